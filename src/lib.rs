@@ -1,0 +1,1 @@
+//! The shardkeep server and its tools.
