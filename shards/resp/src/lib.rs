@@ -1,7 +1,15 @@
 //! The Redis wire protocol, and the text conventions that come with it.
 
+mod args;
 mod glob;
+mod number;
+mod reply;
+mod request;
 mod words;
 
+pub use args::{Args, CommandList, put_command};
 pub use glob::glob_match;
+pub use number::parse_i64;
+pub use reply::{Protocol, Reply, bulk_reply_len, put_bulk, put_header, split_header};
+pub use request::{Limits, ProtocolError, Request, RequestParser};
 pub use words::{UnbalancedQuotes, split_words, take_word};

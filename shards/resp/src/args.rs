@@ -1,0 +1,164 @@
+//! A command's arguments, as a view of its RESP encoding.
+//!
+//! Keeping the encoding lets the log copy a command instead of encoding it again.
+
+use std::ops::Index;
+
+use crate::reply::{put_bulk, put_header};
+
+/// Where one argument lies, counted from the start of its command.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Span {
+    pub(crate) start: u32,
+    pub(crate) end: u32,
+}
+
+/// The arguments of one command; the first is its name.
+#[derive(Clone, Copy)]
+pub struct Args<'a> {
+    pub(crate) encoded: &'a [u8],
+    pub(crate) spans: &'a [Span],
+}
+
+impl<'a> Args<'a> {
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.spans.len()
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.spans.is_empty()
+    }
+
+    #[inline]
+    pub fn get(&self, index: usize) -> Option<&'a [u8]> {
+        (index < self.len()).then(|| self.at(index))
+    }
+
+    /// Like indexing, but the result outlives this view.
+    #[inline]
+    pub fn at(&self, index: usize) -> &'a [u8] {
+        let span = self.spans[index];
+        &self.encoded[span.start as usize..span.end as usize]
+    }
+
+    /// The arguments from `first` on.
+    #[inline]
+    pub fn from(
+        self,
+        first: usize,
+    ) -> impl DoubleEndedIterator<Item = &'a [u8]> + ExactSizeIterator + Clone {
+        (first..self.len()).map(move |index| self.at(index))
+    }
+
+    /// The arguments from `first` on, two at a time. An odd last one is left out.
+    pub fn pairs_from(self, first: usize) -> impl Iterator<Item = (&'a [u8], &'a [u8])> + Clone {
+        (first + 1..self.len()).step_by(2).map(move |index| (self.at(index - 1), self.at(index)))
+    }
+
+    /// The whole command as a RESP array of bulk strings.
+    #[inline]
+    pub fn encoded(&self) -> &'a [u8] {
+        self.encoded
+    }
+}
+
+impl Index<usize> for Args<'_> {
+    type Output = [u8];
+
+    #[inline]
+    fn index(&self, index: usize) -> &[u8] {
+        self.at(index)
+    }
+}
+
+impl std::fmt::Debug for Args<'_> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_list().entries(self.from(0).map(String::from_utf8_lossy)).finish()
+    }
+}
+
+/// Appends `words` to `out` as one RESP command.
+pub fn put_command(out: &mut Vec<u8>, words: &[&[u8]]) {
+    put_header(out, b'*', words.len() as i64);
+    for word in words {
+        put_bulk(out, word);
+    }
+}
+
+/// Owns a run of commands in three allocations.
+#[derive(Debug, Default, Clone)]
+pub struct CommandList {
+    bytes: Vec<u8>,
+    spans: Vec<Span>,
+    /// Where each command ends in `bytes` and in `spans`.
+    ends: Vec<(usize, usize)>,
+}
+
+impl CommandList {
+    /// A list of the one command `words`.
+    pub fn of<W: AsRef<[u8]>>(words: &[W]) -> Self {
+        let mut list = Self::default();
+        list.push_words(words.iter().map(AsRef::as_ref));
+        list
+    }
+
+    /// Copies a command in, and returns its index.
+    #[inline]
+    pub fn push(&mut self, args: Args<'_>) -> usize {
+        self.bytes.extend_from_slice(args.encoded);
+        self.spans.extend_from_slice(args.spans);
+        self.finish_command()
+    }
+
+    /// Encodes a command, and returns its index. Together the words must stay under 4 GiB.
+    pub fn push_words<'w>(&mut self, words: impl Iterator<Item = &'w [u8]> + Clone) -> usize {
+        let command_start = self.bytes.len();
+        put_header(&mut self.bytes, b'*', words.clone().count() as i64);
+        for word in words {
+            put_bulk(&mut self.bytes, word);
+            let end = self.bytes.len() - 2 - command_start;
+            self.spans.push(Span { start: (end - word.len()) as u32, end: end as u32 });
+        }
+        self.finish_command()
+    }
+
+    #[inline]
+    fn finish_command(&mut self) -> usize {
+        self.ends.push((self.bytes.len(), self.spans.len()));
+        self.ends.len() - 1
+    }
+
+    #[inline]
+    pub fn get(&self, index: usize) -> Args<'_> {
+        let (bytes_start, spans_start) = if index == 0 { (0, 0) } else { self.ends[index - 1] };
+        let (bytes_end, spans_end) = self.ends[index];
+        Args {
+            encoded: &self.bytes[bytes_start..bytes_end],
+            spans: &self.spans[spans_start..spans_end],
+        }
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = Args<'_>> {
+        (0..self.len()).map(|index| self.get(index))
+    }
+
+    pub fn len(&self) -> usize {
+        self.ends.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.ends.is_empty()
+    }
+
+    pub fn encoded_len(&self) -> usize {
+        self.bytes.len()
+    }
+
+    pub fn clear(&mut self) {
+        self.bytes.clear();
+        self.spans.clear();
+        self.ends.clear();
+    }
+}
