@@ -1,0 +1,212 @@
+//! The writer and recovery against real files, one test a row of recovery's table.
+
+use std::fs;
+use std::io::{self, ErrorKind};
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use shardkeep_aof::*;
+use shardkeep_disk::OsDisk;
+
+const GENERATION: Generation = Generation(1);
+
+struct Log {
+    _temp: tempfile::TempDir,
+    dir: LogDir,
+    manifest: Manifest,
+    writers: Vec<LogWriter>,
+}
+
+impl Log {
+    fn new() -> Self {
+        let temp = tempfile::tempdir().unwrap();
+        let dir = LogDir::new(Arc::new(OsDisk), temp.path().to_owned(), "a");
+        let base = Base { generation: GENERATION, ticket: WriteTicket(0), size: 0, checksum: 0 };
+        let manifest = Manifest {
+            history: History(7),
+            parent: None,
+            base,
+            generations: Vec::new(),
+            synced: WriteTicket(0),
+            clock_ms: 0,
+            clean: false,
+        };
+        let writers = vec![LogWriter::default(), LogWriter::default()];
+        let mut log = Self { _temp: temp, dir, manifest, writers };
+        log.start_generation(GENERATION);
+        log
+    }
+
+    fn start_generation(&mut self, generation: Generation) {
+        let entry = GenerationEntry { generation, shards: 2, history: History(7), last: None };
+        self.manifest.generations.push(entry);
+        for (writer, segment) in
+            self.writers.iter_mut().zip(self.dir.create_segments(&entry).unwrap())
+        {
+            writer.switch(Some(segment), 0);
+        }
+    }
+
+    fn append(&mut self, shard: usize, ticket: u64, parts: u16, synced: u64) {
+        let (ticket, synced) = (WriteTicket(ticket), WriteTicket(synced));
+        let header = FrameHeader { ticket, time_ms: 5, parts, synced };
+        self.writers[shard].append(&header, b"*1\r\n$4\r\n#F x\r\n");
+    }
+
+    /// Appends and writes a frame, five bytes at a time.
+    fn write(&mut self, shard: usize, ticket: u64, parts: u16, synced: u64) {
+        self.append(shard, ticket, parts, synced);
+        let writer = &mut self.writers[shard];
+        while let Some(IoRequest { generation, file, kind }) = writer.next_io(0, true, 1000) {
+            match kind {
+                IoKind::Write { offset, bytes } => {
+                    let written = file.write_at(&bytes[..bytes.len().min(5)], offset).unwrap();
+                    writer.wrote(generation, Ok(written), 0);
+                }
+                IoKind::Sync => writer.synced(generation, Ok(())),
+                IoKind::Reserve { .. } => writer.reserved(generation, Ok(()), 0),
+            }
+        }
+    }
+
+    fn edit(&self, shard: u16, change: impl FnOnce(&mut Vec<u8>)) -> PathBuf {
+        let path = self.dir.segment_path(GENERATION, ShardId(shard));
+        let mut bytes = fs::read(&path).unwrap();
+        change(&mut bytes);
+        fs::write(&path, bytes).unwrap();
+        path
+    }
+
+    fn survey(&self) -> Survey {
+        survey(&self.dir, self.manifest.clone()).unwrap()
+    }
+}
+
+#[test]
+fn a_ticket_that_lacks_a_part_is_dropped_with_all_after_it_and_is_not_torn() {
+    let mut log = Log::new();
+    log.write(0, 1, 2, 0);
+    log.write(1, 1, 2, 0);
+    log.write(0, 2, 2, 1);
+    log.write(0, 3, 1, 1);
+    let found = log.survey();
+    assert_eq!(found.last, WriteTicket(1));
+    assert!(found.check().is_ok() && found.torn_frame().is_none());
+    assert_eq!(found.tails.len(), 1);
+}
+
+#[test]
+fn a_torn_tail_is_set_aside_and_stays_void() {
+    let mut log = Log::new();
+    log.write(0, 1, 1, 0);
+    log.write(1, 2, 1, 1);
+    log.write(0, 3, 1, 1);
+    log.edit(1, |bytes| bytes.truncate(bytes.len() - 3));
+    let found = log.survey();
+    assert!(found.check().is_ok() && found.torn_frame().is_some());
+    let aside = found.set_tails_aside(&log.dir, 1).unwrap().unwrap();
+    assert_eq!(fs::read_dir(aside).unwrap().count(), 2);
+
+    log.manifest = found.close(&log.dir, History(8)).unwrap();
+    assert_eq!(log.manifest.parent, Some((History(7), WriteTicket(1))));
+    // Tickets 2 and 3 are used again, and the tails were not trimmed.
+    log.start_generation(Generation(2));
+    log.write(1, 2, 1, 1);
+    let found = log.survey();
+    assert_eq!((found.last, found.tails.len()), (WriteTicket(2), 0));
+}
+
+#[test]
+fn any_changed_byte_in_a_frame_known_to_be_synced_is_damage() {
+    let mut log = Log::new();
+    let mut frame = 0..0;
+    log.edit(0, |bytes| frame.start = bytes.len());
+    log.write(0, 1, 1, 0);
+    log.edit(0, |bytes| frame.end = bytes.len());
+    log.write(0, 2, 1, 1);
+    for index in frame.clone() {
+        let changed = log.edit(0, |bytes| bytes[index] ^= 1);
+        let Err(LogError::Damaged { path, offset, .. }) = log.survey().check() else {
+            panic!("byte {index} went unnoticed");
+        };
+        assert_eq!((path, offset), (changed, frame.start as u64));
+        log.edit(0, |bytes| bytes[index] ^= 1);
+    }
+}
+
+#[test]
+fn a_segment_cut_at_a_frame_boundary_below_what_was_synced_is_damage() {
+    let mut log = Log::new();
+    let mut empty_len = 0;
+    log.edit(1, |bytes| empty_len = bytes.len());
+    log.write(1, 1, 1, 0);
+    log.write(0, 2, 1, 1);
+    let cut = log.edit(1, |bytes| bytes.truncate(empty_len));
+    let error = log.survey().check().unwrap_err();
+    assert!(
+        matches!(error, LogError::Damaged { path, damage: Damage::SyncedFramesMissing, .. } if path == cut)
+    );
+}
+
+#[test]
+fn generations_are_one_log_and_a_lost_old_tail_voids_the_new_one() {
+    let mut log = Log::new();
+    log.write(0, 1, 1, 0);
+    let mut len = 0;
+    log.edit(0, |bytes| len = bytes.len());
+    log.write(0, 2, 1, 0);
+    log.start_generation(Generation(2));
+    log.write(1, 3, 1, 0);
+    assert_eq!(log.survey().last, WriteTicket(3));
+    log.edit(0, |bytes| bytes.truncate(len));
+    let found = log.survey();
+    assert_eq!((found.last, found.check().is_ok()), (WriteTicket(1), true));
+}
+
+#[test]
+fn a_full_disk_keeps_the_bytes_and_retries() {
+    let mut log = Log::new();
+    log.append(0, 1, 1, 0);
+    let writer = &mut log.writers[0];
+    let first = writer.next_io(0, false, 1000).unwrap().kind;
+    writer.wrote(GENERATION, Err(ErrorKind::StorageFull.into()), 0);
+    assert!(writer.fault().is_some_and(|fault| !fault.needs_rewrite));
+    assert!(writer.next_io(1, false, 1000).is_none());
+    let again = writer.next_io(500, false, 1000).unwrap().kind;
+    assert_eq!(format!("{first:?}"), format!("{again:?}"));
+    writer.wrote(GENERATION, Ok(writer.unwritten_bytes()), 500);
+    assert_eq!((writer.fault(), writer.progress(GENERATION).written), (None, WriteTicket(1)));
+}
+
+#[test]
+fn a_failed_sync_is_never_retried_and_only_a_new_base_ends_it() {
+    let mut log = Log::new();
+    log.append(0, 1, 1, 0);
+    let writer = &mut log.writers[0];
+    writer.next_io(0, true, 1000).unwrap();
+    writer.wrote(GENERATION, Ok(writer.unwritten_bytes()), 0);
+    assert!(matches!(writer.next_io(0, true, 1000).unwrap().kind, IoKind::Sync));
+    writer.synced(GENERATION, Err(io::Error::other("EIO")));
+    assert!(writer.next_io(9_000, true, 1000).is_none());
+
+    log.start_generation(Generation(2));
+    log.write(0, 2, 1, 0);
+    let writer = &mut log.writers[0];
+    assert_eq!(writer.progress(GENERATION).synced, WriteTicket(0));
+    assert!(writer.fault().is_some_and(|fault| fault.needs_rewrite));
+    assert_eq!((writer.progress(Generation(2)).synced, writer.fault()), (WriteTicket(2), None));
+}
+
+#[test]
+fn a_superseded_log_is_set_aside_whole() {
+    let mut log = Log::new();
+    log.write(0, 1, 1, 0);
+    log.dir.write_manifest(&log.manifest).unwrap();
+    let (next, aside) = log.dir.supersede(1).unwrap();
+    assert_eq!(log.dir.supersede(2).unwrap(), (next, aside.clone()));
+    assert!(matches!(log.dir.read_manifest(), Ok(Some(StoredManifest::Superseded { .. }))));
+
+    let aside = LogDir::new(Arc::new(OsDisk), aside.unwrap(), "a");
+    assert_eq!(aside.read_manifest().unwrap(), Some(StoredManifest::Live(log.manifest.clone())));
+    assert_eq!(survey(&aside, log.manifest).unwrap().last, WriteTicket(1));
+}

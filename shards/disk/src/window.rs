@@ -1,0 +1,70 @@
+//! Sequential reading of files whose records have any size.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use crate::{File, Result};
+
+/// Reads a file front to back through a buffer that grows to hold the largest record.
+pub struct Window {
+    file: Arc<dyn File>,
+    size: u64,
+    buffer: Vec<u8>,
+    /// The file offset of `buffer[0]`.
+    buffer_offset: u64,
+    consumed: usize,
+    block_bytes: usize,
+}
+
+impl Window {
+    pub fn new(file: Arc<dyn File>, block_bytes: usize) -> Result<Self> {
+        let size = file.size()?;
+        Ok(Self { file, size, buffer: Vec::new(), buffer_offset: 0, consumed: 0, block_bytes })
+    }
+
+    pub fn path(&self) -> &Path {
+        self.file.path()
+    }
+
+    pub fn size(&self) -> u64 {
+        self.size
+    }
+
+    /// The file offset of the first unconsumed byte.
+    pub fn offset(&self) -> u64 {
+        self.buffer_offset + self.consumed as u64
+    }
+
+    /// The bytes that are read and not yet consumed.
+    #[inline]
+    pub fn bytes(&self) -> &[u8] {
+        &self.buffer[self.consumed..]
+    }
+
+    #[inline]
+    pub fn consume(&mut self, count: usize) {
+        assert!(count <= self.bytes().len());
+        self.consumed += count;
+    }
+
+    /// Reads until `wanted` bytes are at hand or the file ends.
+    pub fn fill(&mut self, wanted: usize) -> Result<()> {
+        let held = self.bytes().len();
+        let unread = self.size - self.offset() - held as u64;
+        if held >= wanted || unread == 0 {
+            return Ok(());
+        }
+        self.buffer.copy_within(self.consumed.., 0);
+        (self.buffer_offset, self.consumed) = (self.offset(), 0);
+        let more = unread.min((wanted.max(self.block_bytes) - held) as u64);
+        self.buffer.resize(held + more as usize, 0);
+        self.file.read_at(&mut self.buffer[held..], self.buffer_offset + held as u64)
+    }
+
+    /// Reads more, doubling what is at hand. False if the file has no more.
+    pub fn grow(&mut self) -> Result<bool> {
+        let held = self.bytes().len();
+        self.fill(held * 2 + 1)?;
+        Ok(self.bytes().len() > held)
+    }
+}
