@@ -1,0 +1,47 @@
+//! The payloads of DUMP and FUNCTION DUMP: a body, its RDB version (u16) and a checksum (u64).
+
+use std::borrow::Cow;
+
+use crate::error::{Error, Result, ensure};
+use crate::format::opcode;
+use crate::reader::Reader;
+use crate::{Checksum, Flavour, ValueType};
+
+/// Makes a payload of `out[start..]`, which is a type byte and a value, or function libraries.
+pub fn seal(out: &mut Vec<u8>, start: usize, version: u16) {
+    out.extend_from_slice(&version.to_le_bytes());
+    let checksum = Checksum::of(&out[start..]);
+    out.extend_from_slice(&checksum.to_le_bytes());
+}
+
+/// Checks a DUMP payload and gives its value, for [`decode`](crate::decode). As with a file, a
+/// newer version is tried. A payload too short to have a checksum is [`Error::Incomplete`].
+pub fn open(payload: &[u8]) -> Result<(ValueType, &[u8])> {
+    let (body, version) = unseal(payload)?;
+    let (&byte, value) = body.split_first().ok_or(Error::Corrupt("a payload holds no value"))?;
+    let value_type = ValueType::from_byte(byte, Flavour::of_version(version));
+    Ok((value_type.ok_or(Error::UnknownType(byte))?, value))
+}
+
+/// Checks a FUNCTION DUMP payload and gives the code of each library.
+pub fn open_functions(payload: &[u8]) -> Result<Vec<Cow<'_, [u8]>>> {
+    let mut reader = Reader::new(unseal(payload)?.0);
+    let mut libraries = Vec::new();
+    while !reader.is_empty() {
+        ensure(reader.byte()? == opcode::FUNCTION, "a payload holds more than functions")?;
+        let code =
+            reader.string().map_err(|error| error.incomplete_means("a library is cut short"));
+        libraries.push(code?.into_bytes());
+    }
+    Ok(libraries)
+}
+
+fn unseal(payload: &[u8]) -> Result<(&[u8], u16)> {
+    let (covered, stored) = payload.split_last_chunk().ok_or(Error::Incomplete)?;
+    let (body, version) = covered.split_last_chunk().ok_or(Error::Incomplete)?;
+    let (stored, computed) = (u64::from_le_bytes(*stored), Checksum::of(covered));
+    if stored != computed {
+        return Err(Error::Checksum { stored, computed });
+    }
+    Ok((body, u16::from_le_bytes(*version)))
+}
