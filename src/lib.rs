@@ -1,1 +1,3 @@
 //! The shardkeep server and its tools.
+
+pub mod config;

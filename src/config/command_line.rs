@@ -1,0 +1,152 @@
+//! Reads the command line, which is that of `redis-server`.
+
+use std::ffi::{OsStr, OsString};
+use std::io::{self, Read};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::{self, PathBuf};
+
+use clap::{ArgAction, Parser};
+use shardkeep_resp::split_words;
+
+use super::error::{ConfigError, Origin, Problem};
+use super::load::{Loaded, Loader};
+use super::settings::Config;
+use super::text;
+
+const COMMON_FLAGS: &str = "\
+Any directive of redis.conf is also a flag, and overrides the file. The common ones:
+  --port <PORT>               TCP port [default: 6379]
+  --bind <ADDRESS>...         Addresses to listen on [default: all]
+  --requirepass <PASSWORD>    The password that clients must give
+  --dir <DIRECTORY>           Where the data is kept [default: the current directory]
+  --appendonly <yes|no>       Log every write to disk [default: no]
+  --save <SECONDS> <CHANGES>  When to take a snapshot; \"\" for never
+  --maxmemory <SIZE>          Memory limit, such as 4gb [default: none]
+  --shards <COUNT>            Threads that share the keys [default: one a core]
+
+Examples:
+  shardkeep --appendonly yes
+  shardkeep /etc/redis/redis.conf --port 7000 --save 900 1
+
+docs/configuration.md lists every directive.";
+
+/// A sharded, durable Redis-compatible server
+#[derive(Parser)]
+#[command(
+    name = "shardkeep",
+    version,
+    disable_version_flag = true,
+    override_usage = "shardkeep [CONFIG_FILE | -] [--DIRECTIVE VALUE...]...",
+    after_help = COMMON_FLAGS
+)]
+struct Arguments {
+    /// A redis.conf, or - to read one from standard input
+    #[arg(value_name = "CONFIG_FILE", trailing_var_arg = true, allow_hyphen_values = true)]
+    raw: Vec<OsString>,
+
+    /// Print version
+    #[arg(short, long, action = ArgAction::Version)]
+    version: (),
+}
+
+impl Config {
+    /// Reads the settings that `args` ask for. As in [`std::env::args_os`], the program's name
+    /// comes first.
+    pub fn from_command_line(
+        args: impl IntoIterator<Item = OsString>,
+    ) -> Result<Loaded, ConfigError> {
+        load(args, io::stdin())
+    }
+}
+
+pub(super) fn load(
+    args: impl IntoIterator<Item = OsString>,
+    stdin: impl Read,
+) -> Result<Loaded, ConfigError> {
+    let raw = Arguments::try_parse_from(args)?.raw.into_iter().map(OsString::into_vec).collect();
+    let Call { file, reads_stdin, flags } = Call::parse(raw)?;
+    let origin = Origin::CommandLine;
+    let unreadable = |path, cause| origin.error(Problem::Unreadable { path, cause });
+
+    let mut loader = Loader::new();
+    if let Some(file) = file {
+        let file = path::absolute(&file).map_err(|cause| unreadable(file, cause))?;
+        loader.read_file(&file, &origin)?;
+        loader.config.file = Some(file);
+    }
+    if reads_stdin {
+        let text = text::read(stdin).map_err(|cause| unreadable("-".into(), cause))?;
+        loader.read_text(&text, |line| Origin::Stdin { line })?;
+    }
+    loader.start_flags();
+    for Flag { name, words } in flags {
+        let directive = text::directive_named(&name).map_err(|problem| origin.error(problem))?;
+        loader.apply(directive, &words, &origin)?;
+    }
+    loader.finish()
+}
+
+#[derive(Default)]
+struct Call {
+    file: Option<PathBuf>,
+    reads_stdin: bool,
+    flags: Vec<Flag>,
+}
+
+struct Flag {
+    name: Vec<u8>,
+    words: Vec<Vec<u8>>,
+}
+
+impl Call {
+    fn parse(args: Vec<Vec<u8>>) -> Result<Self, ConfigError> {
+        let mut call = Self::default();
+        let count = args.len();
+        for (arg, position) in args.into_iter().zip(1..) {
+            match (&arg[..], call.flags.last_mut()) {
+                // What follows a name is its value whatever it looks like: a password may start
+                // with dashes. Only `--save` may stand alone.
+                (_, Some(flag))
+                    if flag.words.is_empty() && !(flag.is_save() && arg.starts_with(b"--")) =>
+                {
+                    flag.words.push(arg);
+                }
+                (b"-h" | b"--help" | b"-v" | b"--version", _) => {
+                    // clap stops looking for these at the first raw argument.
+                    Arguments::try_parse_from([OsStr::new("shardkeep"), OsStr::from_bytes(&arg)])?;
+                }
+                ([b'-', b'-', flag @ ..], _) => call.flags.push(Flag::parse(flag)?),
+                (b"-", flag) if flag.is_none() || position == count => call.reads_stdin = true,
+                (_, Some(flag)) => flag.words.push(arg),
+                ([first, ..], None) if position == 1 && *first != b'-' => {
+                    call.file = Some(OsString::from_vec(arg).into());
+                }
+                (_, None) => {
+                    return Err(Origin::CommandLine.error(Problem::StrayArgument { position }));
+                }
+            }
+        }
+        for flag in call.flags.iter_mut().filter(|flag| flag.is_save() && flag.words.is_empty()) {
+            flag.words.push(Vec::new());
+        }
+        Ok(call)
+    }
+}
+
+impl Flag {
+    /// Reads `name`, `name=value`, or `name value`, as container files often have it.
+    fn parse(flag: &[u8]) -> Result<Self, ConfigError> {
+        let length = flag.iter().take_while(|b| **b != b'=' && !b.is_ascii_whitespace()).count();
+        let (name, rest) = flag.split_at(length);
+        let words = match rest {
+            [b'=', value @ ..] => vec![value.to_vec()],
+            _ => split_words(rest)
+                .map_err(|_| Origin::CommandLine.error(Problem::UnbalancedQuotes))?,
+        };
+        Ok(Self { name: name.into(), words })
+    }
+
+    fn is_save(&self) -> bool {
+        self.name.eq_ignore_ascii_case(b"save")
+    }
+}

@@ -1,0 +1,196 @@
+//! The settings and their defaults, which are those of Redis 7.4.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::{env, fmt, fs, io, thread};
+
+use super::values::{
+    AllowedFrom, AppendFsync, BindAddress, FileMode, LogLevel, MaxmemoryPolicy, OutputBufferLimit,
+    OutputBufferLimits, Password, SaveRule, ShutdownOptions,
+};
+
+pub(super) const MAX_SHARDS: usize = 1024;
+
+const MIB: u64 = 1 << 20;
+
+/// Every setting of the server. docs/configuration.md says what each does.
+///
+/// `unixsocket`, `pidfile` and `logfile` are kept as written. Redis changes into `dir`, so a
+/// relative one lies there: open `dir.join(path)`.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Config {
+    /// The absolute path of the config file.
+    pub file: Option<PathBuf>,
+
+    /// 0 means no TCP listener.
+    pub port: u16,
+    pub bind: Vec<BindAddress>,
+    pub unixsocket: Option<PathBuf>,
+    /// 0 leaves the mode to the umask.
+    pub unixsocketperm: FileMode,
+    pub tcp_backlog: u32,
+    pub tcp_keepalive_seconds: u64,
+    pub timeout_seconds: u64,
+    pub maxclients: usize,
+    pub proto_max_bulk_len_bytes: u64,
+    pub client_query_buffer_limit_bytes: u64,
+    pub client_output_buffer_limit: OutputBufferLimits,
+
+    pub protected_mode: bool,
+    pub requirepass: Option<Password>,
+    /// Old and new names in lower case, to apply in order. An empty new name removes the command.
+    pub rename_command: Vec<(Vec<u8>, Vec<u8>)>,
+    pub enable_protected_configs: AllowedFrom,
+    pub enable_debug_command: AllowedFrom,
+
+    pub shards: usize,
+    pub databases: usize,
+    pub daemonize: bool,
+    pub pidfile: Option<PathBuf>,
+    pub logfile: Option<PathBuf>,
+    pub loglevel: LogLevel,
+    pub shutdown_on_sigint: ShutdownOptions,
+    pub shutdown_on_sigterm: ShutdownOptions,
+
+    /// Absolute, and a directory when it was set.
+    pub dir: PathBuf,
+    pub dbfilename: String,
+    pub save: Vec<SaveRule>,
+    pub stop_writes_on_bgsave_error: bool,
+    pub rdbcompression: bool,
+    pub rdbchecksum: bool,
+    pub rdb_skip_module_data: bool,
+
+    pub appendonly: bool,
+    pub appendfilename: String,
+    pub appenddirname: String,
+    pub appendfsync: AppendFsync,
+    pub no_appendfsync_on_rewrite: bool,
+    pub aof_load_truncated: bool,
+    pub auto_aof_rewrite_percentage: u64,
+    pub auto_aof_rewrite_min_size_bytes: u64,
+
+    pub maxmemory_bytes: u64,
+    pub maxmemory_policy: MaxmemoryPolicy,
+    pub maxmemory_samples: usize,
+    pub lfu_log_factor: u32,
+    pub lfu_decay_time_minutes: u32,
+    pub stream_node_max_entries: usize,
+    pub stream_node_max_bytes: u64,
+    pub hll_sparse_max_bytes: u64,
+
+    /// Event classes in a fixed order, with `A` for all of `g$lshzxetd`.
+    pub notify_keyspace_events: String,
+    /// -1 turns the slow log off.
+    pub slowlog_log_slower_than_us: i64,
+    pub slowlog_max_len: usize,
+    pub latency_monitor_threshold_ms: u64,
+    pub busy_reply_threshold_ms: u64,
+    pub tracking_table_max_keys: usize,
+
+    /// Public only so that `..Config::default()` works in other modules.
+    #[doc(hidden)]
+    pub remembered: Remembered,
+}
+
+/// The values given to directives that have no field, by name.
+#[derive(Clone, Default, PartialEq, Eq)]
+pub struct Remembered(pub(super) BTreeMap<&'static str, Vec<u8>>);
+
+impl fmt::Debug for Remembered {
+    // Some of the values are passwords.
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_set().entries(self.0.keys()).finish()
+    }
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        let address = |host: &str, optional| BindAddress { host: host.into(), optional };
+        let limit = |hard_mib, soft_mib| OutputBufferLimit {
+            hard_bytes: hard_mib * MIB,
+            soft_bytes: soft_mib * MIB,
+            soft_seconds: 60,
+        };
+        Self {
+            file: None,
+
+            port: 6379,
+            bind: vec![address("*", false), address("::*", true)],
+            unixsocket: None,
+            unixsocketperm: FileMode(0),
+            tcp_backlog: 511,
+            tcp_keepalive_seconds: 300,
+            timeout_seconds: 0,
+            maxclients: 10_000,
+            proto_max_bulk_len_bytes: 512 * MIB,
+            client_query_buffer_limit_bytes: 1024 * MIB,
+            client_output_buffer_limit: OutputBufferLimits {
+                normal: OutputBufferLimit::default(),
+                replica: limit(256, 64),
+                pubsub: limit(32, 8),
+            },
+
+            protected_mode: true,
+            requirepass: None,
+            rename_command: Vec::new(),
+            enable_protected_configs: AllowedFrom::Nowhere,
+            enable_debug_command: AllowedFrom::Nowhere,
+
+            shards: thread::available_parallelism().map_or(1, |cores| cores.get().min(MAX_SHARDS)),
+            databases: 16,
+            daemonize: false,
+            pidfile: None,
+            logfile: None,
+            loglevel: LogLevel::Notice,
+            shutdown_on_sigint: ShutdownOptions::default(),
+            shutdown_on_sigterm: ShutdownOptions::default(),
+
+            dir: env::current_dir().unwrap_or_else(|_| ".".into()),
+            dbfilename: "dump.rdb".into(),
+            save: [(3600, 1), (300, 100), (60, 10_000)]
+                .map(|(seconds, changes)| SaveRule { seconds, changes })
+                .into(),
+            stop_writes_on_bgsave_error: true,
+            rdbcompression: true,
+            rdbchecksum: true,
+            rdb_skip_module_data: false,
+
+            appendonly: false,
+            appendfilename: "appendonly.aof".into(),
+            appenddirname: "appendonlydir".into(),
+            appendfsync: AppendFsync::Everysec,
+            no_appendfsync_on_rewrite: false,
+            aof_load_truncated: true,
+            auto_aof_rewrite_percentage: 100,
+            auto_aof_rewrite_min_size_bytes: 64 * MIB,
+
+            maxmemory_bytes: 0,
+            maxmemory_policy: MaxmemoryPolicy::NoEviction,
+            maxmemory_samples: 5,
+            lfu_log_factor: 10,
+            lfu_decay_time_minutes: 1,
+            stream_node_max_entries: 100,
+            stream_node_max_bytes: 4096,
+            hll_sparse_max_bytes: 3000,
+
+            notify_keyspace_events: String::new(),
+            slowlog_log_slower_than_us: 10_000,
+            slowlog_max_len: 128,
+            latency_monitor_threshold_ms: 0,
+            busy_reply_threshold_ms: 5000,
+            tracking_table_max_keys: 1_000_000,
+
+            remembered: Remembered::default(),
+        }
+    }
+}
+
+impl Config {
+    /// Makes `dir` absolute and checks that it is a directory.
+    pub(super) fn resolve_dir(&mut self) -> io::Result<()> {
+        // The trailing dot makes the system refuse anything that is not a directory.
+        self.dir = fs::canonicalize(self.dir.join("."))?;
+        Ok(())
+    }
+}

@@ -1,0 +1,330 @@
+//! Every directive, declared once: those of Redis 7.4, those that Redis 8 and Valkey 9 added, and
+//! retired ones that old files still have. To honour one, give it a field and change its line.
+
+use super::directive::{Directive, Statement, honoured, ignored, retired, statement, unsupported};
+use super::field::Field;
+use super::settings::MAX_SHARDS;
+use super::syntax::Syntax::{
+    self, Bool, Bytes, FileName, Int, List, OneOf, Rows, Text, Word, Words,
+};
+use super::syntax::{event_classes, oom_scores, percentiles, primary, size_or_percent};
+
+macro_rules! field {
+    ($name:ident) => {
+        Field { read: |config| &config.$name, write: |config| &mut config.$name }
+    };
+}
+
+const I32: i64 = i32::MAX as i64;
+const U32: i64 = u32::MAX as i64;
+const I64: i64 = i64::MAX;
+
+const COUNT: Syntax = Int(0, I32);
+const LONG: Syntax = Int(0, I64);
+const SIGNED: Syntax = Int(-I32 - 1, I32);
+const PORT: Syntax = Int(0, 65535);
+const SIZE: Syntax = Bytes(0, I64 as u64);
+const NONZERO_SIZE: Syntax = Bytes(1, I64 as u64);
+const BUFFER: Syntax = Bytes(1 << 20, I64 as u64);
+const FACILITY: Syntax = OneOf(&[
+    "user", "local0", "local1", "local2", "local3", "local4", "local5", "local6", "local7",
+]);
+
+/// Finds a directive by either of its names in any case, and says which name matched.
+pub(super) fn find(name: &[u8]) -> Option<(&'static str, &'static Directive)> {
+    names().find(|(known, _)| name.eq_ignore_ascii_case(known.as_bytes()))
+}
+
+/// Every name and alias, with its directive.
+pub(super) fn names() -> impl Iterator<Item = (&'static str, &'static Directive)> {
+    DIRECTIVES.iter().flat_map(|directive| directive.names().map(move |name| (name, directive)))
+}
+
+#[rustfmt::skip]
+pub(super) static DIRECTIVES: &[Directive] = &[
+    // Connections
+    honoured("port", PORT, field!(port)).immutable(),
+    honoured("bind", List, field!(bind)).immutable(),
+    honoured("unixsocket", Text, field!(unixsocket)).immutable(),
+    honoured("unixsocketperm", Text, field!(unixsocketperm)).immutable(),
+    honoured("tcp-backlog", COUNT, field!(tcp_backlog)).immutable(),
+    honoured("tcp-keepalive", COUNT, field!(tcp_keepalive_seconds)),
+    honoured("timeout", COUNT, field!(timeout_seconds)),
+    honoured("maxclients", Int(1, U32), field!(maxclients)),
+    honoured("proto-max-bulk-len", BUFFER, field!(proto_max_bulk_len_bytes)),
+    honoured("client-query-buffer-limit", BUFFER, field!(client_query_buffer_limit_bytes)),
+    honoured("client-output-buffer-limit", Rows(4), field!(client_output_buffer_limit)),
+
+    // Access
+    honoured("protected-mode", Bool, field!(protected_mode)),
+    honoured("requirepass", Text, field!(requirepass)).secret(),
+    statement("rename-command", Statement::RenameCommand),
+    honoured("enable-protected-configs", Text, field!(enable_protected_configs)).immutable(),
+    honoured("enable-debug-command", Text, field!(enable_debug_command)).immutable(),
+
+    // The process
+    statement("include", Statement::Include),
+    honoured("shards", Int(1, MAX_SHARDS as i64), field!(shards)).immutable(),
+    honoured("databases", Int(1, I32), field!(databases)).immutable(),
+    honoured("daemonize", Bool, field!(daemonize)).immutable(),
+    honoured("pidfile", Text, field!(pidfile)).immutable(),
+    honoured("logfile", Text, field!(logfile)).immutable(),
+    honoured("loglevel", Text, field!(loglevel)),
+    honoured("shutdown-on-sigint", List, field!(shutdown_on_sigint)),
+    honoured("shutdown-on-sigterm", List, field!(shutdown_on_sigterm)),
+
+    // Snapshots
+    honoured("dir", Text, field!(dir)).protected(),
+    honoured("dbfilename", FileName, field!(dbfilename)).protected(),
+    honoured("save", Rows(2), field!(save)),
+    honoured("stop-writes-on-bgsave-error", Bool, field!(stop_writes_on_bgsave_error)),
+    honoured("rdbcompression", Bool, field!(rdbcompression)),
+    honoured("rdbchecksum", Bool, field!(rdbchecksum)).immutable(),
+    honoured("rdb-skip-module-data", Bool, field!(rdb_skip_module_data)).immutable(),
+
+    // The log
+    honoured("appendonly", Bool, field!(appendonly)),
+    honoured("appendfilename", FileName, field!(appendfilename)).immutable(),
+    honoured("appenddirname", FileName, field!(appenddirname)).immutable(),
+    honoured("appendfsync", Text, field!(appendfsync)),
+    honoured("no-appendfsync-on-rewrite", Bool, field!(no_appendfsync_on_rewrite)),
+    honoured("aof-load-truncated", Bool, field!(aof_load_truncated)),
+    honoured("auto-aof-rewrite-percentage", COUNT, field!(auto_aof_rewrite_percentage)),
+    honoured("auto-aof-rewrite-min-size", SIZE, field!(auto_aof_rewrite_min_size_bytes)),
+
+    // Memory
+    honoured("maxmemory", Bytes(0, u64::MAX), field!(maxmemory_bytes)),
+    honoured("maxmemory-policy", Text, field!(maxmemory_policy)),
+    honoured("maxmemory-samples", Int(1, 64), field!(maxmemory_samples)),
+    honoured("lfu-log-factor", COUNT, field!(lfu_log_factor)),
+    honoured("lfu-decay-time", COUNT, field!(lfu_decay_time_minutes)),
+    honoured("stream-node-max-entries", LONG, field!(stream_node_max_entries)),
+    honoured("stream-node-max-bytes", SIZE, field!(stream_node_max_bytes)),
+    honoured("hll-sparse-max-bytes", SIZE, field!(hll_sparse_max_bytes)),
+
+    // Events and diagnostics
+    honoured("notify-keyspace-events", Word(event_classes), field!(notify_keyspace_events)),
+    honoured("slowlog-log-slower-than", Int(-1, I64), field!(slowlog_log_slower_than_us))
+        .alias("commandlog-execution-slower-than"),
+    honoured("slowlog-max-len", LONG, field!(slowlog_max_len))
+        .alias("commandlog-slow-execution-max-len"),
+    honoured("latency-monitor-threshold", LONG, field!(latency_monitor_threshold_ms)),
+    honoured("busy-reply-threshold", LONG, field!(busy_reply_threshold_ms)).alias("lua-time-limit"),
+    honoured("tracking-table-max-keys", LONG, field!(tracking_table_max_keys)),
+
+    // To ignore these would leave the server less safe, or other, than its operator believes.
+    statement("user", Statement::User),
+    unsupported("aclfile", Text, "", "ACL users").immutable(),
+    unsupported("tls-port", PORT, "0", "TLS"),
+    unsupported("rdma-port", PORT, "0", "RDMA"),
+    unsupported("unixsocketgroup", Text, "", "setting the socket's group").immutable(),
+    unsupported("socket-mark-id", Int(0, U32), "0", "socket marks").immutable(),
+    unsupported("maxmemory-clients", Word(size_or_percent), "0", "client eviction"),
+    unsupported("cluster-enabled", Bool, "no", "cluster mode").immutable(),
+    unsupported("replicaof", Words(primary), "", "replication").alias("slaveof").immutable(),
+    unsupported("min-replicas-to-write", COUNT, "0", "replication").alias("min-slaves-to-write"),
+    unsupported("import-mode", Bool, "no", "import mode"),
+    unsupported("loadmodule", List, "", "modules").file_only(),
+    unsupported("sentinel", List, "", "Sentinel mode").file_only(),
+    unsupported("gopher-enabled", Bool, "no", "Gopher").file_only(),
+
+    // Ignored: encodings
+    ignored("hash-max-listpack-entries", LONG, "512").alias("hash-max-ziplist-entries"),
+    ignored("hash-max-listpack-value", SIZE, "64").alias("hash-max-ziplist-value"),
+    ignored("list-compress-depth", COUNT, "0"),
+    ignored("list-max-listpack-size", SIGNED, "-2").alias("list-max-ziplist-size"),
+    ignored("set-max-intset-entries", LONG, "512"),
+    ignored("set-max-listpack-entries", LONG, "128"),
+    ignored("set-max-listpack-value", LONG, "64"),
+    ignored("zset-max-listpack-entries", LONG, "128").alias("zset-max-ziplist-entries"),
+    ignored("zset-max-listpack-value", SIZE, "64").alias("zset-max-ziplist-value"),
+
+    // Ignored: memory management
+    ignored("active-defrag-cycle-max", Int(1, 99), "25"),
+    ignored("active-defrag-cycle-min", Int(1, 99), "1"),
+    ignored("active-defrag-cycle-us", Int(0, 100_000), "500"),
+    ignored("active-defrag-ignore-bytes", NONZERO_SIZE, "104857600"),
+    ignored("active-defrag-max-scan-fields", Int(1, I64), "1000"),
+    ignored("active-defrag-threshold-lower", Int(0, 1000), "10"),
+    ignored("active-defrag-threshold-upper", Int(0, 1000), "100"),
+    ignored("active-expire-effort", Int(1, 10), "1"),
+    ignored("activedefrag", Bool, "no"),
+    ignored("activerehashing", Bool, "yes"),
+    ignored("disable-thp", Bool, "yes").immutable(),
+    ignored("hash-seed", Text, "").immutable().secret(),
+    ignored("jemalloc-bg-thread", Bool, "yes"),
+    ignored("lazyfree-lazy-eviction", Bool, "no"),
+    ignored("lazyfree-lazy-expire", Bool, "no"),
+    ignored("lazyfree-lazy-server-del", Bool, "no"),
+    ignored("lazyfree-lazy-user-del", Bool, "no"),
+    ignored("lazyfree-lazy-user-flush", Bool, "no"),
+    ignored("maxmemory-eviction-tenacity", Int(0, 100), "10"),
+    ignored("oom-score-adj", OneOf(&["no", "yes", "relative", "absolute"]), "no"),
+    ignored("oom-score-adj-values", Words(oom_scores), "0 200 800"),
+
+    // Ignored: persistence
+    ignored("aof-disable-auto-gc", Bool, "no").hidden(),
+    ignored("aof-rewrite-incremental-fsync", Bool, "yes"),
+    ignored("aof-timestamp-enabled", Bool, "no"),
+    ignored("aof-use-rdb-preamble", Bool, "yes"),
+    ignored("key-load-delay", SIGNED, "0").hidden(),
+    ignored("loading-process-events-interval-bytes", Int(1024, I32), "2097152").hidden(),
+    ignored("rdb-del-sync-files", Bool, "no"),
+    ignored("rdb-key-save-delay", SIGNED, "0").hidden(),
+    ignored("rdb-save-incremental-fsync", Bool, "yes"),
+    ignored("rdb-version-check", OneOf(&["strict", "relaxed"]), "strict"),
+    ignored("sanitize-dump-payload", OneOf(&["no", "yes", "clients"]), "no"),
+
+    // Ignored: replication
+    ignored("bind-source-addr", Text, ""),
+    ignored("dual-channel-replication-enabled", Bool, "no"),
+    ignored("masterauth", Text, "").alias("primaryauth").secret(),
+    ignored("masteruser", Text, "").alias("primaryuser").secret(),
+    ignored("min-replicas-max-lag", COUNT, "10").alias("min-slaves-max-lag"),
+    ignored("propagation-error-behavior",
+        OneOf(&["ignore", "panic", "panic-on-replicas"]), "ignore"),
+    ignored("repl-backlog-size", NONZERO_SIZE, "1048576"),
+    ignored("repl-backlog-ttl", LONG, "3600"),
+    ignored("repl-disable-tcp-nodelay", Bool, "no"),
+    ignored("repl-diskless-load", OneOf(&["disabled", "on-empty-db", "swapdb"]), "disabled"),
+    ignored("repl-diskless-sync", Bool, "yes"),
+    ignored("repl-diskless-sync-delay", COUNT, "5"),
+    ignored("repl-diskless-sync-max-replicas", COUNT, "0"),
+    ignored("repl-mptcp", Bool, "no").immutable(),
+    ignored("repl-ping-replica-period", Int(1, I32), "10").alias("repl-ping-slave-period"),
+    ignored("repl-timeout", Int(1, I32), "60"),
+    ignored("replica-announce-ip", Text, "").alias("slave-announce-ip"),
+    ignored("replica-announce-port", PORT, "0").alias("slave-announce-port"),
+    ignored("replica-announced", Bool, "yes"),
+    ignored("replica-full-sync-buffer-limit", SIZE, "0"),
+    ignored("replica-ignore-disk-write-errors", Bool, "no"),
+    ignored("replica-ignore-maxmemory", Bool, "yes").alias("slave-ignore-maxmemory"),
+    ignored("replica-lazy-flush", Bool, "no").alias("slave-lazy-flush"),
+    ignored("replica-priority", COUNT, "100").alias("slave-priority"),
+    ignored("replica-read-only", Bool, "yes").alias("slave-read-only"),
+    ignored("replica-serve-stale-data", Bool, "yes").alias("slave-serve-stale-data"),
+    ignored("shutdown-timeout", COUNT, "10"),
+
+    // Ignored: cluster
+    ignored("availability-zone", Text, ""),
+    ignored("cluster-allow-pubsubshard-when-down", Bool, "yes"),
+    ignored("cluster-allow-reads-when-down", Bool, "no"),
+    ignored("cluster-allow-replica-migration", Bool, "yes"),
+    ignored("cluster-announce-bus-port", PORT, "0"),
+    ignored("cluster-announce-client-ipv4", Text, ""),
+    ignored("cluster-announce-client-ipv6", Text, ""),
+    ignored("cluster-announce-client-port", PORT, "0"),
+    ignored("cluster-announce-client-tls-port", PORT, "0"),
+    ignored("cluster-announce-hostname", Text, ""),
+    ignored("cluster-announce-human-nodename", Text, ""),
+    ignored("cluster-announce-ip", Text, ""),
+    ignored("cluster-announce-port", PORT, "0"),
+    ignored("cluster-announce-tls-port", PORT, "0"),
+    ignored("cluster-blacklist-ttl", LONG, "60"),
+    ignored("cluster-compatibility-sample-ratio", Int(0, 100), "0"),
+    ignored("cluster-config-file", Text, "nodes.conf").immutable(),
+    ignored("cluster-config-save-behavior", OneOf(&["sync", "best-effort"]), "sync"),
+    ignored("cluster-databases", Int(1, I32), "1").immutable(),
+    ignored("cluster-link-sendbuf-limit", SIZE, "0"),
+    ignored("cluster-manual-failover-timeout", Int(1, I32), "5000"),
+    ignored("cluster-migration-barrier", COUNT, "1"),
+    ignored("cluster-node-timeout", LONG, "15000"),
+    ignored("cluster-ping-interval", LONG, "0").hidden(),
+    ignored("cluster-port", PORT, "0").immutable(),
+    ignored("cluster-preferred-endpoint-type",
+        OneOf(&["ip", "hostname", "unknown-endpoint"]), "ip"),
+    ignored("cluster-replica-no-failover", Bool, "no").alias("cluster-slave-no-failover"),
+    ignored("cluster-replica-validity-factor", COUNT, "10").alias("cluster-slave-validity-factor"),
+    ignored("cluster-require-full-coverage", Bool, "yes"),
+    ignored("cluster-slot-migration-log-max-len", LONG, "1000"),
+    ignored("cluster-slot-stats-enabled", Bool, "no"),
+    ignored("slot-migration-max-failover-repl-bytes", Text, "0"),
+
+    // Ignored: TLS and other transports
+    ignored("max-new-tls-connections-per-cycle", Int(1, 1000), "1"),
+    ignored("mptcp", Bool, "no").immutable(),
+    ignored("rdma-bind", List, ""),
+    ignored("rdma-completion-vector", Int(-1, I32), "-1").immutable(),
+    ignored("rdma-rx-size", SIZE, "1048576").immutable(),
+    ignored("tls-auth-clients", OneOf(&["no", "yes", "optional"]), "yes"),
+    ignored("tls-auth-clients-user", OneOf(&["CN", "URI", "off"]), "off"),
+    ignored("tls-auto-reload-interval", COUNT, "0"),
+    ignored("tls-ca-cert-dir", Text, ""),
+    ignored("tls-ca-cert-file", Text, ""),
+    ignored("tls-cert-file", Text, ""),
+    ignored("tls-ciphers", Text, ""),
+    ignored("tls-ciphersuites", Text, ""),
+    ignored("tls-client-cert-file", Text, ""),
+    ignored("tls-client-key-file", Text, ""),
+    ignored("tls-client-key-file-pass", Text, "").secret(),
+    ignored("tls-cluster", Bool, "no"),
+    ignored("tls-dh-params-file", Text, ""),
+    ignored("tls-key-file", Text, ""),
+    ignored("tls-key-file-pass", Text, "").secret(),
+    ignored("tls-prefer-server-ciphers", Bool, "no"),
+    ignored("tls-protocols", Text, ""),
+    ignored("tls-replication", Bool, "no"),
+    ignored("tls-session-cache-size", COUNT, "20480"),
+    ignored("tls-session-cache-timeout", COUNT, "300"),
+    ignored("tls-session-caching", Bool, "yes"),
+
+    // Ignored: threads and scheduling
+    ignored("aof-rewrite-cpulist", Text, "").alias("aof_rewrite_cpulist").immutable(),
+    ignored("bgsave-cpulist", Text, "").alias("bgsave_cpulist").immutable(),
+    ignored("bio-cpulist", Text, "").alias("bio_cpulist").immutable(),
+    ignored("dynamic-hz", Bool, "yes"),
+    ignored("events-per-io-thread", COUNT, "2").hidden(),
+    ignored("hz", COUNT, "10"),
+    ignored("io-threads", Int(1, 256), "1").immutable(),
+    ignored("io-threads-do-reads", Bool, "no").immutable(),
+    ignored("max-new-connections-per-cycle", Int(1, 1000), "10"),
+    ignored("prefetch-batch-max-size", Int(0, 128), "16"),
+    ignored("server-cpulist", Text, "").alias("server_cpulist").immutable(),
+    ignored("vset-force-single-threaded-execution", Bool, "no"),
+
+    // Ignored: logging and diagnostics
+    ignored("acllog-max-len", LONG, "128"),
+    ignored("always-show-logo", Bool, "no").immutable(),
+    ignored("commandlog-large-reply-max-len", LONG, "128"),
+    ignored("commandlog-large-request-max-len", LONG, "128"),
+    ignored("commandlog-reply-larger-than", Int(-1, I64), "1048576"),
+    ignored("commandlog-request-larger-than", Int(-1, I64), "1048576"),
+    ignored("crash-log-enabled", Bool, "yes"),
+    ignored("crash-memcheck-enabled", Bool, "yes"),
+    ignored("debug-context", Text, "").hidden(),
+    ignored("enable-debug-assert", Bool, "no").immutable().hidden(),
+    ignored("hide-user-data-from-log", Bool, "no"),
+    ignored("ignore-warnings", Text, ""),
+    ignored("latency-tracking", Bool, "yes"),
+    ignored("latency-tracking-info-percentiles", Words(percentiles), "50 99 99.9"),
+    ignored("log-format", OneOf(&["legacy", "logfmt", "json"]), "legacy"),
+    ignored("log-timestamp-format", OneOf(&["legacy", "iso8601", "milliseconds"]), "legacy"),
+    ignored("syslog-enabled", Bool, "no").immutable(),
+    ignored("syslog-facility", FACILITY, "local0").immutable(),
+    ignored("syslog-ident", Text, "redis").immutable(),
+    ignored("use-exit-on-panic", Bool, "no").hidden(),
+    ignored("watchdog-period", COUNT, "0").hidden(),
+
+    // Ignored: process and access
+    ignored("acl-pubsub-default", OneOf(&["allchannels", "resetchannels"]), "resetchannels"),
+    ignored("enable-module-command", OneOf(&["no", "yes", "local"]), "no").immutable(),
+    ignored("extended-redis-compatibility", Bool, "no"),
+    ignored("locale-collate", Text, ""),
+    ignored("proc-title-template", Text, "{title} {listen-addr} {server-mode}"),
+    ignored("set-proc-title", Bool, "yes").immutable(),
+    ignored("supervised", OneOf(&["upstart", "systemd", "auto", "no"]), "no").immutable(),
+
+    // Ignored: retired
+    retired("glueoutputbuf", Bool),
+    retired("hash-max-zipmap-entries", SIZE),
+    retired("hash-max-zipmap-value", SIZE),
+    retired("list-max-ziplist-entries", SIZE),
+    retired("list-max-ziplist-value", SIZE),
+    retired("lua-replicate-commands", Bool),
+    retired("vm-enabled", Bool),
+    retired("vm-max-memory", SIZE),
+    retired("vm-max-threads", COUNT),
+    retired("vm-page-size", SIZE),
+    retired("vm-pages", SIZE),
+    retired("vm-swap-file", Text),
+];
