@@ -1,7 +1,7 @@
 use crate::compress::Compressor;
 use crate::format::tag;
 use crate::text::canonical_integer;
-use crate::write;
+use crate::{Flavour, write};
 
 /// `-2147483648`: wider integers have no encoding of their own.
 const LONGEST_INTEGER: usize = 11;
@@ -16,6 +16,7 @@ const KEPT_BUFFER_BYTES: usize = 64 * 1024;
 #[derive(Debug)]
 pub struct Encoder {
     compress: bool,
+    pub(crate) flavour: Flavour,
     compressor: Compressor,
     compressed: Vec<u8>,
 }
@@ -23,7 +24,13 @@ pub struct Encoder {
 impl Encoder {
     /// Allocates nothing until a string is long enough to compress.
     pub fn new(compress: bool) -> Encoder {
-        Encoder { compress, compressor: Compressor::default(), compressed: Vec::new() }
+        Encoder::for_flavour(compress, Flavour::Redis)
+    }
+
+    /// The flavour matters only to streams: see
+    /// [`ListpackBuilder::for_flavour`](crate::ListpackBuilder::for_flavour).
+    pub fn for_flavour(compress: bool, flavour: Flavour) -> Encoder {
+        Encoder { compress, flavour, compressor: Compressor::default(), compressed: Vec::new() }
     }
 
     #[inline]

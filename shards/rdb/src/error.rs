@@ -20,7 +20,7 @@ pub enum Error {
     Module(ModuleName),
     #[error("damaged data: {0}")]
     Corrupt(&'static str),
-    /// For a [`Visitor`](crate::Visitor) to return: only what builds the value can see this cheaply.
+    /// For a [`Visitor`](crate::Visitor) to return: only a value's builder sees this cheaply.
     #[error("damaged data: a member or field appears twice")]
     Duplicate,
     #[error("the checksum is {stored:016x}, but the data gives {computed:016x}")]

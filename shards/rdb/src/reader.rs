@@ -70,13 +70,13 @@ impl<'a> Reader<'a> {
         self.signed::<8>()
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn length(&mut self) -> Result<u64> {
         let first = self.byte()?;
         self.length_from(first)
     }
 
-    #[inline]
+    #[inline(always)]
     fn length_from(&mut self, first: u8) -> Result<u64> {
         match first {
             ..tag::LENGTH_14 => Ok(first.into()),
@@ -112,12 +112,12 @@ impl<'a> Reader<'a> {
         })
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn skip_string(&mut self) -> Result<()> {
         self.stored().map(drop)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn string(&mut self) -> Result<Text<'a>> {
         Ok(match self.stored()? {
             Stored::Plain(bytes) => Text::borrowed(bytes),

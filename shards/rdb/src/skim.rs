@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use crate::error::{Error, Result};
-use crate::format::opcode;
+use crate::format::{opcode, tag};
 use crate::reader::Reader;
 use crate::{Flavour, Header, ModuleName, ValueType, module, stream};
 
@@ -43,6 +43,34 @@ pub enum Item<'a> {
 /// the input by a factor to keep the cost of a very large value linear.
 #[inline]
 pub fn skim<'a>(header: &Header, input: &'a [u8]) -> Result<(Item<'a>, usize)> {
+    if let Some(found) = short_string_key(input) {
+        return Ok(found);
+    }
+    any_item(header, input)
+}
+
+/// Most of most files, so it is kept small enough to be inlined into the caller's loop.
+#[inline(always)]
+fn short_string_key(input: &[u8]) -> Option<(Item<'_>, usize)> {
+    let (expiry_ms, rest) = match input.split_first_chunk::<9>() {
+        Some((&[opcode::EXPIRY_MS, ref ms @ ..], rest)) => (Some(i64::from_le_bytes(*ms)), rest),
+        _ => (None, input),
+    };
+    let &[type_byte, key_bytes @ ..tag::LENGTH_14, ref rest @ ..] = rest else { return None };
+    let value_type = ValueType::String;
+    if type_byte != value_type.byte() {
+        return None;
+    }
+    let (key, rest) = rest.split_at_checked(key_bytes.into())?;
+    let mut reader = Reader::new(rest);
+    reader.skip_string().ok()?;
+    let value = &rest[..rest.len() - reader.rest().len()];
+    let (key, idle_seconds, frequency) = (key.into(), None, None);
+    let item = Item::Key { key, expiry_ms, idle_seconds, frequency, value_type, value };
+    Some((item, input.len() - reader.rest().len()))
+}
+
+fn any_item<'a>(header: &Header, input: &'a [u8]) -> Result<(Item<'a>, usize)> {
     let mut reader = Reader::new(input);
     let item = match input.first() {
         Some(&opcode::EXPIRY_MS | &opcode::EXPIRY_SECONDS | &opcode::IDLE | &opcode::FREQUENCY)
@@ -52,7 +80,6 @@ pub fn skim<'a>(header: &Header, input: &'a [u8]) -> Result<(Item<'a>, usize)> {
     Ok((item, input.len() - reader.rest().len()))
 }
 
-#[inline]
 fn key<'a>(flavour: Flavour, reader: &mut Reader<'a>) -> Result<Item<'a>> {
     let (mut expiry_ms, mut idle_seconds, mut frequency) = (None, None, None);
     let type_byte = loop {

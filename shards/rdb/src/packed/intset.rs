@@ -1,4 +1,4 @@
-//! An intset: the width of its integers (u32), their count (u32), then the integers in rising order.
+//! An intset: the width of its integers (u32), their count (u32), then the integers, ascending.
 
 use super::Elements;
 use crate::error::{Result, ensure};

@@ -11,6 +11,7 @@
 //! | `11110001` to `11110100` | a signed integer of 16, 24, 32 or 64 bits |
 
 use super::{Body, END, Elements, short_count};
+use crate::Flavour;
 use crate::error::{Error, Result, ensure};
 use crate::reader::Reader;
 use crate::text::{Text, canonical_integer};
@@ -66,8 +67,8 @@ impl<'a> Elements<'a> for Listpack<'a> {
     }
 }
 
-/// The size has seven bits a byte, highest first. Reading until it is reached accepts both the
-/// shortest form and the one with a leading zero that Redis writes for a few sizes.
+/// The size has seven bits a byte, highest first. Reading until it is reached accepts both
+/// Valkey's shortest form and the one with a leading zero that Redis writes for a few sizes.
 #[inline]
 fn skip_trailing_size(size: usize, reader: &mut Reader) -> Result<()> {
     let mut stored = 0;
@@ -86,11 +87,18 @@ pub struct ListpackBuilder {
     /// A whole listpack but for its header, which `finish` fills in.
     bytes: Vec<u8>,
     count: usize,
+    flavour: Flavour,
 }
 
 impl ListpackBuilder {
     pub fn new() -> ListpackBuilder {
-        let mut builder = ListpackBuilder { bytes: Vec::new(), count: 0 };
+        ListpackBuilder::for_flavour(Flavour::Redis)
+    }
+
+    /// The flavours differ only for a string of 16,378, 2,097,146 or 268,435,450 bytes. Redis ends
+    /// it with one byte more than Valkey 9.1 does, and no form suits both.
+    pub fn for_flavour(flavour: Flavour) -> ListpackBuilder {
+        let mut builder = ListpackBuilder { bytes: Vec::new(), count: 0, flavour };
         builder.clear();
         builder
     }
@@ -144,14 +152,9 @@ impl ListpackBuilder {
         self.bytes.extend_from_slice(head);
         self.bytes.extend_from_slice(data);
         let size = head.len() + data.len();
-        // Redis works out the width from the size, and from 14 bits up it widens one size early.
-        let width = match size {
-            ..0x80 => 1,
-            0x80..0x3fff => 2,
-            0x3fff..0x1f_ffff => 3,
-            0x1f_ffff..0xfff_ffff => 4,
-            _ => 5,
-        };
+        // A server works out the width from the size, and from 14 bits up Redis widens one early.
+        let early = self.flavour == Flavour::Redis && size >= 0x80;
+        let width = (size + usize::from(early)).ilog2() / 7 + 1;
         self.bytes.push((size >> (7 * (width - 1))) as u8);
         self.bytes.extend((0..width - 1).rev().map(|i| (size >> (7 * i)) as u8 | 0x80));
         self.bytes.push(END);
@@ -182,13 +185,34 @@ mod tests {
     use super::*;
 
     fn assert_round_trip(elements: &[Vec<u8>]) {
-        let mut builder = ListpackBuilder::new();
-        elements.iter().for_each(|element| builder.push(element));
-        let mut listpack = Listpack::open(builder.finish()).unwrap();
-        for element in elements {
-            assert_eq!(*listpack.required().unwrap().into_bytes(), **element);
+        for flavour in [Flavour::Redis, Flavour::Valkey] {
+            let mut builder = ListpackBuilder::for_flavour(flavour);
+            elements.iter().for_each(|element| builder.push(element));
+            let mut listpack = Listpack::open(builder.finish()).unwrap();
+            for element in elements {
+                assert_eq!(*listpack.required().unwrap().into_bytes(), **element);
+            }
+            assert_eq!(listpack.next(), Ok(None));
         }
-        assert_eq!(listpack.next(), Ok(None));
+    }
+
+    #[test]
+    fn each_flavour_gets_the_trailing_size_that_its_server_writes() {
+        let cases: [(usize, &[u8], &[u8]); 5] = [
+            (125, b"x\x7f", b"x\x7f"),
+            (126, b"x\x01\x80", b"x\x01\x80"),
+            (16378, b"x\x00\xff\xff", b"x\x7f\xff"),
+            (16379, b"x\x01\x80\x80", b"x\x01\x80\x80"),
+            (2097146, b"x\x00\xff\xff\xff", b"x\x7f\xff\xff"),
+        ];
+        for (length, redis, valkey) in cases {
+            for (flavour, ending) in [(Flavour::Redis, redis), (Flavour::Valkey, valkey)] {
+                let mut builder = ListpackBuilder::for_flavour(flavour);
+                builder.push(&vec![b'x'; length]);
+                let ending = [ending, &[END]].concat();
+                assert!(builder.finish().ends_with(&ending), "{length} bytes for {flavour:?}");
+            }
+        }
     }
 
     #[test]

@@ -1,5 +1,5 @@
 use super::{FLAG_SHARED_NAMES, Group, NEVER_ACTIVE, Stream, StreamId, UNKNOWN_ENTRIES_READ};
-use crate::{Encoder, Kind, ListpackBuilder, ValueType, write};
+use crate::{Encoder, Flavour, Kind, ListpackBuilder, ValueType, write};
 
 /// Redis's default limits. It keeps a loaded node as it is, and searches within one linearly.
 const FULL_NODE_ENTRIES: usize = 100;
@@ -8,7 +8,7 @@ const FULL_NODE_BYTES: usize = 4096;
 /// Packs entries into nodes, one node after another.
 ///
 /// To write a stream in slices: the number of nodes as a [`write::length`], then each node, then
-/// [`Encoder::stream_state`]. A node may have any number of entries but none, in under 4 GiB.
+/// [`Encoder::stream_state`]. A node holds one entry or more, in under 4 GiB.
 #[derive(Debug, Default)]
 pub struct NodeBuilder {
     base: StreamId,
@@ -23,6 +23,12 @@ pub struct NodeBuilder {
 impl NodeBuilder {
     pub fn new() -> NodeBuilder {
         NodeBuilder::default()
+    }
+
+    /// See [`ListpackBuilder::for_flavour`].
+    pub fn for_flavour(flavour: Flavour) -> NodeBuilder {
+        let entries = ListpackBuilder::for_flavour(flavour);
+        NodeBuilder { node: entries.clone(), entries, ..NodeBuilder::default() }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -87,7 +93,7 @@ impl Encoder {
         stream: &Stream,
         entries: impl IntoIterator<Item = (StreamId, impl AsRef<[F]>)>,
     ) {
-        let (start, mut nodes, mut node) = (out.len(), 0, NodeBuilder::new());
+        let (start, mut nodes, mut node) = (out.len(), 0, NodeBuilder::for_flavour(self.flavour));
         let mut entries = entries.into_iter().peekable();
         while let Some((id, fields)) = entries.next() {
             node.push(id, fields.as_ref());
