@@ -1,0 +1,97 @@
+//! The cases that `compare` knows: a workload and the settings that every server gets for it.
+
+use anyhow::Result;
+
+use super::Options;
+use crate::figures::{Figures, Metric, metric};
+use crate::keys3m::{self, Settings};
+use crate::target::Target;
+use crate::{mix, strings3m};
+
+pub struct Case {
+    pub name: &'static str,
+    pub about: &'static str,
+    work: Work,
+}
+
+enum Work {
+    Keys3m(Settings),
+    Strings3m,
+    Mix { flags: &'static str, fsync: &'static str },
+}
+
+const fn everysec(name: &'static str, about: &'static str, flags: &'static str) -> Case {
+    Case { name, about, work: Work::Mix { flags, fsync: "everysec" } }
+}
+
+const fn always(name: &'static str, about: &'static str, flags: &'static str) -> Case {
+    Case { name, about, work: Work::Mix { flags, fsync: "always" } }
+}
+
+pub const CASES: &[Case] = &[
+    Case { name: "keys3m-log", about: "keys3m, log only", work: Work::Keys3m(Settings::LogOnly) },
+    Case {
+        name: "keys3m-snapshot",
+        about: "keys3m, snapshots only",
+        work: Work::Keys3m(Settings::SnapshotOnly),
+    },
+    Case { name: "strings3m", about: "3M strings, saved under load", work: Work::Strings3m },
+    everysec("get-d32", "GET, depth 32", "--op get -d 32"),
+    everysec("set-d32", "SET, depth 32", "--op set -d 32"),
+    always("set-d32-always", "SET, depth 32, always", "--op set -d 32"),
+    everysec("get", "GET, no pipelining", "--op get"),
+    everysec("set", "SET, no pipelining", "--op set"),
+    always("set-always", "SET, no pipelining, always", "--op set"),
+    everysec("mset", "MSET of 10 keys, depth 4", "--op mset -d 4"),
+    everysec("eval", "EVAL of a one-key SET, depth 16", "--op eval -d 16"),
+    everysec("list", "LPUSH and RPOP, depth 32", "--op list -d 32 -k 1000"),
+    everysec("hset", "HSET, depth 32", "--op hset -d 32 -k 1000"),
+    everysec("zadd", "ZADD, depth 32", "--op zadd -d 32 -k 1000"),
+    everysec("xadd", "XADD, depth 32", "--op xadd -d 32 -k 1000"),
+    everysec("rename", "RENAME across shards, depth 32", "--op rename -d 32"),
+    everysec("large", "GET and SET of 64 KiB values", "--value-size 65536 -k 2000"),
+    everysec("hot-key", "GET and SET of one key, depth 32", "-d 32 -k 1"),
+    everysec("crowd", "GET and SET from 5,000 connections", "-c 5000"),
+];
+
+impl Case {
+    pub fn config(&self) -> String {
+        // A run of seconds would catch an automatic save or rewrite only by chance.
+        let steady = |fsync| {
+            format!(
+                "save \"\"\nappendonly yes\nappendfsync {fsync}\nauto-aof-rewrite-percentage 0\n"
+            )
+        };
+        match self.work {
+            Work::Keys3m(settings) => settings.config().to_owned(),
+            Work::Strings3m => steady("everysec"),
+            Work::Mix { fsync, .. } => steady(fsync),
+        }
+    }
+
+    /// The figures that the chart shows.
+    pub fn headline(&self) -> &'static [Metric] {
+        match self.work {
+            Work::Keys3m(_) => &[metric::LOAD, metric::RESIDENT, metric::SAVE, metric::RESTART],
+            Work::Strings3m => &[metric::RESIDENT, metric::BGSAVE_MEMORY, metric::BGSAVE_WAIT],
+            Work::Mix { .. } => &[metric::THROUGHPUT],
+        }
+    }
+
+    pub fn run(&self, options: &Options, target: &mut Target) -> Result<Figures> {
+        let capped = |keys: u32| options.max_keys.map_or(keys, |most| keys.min(most));
+        match self.work {
+            Work::Keys3m(_) => {
+                let keys = capped(keys3m::KEYS);
+                keys3m::run(&keys3m::Options { keys, check_only: false }, target)
+            }
+            Work::Strings3m => strings3m::run(capped(strings3m::KEYS), target),
+            Work::Mix { flags, .. } => {
+                let case = mix::Options::from_flags(flags);
+                let Options { seconds, warmup, threads, .. } = *options;
+                let keys = capped(case.keys);
+                mix::run(&mix::Options { keys, seconds, warmup, threads, ..case }, target)
+            }
+        }
+    }
+}
