@@ -1,0 +1,141 @@
+//! Values to and from their RDB encodings, for snapshots, DUMP and RESTORE.
+
+use shardkeep_rdb::{self as rdb, Encoder, ValueType, Visitor, write};
+
+use crate::value::{Set, SetMut, Text};
+use crate::{Edit, Entry, Kind, View};
+
+/// The oldest RDB version that is written. Redis 5 and everything since reads it.
+pub const OLDEST_VERSION: u16 = 9;
+/// How much gathers before it is spilled.
+const SPILL_BYTES: usize = 1 << 20;
+/// Compression needs the whole string and its result in memory, so longer strings go without.
+const MAX_COMPRESSED_BYTES: usize = 16 << 20;
+
+/// Takes the bytes out of a buffer, which keeps memory bounded while a large value is written.
+pub(crate) type Spill<'a> = &'a mut dyn FnMut(&mut Vec<u8>);
+
+pub(crate) struct ValueWriter<'a> {
+    pub(crate) out: &'a mut Vec<u8>,
+    pub(crate) encoder: &'a mut Encoder,
+    pub(crate) spill: Option<Spill<'a>>,
+}
+
+impl ValueWriter<'_> {
+    /// Writes a key with its expiry and value, and returns the RDB version that this needs.
+    #[inline]
+    pub(crate) fn record(&mut self, entry: &Entry) -> u16 {
+        if let Some(expiry_ms) = entry.expiry_ms() {
+            write::expiry_ms(self.out, expiry_ms);
+        }
+        let value_type = value_type(entry);
+        write::value_type(self.out, value_type);
+        self.string(entry.key());
+        self.value(entry);
+        value_type.oldest_version()
+    }
+
+    #[inline]
+    fn value(&mut self, entry: &Entry) {
+        match entry.kind() {
+            Kind::String => self.string(Text::of(entry).0),
+            Kind::Set => {
+                let set = Set::of(entry);
+                self.length(set.len());
+                set.iter().for_each(|member| self.string(member));
+            }
+        }
+    }
+
+    #[inline]
+    pub(crate) fn length(&mut self, length: usize) {
+        write::length(self.out, length as u64);
+    }
+
+    #[inline]
+    pub(crate) fn string(&mut self, bytes: &[u8]) {
+        if bytes.len() <= MAX_COMPRESSED_BYTES {
+            self.encoder.string(self.out, bytes);
+            return self.spill_if_full();
+        }
+        self.length(bytes.len());
+        for slice in bytes.chunks(SPILL_BYTES) {
+            self.out.extend_from_slice(slice);
+            self.spill_if_full();
+        }
+    }
+
+    #[inline]
+    pub(crate) fn spill_if_full(&mut self) {
+        if let Some(spill) = self.spill.as_mut().filter(|_| self.out.len() >= SPILL_BYTES) {
+            spill(self.out);
+        }
+    }
+}
+
+#[inline]
+fn value_type(entry: &Entry) -> ValueType {
+    match entry.kind() {
+        Kind::String => ValueType::String,
+        Kind::Set => ValueType::Set,
+    }
+}
+
+/// The entry's value as DUMP gives it.
+pub fn dump(entry: &Entry, compress: bool) -> Vec<u8> {
+    let (mut payload, value_type) = (Vec::new(), value_type(entry));
+    write::value_type(&mut payload, value_type);
+    let encoder = &mut Encoder::new(compress);
+    ValueWriter { out: &mut payload, encoder, spill: None }.value(entry);
+    rdb::dump::seal(&mut payload, 0, value_type.oldest_version().max(OLDEST_VERSION));
+    payload
+}
+
+/// Builds an entry from an encoded value. A collection may turn out to be emptied.
+#[inline]
+pub fn decode(
+    key: &[u8],
+    value_type: ValueType,
+    raw: &[u8],
+    expiry_ms: Option<i64>,
+) -> Result<Entry, rdb::Error> {
+    let kind = match value_type.kind() {
+        rdb::Kind::String => {
+            let mut builder = StringBuilder { key, expiry_ms, entry: None };
+            rdb::decode(value_type, raw, &mut builder)?;
+            return Ok(builder.entry.expect("a string was visited"));
+        }
+        rdb::Kind::Set => Kind::Set,
+        _ => return Err(rdb::Error::Unsupported("a value of this type")),
+    };
+    let mut builder = CollectionBuilder(Entry::empty(key, kind));
+    rdb::decode(value_type, raw, &mut builder)?;
+    Ok(if expiry_ms.is_some() { builder.0.with_expiry(expiry_ms) } else { builder.0 })
+}
+
+struct StringBuilder<'a> {
+    key: &'a [u8],
+    expiry_ms: Option<i64>,
+    entry: Option<Entry>,
+}
+
+impl Visitor for StringBuilder<'_> {
+    #[inline]
+    fn string(&mut self, value: &[u8]) -> Result<(), rdb::Error> {
+        self.entry = Some(Entry::string(self.key, value, self.expiry_ms));
+        Ok(())
+    }
+}
+
+struct CollectionBuilder(Entry);
+
+fn unless_duplicate(is_new: bool) -> Result<(), rdb::Error> {
+    if is_new { Ok(()) } else { Err(rdb::Error::Duplicate) }
+}
+
+impl Visitor for CollectionBuilder {
+    #[inline]
+    fn set_member(&mut self, member: &[u8]) -> Result<(), rdb::Error> {
+        unless_duplicate(SetMut::of(&mut self.0).insert(member))
+    }
+}

@@ -1,0 +1,390 @@
+//! A key and its value in one allocation, behind one pointer.
+//!
+//! ```text
+//! header (8) | expiry (8, optional) | key length (4, from 255 bytes up) | key | payload
+//! ```
+//!
+//! The payload is the packed value, or the bytes of a `Box<Large>`. Large sets and hashes use the
+//! same type for their members.
+
+use std::alloc::{self, Layout};
+use std::ops::Range;
+use std::ptr::{self, NonNull};
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use crate::value::{Kind, Large};
+
+const KIND_BITS: u8 = 0b111;
+const HAS_EXPIRY: u8 = 1 << 3;
+const IS_LARGE: u8 = 1 << 4;
+const MARK: u8 = 1 << 5;
+const LONG_KEY: u8 = u8::MAX;
+const HEADER_BYTES: usize = size_of::<Header>();
+const POINTER_BYTES: usize = size_of::<*mut Large>();
+
+#[repr(C)]
+struct Header {
+    /// For eviction. Atomic only so that a read can update it through a shared reference.
+    usage: AtomicU32,
+    payload_len: u16,
+    key_len: u8,
+    flags: u8,
+}
+
+/// Owns an allocation of `self.size()` initialised bytes, laid out as the module describes.
+pub struct Entry(NonNull<Header>);
+
+// SAFETY: an entry owns its allocation and its `Large`, which is `Send`, as a `Box` would.
+unsafe impl Send for Entry where Large: Send {}
+// SAFETY: a shared reference changes nothing but `usage`, which is atomic, and `Large` is `Sync`.
+unsafe impl Sync for Entry where Large: Sync {}
+
+/// How a value is stored.
+#[derive(Clone, Copy)]
+pub(crate) enum Form<'a> {
+    Packed(&'a [u8]),
+    Large(&'a Large),
+}
+
+fn layout(size: usize) -> Layout {
+    Layout::from_size_align(size, align_of::<Header>()).expect("an entry is under 8 GiB")
+}
+
+fn payload_len(len: usize) -> u16 {
+    u16::try_from(len).expect("values are made large before they outgrow the packed form")
+}
+
+impl Entry {
+    /// An entry whose value is `payload`, of at most 65,535 bytes.
+    #[inline]
+    pub(crate) fn packed(key: &[u8], kind: Kind, payload: &[u8], expiry_ms: Option<i64>) -> Self {
+        Self::build(key, kind as u8, payload, expiry_ms)
+    }
+
+    pub(crate) fn large(key: &[u8], value: Large, expiry_ms: Option<i64>) -> Self {
+        let flags = value.kind() as u8 | IS_LARGE;
+        let address = Box::into_raw(Box::new(value)).expose_provenance();
+        Self::build(key, flags, &address.to_ne_bytes(), expiry_ms)
+    }
+
+    /// With `IS_LARGE` in `flags`, the entry takes over the box that `payload` points to.
+    #[inline]
+    fn build(key: &[u8], flags: u8, payload: &[u8], expiry_ms: Option<i64>) -> Self {
+        let expiry = expiry_ms.map(i64::to_ne_bytes);
+        let key_len = u32::try_from(key.len()).expect("a key is under 4 GiB");
+        let long_len = (key_len >= u32::from(LONG_KEY)).then_some(key_len.to_ne_bytes());
+        let header = Header {
+            usage: AtomicU32::new(0),
+            payload_len: payload_len(payload.len()),
+            key_len: u8::try_from(key_len).unwrap_or(LONG_KEY),
+            flags: flags | if expiry.is_some() { HAS_EXPIRY } else { 0 },
+        };
+        let parts =
+            [expiry.as_slice().as_flattened(), long_len.as_slice().as_flattened(), key, payload];
+        let layout = layout(HEADER_BYTES + parts.iter().map(|part| part.len()).sum::<usize>());
+        // SAFETY: the size is not zero. The header and the parts fill the new allocation exactly,
+        // and it is aligned for the header.
+        unsafe {
+            let start = NonNull::new(alloc::alloc(layout));
+            let start = start.unwrap_or_else(|| alloc::handle_alloc_error(layout));
+            start.cast().write(header);
+            let mut next = start.as_ptr().add(HEADER_BYTES);
+            for part in parts.into_iter().filter(|part| !part.is_empty()) {
+                ptr::copy_nonoverlapping(part.as_ptr(), next, part.len());
+                next = next.add(part.len());
+            }
+            Self(start.cast())
+        }
+    }
+
+    #[inline]
+    fn header(&self) -> &Header {
+        // SAFETY: the allocation starts with an initialised header, and lives as long as `self`.
+        unsafe { self.0.as_ref() }
+    }
+
+    #[inline]
+    fn header_mut(&mut self) -> &mut Header {
+        // SAFETY: as in `header`, and `&mut self` makes the access exclusive.
+        unsafe { self.0.as_mut() }
+    }
+
+    /// # Safety
+    /// `range` must lie in the allocation, after the header.
+    #[inline]
+    unsafe fn bytes(&self, range: Range<usize>) -> &[u8] {
+        // SAFETY: every byte there is initialised, and changes only through `&mut self`.
+        unsafe {
+            std::slice::from_raw_parts(self.0.cast::<u8>().as_ptr().add(range.start), range.len())
+        }
+    }
+
+    #[inline]
+    fn has(&self, flag: u8) -> bool {
+        self.header().flags & flag != 0
+    }
+
+    fn set_flag(&mut self, flag: u8, on: bool) {
+        let flags = &mut self.header_mut().flags;
+        *flags = if on { *flags | flag } else { *flags & !flag };
+    }
+
+    #[inline]
+    fn key_range(&self) -> Range<usize> {
+        let start = HEADER_BYTES + if self.has(HAS_EXPIRY) { 8 } else { 0 };
+        if self.header().key_len != LONG_KEY {
+            return start..start + usize::from(self.header().key_len);
+        }
+        // SAFETY: a long key's length follows the header and the expiry.
+        let len = unsafe { self.bytes(start..start + 4) };
+        start + 4..start + 4 + u32::from_ne_bytes(len.try_into().expect("4 bytes")) as usize
+    }
+
+    #[inline]
+    fn payload_range(&self) -> Range<usize> {
+        let start = self.key_range().end;
+        start..start + usize::from(self.header().payload_len)
+    }
+
+    #[inline]
+    fn payload(&self) -> &[u8] {
+        // SAFETY: the payload ends the allocation.
+        unsafe { self.bytes(self.payload_range()) }
+    }
+
+    #[inline]
+    fn large_pointer(&self) -> Option<*mut Large> {
+        self.has(IS_LARGE).then(|| {
+            let address: [u8; POINTER_BYTES] = self.payload().try_into().expect("a pointer");
+            ptr::with_exposed_provenance_mut(usize::from_ne_bytes(address))
+        })
+    }
+
+    /// The size of the allocation, without any large value.
+    #[inline]
+    pub(crate) fn size(&self) -> usize {
+        self.payload_range().end
+    }
+
+    /// Where the entry lies, for prefetching.
+    #[inline]
+    pub(crate) fn address(&self) -> *const u8 {
+        self.0.as_ptr().cast()
+    }
+
+    #[inline]
+    pub fn key(&self) -> &[u8] {
+        // SAFETY: `key_range` follows the layout.
+        unsafe { self.bytes(self.key_range()) }
+    }
+
+    #[inline]
+    pub fn kind(&self) -> Kind {
+        Kind::ALL[usize::from(self.header().flags & KIND_BITS)]
+    }
+
+    #[inline]
+    pub fn expiry_ms(&self) -> Option<i64> {
+        self.has(HAS_EXPIRY).then(|| {
+            // SAFETY: with the flag set, the expiry follows the header.
+            let bytes = unsafe { self.bytes(HEADER_BYTES..HEADER_BYTES + 8) };
+            i64::from_ne_bytes(bytes.try_into().expect("8 bytes"))
+        })
+    }
+
+    #[inline]
+    pub fn is_expired(&self, now_ms: i64) -> bool {
+        self.expiry_ms().is_some_and(|expiry_ms| expiry_ms < now_ms)
+    }
+
+    #[inline]
+    pub fn usage(&self) -> u32 {
+        self.header().usage.load(Ordering::Relaxed)
+    }
+
+    #[inline]
+    pub fn set_usage(&self, usage: u32) {
+        self.header().usage.store(usage, Ordering::Relaxed);
+    }
+
+    /// One bit that a snapshot uses to tell the entries that it has saved.
+    #[inline]
+    pub(crate) fn mark(&self) -> bool {
+        self.has(MARK)
+    }
+
+    #[inline]
+    pub(crate) fn set_mark(&mut self, mark: bool) {
+        self.set_flag(MARK, mark);
+    }
+
+    #[inline]
+    pub(crate) fn form(&self) -> Form<'_> {
+        match self.large_pointer() {
+            // SAFETY: the pointer came from `Box::into_raw`, and this entry owns the box.
+            Some(large) => Form::Large(unsafe { &*large }),
+            None => Form::Packed(self.payload()),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn large_mut(&mut self) -> Option<&mut Large> {
+        // SAFETY: as in `form`, and `&mut self` makes the access exclusive.
+        self.large_pointer().map(|large| unsafe { &mut *large })
+    }
+
+    /// Replaces `range` of a packed payload with `bytes`.
+    #[inline]
+    pub(crate) fn splice(&mut self, range: Range<usize>, bytes: &[u8]) {
+        let payload = self.payload_range();
+        assert!(!self.has(IS_LARGE) && range.start <= range.end && range.end <= payload.len());
+        let new_len = payload_len(payload.len() - range.len() + bytes.len());
+        // SAFETY: the range lies in the payload, and the header gets the new length next.
+        unsafe { self.reshape(payload.start + range.start..payload.start + range.end, bytes) };
+        self.header_mut().payload_len = new_len;
+    }
+
+    pub(crate) fn set_expiry(&mut self, expiry_ms: Option<i64>) {
+        let old = HEADER_BYTES..HEADER_BYTES + if self.has(HAS_EXPIRY) { 8 } else { 0 };
+        // SAFETY: `old` is the expiry or its empty place, and the flag is updated next.
+        unsafe { self.reshape(old, expiry_ms.map(i64::to_ne_bytes).as_slice().as_flattened()) };
+        self.set_flag(HAS_EXPIRY, expiry_ms.is_some());
+    }
+
+    /// Replaces `range` of the allocation with `bytes`.
+    ///
+    /// # Safety
+    /// `range` must lie in the allocation, after the header. The caller must then make the header
+    /// describe the new layout, before any other use of the entry.
+    #[inline]
+    unsafe fn reshape(&mut self, range: Range<usize>, bytes: &[u8]) {
+        let old_size = self.size();
+        let new_size = old_size - range.len() + bytes.len();
+        let new_layout = layout(new_size);
+        let mut start = self.0.as_ptr().cast::<u8>();
+        // SAFETY: `layout(old_size)` is what the allocation has. The tail moves while the
+        // allocation has the larger of the two sizes, and `bytes` cannot alias `&mut self`.
+        unsafe {
+            let resize = |start| match alloc::realloc(start, layout(old_size), new_size) {
+                moved if moved.is_null() => alloc::handle_alloc_error(new_layout),
+                moved => moved,
+            };
+            if new_size > old_size {
+                start = resize(start);
+            }
+            if new_size != old_size && range.end < old_size {
+                let to = start.add(range.start + bytes.len());
+                ptr::copy(start.add(range.end), to, old_size - range.end);
+            }
+            ptr::copy_nonoverlapping(bytes.as_ptr(), start.add(range.start), bytes.len());
+            if new_size < old_size {
+                start = resize(start);
+            }
+            self.0 = NonNull::new_unchecked(start).cast();
+        }
+    }
+
+    /// Changes a packed value to its large form, or replaces a large one.
+    pub(crate) fn make_large(&mut self, value: Large) {
+        *self = Self::large(self.key(), value, self.expiry_ms()).with_history_of(self);
+    }
+
+    /// The same value and expiry under another key.
+    pub fn renamed(mut self, key: &[u8]) -> Self {
+        let flags = self.header().flags & (KIND_BITS | IS_LARGE);
+        let renamed = Self::build(key, flags, self.payload(), self.expiry_ms());
+        // The new entry owns any large value now.
+        self.set_flag(IS_LARGE, false);
+        renamed.with_history_of(&self)
+    }
+
+    /// For an entry that is in no keyspace yet.
+    pub fn with_expiry(mut self, expiry_ms: Option<i64>) -> Self {
+        self.set_expiry(expiry_ms);
+        self
+    }
+
+    fn with_history_of(mut self, old: &Self) -> Self {
+        self.set_mark(old.mark());
+        self.set_usage(old.usage());
+        self
+    }
+}
+
+/// Freezes a large value rather than copying it: its pages are shared until one side writes.
+impl Clone for Entry {
+    fn clone(&self) -> Self {
+        match self.form() {
+            Form::Packed(payload) => {
+                Self::packed(self.key(), self.kind(), payload, self.expiry_ms())
+            }
+            Form::Large(large) => Self::large(self.key(), large.clone(), self.expiry_ms()),
+        }
+        .with_history_of(self)
+    }
+}
+
+impl Drop for Entry {
+    #[inline]
+    fn drop(&mut self) {
+        // SAFETY: this entry owns the box and the allocation, and neither is used again.
+        unsafe {
+            if let Some(large) = self.large_pointer() {
+                drop(Box::from_raw(large));
+            }
+            alloc::dealloc(self.0.as_ptr().cast(), layout(self.size()));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+
+    #[test]
+    fn an_entry_agrees_with_a_plain_model() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let bytes = |random: &mut fastrand::Rng, most| -> Vec<u8> {
+            (0..random.usize(..most)).map(|_| random.u8(..)).collect()
+        };
+        let (mut key, mut payload, mut expiry_ms) = (Vec::new(), Vec::new(), None);
+        let mut entry = Entry::packed(&key, Kind::Set, &payload, expiry_ms);
+        entry.set_mark(true);
+        for _ in 0..5_000 {
+            match random.u8(..4) {
+                0 => {
+                    expiry_ms = random.bool().then(|| random.i64(..));
+                    entry.set_expiry(expiry_ms);
+                }
+                1 => {
+                    key = bytes(&mut random, 400);
+                    entry = entry.clone().renamed(&key);
+                }
+                _ => {
+                    let start = random.usize(..=payload.len());
+                    let range = start..random.usize(start..=payload.len());
+                    let new = bytes(&mut random, 60);
+                    entry.splice(range.clone(), &new);
+                    payload.splice(range, new);
+                }
+            }
+            assert_eq!((entry.key(), entry.payload()), (&key[..], &payload[..]));
+            assert_eq!(
+                (entry.expiry_ms(), entry.kind(), entry.mark()),
+                (expiry_ms, Kind::Set, true)
+            );
+        }
+    }
+
+    #[test]
+    fn a_large_value_has_one_owner() {
+        let shared = Arc::new(vec![1]);
+        let entry = Entry::large(b"a", Large::String(shared.clone()), None);
+        let (frozen, renamed) = (entry.clone(), entry.renamed(b"b").with_expiry(Some(5)));
+        assert_eq!(Arc::strong_count(&shared), 3);
+        drop((frozen, renamed));
+        assert_eq!(Arc::strong_count(&shared), 1);
+    }
+}

@@ -1,0 +1,284 @@
+//! One shard's databases. Every change goes through here, so that a running snapshot gets an entry
+//! before it changes.
+//!
+//! Expired entries are stored and returned like any other; hiding them is the caller's job.
+
+use crate::entry::Form;
+use crate::snapshot::{Cursor, Saver};
+use crate::table::{Owned, Slot, Table};
+use crate::{Entry, KeyHash, Kind, Piece, ScanPosition};
+
+/// Values that take less than this are freed on the spot.
+const FREE_AT_ONCE_BYTES: usize = 128 * 1024;
+
+/// Something too large to free on a shard's thread. Dropping it frees it.
+pub type Garbage = Box<dyn Send>;
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct DbStats {
+    pub keys: usize,
+    pub expiring: usize,
+    /// The sum of their expiry times, from which the average TTL follows.
+    pub expiry_sum_ms: i128,
+}
+
+#[derive(Default)]
+pub(crate) struct Database {
+    pub(crate) table: Table<Owned>,
+    expiring: usize,
+    expiry_sum_ms: i128,
+    /// New entries get this mark. A cut flips it, which leaves every entry there unsaved.
+    pub(crate) mark: bool,
+    pub(crate) cursor: Option<Cursor>,
+}
+
+impl Database {
+    #[inline]
+    fn count_expiry(&mut self, old_ms: Option<i64>, new_ms: Option<i64>) {
+        if old_ms != new_ms {
+            self.expiring =
+                self.expiring + usize::from(new_ms.is_some()) - usize::from(old_ms.is_some());
+            self.expiry_sum_ms += i128::from(new_ms.unwrap_or(0)) - i128::from(old_ms.unwrap_or(0));
+        }
+    }
+
+    /// Finds an entry that is about to change, and saves it if the snapshot still needs it.
+    #[inline]
+    fn prepare(&mut self, saver: &mut Option<Saver>, hash: KeyHash, key: &[u8]) -> Option<Slot> {
+        let slot = self.table.find(hash, key)?;
+        if let (Some(cursor), Some(saver)) = (&self.cursor, saver) {
+            saver.save_once(cursor.db, self.mark, self.table.at_mut(slot));
+        }
+        Some(slot)
+    }
+
+    /// Stores `entry` over the one at `slot`, or as a new key.
+    #[inline]
+    fn put(
+        &mut self,
+        slot: Option<Slot>,
+        hash: KeyHash,
+        mut entry: Entry,
+    ) -> (Slot, Option<Entry>) {
+        entry.set_mark(self.mark);
+        let expiry_ms = entry.expiry_ms();
+        let Some(slot) = slot else {
+            self.count_expiry(None, expiry_ms);
+            return (self.table.insert(hash, entry), None);
+        };
+        let old = std::mem::replace(self.table.at_mut(slot), entry);
+        self.table.note_due(slot);
+        self.count_expiry(old.expiry_ms(), expiry_ms);
+        (slot, Some(old))
+    }
+
+    #[inline]
+    fn set_expiry(&mut self, slot: Slot, expiry_ms: Option<i64>) {
+        let entry = self.table.at_mut(slot);
+        let old_ms = entry.expiry_ms();
+        if old_ms != expiry_ms {
+            entry.set_expiry(expiry_ms);
+            self.table.note_due(slot);
+            self.count_expiry(old_ms, expiry_ms);
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct Keyspace {
+    /// Grows up to the highest database that was written.
+    pub(crate) dbs: Vec<Database>,
+    pub(crate) saver: Option<Saver>,
+    garbage: Vec<Garbage>,
+}
+
+#[inline]
+fn database(dbs: &mut Vec<Database>, db: u32) -> &mut Database {
+    if dbs.len() <= db as usize {
+        dbs.resize_with(db as usize + 1, Database::default);
+    }
+    &mut dbs[db as usize]
+}
+
+impl Keyspace {
+    #[inline]
+    fn table(&self, db: u32) -> Option<&Table<Owned>> {
+        self.dbs.get(db as usize).map(|database| &database.table)
+    }
+
+    /// No database from this number on holds a key.
+    pub fn db_count(&self) -> u32 {
+        self.dbs.len() as u32
+    }
+
+    pub fn stats(&self, db: u32) -> DbStats {
+        self.dbs.get(db as usize).map_or_else(DbStats::default, |database| DbStats {
+            keys: database.table.len(),
+            expiring: database.expiring,
+            expiry_sum_ms: database.expiry_sum_ms,
+        })
+    }
+
+    #[inline]
+    pub fn get(&self, db: u32, key: &[u8]) -> Option<&Entry> {
+        self.table(db)?.get(key)
+    }
+
+    #[inline]
+    pub fn edit(&mut self, db: u32, key: &[u8]) -> Option<&mut Entry> {
+        let database = self.dbs.get_mut(db as usize)?;
+        let slot = database.prepare(&mut self.saver, KeyHash::of(key), key)?;
+        Some(database.table.at_mut(slot))
+    }
+
+    /// Also says whether the key is new. An existing key may be of another kind.
+    #[inline]
+    pub fn edit_or_create(&mut self, db: u32, key: &[u8], kind: Kind) -> (&mut Entry, bool) {
+        let (database, hash) = (database(&mut self.dbs, db), KeyHash::of(key));
+        let found = database.prepare(&mut self.saver, hash, key);
+        let slot = found.unwrap_or_else(|| database.put(None, hash, Entry::empty(key, kind)).0);
+        (database.table.at_mut(slot), found.is_none())
+    }
+
+    /// Stores `entry` over whatever had its key. Returns it in place, and whether the key is new.
+    #[inline]
+    pub fn insert(&mut self, db: u32, entry: Entry) -> (&Entry, bool) {
+        let (database, hash) = (database(&mut self.dbs, db), KeyHash::of(entry.key()));
+        let found = database.prepare(&mut self.saver, hash, entry.key());
+        let (slot, old) = database.put(found, hash, entry);
+        discard(&mut self.garbage, old);
+        (database.table.at_mut(slot), found.is_none())
+    }
+
+    /// [`Self::insert`] for a string, without allocating where the old one has the same length.
+    #[inline]
+    pub fn set_string(
+        &mut self,
+        db: u32,
+        key: &[u8],
+        value: &[u8],
+        expiry_ms: Option<i64>,
+    ) -> (&Entry, bool) {
+        let (database, hash) = (database(&mut self.dbs, db), KeyHash::of(key));
+        let found = database.prepare(&mut self.saver, hash, key);
+        if let Some(slot) = found
+            && database.table.at_mut(slot).overwrite_string(value)
+        {
+            database.set_expiry(slot, expiry_ms);
+            return (database.table.at_mut(slot), false);
+        }
+        let (slot, old) = database.put(found, hash, Entry::string(key, value, expiry_ms));
+        let entry = database.table.at_mut(slot);
+        old.as_ref().inspect(|old| entry.set_usage(old.usage()));
+        discard(&mut self.garbage, old);
+        (entry, found.is_none())
+    }
+
+    /// False if there is no such key.
+    pub fn set_expiry(&mut self, db: u32, key: &[u8], expiry_ms: Option<i64>) -> bool {
+        let Some(database) = self.dbs.get_mut(db as usize) else { return false };
+        let found = database.prepare(&mut self.saver, KeyHash::of(key), key);
+        found.map(|slot| database.set_expiry(slot, expiry_ms)).is_some()
+    }
+
+    /// Removes an entry and hands it out, to be stored elsewhere.
+    pub fn take(&mut self, db: u32, key: &[u8]) -> Option<Entry> {
+        let database = self.dbs.get_mut(db as usize)?;
+        let slot = database.prepare(&mut self.saver, KeyHash::of(key), key)?;
+        let entry = database.table.remove_at(slot);
+        database.count_expiry(entry.expiry_ms(), None);
+        Some(entry)
+    }
+
+    /// False if there was no such key.
+    pub fn remove(&mut self, db: u32, key: &[u8]) -> bool {
+        let entry = self.take(db, key);
+        let existed = entry.is_some();
+        discard(&mut self.garbage, entry);
+        existed
+    }
+
+    /// Empties a database in constant time, and returns how many keys it had.
+    pub fn flush(&mut self, db: u32) -> usize {
+        let Some(database) = self.dbs.get_mut(db as usize) else { return 0 };
+        let Database { table, mark, cursor, .. } = std::mem::take(database);
+        let keys = table.len();
+        match (cursor, &mut self.saver) {
+            (Some(cursor), Some(saver)) => {
+                saver.adopt(Piece::flushed(cursor.db, table, mark, saver.cut_ms))
+            }
+            _ if table.memory_bytes() >= FREE_AT_ONCE_BYTES || keys > 16 => {
+                self.garbage.push(Box::new(table))
+            }
+            _ => {}
+        }
+        keys
+    }
+
+    pub fn swap(&mut self, first: u32, second: u32) {
+        database(&mut self.dbs, first.max(second));
+        self.dbs.swap(first as usize, second as usize);
+    }
+
+    pub fn entries(&self, db: u32) -> impl Iterator<Item = &Entry> {
+        self.table(db).into_iter().flat_map(Table::iter)
+    }
+
+    /// Hands out every entry with its database.
+    pub fn drain(self, mut receive: impl FnMut(u32, Entry)) {
+        for (db, database) in (0..).zip(self.dbs) {
+            database.table.drain(|entry| receive(db, entry));
+        }
+    }
+
+    /// Visits the next few entries, and returns where to go on.
+    pub fn scan<'a>(
+        &'a self,
+        db: u32,
+        from: ScanPosition,
+        visit: impl FnMut(&'a Entry),
+    ) -> Option<ScanPosition> {
+        self.table(db)?.scan(from, visit)
+    }
+
+    pub fn random(&self, db: u32, random: &mut fastrand::Rng) -> Option<&Entry> {
+        self.table(db)?.random(random)
+    }
+
+    /// False if nothing in `db` has expired by `now_ms`. It errs only towards true.
+    #[inline]
+    pub fn may_have_due(&self, db: u32, now_ms: i64) -> bool {
+        self.table(db).is_some_and(|table| table.may_have_due(now_ms))
+    }
+
+    /// Some keys that have expired by `now_ms`, possibly none, which the caller must remove.
+    /// `None` once there are no more.
+    pub fn take_due_keys(&mut self, db: u32, now_ms: i64) -> Option<Vec<Box<[u8]>>> {
+        self.dbs.get_mut(db as usize)?.table.take_due_keys(now_ms)
+    }
+
+    /// Call this some lookups ahead, and [`Self::prefetch_entry`] a little later.
+    #[inline]
+    pub fn prefetch_bucket(&self, db: u32, hash: KeyHash) {
+        self.table(db).inspect(|table| table.prefetch_bucket(hash));
+    }
+
+    #[inline]
+    pub fn prefetch_entry(&self, db: u32, hash: KeyHash) {
+        self.table(db).inspect(|table| table.prefetch_entry(hash));
+    }
+
+    pub fn take_garbage(&mut self) -> Vec<Garbage> {
+        std::mem::take(&mut self.garbage)
+    }
+}
+
+#[inline]
+fn discard(garbage: &mut Vec<Garbage>, entry: Option<Entry>) {
+    if let Some(entry) = entry
+        && matches!(entry.form(), Form::Large(_))
+        && entry.memory_bytes() >= FREE_AT_ONCE_BYTES
+    {
+        garbage.push(Box::new(entry));
+    }
+}

@@ -1,0 +1,21 @@
+//! One shard's keys and values, and the cursor that saves them.
+//!
+//! A [`Keyspace`] is a few databases, each a table of [`Entry`]. Small values are packed into their
+//! entry. Large ones are built from shared pages, so cloning one freezes it cheaply, and another
+//! thread can save or free the clone.
+
+pub mod codec;
+mod entry;
+mod hash;
+mod keyspace;
+mod packed;
+mod snapshot;
+mod table;
+pub mod value;
+
+pub use entry::Entry;
+pub use hash::{KeyHash, seed_hash};
+pub use keyspace::{DbStats, Garbage, Keyspace};
+pub use snapshot::{Piece, PieceWriter, Saved};
+pub use table::ScanPosition;
+pub use value::{Edit, Kind, View};

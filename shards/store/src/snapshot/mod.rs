@@ -1,0 +1,142 @@
+//! Saves a keyspace as it was at one instant, while it goes on changing.
+//!
+//! The cut flips each database's mark, which makes every entry unsaved at once. From then on an
+//! entry is saved, and marked, by whichever comes first: the cursor, or a write to it. Small entries
+//! are encoded on the spot. A large one is only frozen, and a flushed table handed over whole; the
+//! thread that writes the file encodes those.
+
+mod piece;
+#[cfg(test)]
+mod tests;
+
+use std::ops::ControlFlow;
+
+pub use piece::{Piece, PieceWriter, Saved};
+use shardkeep_rdb::{Encoder, write};
+
+use crate::codec::ValueWriter;
+use crate::entry::Form;
+use crate::{Entry, Keyspace, ScanPosition};
+
+const CHUNK_BYTES: usize = 256 * 1024;
+/// What looking at an entry costs, as bytes of a slice's budget.
+const VISIT_COST_BYTES: usize = 24;
+
+pub(crate) struct Cursor {
+    /// The database's number at the cut; SWAPDB may have moved it since.
+    pub(crate) db: u32,
+    position: ScanPosition,
+}
+
+pub(crate) struct Saver {
+    /// Keys that had expired by then are left out.
+    pub(crate) cut_ms: i64,
+    encoder: Encoder,
+    chunk: Vec<u8>,
+    chunk_db: Option<u32>,
+    chunk_saved: Saved,
+    pieces: Vec<Piece>,
+}
+
+impl Saver {
+    /// Saves `entry` unless it has the database's `mark`. Returns the work done, in bytes.
+    #[inline]
+    pub(crate) fn save_once(&mut self, db: u32, mark: bool, entry: &mut Entry) -> usize {
+        if entry.mark() == mark {
+            return 0;
+        }
+        entry.set_mark(mark);
+        if entry.is_expired(self.cut_ms) {
+            return VISIT_COST_BYTES;
+        }
+        if let Form::Large(_) = entry.form() {
+            let piece = Piece::frozen(db, entry.clone());
+            let weight = piece.weight_bytes();
+            self.adopt(piece);
+            return weight;
+        }
+        if self.chunk_db.replace(db) != Some(db) {
+            self.chunk.reserve(CHUNK_BYTES.saturating_sub(self.chunk.len()));
+            write::select_db(&mut self.chunk, db.into());
+        }
+        let mut writer =
+            ValueWriter { out: &mut self.chunk, encoder: &mut self.encoder, spill: None };
+        self.chunk_saved.count(writer.record(entry));
+        // Stop a little early, so that the usual last entry needs no second allocation.
+        if self.chunk.len() >= CHUNK_BYTES - 8 * 1024 {
+            self.finish_chunk();
+        }
+        VISIT_COST_BYTES + entry.size()
+    }
+
+    pub(crate) fn adopt(&mut self, piece: Piece) {
+        self.pieces.push(piece);
+    }
+
+    fn finish_chunk(&mut self) {
+        if self.chunk_db.take().is_some() {
+            let (chunk, saved) =
+                (std::mem::take(&mut self.chunk), std::mem::take(&mut self.chunk_saved));
+            self.adopt(Piece::encoded(chunk, saved));
+        }
+    }
+}
+
+impl Keyspace {
+    /// The cut. The previous snapshot must have run to its end, or its marks would mislead this one.
+    pub fn begin_snapshot(&mut self, cut_ms: i64, compress: bool) {
+        assert!(self.saver.is_none(), "snapshots do not overlap");
+        for (db, database) in (0..).zip(&mut self.dbs) {
+            database.mark = !database.mark;
+            database.cursor = Some(Cursor { db, position: ScanPosition::default() });
+        }
+        self.saver = Some(Saver {
+            cut_ms,
+            encoder: Encoder::new(compress),
+            chunk: Vec::new(),
+            chunk_db: None,
+            chunk_saved: Saved::default(),
+            pieces: Vec::new(),
+        });
+    }
+
+    /// Moves the cursor on by about `budget_bytes`.
+    pub fn advance_snapshot(&mut self, budget_bytes: usize) {
+        let Some(saver) = &mut self.saver else { return };
+        let mut spent_bytes = 0;
+        for database in &mut self.dbs {
+            while let Some(cursor) = &mut database.cursor {
+                if spent_bytes >= budget_bytes {
+                    return;
+                }
+                // Under heavy writes most of a page is saved already, but must still be looked at.
+                let mut visited = 0;
+                let next = database.table.visit_page_mut(cursor.position, |entry| {
+                    visited += 1;
+                    spent_bytes += saver.save_once(cursor.db, database.mark, entry);
+                    if spent_bytes < 2 * budget_bytes {
+                        ControlFlow::Continue(())
+                    } else {
+                        ControlFlow::Break(())
+                    }
+                });
+                spent_bytes += visited * VISIT_COST_BYTES / 2;
+                database.cursor = next.map(|position| Cursor { db: cursor.db, position });
+            }
+        }
+    }
+
+    /// Hands out what has been saved, and says whether that was the last of it.
+    pub fn take_snapshot_pieces(&mut self) -> (Vec<Piece>, bool) {
+        let Some(saver) = &mut self.saver else { return (Vec::new(), true) };
+        let is_done = self.dbs.iter().all(|database| database.cursor.is_none());
+        if is_done {
+            saver.finish_chunk();
+        }
+        let pieces = std::mem::take(&mut saver.pieces);
+        if is_done {
+            self.saver = None;
+        }
+        (pieces, is_done)
+    }
+}

@@ -1,0 +1,309 @@
+//! A hash table that grows and shrinks one page at a time (extendible hashing).
+//!
+//! A directory maps the leading bits of a hash to a page. A full page splits in two and two sparse
+//! neighbours merge, so no step moves more than about 800 entries. Entries lie in the order of
+//! their hashes whatever the table's shape, so a position in that order is a cursor that survives
+//! any change.
+
+mod bucket;
+mod page;
+#[cfg(test)]
+mod tests;
+
+use std::ops::ControlFlow;
+
+use bucket::{Buckets, SLOTS, prefetch};
+pub(crate) use bucket::{Owned, Shared};
+use page::{FULL_BUCKETS, Page, Place};
+
+use crate::{Entry, KeyHash};
+
+/// Leaves enough bits of a position to pick a bucket. Pages this deep grow instead of splitting.
+const MAX_DEPTH: u8 = 24;
+
+/// How far a scan has come. The default is the start.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct ScanPosition(pub u32);
+
+impl ScanPosition {
+    fn before_end(position: u64) -> Option<Self> {
+        u32::try_from(position).ok().map(Self)
+    }
+}
+
+/// Where an entry lies, until the next insertion or removal.
+#[derive(Clone, Copy)]
+pub(crate) struct Slot {
+    hash: KeyHash,
+    page: usize,
+    place: Place,
+}
+
+#[derive(Clone)]
+pub(crate) struct Table<B> {
+    /// Indexes into `pages`. Its length is a power of two, or zero while the table is empty.
+    directory: Vec<u32>,
+    pages: Vec<Page<B>>,
+    len: usize,
+    /// Nothing in the table is due before this.
+    due_ms: i64,
+    /// The page at which the search for due entries goes on.
+    sweep_from: usize,
+}
+
+impl<B> Default for Table<B> {
+    fn default() -> Self {
+        Self { directory: Vec::new(), pages: Vec::new(), len: 0, due_ms: i64::MAX, sweep_from: 0 }
+    }
+}
+
+impl<B: Buckets> Table<B> {
+    #[inline]
+    pub(crate) fn len(&self) -> usize {
+        self.len
+    }
+
+    #[inline]
+    fn directory_index(&self, position: u64) -> usize {
+        ((position * self.directory.len() as u64) >> 32) as usize
+    }
+
+    #[inline]
+    fn page_index(&self, position: u32) -> Option<usize> {
+        self.directory.get(self.directory_index(position.into())).map(|index| *index as usize)
+    }
+
+    #[inline]
+    pub(crate) fn get(&self, key: &[u8]) -> Option<&Entry> {
+        let hash = KeyHash::of(key);
+        Some(self.pages[self.page_index(hash.position())?].find(hash, key)?.1)
+    }
+
+    #[inline]
+    pub(crate) fn find(&self, hash: KeyHash, key: &[u8]) -> Option<Slot> {
+        let page = self.page_index(hash.position())?;
+        Some(Slot { hash, page, place: self.pages[page].find(hash, key)?.0 })
+    }
+
+    /// If the change brings the entry's deadline forward, call [`Self::note_due`] after it.
+    #[inline]
+    pub(crate) fn at_mut(&mut self, Slot { page, place, .. }: Slot) -> &mut Entry {
+        self.pages[page].buckets.edit()[place.0].get_mut(place.1).expect("the slot is current")
+    }
+
+    #[inline]
+    pub(crate) fn note_due(&mut self, slot: Slot) {
+        let due_ms = self.at_mut(slot).due_ms();
+        self.pages[slot.page].due_ms = self.pages[slot.page].due_ms.min(due_ms);
+        self.due_ms = self.due_ms.min(due_ms);
+    }
+
+    /// The entry's key, whose hash is `hash`, must be absent.
+    #[inline]
+    pub(crate) fn insert(&mut self, hash: KeyHash, entry: Entry) -> Slot {
+        let page = loop {
+            match self.page_index(hash.position()) {
+                Some(index) if (self.pages[index].len as usize) < self.pages[index].capacity() => {
+                    break index;
+                }
+                full => self.grow(full),
+            }
+        };
+        self.len += 1;
+        self.due_ms = self.due_ms.min(entry.due_ms());
+        Slot { hash, page, place: self.pages[page].insert(hash, entry) }
+    }
+
+    pub(crate) fn remove_at(&mut self, slot: Slot) -> Entry {
+        let entry = self.pages[slot.page].remove(slot.hash, slot.place);
+        self.len -= 1;
+        if self.len == 0 {
+            *self = Self::default();
+        } else if self.pages[slot.page].len as usize <= self.pages[slot.page].capacity() / 4 {
+            self.shrink(slot.page);
+        }
+        entry
+    }
+
+    pub(crate) fn remove(&mut self, key: &[u8]) -> Option<Entry> {
+        self.find(KeyHash::of(key), key).map(|slot| self.remove_at(slot))
+    }
+
+    #[cold]
+    fn grow(&mut self, full: Option<usize>) {
+        let Some(index) = full else {
+            (self.directory, self.pages) = (vec![0], vec![Page::new(0, 0, 1)]);
+            return;
+        };
+        let Page { start, depth, ref buckets, .. } = self.pages[index];
+        if buckets.len() < FULL_BUCKETS || depth == MAX_DEPTH {
+            return self.resize(index, buckets.len() * 2 + 1);
+        }
+        if self.directory.len() == 1 << depth {
+            self.directory = self.directory.iter().flat_map(|index| [*index; 2]).collect();
+        }
+        let middle = start + (1 << (31 - depth));
+        let mut upper = Page::new(middle, depth + 1, FULL_BUCKETS);
+        let lower = &mut self.pages[index];
+        std::mem::replace(lower, Page::new(start, depth + 1, FULL_BUCKETS)).drain(|hash, entry| {
+            if hash.position() < middle { &mut *lower } else { &mut upper }.insert(hash, entry);
+        });
+        self.pages.push(upper);
+        self.point_directory_at(self.pages.len() - 1);
+    }
+
+    fn resize(&mut self, index: usize, buckets: usize) {
+        let page = &mut self.pages[index];
+        let resized = Page::new(page.start, page.depth, buckets);
+        std::mem::replace(page, resized).drain(|hash, entry| _ = page.insert(hash, entry));
+    }
+
+    fn shrink(&mut self, mut index: usize) {
+        while self.pages.len() > 1 {
+            let page = &self.pages[index];
+            let twin_index = self.page_index(page.start ^ page.span() as u32).expect("not empty");
+            let twin = &self.pages[twin_index];
+            let fits = ((page.len + twin.len) as usize) <= FULL_BUCKETS * SLOTS / 2;
+            if twin.depth != page.depth || !fits {
+                return;
+            }
+            let mut merged = Page::new(page.start.min(twin.start), page.depth - 1, FULL_BUCKETS);
+            let (kept, removed) = (index.min(twin_index), index.max(twin_index));
+            self.pages.swap_remove(removed).drain(|hash, entry| _ = merged.insert(hash, entry));
+            let page = &mut self.pages[kept];
+            std::mem::replace(page, merged).drain(|hash, entry| _ = page.insert(hash, entry));
+            self.point_directory_at(kept);
+            if removed < self.pages.len() {
+                self.point_directory_at(removed);
+            }
+            index = kept;
+        }
+        let page = &self.pages[0];
+        if page.buckets.len() > 1 && page.len as usize <= page.capacity() / 4 {
+            self.directory = vec![0];
+            self.pages.shrink_to_fit();
+            self.resize(0, self.pages[0].buckets.len() / 2);
+        }
+    }
+
+    fn point_directory_at(&mut self, index: usize) {
+        let page = &self.pages[index];
+        let range = self.directory_index(page.start.into())..self.directory_index(page.end());
+        self.directory[range].fill(index as u32);
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &Entry> + Clone {
+        self.pages.iter().flat_map(Page::entries)
+    }
+
+    /// Hands out every entry, freeing the pages on the way.
+    pub(crate) fn drain(self, mut receive: impl FnMut(Entry)) {
+        self.pages.into_iter().for_each(|page| page.drain(|_, entry| receive(entry)));
+    }
+
+    /// Visits the few entries that come next from `from`, and returns where to go on. A scan sees
+    /// every entry that stays in the table throughout, exactly once.
+    pub(crate) fn scan<'a>(
+        &'a self,
+        from: ScanPosition,
+        visit: impl FnMut(&'a Entry),
+    ) -> Option<ScanPosition> {
+        let page = &self.pages[self.page_index(from.0)?];
+        let home = page.home(from.0);
+        let range = u64::from(from.0)..page.end_of_home(home);
+        let nearby = page.chain(home).flat_map(|bucket| bucket.entries());
+        nearby
+            .filter(|entry| range.contains(&KeyHash::of(entry.key()).position().into()))
+            .for_each(visit);
+        ScanPosition::before_end(range.end)
+    }
+
+    /// Visits the whole page at `from`, and returns where to go on: the same place if `visit`
+    /// broke off. An entry may be seen more than once.
+    pub(crate) fn visit_page_mut(
+        &mut self,
+        from: ScanPosition,
+        mut visit: impl FnMut(&mut Entry) -> ControlFlow<()>,
+    ) -> Option<ScanPosition> {
+        let index = self.page_index(from.0)?;
+        let buckets = self.pages[index].buckets.edit();
+        for at in 0..buckets.len() {
+            buckets.get(at + 3).inspect(|ahead| ahead.prefetch_entries());
+            if buckets[at].entries_mut().try_for_each(&mut visit).is_break() {
+                return Some(from);
+            }
+        }
+        ScanPosition::before_end(self.pages[index].end())
+    }
+
+    /// Any entry, each as likely as the others.
+    pub(crate) fn random(&self, random: &mut fastrand::Rng) -> Option<&Entry> {
+        (self.len > 0).then(|| {
+            loop {
+                let buckets = &self.pages[random.usize(..self.pages.len())].buckets;
+                if let Some(entry) =
+                    buckets[random.usize(..buckets.len())].get(random.usize(..SLOTS))
+                {
+                    break entry;
+                }
+            }
+        })
+    }
+
+    /// False if no entry is due before `now_ms`. It errs only towards true.
+    #[inline]
+    pub(crate) fn may_have_due(&self, now_ms: i64) -> bool {
+        self.due_ms < now_ms
+    }
+
+    /// The keys that are due before `now_ms` in the next page that may have some. The caller must
+    /// deal with them all: the page forgets their deadlines.
+    pub(crate) fn take_due_keys(&mut self, now_ms: i64) -> Option<Vec<Box<[u8]>>> {
+        let count = self.pages.len();
+        let mut order = (0..count).map(|step| (self.sweep_from + step) % count);
+        let Some(index) = order.find(|index| self.pages[*index].due_ms < now_ms) else {
+            self.due_ms = self.pages.iter().map(|page| page.due_ms).min().unwrap_or(i64::MAX);
+            return None;
+        };
+        let (mut keys, mut next_due_ms) = (Vec::new(), i64::MAX);
+        for entry in self.pages[index].entries() {
+            match entry.due_ms() {
+                due_ms if due_ms < now_ms => keys.push(entry.key().into()),
+                due_ms => next_due_ms = next_due_ms.min(due_ms),
+            }
+        }
+        self.pages[index].due_ms = next_due_ms;
+        self.sweep_from = index + 1;
+        Some(keys)
+    }
+
+    /// The first of two steps that bring what a lookup needs into the cache.
+    #[inline]
+    pub(crate) fn prefetch_bucket(&self, hash: KeyHash) {
+        if let Some(page) = self.page_index(hash.position()).map(|index| &self.pages[index]) {
+            prefetch(page.buckets.as_ptr().wrapping_add(page.home(hash.position())).cast());
+        }
+    }
+
+    #[inline]
+    pub(crate) fn prefetch_entry(&self, hash: KeyHash) {
+        let Some(index) = self.page_index(hash.position()) else { return };
+        let page = &self.pages[index];
+        let bucket = &page.buckets[page.home(hash.position())];
+        match bucket.matching(hash.tag()).next().and_then(|slot| bucket.get(slot)) {
+            Some(entry) => {
+                prefetch(entry.address());
+                prefetch(entry.address().wrapping_add(64));
+            }
+            None => prefetch(std::ptr::from_ref(bucket).wrapping_add(1).cast()),
+        }
+    }
+
+    /// About how much memory the table and its entries take, judged from a few of them.
+    pub(crate) fn memory_bytes(&self) -> usize {
+        const SAMPLES: usize = 16;
+        let sampled: usize = self.iter().take(SAMPLES).map(Entry::memory_bytes).sum();
+        let buckets = self.pages.first().map_or(0, |page| page.buckets.len()) * self.pages.len();
+        buckets * size_of::<bucket::Bucket>() + sampled * self.len / self.len.clamp(1, SAMPLES)
+    }
+}

@@ -1,0 +1,132 @@
+//! A small open-addressed table for the entries whose hashes share a prefix.
+
+use super::bucket::{Bucket, Buckets, SLOTS};
+use crate::{Entry, KeyHash};
+
+/// One short of a power of two, so that a shared page with its counts is exactly 8 KiB.
+pub(super) const FULL_BUCKETS: usize = 127;
+
+/// A bucket and a slot in it.
+pub(super) type Place = (usize, usize);
+
+#[derive(Clone)]
+pub(super) struct Page<B> {
+    pub(super) buckets: B,
+    pub(super) len: u32,
+    /// The first position that the page covers, and how many leading bits all of them share.
+    pub(super) start: u32,
+    pub(super) depth: u8,
+    /// Nothing in the page is due before this.
+    pub(super) due_ms: i64,
+}
+
+impl<B: Buckets> Page<B> {
+    pub(super) fn new(start: u32, depth: u8, buckets: usize) -> Self {
+        let buckets = std::iter::repeat_with(Bucket::default).take(buckets).collect();
+        Self { buckets, len: 0, start, depth, due_ms: i64::MAX }
+    }
+
+    /// How many positions the page covers.
+    #[inline]
+    pub(super) fn span(&self) -> u64 {
+        1 << (32 - self.depth)
+    }
+
+    pub(super) fn end(&self) -> u64 {
+        u64::from(self.start) + self.span()
+    }
+
+    #[inline]
+    pub(super) fn capacity(&self) -> usize {
+        self.buckets.len() * (SLOTS - 1)
+    }
+
+    /// Where the search for a position starts. It rises with the position, which lets a scan go
+    /// bucket by bucket.
+    #[inline]
+    pub(super) fn home(&self, position: u32) -> usize {
+        ((u64::from(position - self.start) * self.buckets.len() as u64) >> (32 - self.depth))
+            as usize
+    }
+
+    /// The first position whose home is after `bucket`.
+    pub(super) fn end_of_home(&self, bucket: usize) -> u64 {
+        u64::from(self.start)
+            + ((bucket as u64 + 1) * self.span()).div_ceil(self.buckets.len() as u64)
+    }
+
+    #[inline]
+    fn after(&self, bucket: usize) -> usize {
+        if bucket + 1 == self.buckets.len() { 0 } else { bucket + 1 }
+    }
+
+    /// The buckets that can hold an entry whose home is `home`.
+    pub(super) fn chain(&self, home: usize) -> impl Iterator<Item = &Bucket> {
+        let next =
+            |bucket: &usize| self.buckets[*bucket].has_overflow().then(|| self.after(*bucket));
+        std::iter::successors(Some(home), next).take(self.buckets.len()).map(|at| &self.buckets[at])
+    }
+
+    #[inline]
+    pub(super) fn find(&self, hash: KeyHash, key: &[u8]) -> Option<(Place, &Entry)> {
+        let mut at = self.home(hash.position());
+        for _ in 0..self.buckets.len() {
+            let bucket = &self.buckets[at];
+            for slot in bucket.matching(hash.tag()) {
+                if let Some(entry) = bucket.get(slot).filter(|entry| entry.key() == key) {
+                    return Some(((at, slot), entry));
+                }
+            }
+            if !bucket.has_overflow() {
+                break;
+            }
+            at = self.after(at);
+        }
+        None
+    }
+
+    /// The key must be absent, and a slot free.
+    #[inline]
+    pub(super) fn insert(&mut self, hash: KeyHash, entry: Entry) -> Place {
+        self.len += 1;
+        self.due_ms = self.due_ms.min(entry.due_ms());
+        let mut at = self.home(hash.position());
+        let buckets = self.buckets.edit();
+        loop {
+            if let Some(slot) = buckets[at].free_slot() {
+                buckets[at].put(slot, hash.tag(), entry);
+                return (at, slot);
+            }
+            buckets[at].count_overflow(1);
+            at = if at + 1 == buckets.len() { 0 } else { at + 1 };
+        }
+    }
+
+    pub(super) fn remove(&mut self, hash: KeyHash, (bucket, slot): Place) -> Entry {
+        let mut at = self.home(hash.position());
+        while at != bucket {
+            self.buckets.edit()[at].count_overflow(-1);
+            at = self.after(at);
+        }
+        self.len -= 1;
+        self.buckets.edit()[bucket].take(slot).expect("the place was just found")
+    }
+
+    /// Hands every entry to `receive`, with its hash.
+    pub(super) fn drain(mut self, mut receive: impl FnMut(KeyHash, Entry)) {
+        let buckets = self.buckets.edit();
+        for at in 0..buckets.len() {
+            buckets.get(at + 2).inspect(|ahead| ahead.prefetch_entries());
+            for entry in (0..SLOTS).filter_map(|slot| buckets[at].take(slot)) {
+                receive(KeyHash::of(entry.key()), entry);
+            }
+        }
+    }
+
+    pub(super) fn entries(&self) -> impl Iterator<Item = &Entry> + Clone {
+        self.buckets.iter().enumerate().flat_map(|(at, bucket)| {
+            self.buckets.get(at + 2).inspect(|ahead| ahead.prefetch_entries());
+            bucket.entries()
+        })
+    }
+}

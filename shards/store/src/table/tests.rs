@@ -1,0 +1,80 @@
+use std::collections::BTreeSet;
+
+use super::*;
+use crate::Kind;
+
+fn insert<B: Buckets>(table: &mut Table<B>, number: u32, expiry_ms: Option<i64>) {
+    let key = number.to_be_bytes();
+    table.insert(KeyHash::of(&key), Entry::packed(&key, Kind::String, b"", expiry_ms));
+}
+
+fn number(key: &[u8]) -> u32 {
+    u32::from_be_bytes(key.try_into().unwrap())
+}
+
+fn contents<B: Buckets>(table: &Table<B>) -> BTreeSet<u32> {
+    table.iter().map(|entry| number(entry.key())).collect()
+}
+
+#[test]
+fn the_table_agrees_with_a_plain_set_while_it_grows_and_shrinks() {
+    let (mut table, mut model) = (Table::<Owned>::default(), BTreeSet::new());
+    let mut random = fastrand::Rng::with_seed(1);
+    for insert_percent in [90, 2, 60, 0] {
+        for _ in 0..60_000 {
+            let key = random.u32(..8_000);
+            assert_eq!(table.get(&key.to_be_bytes()).is_some(), model.contains(&key));
+            if random.u8(..100) >= insert_percent {
+                assert_eq!(table.remove(&key.to_be_bytes()).is_some(), model.remove(&key));
+            } else if model.insert(key) {
+                insert(&mut table, key, None);
+            }
+        }
+        assert_eq!((table.len(), &contents(&table)), (model.len(), &model));
+        assert!(table.pages.len() <= 1 + model.len() / 100, "sparse pages merge");
+    }
+}
+
+#[test]
+fn a_scan_sees_each_lasting_key_once_through_growth_and_shrinking() {
+    let mut table = Table::<Owned>::default();
+    (0..2_000).for_each(|key| insert(&mut table, key, None));
+    let (mut seen, mut position) = (Vec::new(), Some(ScanPosition::default()));
+    let mut extra = 2_000..2_000;
+    while let Some(from) = position {
+        position = table.scan(from, |entry| seen.push(number(entry.key())));
+        if from.0 < u32::MAX / 2 && extra.len() < 20_000 {
+            (extra.end..extra.end + 100).for_each(|key| insert(&mut table, key, None));
+            extra.end += 100;
+        } else if from.0 >= u32::MAX / 2 {
+            extra.by_ref().take(100).for_each(|key| _ = table.remove(&key.to_be_bytes()));
+        }
+    }
+    seen.retain(|key| *key < 2_000);
+    seen.sort_unstable();
+    assert_eq!(seen, Vec::from_iter(0..2_000));
+}
+
+#[test]
+fn a_clone_keeps_its_contents_while_the_original_changes() {
+    let mut table = Table::<Shared>::default();
+    (0..5_000).for_each(|key| insert(&mut table, key, None));
+    let frozen = table.clone();
+    (0..4_000u32).for_each(|key| _ = table.remove(&key.to_be_bytes()));
+    (5_000..9_000).for_each(|key| insert(&mut table, key, None));
+    assert_eq!(contents(&frozen), (0..5_000).collect());
+    assert_eq!(contents(&table), (4_000..9_000).collect());
+}
+
+#[test]
+fn the_sweep_finds_exactly_the_due_keys() {
+    let mut table = Table::<Owned>::default();
+    (0..6_000).for_each(|key| insert(&mut table, key, (key < 5_000).then_some(key.into())));
+    for now_ms in [1_000, 4_900] {
+        while let Some(keys) = table.take_due_keys(now_ms.into()) {
+            keys.iter().for_each(|key| _ = table.remove(key));
+        }
+        assert_eq!(contents(&table), (now_ms..6_000).collect());
+        assert!(!table.may_have_due(now_ms.into()) && table.may_have_due(i64::from(now_ms) + 1));
+    }
+}

@@ -1,0 +1,146 @@
+//! Strings: in the entry while they are short, then in a buffer that snapshots can share.
+
+use std::ops::Deref;
+use std::sync::Arc;
+
+use shardkeep_resp::parse_i64;
+
+use super::{Edit, Kind, Large, View};
+use crate::Entry;
+use crate::entry::Form;
+
+const MAX_PACKED_BYTES: usize = 4096;
+
+#[derive(Clone, Copy)]
+pub struct Text<'a>(pub &'a [u8]);
+
+impl<'a> View<'a> for Text<'a> {
+    const KIND: Kind = Kind::String;
+
+    #[inline]
+    fn of(entry: &'a Entry) -> Self {
+        match entry.form() {
+            Form::Packed(bytes) => Self(bytes),
+            Form::Large(Large::String(bytes)) => Self(bytes),
+            Form::Large(_) => unreachable!("the entry is a string"),
+        }
+    }
+}
+
+impl Text<'_> {
+    pub(super) fn encoding(self) -> &'static str {
+        match self.len() {
+            _ if parse_i64(self.0).is_some() => "int",
+            0..=44 => "embstr",
+            _ => "raw",
+        }
+    }
+}
+
+impl Deref for Text<'_> {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        self.0
+    }
+}
+
+impl AsRef<[u8]> for Text<'_> {
+    fn as_ref(&self) -> &[u8] {
+        self.0
+    }
+}
+
+impl Entry {
+    #[inline]
+    pub fn string(key: &[u8], value: &[u8], expiry_ms: Option<i64>) -> Self {
+        if value.len() <= MAX_PACKED_BYTES {
+            Self::packed(key, Kind::String, value, expiry_ms)
+        } else {
+            Self::large(key, Large::String(Arc::new(value.to_vec())), expiry_ms)
+        }
+    }
+
+    /// Reuses the allocation for a new string of the same length, if it is one.
+    #[inline]
+    pub(crate) fn overwrite_string(&mut self, value: &[u8]) -> bool {
+        let fits = self.kind() == Kind::String
+            && matches!(self.form(), Form::Packed(old) if old.len() == value.len());
+        if fits {
+            self.splice(0..value.len(), value);
+        }
+        fits
+    }
+}
+
+pub struct TextMut<'a>(&'a mut Entry);
+
+impl<'a> Edit<'a> for TextMut<'a> {
+    const KIND: Kind = Kind::String;
+
+    #[inline]
+    fn of(entry: &'a mut Entry) -> Self {
+        Self(entry)
+    }
+}
+
+impl Deref for TextMut<'_> {
+    type Target = [u8];
+
+    #[inline]
+    fn deref(&self) -> &[u8] {
+        Text::of(self.0).0
+    }
+}
+
+impl TextMut<'_> {
+    /// Replaces the whole string.
+    pub fn set(&mut self, value: &[u8]) {
+        match self.0.form() {
+            Form::Packed(old) if value.len() <= MAX_PACKED_BYTES => {
+                self.0.splice(0..old.len(), value)
+            }
+            _ => self.0.make_large(Large::String(Arc::new(value.to_vec()))),
+        }
+    }
+
+    /// Writes `bytes` at `offset`, growing the string with zeros to get there.
+    pub fn write_at(&mut self, offset: usize, bytes: &[u8]) {
+        let (len, end) = (self.len(), offset + bytes.len());
+        if let Form::Packed(packed) = self.0.form() {
+            if end <= MAX_PACKED_BYTES {
+                self.0.splice(len..len, &[0; MAX_PACKED_BYTES][..offset.saturating_sub(len)]);
+                return self.0.splice(offset..end.min(len.max(offset)), bytes);
+            }
+            self.0.make_large(Large::String(Arc::new(packed.to_vec())));
+        }
+        let Some(Large::String(shared)) = self.0.large_mut() else { unreachable!("a string") };
+        let buffer = Arc::make_mut(shared);
+        if end > buffer.capacity() {
+            // Doubling would waste up to 512 MiB on one value.
+            buffer.reserve_exact(end + end / 8 - len);
+        }
+        buffer.resize(len.max(end), 0);
+        buffer[offset..end].copy_from_slice(bytes);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn writes_agree_with_a_plain_vector_across_both_forms() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let (mut entry, mut model) = (Entry::string(b"k", b"", None), Vec::new());
+        while model.len() < 2 * MAX_PACKED_BYTES {
+            let bytes = vec![random.u8(..); random.usize(..300)];
+            let offset = random.usize(..model.len() + 200);
+            let (frozen, before) = (entry.clone(), model.clone());
+            TextMut::of(&mut entry).write_at(offset, &bytes);
+            model.resize(model.len().max(offset + bytes.len()), 0);
+            model[offset..][..bytes.len()].copy_from_slice(&bytes);
+            assert_eq!((Text::of(&entry).0, Text::of(&frozen).0), (&model[..], &before[..]));
+        }
+    }
+}
