@@ -209,6 +209,11 @@ impl LogWriter {
         Some(Fault { cause: cause.clone(), needs_rewrite: failed_sync.is_some() })
     }
 
+    /// Whether there is no segment, not even one that still drains.
+    pub fn is_closed(&self) -> bool {
+        self.segments.is_empty()
+    }
+
     /// Whether I/O for `generation` may still be asked for.
     pub fn holds(&self, generation: Generation) -> bool {
         self.segments.iter().any(|segment| segment.id.generation == generation)

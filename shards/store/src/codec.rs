@@ -1,9 +1,9 @@
 //! Values to and from their RDB encodings, for snapshots, DUMP and RESTORE.
 
-use shardkeep_rdb::{self as rdb, Encoder, ValueType, Visitor, write};
+use shardkeep_rdb::{self as rdb, Encoder, ValueType, write};
 
-use crate::value::{Set, SetMut, Text};
-use crate::{Edit, Entry, Kind, View};
+use crate::value::{Stored, with_view};
+use crate::{Entry, Kind, View};
 
 /// The oldest RDB version that is written. Redis 5 and everything since reads it.
 pub const OLDEST_VERSION: u16 = 9;
@@ -37,14 +37,7 @@ impl ValueWriter<'_> {
 
     #[inline]
     fn value(&mut self, entry: &Entry) {
-        match entry.kind() {
-            Kind::String => self.string(Text::of(entry).0),
-            Kind::Set => {
-                let set = Set::of(entry);
-                self.length(set.len());
-                set.iter().for_each(|member| self.string(member));
-            }
-        }
+        with_view!(entry.kind(), V => V::of(entry).write(self));
     }
 
     #[inline]
@@ -75,10 +68,7 @@ impl ValueWriter<'_> {
 
 #[inline]
 fn value_type(entry: &Entry) -> ValueType {
-    match entry.kind() {
-        Kind::String => ValueType::String,
-        Kind::Set => ValueType::Set,
-    }
+    with_view!(entry.kind(), V => V::of(entry).value_type())
 }
 
 /// The entry's value as DUMP gives it.
@@ -100,42 +90,19 @@ pub fn decode(
     expiry_ms: Option<i64>,
 ) -> Result<Entry, rdb::Error> {
     let kind = match value_type.kind() {
-        rdb::Kind::String => {
-            let mut builder = StringBuilder { key, expiry_ms, entry: None };
-            rdb::decode(value_type, raw, &mut builder)?;
-            return Ok(builder.entry.expect("a string was visited"));
-        }
+        rdb::Kind::String => Kind::String,
         rdb::Kind::Set => Kind::Set,
-        _ => return Err(rdb::Error::Unsupported("a value of this type")),
+        rdb::Kind::List => Kind::List,
+        rdb::Kind::Hash => Kind::Hash,
+        rdb::Kind::SortedSet => Kind::SortedSet,
+        rdb::Kind::Stream => Kind::Stream,
+        rdb::Kind::Module => return Err(rdb::Error::Unsupported("a module's value")),
     };
-    let mut builder = CollectionBuilder(Entry::empty(key, kind));
-    rdb::decode(value_type, raw, &mut builder)?;
-    Ok(if expiry_ms.is_some() { builder.0.with_expiry(expiry_ms) } else { builder.0 })
+    let entry = with_view!(kind, V => V::decode(key, value_type, raw))?;
+    Ok(if expiry_ms.is_some() { entry.with_expiry(expiry_ms) } else { entry })
 }
 
-struct StringBuilder<'a> {
-    key: &'a [u8],
-    expiry_ms: Option<i64>,
-    entry: Option<Entry>,
-}
-
-impl Visitor for StringBuilder<'_> {
-    #[inline]
-    fn string(&mut self, value: &[u8]) -> Result<(), rdb::Error> {
-        self.entry = Some(Entry::string(self.key, value, self.expiry_ms));
-        Ok(())
-    }
-}
-
-struct CollectionBuilder(Entry);
-
-fn unless_duplicate(is_new: bool) -> Result<(), rdb::Error> {
+/// For a decoder that has tried to add a member.
+pub(crate) fn unless_duplicate(is_new: bool) -> Result<(), rdb::Error> {
     if is_new { Ok(()) } else { Err(rdb::Error::Duplicate) }
-}
-
-impl Visitor for CollectionBuilder {
-    #[inline]
-    fn set_member(&mut self, member: &[u8]) -> Result<(), rdb::Error> {
-        unless_duplicate(SetMut::of(&mut self.0).insert(member))
-    }
 }

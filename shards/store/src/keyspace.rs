@@ -245,6 +245,11 @@ impl Keyspace {
         self.table(db)?.random(random)
     }
 
+    /// Some key that has an expiry. It is quick even where few keys have one.
+    pub fn first_expiring(&self, db: u32) -> Option<&Entry> {
+        self.table(db)?.entries_near_deadlines().find(|entry| entry.expiry_ms().is_some())
+    }
+
     /// False if nothing in `db` has expired by `now_ms`. It errs only towards true.
     #[inline]
     pub fn may_have_due(&self, db: u32, now_ms: i64) -> bool {

@@ -256,6 +256,11 @@ impl<B: Buckets> Table<B> {
         self.due_ms < now_ms
     }
 
+    /// The entries of the pages in which something may have a deadline.
+    pub(crate) fn entries_near_deadlines(&self) -> impl Iterator<Item = &Entry> {
+        self.pages.iter().filter(|page| page.due_ms < i64::MAX).flat_map(Page::entries)
+    }
+
     /// The keys that are due before `now_ms` in the next page that may have some. The caller must
     /// deal with them all: the page forgets their deadlines.
     pub(crate) fn take_due_keys(&mut self, now_ms: i64) -> Option<Vec<Box<[u8]>>> {

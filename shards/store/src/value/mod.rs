@@ -1,15 +1,25 @@
 //! The kinds of value. Each has a view for reading and one for editing, which hide whether the
 //! value is packed or large.
 
+mod hash;
+mod list;
 mod set;
+mod sorted_set;
+mod stream;
 mod string;
 
 use std::sync::Arc;
 
-pub use set::{Set, SetMut};
-pub use string::{Text, TextMut};
+pub use hash::*;
+pub use list::*;
+pub use set::*;
+use shardkeep_rdb::{self as rdb, ValueType};
+pub use sorted_set::*;
+pub use stream::*;
+pub use string::*;
 
 use crate::Entry;
+use crate::codec::ValueWriter;
 use crate::entry::Form;
 use crate::table::{Shared, Table};
 
@@ -17,17 +27,26 @@ use crate::table::{Shared, Table};
 pub enum Kind {
     String,
     Set,
+    List,
+    Hash,
+    SortedSet,
+    Stream,
 }
 
 impl Kind {
     /// In the order of their discriminants.
-    pub const ALL: &[Self] = &[Self::String, Self::Set];
+    pub const ALL: &[Self] =
+        &[Self::String, Self::Set, Self::List, Self::Hash, Self::SortedSet, Self::Stream];
 
     /// As TYPE gives it.
     pub fn name(self) -> &'static str {
         match self {
             Self::String => "string",
             Self::Set => "set",
+            Self::List => "list",
+            Self::Hash => "hash",
+            Self::SortedSet => "zset",
+            Self::Stream => "stream",
         }
     }
 }
@@ -37,6 +56,10 @@ impl Kind {
 pub(crate) enum Large {
     String(Arc<Vec<u8>>),
     Set(Table<Shared>),
+    List(PagedList),
+    Hash(PagedHash),
+    SortedSet(PagedSortedSet),
+    Stream(PagedStream),
 }
 
 impl Large {
@@ -44,6 +67,10 @@ impl Large {
         match self {
             Self::String(_) => Kind::String,
             Self::Set(_) => Kind::Set,
+            Self::List(_) => Kind::List,
+            Self::Hash(_) => Kind::Hash,
+            Self::SortedSet(_) => Kind::SortedSet,
+            Self::Stream(_) => Kind::Stream,
         }
     }
 
@@ -51,6 +78,10 @@ impl Large {
         match self {
             Self::String(bytes) => bytes.capacity(),
             Self::Set(table) => table.memory_bytes(),
+            Self::List(list) => list.memory_bytes(),
+            Self::Hash(hash) => hash.memory_bytes(),
+            Self::SortedSet(set) => set.memory_bytes(),
+            Self::Stream(stream) => stream.memory_bytes(),
         }
     }
 }
@@ -69,6 +100,34 @@ pub trait Edit<'a>: Sized {
     fn of(entry: &'a mut Entry) -> Self;
 }
 
+/// What the rest of the store needs from each kind's view.
+pub(crate) trait Stored: Copy {
+    fn is_emptied(self) -> bool;
+    fn encoding(self) -> &'static str;
+    /// The oldest RDB type that can hold the value.
+    fn value_type(self) -> ValueType;
+    /// Writes the value as [`Self::value_type`].
+    fn write(self, writer: &mut ValueWriter);
+    /// Builds an entry from any RDB type of this kind.
+    fn decode(key: &[u8], value_type: ValueType, raw: &[u8]) -> Result<Entry, rdb::Error>;
+}
+
+/// Evaluates `$body` with `$view` as the type of the view for `$kind`.
+macro_rules! with_view {
+    ($kind:expr, $view:ident => $body:expr) => {
+        with_view!(@ $kind, $view, $body, String Text, Set Set, List List, Hash Hash, SortedSet SortedSet, Stream Stream)
+    };
+    (@ $kind:expr, $view:ident, $body:expr, $($variant:ident $type:ident),+) => {
+        match $kind {$(
+            $crate::Kind::$variant => {
+                use $crate::value::$type as $view;
+                $body
+            }
+        )+}
+    };
+}
+pub(crate) use with_view;
+
 impl Entry {
     /// An empty string or collection.
     #[inline]
@@ -77,19 +136,14 @@ impl Entry {
     }
 
     /// Whether this is a collection with nothing left in it, which Redis does not keep.
+    #[inline]
     pub fn is_emptied(&self) -> bool {
-        match self.kind() {
-            Kind::String => false,
-            Kind::Set => Set::of(self).is_empty(),
-        }
+        with_view!(self.kind(), V => V::of(self).is_emptied())
     }
 
     /// The name of the Redis encoding that is closest to how the value is stored.
     pub fn encoding(&self) -> &'static str {
-        match self.kind() {
-            Kind::String => Text::of(self).encoding(),
-            Kind::Set => Set::of(self).encoding(),
-        }
+        with_view!(self.kind(), V => V::of(self).encoding())
     }
 
     /// An estimate that takes constant time.

@@ -4,9 +4,11 @@
 //! of Redis's intset.
 
 use either::Either;
+use shardkeep_rdb::{self as rdb, ValueType, Visitor};
 use shardkeep_resp::parse_i64;
 
-use super::{Edit, Kind, Large, View};
+use super::{Edit, Kind, Large, Stored, View};
+use crate::codec::{ValueWriter, unless_duplicate};
 use crate::entry::Form;
 use crate::packed::{self, Items};
 use crate::table::{Shared, Table};
@@ -91,8 +93,37 @@ impl<'a> Set<'a> {
             Members::Paged(table) => table.scan(from, |entry| visit(entry.key())),
         }
     }
+}
 
-    pub(super) fn encoding(self) -> &'static str {
+impl Stored for Set<'_> {
+    fn is_emptied(self) -> bool {
+        self.is_empty()
+    }
+
+    fn value_type(self) -> ValueType {
+        ValueType::Set
+    }
+
+    #[inline]
+    fn write(self, writer: &mut ValueWriter) {
+        writer.length(self.len());
+        self.iter().for_each(|member| writer.string(member));
+    }
+
+    #[inline]
+    fn decode(key: &[u8], value_type: ValueType, raw: &[u8]) -> Result<Entry, rdb::Error> {
+        struct Builder(Entry);
+        impl Visitor for Builder {
+            #[inline]
+            fn set_member(&mut self, member: &[u8]) -> Result<(), rdb::Error> {
+                unless_duplicate(SetMut::of(&mut self.0).insert(member))
+            }
+        }
+        let mut builder = Builder(Entry::empty(key, Kind::Set));
+        rdb::decode(value_type, raw, &mut builder).map(|()| builder.0)
+    }
+
+    fn encoding(self) -> &'static str {
         match self.0 {
             Members::Packed(_) if self.iter().all(|item| parse_i64(item).is_some()) => "intset",
             Members::Packed(_) => "listpack",

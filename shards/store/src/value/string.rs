@@ -3,10 +3,12 @@
 use std::ops::Deref;
 use std::sync::Arc;
 
+use shardkeep_rdb::{self as rdb, ValueType, Visitor};
 use shardkeep_resp::parse_i64;
 
-use super::{Edit, Kind, Large, View};
+use super::{Edit, Kind, Large, Stored, View};
 use crate::Entry;
+use crate::codec::ValueWriter;
 use crate::entry::Form;
 
 const MAX_PACKED_BYTES: usize = 4096;
@@ -27,8 +29,36 @@ impl<'a> View<'a> for Text<'a> {
     }
 }
 
-impl Text<'_> {
-    pub(super) fn encoding(self) -> &'static str {
+impl Stored for Text<'_> {
+    fn is_emptied(self) -> bool {
+        false
+    }
+
+    fn value_type(self) -> ValueType {
+        ValueType::String
+    }
+
+    #[inline]
+    fn write(self, writer: &mut ValueWriter) {
+        writer.string(self.0);
+    }
+
+    #[inline]
+    fn decode(key: &[u8], value_type: ValueType, raw: &[u8]) -> Result<Entry, rdb::Error> {
+        struct Builder<'a>(&'a [u8], Option<Entry>);
+        impl Visitor for Builder<'_> {
+            #[inline]
+            fn string(&mut self, value: &[u8]) -> Result<(), rdb::Error> {
+                self.1 = Some(Entry::string(self.0, value, None));
+                Ok(())
+            }
+        }
+        let mut builder = Builder(key, None);
+        rdb::decode(value_type, raw, &mut builder)?;
+        Ok(builder.1.expect("a string was visited"))
+    }
+
+    fn encoding(self) -> &'static str {
         match self.len() {
             _ if parse_i64(self.0).is_some() => "int",
             0..=44 => "embstr",

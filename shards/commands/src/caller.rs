@@ -1,0 +1,27 @@
+//! What a command may know about the client that sent it.
+
+use std::sync::Arc;
+
+use shardkeep_aof::ShardId;
+use shardkeep_resp::Protocol;
+
+use crate::Watch;
+
+/// A connection, and the core that serves it.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
+pub struct ClientId {
+    pub core: ShardId,
+    /// As CLIENT ID gives it.
+    pub number: u64,
+}
+
+#[derive(Clone, Default)]
+pub struct Caller {
+    pub client: ClientId,
+    pub db: u32,
+    pub protocol: Protocol,
+    /// Its reads leave a key's idle time and frequency alone.
+    pub no_touch: bool,
+    /// Set from WATCH until EXEC, DISCARD or UNWATCH.
+    pub watch: Option<Arc<Watch>>,
+}

@@ -1,0 +1,127 @@
+//! Blocks commands, and serves them in order of arrival when their keys are written.
+//!
+//! Serving runs the blocked command again, under the ticket of the write that fed it. The engine
+//! sees to it that this write holds every shard that the waiter needs.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use shardkeep_resp::{Args, CommandList, Reply};
+use shardkeep_store::Kind;
+
+use super::Db;
+use crate::waiter::State;
+use crate::{Caller, Command, Event, Waiter};
+
+/// What a command that found nothing waits for.
+pub(crate) struct Block {
+    /// The arguments that are its keys.
+    pub(crate) keys: Range<usize>,
+    pub(crate) kind: Kind,
+    /// `None` waits for ever.
+    pub(crate) timeout_ms: Option<u64>,
+    /// Also run it again when a key is deleted or changes its kind.
+    pub(crate) needs_key: bool,
+    /// Run this in its place from now on, as XREAD must once it has resolved `$`.
+    pub(crate) retry_as: Option<CommandList>,
+}
+
+impl Db<'_> {
+    /// False in a transaction or a script, where [`Self::block`] does nothing.
+    pub(crate) fn may_block(&self) -> bool {
+        self.run.may_block
+    }
+
+    /// Blocks the caller. The reply that the handler writes is sent if the wait times out.
+    pub(crate) fn block(&mut self, block: Block) {
+        self.run.block = self.may_block().then_some(block);
+    }
+
+    /// The waiter of the command that has just run, if it blocked.
+    #[inline]
+    pub fn take_waiter(&mut self) -> Option<Arc<Waiter>> {
+        self.waiter.take()
+    }
+
+    #[cold]
+    pub(super) fn enlist(&mut self, command: &'static Command, args: Args<'_>, block: Block) {
+        let waiter = Arc::new(Waiter {
+            command,
+            args: block.retry_as.unwrap_or_else(|| {
+                let mut list = CommandList::default();
+                list.push(args);
+                list
+            }),
+            caller: Caller { watch: None, ..self.caller.clone() },
+            kind: block.kind,
+            needs_key: block.needs_key,
+            shards: command.key_shards(args, self.shard_count).collect(),
+            timeout_ms: block.timeout_ms,
+            state: Mutex::new(State::Waiting),
+        });
+        let db = self.number();
+        for key in block.keys.map(|index| args.at(index)) {
+            self.shard_mut(key).waiters.add(db, key, waiter.clone(), |waiter| waiter.is_waiting());
+        }
+        self.waiter = Some(waiter);
+    }
+
+    #[inline]
+    pub(super) fn note_ready(&mut self, key: &[u8]) {
+        let (db, waiters) = (self.number(), &self.shard(key).waiters);
+        if !waiters.is_empty()
+            && waiters.of_key(db, key).next().is_some()
+            && !self.ready.iter().any(|(ready_db, ready)| *ready_db == db && **ready == *key)
+        {
+            self.ready.push((db, key.into()));
+        }
+    }
+
+    /// Serves the waiters of the keys written so far, and then those that they feed in turn.
+    #[inline]
+    pub fn serve_waiters(&mut self) {
+        while !self.ready.is_empty() {
+            for (db, key) in std::mem::take(&mut self.ready) {
+                self.in_database(db, |db| db.serve_key(&key));
+            }
+        }
+    }
+
+    #[cold]
+    fn serve_key(&mut self, key: &[u8]) {
+        let db = self.number();
+        let waiters: Vec<_> = self.shard(key).waiters.of_key(db, key).cloned().collect();
+        for waiter in waiters {
+            let entry = self.shard(key).keyspace.get(db, key);
+            let kind =
+                entry.filter(|entry| !entry.is_expired(self.horizon_ms)).map(|entry| entry.kind());
+            if kind == Some(waiter.kind) || waiter.needs_key {
+                self.serve(&waiter);
+            }
+        }
+        self.shard_mut(key).waiters.retain_of_key(db, key, |waiter| waiter.is_waiting());
+    }
+
+    fn serve(&mut self, waiter: &Arc<Waiter>) {
+        let mut state = waiter.state.lock();
+        let is_held = |id| self.shards.binary_search_by_key(id, |shard| shard.id).is_ok();
+        // Only expiry and eviction reach a waiter without its other shards; they feed nobody.
+        if !matches!(*state, State::Waiting) || !waiter.shards.iter().all(is_held) {
+            return;
+        }
+        let mut reply = Vec::new();
+        self.origin.position.step += 1;
+        self.run.may_block = true;
+        let protocol = waiter.caller.protocol;
+        self.run_replying(
+            waiter.command,
+            waiter.args.get(0),
+            &mut Reply::new(&mut reply, protocol),
+        );
+        if self.run.block.take().is_none() {
+            *state = State::Served(reply);
+            self.emit(Event::Served(waiter.clone()));
+        }
+    }
+}

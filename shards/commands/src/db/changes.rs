@@ -1,0 +1,179 @@
+//! What follows from a change: the log, WATCH, notifications and waiters.
+//!
+//! By default a command that changed something is logged as it was sent. If its keys are on several
+//! shards, each changed key is logged whole instead, since a frame may name only its own shard's
+//! keys. A command whose result depends on the clock or on chance logs its effects itself.
+
+use shardkeep_resp::Args;
+use shardkeep_store::value::Text;
+use shardkeep_store::{Kind, View, codec};
+
+use super::Db;
+use crate::{Class, Command, Event, Shard};
+
+impl Db<'_> {
+    /// Reports one change to `key`, as the keyspace notification `event`.
+    #[inline]
+    pub(crate) fn changed(&mut self, key: &[u8], class: Class, event: &str) {
+        self.changed_by(key, class, event, 1);
+    }
+
+    /// `count` is what the change adds towards the `save` rules.
+    #[inline]
+    pub(crate) fn changed_by(&mut self, key: &[u8], class: Class, event: &str, count: usize) {
+        self.changed_quietly(key, count);
+        self.notify(key, class, event);
+    }
+
+    /// Reports a change for which Redis has no notification.
+    #[inline]
+    pub(crate) fn changed_quietly(&mut self, key: &[u8], count: usize) {
+        self.run.has_changed = true;
+        if self.shards.len() > 1 {
+            self.run.changed_keys.push((self.origin.db, key.into()));
+        }
+        self.shard_mut(key).stats.changes += count as u64;
+        self.alert(key);
+    }
+
+    /// Tells those who watch or wait for `key` that it changed.
+    #[inline]
+    pub(super) fn alert(&mut self, key: &[u8]) {
+        let db = self.number();
+        let shard = self.shard_mut(key);
+        if !shard.watches.is_empty() {
+            spoil_watches(shard, db, key);
+        }
+        self.note_ready(key);
+    }
+
+    /// Publishes a keyspace notification, if its class is on.
+    #[inline]
+    pub(crate) fn notify(&self, key: &[u8], class: Class, event: &str) {
+        if self.settings.notify.intersects(class) {
+            self.publish_notification(key, event.as_bytes());
+        }
+    }
+
+    #[cold]
+    fn publish_notification(&self, key: &[u8], event: &[u8]) {
+        for (class, kind, subject, payload) in
+            [(Class::BY_KEY, "keyspace", key, event), (Class::BY_EVENT, "keyevent", event, key)]
+        {
+            if self.settings.notify.contains(class) {
+                let channel =
+                    [format!("__{kind}@{}__:", self.number()).as_bytes(), subject].concat();
+                self.emit(Event::Message { channel, payload: payload.to_vec(), sharded: false });
+            }
+        }
+    }
+
+    pub(crate) fn emit(&self, event: Event) {
+        self.events.borrow_mut().push((self.origin.position, event));
+    }
+
+    /// Logs an effect on `key`, in place of the running command. It must name no other shard's key,
+    /// and give the same result whenever it is replayed.
+    #[inline]
+    pub(crate) fn log(&mut self, key: &[u8], words: &[&[u8]]) {
+        self.run.has_logged = true;
+        self.log_beside(key, words);
+    }
+
+    /// Logs an effect in addition to the running command, ahead of it.
+    #[inline]
+    pub(super) fn log_beside(&mut self, key: &[u8], words: &[&[u8]]) {
+        let origin = self.origin;
+        if let Some(effects) = &mut self.shard_mut(key).effects {
+            effects.push(origin, words);
+        }
+    }
+
+    /// Logs all of `key` as it is now, or its absence, in place of the running command.
+    pub(crate) fn log_whole(&mut self, key: &[u8]) {
+        self.run.has_logged = true;
+        let origin = self.origin;
+        let Shard { keyspace, effects: Some(effects), .. } = self.shard_mut(key) else { return };
+        let Some(entry) = keyspace.get(origin.db, key) else {
+            return effects.push(origin, &[b"DEL", key]);
+        };
+        let mut digits = itoa::Buffer::new();
+        let expiry = digits.format(entry.expiry_ms().unwrap_or(0)).as_bytes();
+        if entry.kind() == Kind::String {
+            let words = [b"SET", key, Text::of(entry).0, b"PXAT", expiry];
+            effects.push(origin, &words[..if entry.expiry_ms().is_some() { 5 } else { 3 }]);
+        } else {
+            let payload = codec::dump(entry, false);
+            effects.push(origin, &[b"RESTORE", key, expiry, &payload, b"REPLACE", b"ABSTTL"]);
+        }
+    }
+
+    /// Logs the command that has just run, unless it did so itself.
+    #[inline]
+    pub(super) fn log_by_default(&mut self, command: &Command, args: Args<'_>) {
+        if !self.run.has_changed || self.run.has_logged {
+            return;
+        }
+        let mut places = 0..1;
+        if self.shards.len() > 1 {
+            let mut key_places = command.keys.of(args).map(|key| self.place_of(key));
+            places = match key_places.next() {
+                None => 0..self.shards.len(),
+                Some(first) if key_places.all(|place| place == first) => first..first + 1,
+                Some(_) => return self.log_changed_keys(),
+            };
+        }
+        for effects in self.shards[places].iter_mut().filter_map(|shard| shard.effects.as_mut()) {
+            effects.push_encoded(self.origin, args.encoded());
+        }
+    }
+
+    fn log_changed_keys(&mut self) {
+        let mut keys = std::mem::take(&mut self.run.changed_keys);
+        keys.sort_unstable();
+        keys.dedup();
+        for (db, key) in keys {
+            self.in_database(db, |db| db.log_whole(&key));
+        }
+    }
+
+    /// Empties the selected database on every held shard.
+    pub(crate) fn flush(&mut self) {
+        let db = self.number();
+        self.alert_all_in(&[db]);
+        for shard in self.shards.iter_mut() {
+            shard.stats.changes += shard.keyspace.flush(db) as u64;
+        }
+        self.run.has_changed = true;
+    }
+
+    pub(crate) fn swap_databases(&mut self, first: u32, second: u32) {
+        self.alert_all_in(&[first, second]);
+        self.shards.iter_mut().for_each(|shard| shard.keyspace.swap(first, second));
+        self.shards[0].stats.changes += u64::from(self.shards[0].id.0 == 0);
+        self.run.has_changed = true;
+    }
+
+    /// Alerts for each watched or awaited key of `dbs` that exists in one of them.
+    fn alert_all_in(&mut self, dbs: &[u32]) {
+        for (place, db) in
+            (0..self.shards.len()).flat_map(|place| dbs.iter().map(move |db| (place, *db)))
+        {
+            let shard = &self.shards[place];
+            let mut keys = [shard.watches.keys(db), shard.waiters.keys(db)].concat();
+            keys.retain(|key| {
+                let mut entries = dbs.iter().filter_map(|db| shard.keyspace.get(*db, key));
+                entries.any(|entry| !entry.is_expired(self.horizon_ms))
+            });
+            self.in_database(db, |db| keys.iter().for_each(|key| db.alert(key)));
+        }
+    }
+}
+
+#[cold]
+fn spoil_watches(shard: &mut Shard, db: u32, key: &[u8]) {
+    shard.watches.retain_of_key(db, key, |watch| {
+        watch.upgrade().inspect(|watch| watch.spoil());
+        false
+    });
+}

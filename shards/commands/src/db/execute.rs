@@ -1,0 +1,100 @@
+//! Runs one command: the steps that come before and after every handler.
+
+use shardkeep_aof::{Origin, Position};
+use shardkeep_resp::{Args, Reply};
+use shardkeep_store::KeyHash;
+use smallvec::SmallVec;
+
+use super::{Block, Db, DbKey};
+use crate::{Caller, Command, Error, Flags, Result, Run, Table};
+
+/// What is known about the running command.
+#[derive(Default)]
+pub(super) struct Running {
+    pub(super) is_read: bool,
+    pub(super) has_changed: bool,
+    pub(super) has_logged: bool,
+    /// Kept only while several shards are held.
+    pub(super) changed_keys: Vec<DbKey>,
+    pub(super) may_block: bool,
+    pub(super) block: Option<Block>,
+}
+
+impl<'a> Db<'a> {
+    /// Runs the command at `call` of its batch, and appends its reply to `out`. In a transaction,
+    /// `transaction` is its first call, and [`Self::serve_waiters`] is left to the caller.
+    #[inline]
+    pub fn execute(
+        &mut self,
+        command: &'static Command,
+        args: Args<'_>,
+        caller: &'a Caller,
+        (call, transaction): (u32, Option<u32>),
+        out: &mut Vec<u8>,
+    ) {
+        self.caller = caller;
+        self.origin = Origin { db: caller.db, position: Position { call, step: 0 }, transaction };
+        self.run.may_block = transaction.is_none();
+        self.run_replying(command, args, &mut Reply::new(out, caller.protocol));
+        if let Some(block) = self.run.block.take() {
+            self.enlist(command, args, block);
+        }
+        if transaction.is_none() {
+            self.serve_waiters();
+        }
+    }
+
+    /// Starts loading what lookups of these keys, each with its database, will need. The cache
+    /// misses then overlap instead of coming one after another.
+    #[inline]
+    pub fn prefetch<'k>(&self, keys: impl Iterator<Item = (u32, &'k [u8])>) {
+        let [shard] = &*self.shards else { return };
+        let mut hashes = SmallVec::<[_; 64]>::new();
+        for (db, key) in keys.take(hashes.inline_size()) {
+            let hash = KeyHash::of(key);
+            shard.keyspace.prefetch_bucket(db, hash);
+            hashes.push((db, hash));
+        }
+        hashes.into_iter().for_each(|(db, hash)| shard.keyspace.prefetch_entry(db, hash));
+    }
+
+    /// Runs a command from a log. It succeeded once, so an error means that the data differs.
+    #[inline]
+    pub fn replay(&mut self, db: u32, args: Args<'_>, scratch: &mut Vec<u8>) -> Result {
+        let command = Table::get().resolve(args).map_err(|unresolved| unresolved.error)?;
+        self.origin.db = self.checked_number(db.into())?;
+        scratch.clear();
+        self.run_handler(command, args, &mut Reply::new(scratch, self.caller.protocol))
+    }
+
+    #[inline]
+    pub(super) fn run_replying(
+        &mut self,
+        command: &Command,
+        args: Args<'_>,
+        reply: &mut Reply<'_>,
+    ) {
+        let mark = reply.mark();
+        if let Err(error) = self.run_handler(command, args, reply) {
+            reply.rewind(mark);
+            reply.error(error);
+        }
+    }
+
+    #[inline]
+    fn run_handler(&mut self, command: &Command, args: Args<'_>, reply: &mut Reply<'_>) -> Result {
+        let Run::Data(handler) = command.run else {
+            return Err(Error::from(format!("ERR '{}' is no data command", command.name)));
+        };
+        self.run.is_read = command.flags.contains(Flags::READ);
+        (self.run.has_changed, self.run.has_logged) = (false, false);
+        self.run.changed_keys.clear();
+        if command.flags.contains(Flags::WRITE) && self.may_have_expired() {
+            command.keys.of(args).for_each(|key| self.expire_if_due(key));
+        }
+        let result = handler(self, args, reply);
+        debug_assert!(result.is_ok() || !self.run.has_changed || self.run.has_logged, "{args:?}");
+        self.log_by_default(command, args);
+        result
+    }
+}

@@ -1,0 +1,35 @@
+//! The rows for commands about a connection. The server implements them.
+
+use super::prelude::*;
+
+#[rustfmt::skip]
+pub(super) fn commands() -> Vec<Command> {
+    let quick = Flags::WHILE_LOADING | FAST;
+    let own = Flags::NO_SCRIPT | Flags::WHILE_LOADING;
+    let handshake = own | FAST | Flags::BEFORE_AUTH | Flags::WHILE_BUSY;
+    let admin = own | Flags::ADMIN;
+    vec![
+        session("auth", -2, handshake).doc("Authenticates the connection."),
+        session("hello", -1, handshake).doc("Chooses the protocol version, and describes the server."),
+        session("quit", -1, handshake | Flags::NOT_QUEUED).doc("Closes the connection."),
+        server("reset", 1, handshake | Flags::NOT_QUEUED).doc("Returns the connection to its first state."),
+        session("ping", -1, FAST).doc("Answers PONG, or repeats a message."),
+        session("echo", 2, quick).doc("Repeats a message."),
+        session("select", 2, quick).doc("Chooses the database."),
+        container("client", vec![
+            session("client|id", 2, own).doc("Gives the connection's id."),
+            session("client|getname", 2, own).doc("Gives the connection's name."),
+            session("client|setname", 3, own).doc("Names the connection."),
+            session("client|setinfo", 4, own).doc("Records the client library's name or version."),
+            session("client|no-touch", 3, own).doc("Keeps the connection's reads from counting as use."),
+            session("client|no-evict", 3, admin).doc("Marks the connection as one to keep under memory pressure."),
+            server("client|reply", 3, own).doc("Turns the connection's replies off or on."),
+            server("client|info", 2, own).doc("Describes the connection."),
+            server("client|list", -2, admin).doc("Describes all connections."),
+            server("client|kill", -3, admin).doc("Closes connections."),
+            server("client|unblock", -3, admin).doc("Ends another connection's blocking command."),
+            server("client|pause", -3, admin).doc("Holds back writes, or all commands, for a time."),
+            server("client|unpause", 2, admin).doc("Ends a pause."),
+        ]).doc("Inspects and manages connections."),
+    ]
+}

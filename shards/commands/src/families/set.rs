@@ -1,0 +1,224 @@
+//! Sets.
+
+use shardkeep_store::value::{Set, SetMut};
+
+use super::prelude::*;
+use super::sample::{self, Population};
+use super::scan;
+
+const ALL: Keys = Keys::span(1, -1);
+
+#[rustfmt::skip]
+pub(super) fn commands() -> Vec<Command> {
+    vec![
+        data("sadd", -3, GROW | FAST, sadd).doc("Adds members to a set."),
+        data("srem", -3, WRITE | FAST, srem).doc("Removes members from a set."),
+        data("smove", 4, WRITE | FAST, smove).keys(Keys::span(1, 2)).doc("Moves a member to another set."),
+        data("spop", -2, WRITE | FAST, spop).doc("Removes random members and gives them."),
+        data("scard", 2, READ | FAST, scard).doc("Counts the members of a set."),
+        data("sismember", 3, READ | FAST, sismember).doc("Says whether a set has a member."),
+        data("smismember", -3, READ | FAST, smismember).doc("Says which of some members a set has."),
+        data("smembers", 2, READ, smembers).doc("Gives all members of a set."),
+        data("srandmember", -2, READ, srandmember).doc("Gives random members of a set."),
+        data("sscan", -3, READ, sscan).doc("Gives the next few members of a set."),
+        data("sinter", -2, READ, |db, args, out| give(db, args, out, Algebra::Intersection)).keys(ALL)
+            .doc("Gives the members that all the sets have."),
+        data("sunion", -2, READ, |db, args, out| give(db, args, out, Algebra::Union)).keys(ALL)
+            .doc("Gives the members that any of the sets has."),
+        data("sdiff", -2, READ, |db, args, out| give(db, args, out, Algebra::Difference)).keys(ALL)
+            .doc("Gives the members that only the first set has."),
+        data("sinterstore", -3, GROW, |db, args, out| store(db, args, out, Algebra::Intersection, "sinterstore"))
+            .keys(ALL).doc("Stores the result of SINTER."),
+        data("sunionstore", -3, GROW, |db, args, out| store(db, args, out, Algebra::Union, "sunionstore"))
+            .keys(ALL).doc("Stores the result of SUNION."),
+        data("sdiffstore", -3, GROW, |db, args, out| store(db, args, out, Algebra::Difference, "sdiffstore"))
+            .keys(ALL).doc("Stores the result of SDIFF."),
+        data("sintercard", -3, READ, sintercard).keys(Keys::counted(1))
+            .doc("Counts the members that all the sets have."),
+    ]
+}
+
+/// A missing key is an empty set.
+fn read<'d>(db: &'d Db, key: &[u8]) -> Result<Set<'d>> {
+    Ok(db.read(key)?.unwrap_or_default())
+}
+
+fn sadd(db: &mut Db, args: Args, out: &mut Reply) -> Result {
+    let mut set = db.edit_or_create::<SetMut>(&args[1])?;
+    let added = args.from(2).filter(|member| set.insert(member)).count();
+    if added > 0 {
+        db.changed_by(&args[1], Class::SET, "sadd", added);
+    }
+    out.count(added);
+    Ok(())
+}
+
+fn remove<'m>(
+    db: &mut Db,
+    key: &[u8],
+    members: impl Iterator<Item = &'m [u8]>,
+    event: &str,
+) -> Result<usize> {
+    let Some(mut set) = db.edit::<SetMut>(key)? else { return Ok(0) };
+    let removed = members.filter(|member| set.remove(member)).count();
+    if removed > 0 {
+        db.changed_by(key, Class::SET, event, removed);
+        db.remove_if_emptied(key);
+    }
+    Ok(removed)
+}
+
+fn srem(db: &mut Db, args: Args, out: &mut Reply) -> Result {
+    out.count(remove(db, &args[1], args.from(2), "srem")?);
+    Ok(())
+}
+
+fn smove(db: &mut Db, args: Args, out: &mut Reply) -> Result {
+    let (from, to, member) = (&args[1], &args[2], &args[3]);
+    let is_member = match db.read::<Set>(from)? {
+        Some(source) => read(db, to).map(|_| source.contains(member))?,
+        None => false,
+    };
+    if is_member && from != to {
+        remove(db, from, args.from(3), "srem")?;
+        db.log(from, &[b"SREM", from, member]);
+        if db.edit_or_create::<SetMut>(to)?.insert(member) {
+            db.changed(to, Class::SET, "sadd");
+            db.log(to, &[b"SADD", to, member]);
+        }
+    }
+    out.flag(is_member);
+    Ok(())
+}
+
+fn sample<'d>(db: &'d Db, key: &[u8], count: i64) -> Result<Vec<&'d [u8]>> {
+    let Some(set) = db.read::<Set>(key)? else { return Ok(Vec::new()) };
+    let one = |random: &mut _| set.random(random);
+    Population { len: set.len(), all: set.iter(), one, name: |member| member }.sample(db, count)
+}
+
+fn optional_count(args: Args, parse: fn(&[u8]) -> Result<i64>) -> Result<Option<i64>> {
+    if args.len() > 3 { Err(Error::SYNTAX) } else { args.get(2).map(parse).transpose() }
+}
+
+fn spop(db: &mut Db, args: Args, out: &mut Reply) -> Result {
+    let key = &args[1];
+    let count = optional_count(args, |arg| Ok(parse::count(arg, 0, Error::NOT_POSITIVE)? as i64))?;
+    let members: Vec<_> =
+        sample(db, key, count.unwrap_or(1))?.into_iter().map(<[u8]>::to_vec).collect();
+    match count {
+        Some(_) => reply_set(out, members.len(), &members),
+        None => out.bulk_or_null(members.first()),
+    }
+    if remove(db, key, members.iter().map(Vec::as_slice), "spop")? > 0 {
+        let words = [b"SREM", key].into_iter().chain(members.iter().map(Vec::as_slice));
+        db.log(key, &words.collect::<Vec<_>>());
+    }
+    Ok(())
+}
+
+fn srandmember(db: &mut Db, args: Args, out: &mut Reply) -> Result {
+    match optional_count(args, sample::signed_count)? {
+        Some(count) => out.bulks(&sample(db, &args[1], count)?),
+        None => out.bulk_or_null(read(db, &args[1])?.random(&mut db.random())),
+    }
+    Ok(())
+}
+
+fn scard(db: &mut Db, args: Args, out: &mut Reply) -> Result {
+    out.count(read(db, &args[1])?.len());
+    Ok(())
+}
+
+fn sismember(db: &mut Db, args: Args, out: &mut Reply) -> Result {
+    out.flag(read(db, &args[1])?.contains(&args[2]));
+    Ok(())
+}
+
+fn smismember(db: &mut Db, args: Args, out: &mut Reply) -> Result {
+    let set = read(db, &args[1])?;
+    out.array(args.len() - 2);
+    args.from(2).for_each(|member| out.flag(set.contains(member)));
+    Ok(())
+}
+
+fn reply_set(out: &mut Reply, len: usize, members: impl IntoIterator<Item: AsRef<[u8]>>) {
+    out.set(len);
+    members.into_iter().for_each(|member| out.bulk(member));
+}
+
+fn smembers(db: &mut Db, args: Args, out: &mut Reply) -> Result {
+    let set = read(db, &args[1])?;
+    reply_set(out, set.len(), set.iter());
+    Ok(())
+}
+
+fn sscan(db: &mut Db, args: Args, out: &mut Reply) -> Result {
+    scan::collection(db, args, out, scan::Subject::Members, |set: Set, scan, from, items| {
+        set.scan(from, |member| items.extend(scan.admits(member).then_some(member)))
+    })
+}
+
+#[derive(Clone, Copy)]
+enum Algebra {
+    Intersection,
+    Union,
+    Difference,
+}
+
+fn read_all<'d, 'k>(db: &'d Db, keys: impl Iterator<Item = &'k [u8]>) -> Result<Vec<Set<'d>>> {
+    keys.map(|key| read(db, key)).collect()
+}
+
+fn intersection(mut sets: Vec<Set<'_>>) -> impl Iterator<Item = &[u8]> {
+    sets.sort_by_cached_key(|set| set.len());
+    sets[0].iter().filter(move |member| sets[1..].iter().all(|set| set.contains(member)))
+}
+
+/// The result as a set named `key`.
+fn combine(key: &[u8], sets: Vec<Set>, algebra: Algebra) -> Entry {
+    let mut result = Entry::empty(key, Kind::Set);
+    let mut set = SetMut::of(&mut result);
+    let add = |member| _ = set.insert(member);
+    match algebra {
+        Algebra::Intersection => intersection(sets).for_each(add),
+        Algebra::Union => sets.into_iter().flat_map(Set::iter).for_each(add),
+        Algebra::Difference => {
+            let is_only_in_first =
+                |member: &&[u8]| !sets[1..].iter().any(|set| set.contains(member));
+            sets[0].iter().filter(is_only_in_first).for_each(add);
+        }
+    }
+    result
+}
+
+fn give(db: &mut Db, args: Args, out: &mut Reply, algebra: Algebra) -> Result {
+    let result = combine(b"", read_all(db, args.from(1))?, algebra);
+    let set = Set::of(&result);
+    reply_set(out, set.len(), set.iter());
+    Ok(())
+}
+
+fn store(db: &mut Db, args: Args, out: &mut Reply, algebra: Algebra, event: &str) -> Result {
+    let result = combine(&args[1], read_all(db, args.from(2))?, algebra);
+    out.count(Set::of(&result).len());
+    db.store(result, Class::SET, event);
+    Ok(())
+}
+
+fn sintercard(db: &mut Db, args: Args, out: &mut Reply) -> Result {
+    let key_count = parse::count(&args[1], 1, Error::new("ERR numkeys should be greater than 0"))?;
+    if key_count > args.len() - 2 {
+        return Err(Error::new("ERR Number of keys can't be greater than number of args"));
+    }
+    let (mut limit, mut options) = (0, Options::new(args, 2 + key_count));
+    while let Some(keyword) = options.next_keyword() {
+        if keyword.get() != b"limit" {
+            return Err(Error::SYNTAX);
+        }
+        limit = parse::count(options.value()?, 0, Error::new("ERR LIMIT can't be negative"))?;
+    }
+    let common = intersection(read_all(db, args.from(2).take(key_count))?);
+    out.count(common.take(if limit == 0 { usize::MAX } else { limit }).count());
+    Ok(())
+}

@@ -1,0 +1,36 @@
+//! Transactions. The connection queues and submits them; only WATCH runs on the shards.
+
+use std::sync::Arc;
+
+use super::prelude::*;
+
+#[rustfmt::skip]
+pub(super) fn commands() -> Vec<Command> {
+    let common = Flags::NO_SCRIPT | Flags::WHILE_LOADING | Flags::WHILE_BUSY | FAST;
+    let control = common | Flags::NOT_QUEUED;
+    vec![
+        session("multi", 1, control).doc("Starts queueing a transaction."),
+        session("exec", 1, control - FAST - Flags::WHILE_BUSY).doc("Runs the queued transaction."),
+        session("discard", 1, control).doc("Drops the queued transaction."),
+        data("watch", -2, (control | Flags::WATCHES) - Flags::WHILE_LOADING, watch)
+            .keys(Keys::span(1, -1)).route(Route::SplitKeys(Merge::Same))
+            .doc("Makes the next transaction fail if one of the keys changes first."),
+        session("unwatch", 1, common).doc("Forgets the watched keys."),
+    ]
+}
+
+fn watch(db: &mut Db, args: Args, out: &mut Reply) -> Result {
+    let watch = db.caller().watch.as_ref().ok_or(Error::new("ERR WATCH needs a connection"))?;
+    let (number, weak) = (db.number(), Arc::downgrade(watch));
+    for key in args.from(1) {
+        if let Some(expiry_ms) = db.peek(key).and_then(Entry::expiry_ms) {
+            watch.end_at(expiry_ms);
+        }
+        let watches = &mut db.shard_mut(key).watches;
+        if !watches.of_key(number, key).any(|other| other.ptr_eq(&weak)) {
+            watches.add(number, key, weak.clone(), |watch| watch.strong_count() > 0);
+        }
+    }
+    out.ok();
+    Ok(())
+}

@@ -1,0 +1,33 @@
+//! The command table, and each command written against the shards that it holds.
+//!
+//! A command gets a [`Db`] and knows nothing of threads: the engine has already given it every
+//! shard that its keys are on. It reports what it changed with [`Db::changed`], from which the log,
+//! WATCH, notifications and blocked clients follow.
+
+mod caller;
+mod db;
+mod decimal;
+mod error;
+mod event;
+mod families;
+mod parse;
+mod settings;
+mod shard;
+mod slot;
+mod table;
+mod usage;
+mod waiter;
+mod watch;
+
+pub use caller::{Caller, ClientId};
+pub use db::Db;
+pub use error::{Error, Result};
+pub use event::{Class, Event};
+pub use parse::{integer, quoted};
+pub use settings::{Eviction, Ranking, Settings};
+pub use shard::{Shard, ShardStats};
+pub use slot::{ShardSet, shard_of};
+pub use table::{Command, Flags, Group, Keys, Merge, Route, Run, Table, Unresolved};
+pub use usage::initial_usage;
+pub use waiter::Waiter;
+pub use watch::Watch;

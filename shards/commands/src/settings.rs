@@ -1,0 +1,63 @@
+//! The directives that commands depend on. A batch carries one copy, so all its parts agree.
+
+use crate::Class;
+
+/// Which key goes first when memory is short.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Ranking {
+    LeastRecent,
+    LeastFrequent,
+    Random,
+    SoonestExpiry,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Eviction {
+    pub ranking: Ranking,
+    pub only_expiring: bool,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Settings {
+    pub databases: u32,
+    pub max_string_bytes: usize,
+    pub compress_dumps: bool,
+    pub notify: Class,
+    pub eviction: Option<Eviction>,
+    pub eviction_samples: usize,
+    pub lfu_log_factor: u32,
+    pub lfu_decay_minutes: u32,
+    pub stream_node_max_entries: usize,
+    pub stream_node_max_bytes: usize,
+    pub hll_sparse_max_bytes: usize,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            databases: 16,
+            max_string_bytes: 512 << 20,
+            compress_dumps: true,
+            notify: Class::empty(),
+            eviction: None,
+            eviction_samples: 5,
+            lfu_log_factor: 10,
+            lfu_decay_minutes: 1,
+            stream_node_max_entries: 100,
+            stream_node_max_bytes: 4096,
+            hll_sparse_max_bytes: 3000,
+        }
+    }
+}
+
+impl Settings {
+    #[inline]
+    pub(crate) fn counts_frequency(&self) -> bool {
+        self.eviction.is_some_and(|eviction| eviction.ranking == Ranking::LeastFrequent)
+    }
+
+    /// For replaying a log: what was accepted once must not be refused by a limit lowered since.
+    pub fn for_replay(&self) -> Self {
+        Self { max_string_bytes: u32::MAX as usize, notify: Class::empty(), ..self.clone() }
+    }
+}

@@ -1,0 +1,68 @@
+//! Which shard a key is on. It follows from the Redis Cluster slot, so `{tags}` keep keys together.
+//!
+//! The log depends on this: a segment is replayed on the shard that wrote it.
+
+use crc::{CRC_16_XMODEM, Crc};
+use shardkeep_aof::ShardId;
+use smallvec::SmallVec;
+
+const SLOTS: usize = 16384;
+static CRC: Crc<u16> = Crc::<u16>::new(&CRC_16_XMODEM);
+
+#[inline]
+fn slot_of(key: &[u8]) -> usize {
+    let tag = key.iter().position(|byte| *byte == b'{').and_then(|open| {
+        let rest = &key[open + 1..];
+        Some(&rest[..memchr::memchr(b'}', rest)?]).filter(|tag| !tag.is_empty())
+    });
+    usize::from(CRC.checksum(tag.unwrap_or(key))) % SLOTS
+}
+
+#[inline]
+pub fn shard_of(key: &[u8], shard_count: usize) -> ShardId {
+    ShardId(if shard_count == 1 { 0 } else { (slot_of(key) * shard_count / SLOTS) as u16 })
+}
+
+/// Some shards, in rising order.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct ShardSet(SmallVec<[ShardId; 8]>);
+
+impl Extend<ShardId> for ShardSet {
+    fn extend<I: IntoIterator<Item = ShardId>>(&mut self, shards: I) {
+        for shard in shards {
+            if let Err(place) = self.0.binary_search(&shard) {
+                self.0.insert(place, shard);
+            }
+        }
+    }
+}
+
+impl FromIterator<ShardId> for ShardSet {
+    fn from_iter<I: IntoIterator<Item = ShardId>>(shards: I) -> Self {
+        let mut set = Self::default();
+        set.extend(shards);
+        set
+    }
+}
+
+impl std::ops::Deref for ShardSet {
+    type Target = [ShardId];
+
+    fn deref(&self) -> &[ShardId] {
+        &self.0
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn slots_are_those_of_redis_cluster() {
+        assert_eq!(slot_of(b"123456789"), 0x31c3);
+        assert_eq!(slot_of(b"a{foo}b{bar}"), 12182);
+        assert_eq!(slot_of(b"foo"), 12182);
+        assert_ne!(slot_of(b"{}{foo}"), 12182);
+        assert_eq!(shard_of(b"foo", 4), ShardId(2));
+    }
+}

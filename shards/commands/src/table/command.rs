@@ -1,0 +1,203 @@
+//! One row of the command table.
+
+use shardkeep_aof::ShardId;
+use shardkeep_resp::{Args, Reply};
+
+use super::Keys;
+use crate::{Db, Result};
+
+/// It gets arguments that fit its arity. On an error, what it wrote to the reply is taken back; it
+/// must not have changed any data.
+pub(crate) type Handler = fn(&mut Db<'_>, Args<'_>, &mut Reply<'_>) -> Result;
+
+bitflags::bitflags! {
+    #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+    pub struct Flags: u32 {
+        const WRITE = 1;
+        const READ = 1 << 1;
+        /// It may need more memory, so it is refused over `maxmemory`.
+        const GROWS = 1 << 2;
+        const ADMIN = 1 << 3;
+        const PUBSUB = 1 << 4;
+        const NO_SCRIPT = 1 << 5;
+        const BLOCKING = 1 << 6;
+        const WHILE_LOADING = 1 << 7;
+        const FAST = 1 << 8;
+        const BEFORE_AUTH = 1 << 9;
+        const NO_MULTI = 1 << 10;
+        const WHILE_BUSY = 1 << 11;
+        const DANGEROUS = 1 << 12;
+        /// Inside MULTI it runs at once instead of being queued.
+        const NOT_QUEUED = 1 << 13;
+        /// It is no write, but may have effects or events, so it takes a ticket as writes do.
+        const ORDERED = 1 << 14;
+        /// It adds its keys to the caller's watch.
+        const WATCHES = 1 << 15;
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Group {
+    Generic,
+    String,
+    Bitmap,
+    List,
+    Set,
+    SortedSet,
+    Hash,
+    Stream,
+    HyperLogLog,
+    Geo,
+    PubSub,
+    Scripting,
+    Transactions,
+    Connection,
+    Server,
+}
+
+/// Who runs a command.
+#[derive(Clone, Copy)]
+pub enum Run {
+    /// The shards, under a ticket.
+    Data(Handler),
+    /// The connection, as soon as it is parsed. The server binds these by name.
+    Session,
+    /// The connection, once its earlier commands are answered. Also bound by name.
+    Server,
+    /// Only its subcommands run.
+    Container,
+}
+
+/// Which shards a data command needs.
+#[derive(Clone, Copy)]
+pub enum Route {
+    /// Those of its keys: a loan if they are several, the caller's own shard if there are no keys.
+    Keys,
+    /// Each shard runs it with its own keys only.
+    SplitKeys(Merge),
+    /// Each shard runs all of it.
+    EachShard(Merge),
+    /// A loan of all shards, unless the function names some that are enough. It gets their count.
+    AllUnless(fn(Args<'_>, usize) -> Option<crate::ShardSet>),
+}
+
+/// How the replies of several shards become one.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Merge {
+    /// They are all the same.
+    Same,
+    Sum,
+    /// Arrays, one after another.
+    Concat,
+    /// Arrays of bulk strings, back in the order of the keys.
+    ByKey,
+}
+
+pub struct Command {
+    /// In lower case. A subcommand is `parent|child`.
+    pub name: &'static str,
+    /// The number of arguments with the name; negative for "at least".
+    pub arity: i32,
+    pub flags: Flags,
+    pub keys: Keys,
+    pub route: Route,
+    pub run: Run,
+    pub summary: &'static str,
+    pub subcommands: Vec<Command>,
+    pub group: Group,
+    /// Numbers all commands and subcommands from 0.
+    pub index: usize,
+}
+
+fn declare(name: &'static str, arity: i32, flags: Flags, run: Run) -> Command {
+    Command {
+        name,
+        arity,
+        flags,
+        keys: Keys::None,
+        route: Route::Keys,
+        run,
+        summary: "",
+        subcommands: Vec::new(),
+        group: Group::Server,
+        index: 0,
+    }
+}
+
+/// A command whose first argument is its only key, unless [`Command::keys`] says otherwise.
+pub(crate) fn data(name: &'static str, arity: i32, flags: Flags, handler: Handler) -> Command {
+    declare(name, arity, flags, Run::Data(handler)).keys(Keys::at(1))
+}
+
+pub(crate) fn session(name: &'static str, arity: i32, flags: Flags) -> Command {
+    declare(name, arity, flags, Run::Session)
+}
+
+pub(crate) fn server(name: &'static str, arity: i32, flags: Flags) -> Command {
+    declare(name, arity, flags, Run::Server)
+}
+
+pub(crate) fn container(name: &'static str, subcommands: Vec<Command>) -> Command {
+    declare(name, -2, Flags::empty(), Run::Container).with(subcommands)
+}
+
+impl Command {
+    pub(crate) fn keys(self, keys: Keys) -> Self {
+        Self { keys, ..self }
+    }
+
+    pub(crate) fn route(self, route: Route) -> Self {
+        Self { route, ..self }
+    }
+
+    /// A loan of all shards.
+    pub(crate) fn on_all_shards(self) -> Self {
+        self.route(Route::AllUnless(|_, _| None))
+    }
+
+    pub(crate) fn doc(self, summary: &'static str) -> Self {
+        Self { summary, ..self }
+    }
+
+    /// Adds subcommands, and a HELP that lists them.
+    pub(crate) fn with(self, mut subcommands: Vec<Command>) -> Self {
+        let help = session(format!("{}|help", self.name).leak(), 2, Flags::WHILE_LOADING);
+        subcommands.push(help.doc("Lists the subcommands."));
+        Self { subcommands, ..self }
+    }
+
+    pub(super) fn enrol(&mut self, group: Group, next_index: &mut usize) {
+        (self.group, self.index) = (group, *next_index);
+        *next_index += 1;
+        self.subcommands.iter_mut().for_each(|subcommand| subcommand.enrol(group, next_index));
+    }
+
+    pub fn subcommand(&self, name: &[u8]) -> Option<&Command> {
+        let prefix_len = self.name.len() + 1;
+        self.subcommands
+            .iter()
+            .find(|row| row.name.as_bytes()[prefix_len..].eq_ignore_ascii_case(name))
+    }
+
+    #[inline]
+    pub(super) fn accepts(&self, count: usize) -> bool {
+        let arity = self.arity.unsigned_abs() as usize;
+        count == arity || (self.arity < 0 && count > arity)
+    }
+
+    /// Whether it needs a ticket of its own.
+    #[inline]
+    pub fn may_write(&self) -> bool {
+        self.flags.intersects(Flags::WRITE | Flags::ORDERED)
+    }
+
+    /// The shard of each key.
+    #[inline]
+    pub fn key_shards<'a>(
+        &self,
+        args: Args<'a>,
+        shard_count: usize,
+    ) -> impl Iterator<Item = ShardId> + use<'a> {
+        self.keys.of(args).map(move |key| crate::shard_of(key, shard_count))
+    }
+}

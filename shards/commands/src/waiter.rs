@@ -1,0 +1,71 @@
+//! A blocked command. The shards of its keys run it again after each write that may feed it.
+//!
+//! Its lock decides the race between being served and giving up, so an element goes to exactly one
+//! client, and never to one that is known to be gone.
+
+use parking_lot::Mutex;
+use shardkeep_resp::CommandList;
+use shardkeep_store::Kind;
+
+use crate::{Caller, ClientId, Command, ShardSet};
+
+pub struct Waiter {
+    pub(crate) command: &'static Command,
+    pub(crate) args: CommandList,
+    pub(crate) caller: Caller,
+    /// Only a key of this kind wakes it.
+    pub(crate) kind: Kind,
+    /// The loss of a key wakes it too.
+    pub(crate) needs_key: bool,
+    pub(crate) shards: ShardSet,
+    pub(crate) timeout_ms: Option<u64>,
+    pub(crate) state: Mutex<State>,
+}
+
+pub(crate) enum State {
+    Waiting,
+    /// It has a reply, which must not be shown before the commit point.
+    Served(Vec<u8>),
+    Committed(Vec<u8>),
+    Over,
+}
+
+impl Waiter {
+    pub fn client(&self) -> ClientId {
+        self.caller.client
+    }
+
+    pub fn timeout_ms(&self) -> Option<u64> {
+        self.timeout_ms
+    }
+
+    /// Stops waiting. False if it is too late: a reply is on its way.
+    pub fn give_up(&self) -> bool {
+        let mut state = self.state.lock();
+        let was_waiting = matches!(*state, State::Waiting);
+        if was_waiting {
+            *state = State::Over;
+        }
+        was_waiting
+    }
+
+    /// The write that served it has committed.
+    pub fn commit(&self) {
+        let mut state = self.state.lock();
+        if let State::Served(reply) = &mut *state {
+            *state = State::Committed(std::mem::take(reply));
+        }
+    }
+
+    pub fn take_reply(&self) -> Option<Vec<u8>> {
+        let mut state = self.state.lock();
+        let State::Committed(reply) = &mut *state else { return None };
+        let reply = std::mem::take(reply);
+        *state = State::Over;
+        Some(reply)
+    }
+
+    pub(crate) fn is_waiting(&self) -> bool {
+        matches!(*self.state.lock(), State::Waiting)
+    }
+}

@@ -1,0 +1,36 @@
+//! WATCH. A client's flag is shared with the shards of its keys, which set it on a change.
+
+use std::sync::atomic::{AtomicI64, Ordering};
+
+use parking_lot::Mutex;
+
+use crate::ShardSet;
+
+pub struct Watch {
+    /// EXEC fails once the clock has passed this: the soonest expiry of a watched key, or the
+    /// distant past after a change.
+    holds_until_ms: AtomicI64,
+    /// EXEC borrows these, so that it runs after every earlier write to a watched key.
+    pub shards: Mutex<ShardSet>,
+}
+
+impl Default for Watch {
+    fn default() -> Self {
+        Self { holds_until_ms: AtomicI64::new(i64::MAX), shards: Mutex::default() }
+    }
+}
+
+// The loan that EXEC takes orders these accesses.
+impl Watch {
+    pub(crate) fn end_at(&self, expiry_ms: i64) {
+        self.holds_until_ms.fetch_min(expiry_ms, Ordering::Relaxed);
+    }
+
+    pub(crate) fn spoil(&self) {
+        self.end_at(i64::MIN);
+    }
+
+    pub fn holds(&self, now_ms: i64) -> bool {
+        now_ms <= self.holds_until_ms.load(Ordering::Relaxed)
+    }
+}

@@ -1,0 +1,175 @@
+//! Reads a finished batch's replies back in the order of its calls.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Acquire;
+
+use shardkeep_aof::ShardId;
+use shardkeep_commands::{Command, Merge, Waiter};
+use shardkeep_resp::{Args, bulk_reply_len, put_header, split_header};
+use smallvec::{SmallVec, smallvec};
+
+use crate::batch::{Batch, BatchBuilder, Output, Source, Work};
+use crate::claims::Claim;
+use crate::{Hub, Ticket};
+
+/// A batch that was submitted, on the core that will answer it.
+pub struct InFlight {
+    pub(crate) batch: Arc<Batch>,
+    pub(crate) ticket: Ticket,
+    pub(crate) claims: Vec<(u32, Claim)>,
+}
+
+impl InFlight {
+    /// Whether its replies may be shown. The core is rung when this turns true.
+    #[inline]
+    pub fn is_ready(&self, hub: &Hub) -> bool {
+        let may_pass = || !self.batch.requests.may_write && hub.reads_pass_commit_point();
+        self.batch.parts_left.load(Acquire) == 0 && (hub.is_committed(self.ticket) || may_pass())
+    }
+
+    pub fn answers(&mut self) -> Answers<'_> {
+        let plan = &self.batch.plan;
+        let outputs = plan
+            .parts
+            .iter()
+            .map(|part| &part.output)
+            .chain(plan.meetings.iter().map(|m| &m.output));
+        let readers =
+            outputs.map(|output| Reader { output: output.get(), next: 0, offset: 0 }).collect();
+        Answers { batch: &self.batch, claims: &mut self.claims, readers, next_call: 0 }
+    }
+
+    /// An empty builder, with this batch's buffers if they are free.
+    pub fn recycle(self) -> BatchBuilder {
+        Arc::into_inner(self.batch).map(|batch| batch.requests.recycled()).unwrap_or_default()
+    }
+}
+
+struct Reader<'a> {
+    output: Option<&'a Output>,
+    next: usize,
+    offset: usize,
+}
+
+impl<'a> Reader<'a> {
+    #[inline]
+    fn next(&mut self) -> (&'a [u8], u64) {
+        let output = self.output.expect("the part has run");
+        let (end, nanos) = output.ends[self.next];
+        self.next += 1;
+        (&output.bytes[std::mem::replace(&mut self.offset, end)..end], nanos)
+    }
+}
+
+/// A command that is waiting for a key. Dropping this ends the wait.
+pub struct Blocked {
+    pub waiter: Arc<Waiter>,
+    pub timeout_reply: Vec<u8>,
+    _claim: Option<Claim>,
+}
+
+impl Drop for Blocked {
+    fn drop(&mut self) {
+        self.waiter.give_up();
+    }
+}
+
+pub struct Answer<'a> {
+    pub command: &'static Command,
+    pub args: Args<'a>,
+    pub nanos: u64,
+    /// If this is set, no reply was written.
+    pub blocked: Option<Box<Blocked>>,
+}
+
+pub struct Answers<'a> {
+    batch: &'a Batch,
+    claims: &'a mut Vec<(u32, Claim)>,
+    /// The parts', then the meetings'.
+    readers: SmallVec<[Reader<'a>; 4]>,
+    next_call: usize,
+}
+
+impl<'a> Answers<'a> {
+    /// Appends the next call's reply to `out`.
+    #[inline]
+    pub fn write_next(&mut self, out: &mut Vec<u8>) -> Answer<'a> {
+        let call = self.next_call;
+        self.next_call += 1;
+        let (command, args) = self.batch.requests.command(call).expect("a guard has no reply");
+        let reader = match self.batch.plan.sources[call] {
+            Source::Part(shard) => &mut self.readers[shard.index()],
+            Source::Meeting(meeting) => self.meeting_reader(meeting),
+            Source::Split { merge, start, end } => {
+                let nanos = self.merge(
+                    merge,
+                    &self.batch.plan.split_shards[start as usize..end as usize],
+                    out,
+                );
+                return Answer { command, args, nanos, blocked: None };
+            }
+        };
+        let (reply, nanos) = reader.next();
+        let waiters = reader.output.map_or(&[][..], |output| &output.waiters);
+        let blocked =
+            waiters.binary_search_by_key(&(call as u32), |(call, _)| *call).ok().map(|at| {
+                let claim = self.claims.iter().position(|(claimant, _)| *claimant as usize == call);
+                let _claim = claim.map(|at| self.claims.swap_remove(at).1);
+                Box::new(Blocked {
+                    waiter: waiters[at].1.clone(),
+                    timeout_reply: reply.to_vec(),
+                    _claim,
+                })
+            });
+        if blocked.is_none() {
+            out.extend_from_slice(reply);
+        }
+        Answer { command, args, nanos, blocked }
+    }
+
+    /// Whether the watched transaction that comes next has run. If not, its calls are skipped.
+    pub fn guard_holds(&mut self) -> bool {
+        let call = self.next_call;
+        let (Work::Guard { end, .. }, Source::Meeting(meeting)) =
+            (&self.batch.requests.calls[call].work, self.batch.plan.sources[call])
+        else {
+            unreachable!("a guard comes next")
+        };
+        let holds = self.meeting_reader(meeting).next().0.is_empty();
+        self.next_call = if holds { call + 1 } else { *end as usize };
+        holds
+    }
+
+    fn meeting_reader(&mut self, meeting: u32) -> &mut Reader<'a> {
+        &mut self.readers[self.batch.plan.parts.len() + meeting as usize]
+    }
+
+    fn merge(&mut self, merge: Merge, shards: &[ShardId], out: &mut Vec<u8>) -> u64 {
+        let mut replies: SmallVec<[&[u8]; 16]> = smallvec![&[][..]; self.batch.plan.parts.len()];
+        let mut nanos = 0;
+        for shard in shards.iter().map(|shard| shard.index()) {
+            if replies[shard].is_empty() {
+                let (reply, spent) = self.readers[shard].next();
+                (replies[shard], nanos) = (reply, nanos + spent);
+            }
+        }
+        // A split command fails only on its arguments, and so on every shard alike.
+        let first = replies[shards[0].index()];
+        if merge == Merge::Same || first.starts_with(b"-") {
+            out.extend_from_slice(first);
+            return nanos;
+        }
+        let mut total = 0;
+        for reply in replies.iter_mut().filter(|reply| !reply.is_empty()) {
+            let (number, rest) = split_header(reply).expect("an integer or an array");
+            (total, *reply) = (total + number, rest);
+        }
+        put_header(out, first[0], total);
+        for shard in shards {
+            let rest = &mut replies[shard.index()];
+            let len = if merge == Merge::ByKey { bulk_reply_len(rest) } else { rest.len() };
+            out.extend_from_slice(rest.split_off(..len).expect("the reply is whole"));
+        }
+        nanos
+    }
+}

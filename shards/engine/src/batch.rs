@@ -1,0 +1,210 @@
+//! A batch: all that one core's clients sent in one turn, and how it is split over the shards.
+
+use std::ops::Range;
+use std::sync::atomic::AtomicUsize;
+use std::sync::{Arc, OnceLock};
+
+use parking_lot::Mutex;
+use shardkeep_aof::{Segment, ShardId};
+use shardkeep_commands::{Caller, Command, Flags, Merge, Settings, Shard, ShardSet, Waiter, Watch};
+use shardkeep_resp::{Args, CommandList};
+use shardkeep_store::Keyspace;
+
+/// A buffer that has grown past this is not reused.
+const KEPT_BYTES: usize = 4 << 20;
+
+pub(crate) enum Work {
+    Command {
+        command: &'static Command,
+        args: u32,
+    },
+    /// Opens a transaction that runs only if `watch` holds. It ends before the call `end`.
+    Guard {
+        watch: Arc<Watch>,
+        end: u32,
+    },
+}
+
+pub(crate) struct Call {
+    pub(crate) work: Work,
+    pub(crate) caller: u32,
+    /// The first call of its transaction.
+    pub(crate) transaction: Option<u32>,
+}
+
+/// The commands of a batch, in the order in which they take effect.
+#[derive(Default)]
+pub struct BatchBuilder {
+    pub(crate) commands: CommandList,
+    pub(crate) calls: Vec<Call>,
+    pub(crate) callers: Vec<Caller>,
+    pub(crate) may_write: bool,
+    pub(crate) may_block: bool,
+    transaction: Option<u32>,
+}
+
+impl BatchBuilder {
+    pub fn is_empty(&self) -> bool {
+        self.calls.is_empty()
+    }
+
+    /// Says who sends the calls that follow.
+    #[inline]
+    pub fn set_caller(&mut self, caller: &Caller) {
+        self.callers.push(caller.clone());
+    }
+
+    /// Adds a data command. A blocking one must be its client's last in the batch.
+    #[inline]
+    pub fn call(&mut self, command: &'static Command, args: Args<'_>) {
+        self.may_write |= command.may_write() || command.flags.contains(Flags::BLOCKING);
+        self.may_block |= command.flags.contains(Flags::BLOCKING);
+        let args = self.commands.push(args) as u32;
+        self.push(Work::Command { command, args });
+    }
+
+    /// With a `watch`, the transaction's replies start with [`crate::Answers::guard_holds`].
+    pub fn begin_transaction(&mut self, watch: Option<Arc<Watch>>) {
+        self.transaction = Some(self.calls.len() as u32);
+        if let Some(watch) = watch {
+            self.push(Work::Guard { watch, end: 0 });
+        }
+    }
+
+    pub fn end_transaction(&mut self) {
+        let (first, len) = (self.transaction.take().expect("in a transaction"), self.calls.len());
+        if let Some(Call { work: Work::Guard { end, .. }, .. }) = self.calls.get_mut(first as usize)
+        {
+            *end = len as u32;
+        }
+    }
+
+    #[inline]
+    fn push(&mut self, work: Work) {
+        let caller = self.callers.len().saturating_sub(1) as u32;
+        self.calls.push(Call { work, caller, transaction: self.transaction });
+    }
+
+    /// The command at `call`, unless that is a guard.
+    #[inline]
+    pub(crate) fn command(&self, call: usize) -> Option<(&'static Command, Args<'_>)> {
+        match self.calls[call].work {
+            Work::Command { command, args } => Some((command, self.commands.get(args as usize))),
+            Work::Guard { .. } => None,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn caller(&self, call: usize) -> &Caller {
+        &self.callers[self.calls[call].caller as usize]
+    }
+
+    /// Empty, with the buffers of `self`.
+    pub(crate) fn recycled(mut self) -> Self {
+        if self.commands.encoded_len() > KEPT_BYTES {
+            return Self::default();
+        }
+        self.commands.clear();
+        self.calls.clear();
+        self.callers.clear();
+        Self { may_write: false, may_block: false, ..self }
+    }
+}
+
+/// What a shard does at a cut.
+#[derive(Default)]
+pub struct Cut {
+    /// Replaces the shard's data, once it has been loaded.
+    pub keyspace: Option<Keyspace>,
+    pub log: LogChange,
+    /// Starts a snapshot, with compression or without.
+    pub snapshot_compressed: Option<bool>,
+}
+
+#[derive(Default)]
+pub enum LogChange {
+    #[default]
+    None,
+    Switch(Segment),
+    Stop,
+}
+
+pub(crate) enum Step {
+    /// `args` may be this shard's piece of the call's own.
+    Call {
+        call: u32,
+        args: u32,
+    },
+    Loan {
+        meeting: u32,
+    },
+    Chore(Chore),
+}
+
+/// Work that no client asked for.
+pub(crate) enum Chore {
+    Cut(Box<Mutex<Cut>>),
+    Expire,
+    Evict,
+}
+
+/// The replies of a part or a meeting, in the order of their calls.
+#[derive(Default)]
+pub(crate) struct Output {
+    pub(crate) bytes: Vec<u8>,
+    /// Where each reply ends, and how long its command ran, in nanoseconds.
+    pub(crate) ends: Vec<(usize, u64)>,
+    pub(crate) waiters: Vec<(u32, Arc<Waiter>)>,
+}
+
+#[derive(Default)]
+pub(crate) struct Part {
+    pub(crate) steps: Vec<Step>,
+    pub(crate) output: OnceLock<Output>,
+}
+
+/// Some neighbouring calls that run together on lent shards. The last core to arrive runs them.
+pub(crate) struct Meeting {
+    pub(crate) shards: ShardSet,
+    pub(crate) calls: Range<usize>,
+    /// The shards wait here before the calls have run, and again after.
+    pub(crate) lent: Mutex<Vec<Shard>>,
+    pub(crate) output: OnceLock<Output>,
+}
+
+/// Where a call's reply will be.
+#[derive(Clone, Copy)]
+pub(crate) enum Source {
+    Part(ShardId),
+    Meeting(u32),
+    /// The range of [`Plan::split_shards`] that has the shards; for `ByKey`, that of each key.
+    Split {
+        merge: Merge,
+        start: u32,
+        end: u32,
+    },
+}
+
+#[derive(Default)]
+pub(crate) struct Plan {
+    /// One for each shard. Those without steps are not queued.
+    pub(crate) parts: Vec<Part>,
+    pub(crate) meetings: Vec<Meeting>,
+    pub(crate) sources: Vec<Source>,
+    pub(crate) split_shards: Vec<ShardId>,
+}
+
+pub(crate) struct Batch {
+    pub(crate) requests: BatchBuilder,
+    pub(crate) plan: Plan,
+    pub(crate) settings: Arc<Settings>,
+    /// Who reads the replies.
+    pub(crate) origin: Option<ShardId>,
+    pub(crate) parts_left: AtomicUsize,
+}
+
+impl Plan {
+    pub(crate) fn part_count(&self) -> usize {
+        self.parts.iter().filter(|part| !part.steps.is_empty()).count()
+    }
+}

@@ -1,0 +1,25 @@
+//! What the engine needs from the process around it.
+
+use shardkeep_aof::ShardId;
+use shardkeep_store::Garbage;
+
+/// A thread that can be woken.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Listener {
+    Core(ShardId),
+    /// The thread that writes snapshots and manifests.
+    Keeper,
+}
+
+pub trait Environment: Send + Sync {
+    /// Makes sure that `listener` takes another turn. It must not block.
+    fn ring(&self, listener: Listener);
+    /// Unix time. It may step back.
+    fn wall_ms(&self) -> i64;
+    fn monotonic_ms(&self) -> u64;
+    /// Frees something large, away from the cores.
+    fn discard(&self, garbage: Garbage);
+    /// Whether something discarded is not freed yet.
+    fn is_freeing(&self) -> bool;
+    fn used_memory_bytes(&self) -> usize;
+}

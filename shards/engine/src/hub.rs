@@ -1,0 +1,285 @@
+//! What the cores share: the ledger behind one lock, and copies of its state to read without it.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+
+use parking_lot::{Mutex, RwLock};
+use shardkeep_aof::{Fault, Generation, ShardId, WriteTicket};
+use shardkeep_commands::Settings;
+
+use crate::batch::{Batch, BatchBuilder, Chore, Cut, Part, Plan, Step};
+use crate::ledger::{Ledger, Mailbox};
+use crate::route::Router;
+use crate::{
+    Durability, Environment, InFlight, Listener, LogPoints, ShardReport, SnapshotQueue, Ticket,
+};
+
+/// Keeps neighbouring shards' state off each other's cache lines.
+#[derive(Default)]
+#[repr(align(128))]
+pub(crate) struct PerShard {
+    has_mail: AtomicBool,
+    pub(crate) report: Mutex<ShardReport>,
+}
+
+pub struct Hub {
+    pub(crate) environment: Arc<dyn Environment>,
+    pub(crate) shards: Box<[PerShard]>,
+    pub(crate) memory_limit_bytes: AtomicUsize,
+    pub snapshot: SnapshotQueue,
+    ledger: Mutex<Ledger>,
+    settings: RwLock<Arc<Settings>>,
+    committed: AtomicU64,
+    sync_demanded: AtomicBool,
+    is_always: AtomicBool,
+    sync_interval_ms: AtomicU64,
+    oldest_needed: AtomicU64,
+    faults: Mutex<Vec<Option<Fault>>>,
+    has_fault: AtomicBool,
+}
+
+impl Hub {
+    pub fn new(
+        shard_count: usize,
+        settings: Settings,
+        environment: Arc<dyn Environment>,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            shards: (0..shard_count).map(|_| PerShard::default()).collect(),
+            memory_limit_bytes: AtomicUsize::new(0),
+            snapshot: SnapshotQueue::new(shard_count, environment.clone()),
+            ledger: Mutex::new(Ledger::new(shard_count)),
+            settings: RwLock::new(Arc::new(settings)),
+            committed: AtomicU64::new(0),
+            sync_demanded: AtomicBool::new(false),
+            is_always: AtomicBool::new(false),
+            sync_interval_ms: AtomicU64::new(1000),
+            oldest_needed: AtomicU64::new(0),
+            faults: Mutex::new(vec![None; shard_count]),
+            has_fault: AtomicBool::new(false),
+            environment,
+        })
+    }
+
+    pub fn shard_count(&self) -> usize {
+        self.shards.len()
+    }
+
+    pub fn environment(&self) -> &dyn Environment {
+        &*self.environment
+    }
+
+    pub fn settings(&self) -> Arc<Settings> {
+        self.settings.read().clone()
+    }
+
+    pub fn set_settings(&self, settings: Settings) {
+        *self.settings.write() = Arc::new(settings);
+    }
+
+    /// Changes the ledger, and then wakes those whom the change concerns.
+    pub(crate) fn update<T>(&self, change: impl FnOnce(&mut Ledger) -> T) -> T {
+        let mut ledger = self.ledger.lock();
+        let result = change(&mut ledger);
+        self.committed.store(ledger.committed.0, Release);
+        self.sync_demanded.store(ledger.sync_demands > 0, Release);
+        let (mailed, woken) =
+            (std::mem::take(&mut ledger.mailed), std::mem::take(&mut ledger.woken));
+        drop(ledger);
+        for shard in mailed {
+            self.shards[shard.index()].has_mail.store(true, Release);
+            self.environment.ring(Listener::Core(shard));
+        }
+        woken.into_iter().for_each(|listener| self.environment.ring(listener));
+        result
+    }
+
+    pub fn ring_cores(&self) {
+        ShardId::all(self.shard_count())
+            .for_each(|shard| self.environment.ring(Listener::Core(shard)));
+    }
+
+    /// Moves a shard's mail to the end of `into`.
+    pub(crate) fn collect_mail(&self, shard: ShardId, into: &mut Mailbox) {
+        let has_mail = &self.shards[shard.index()].has_mail;
+        if has_mail.load(Acquire) && has_mail.swap(false, AcqRel) {
+            let mailbox = &mut self.ledger.lock().mailboxes[shard.index()];
+            into.parts.append(&mut mailbox.parts);
+            into.seals.append(&mut mailbox.seals);
+            into.events.append(&mut mailbox.events);
+        }
+    }
+
+    /// The ticket step: gives the batch its place in the order, and queues all its parts at once.
+    pub fn submit(self: &Arc<Self>, origin: ShardId, mut requests: BatchBuilder) -> InFlight {
+        let router = Router { shard_count: self.shard_count(), origin, widened: &[] };
+        let plan = router.plan(&mut requests);
+        let (mut batch, wall_ms) =
+            (self.batch(requests, plan, Some(origin)), self.environment.wall_ms());
+        self.update(|ledger| {
+            let (claims, widened) = ledger.claims.admit(self, &batch.requests);
+            if !widened.is_empty() {
+                let batch = Arc::get_mut(&mut batch).expect("it is not shared yet");
+                batch.plan = Router { widened: &widened, ..router }.plan(&mut batch.requests);
+                batch.parts_left = batch.plan.part_count().into();
+            }
+            ledger.clock_ms = ledger.clock_ms.max(wall_ms);
+            if batch.requests.may_write {
+                ledger.open_ticket(batch.parts_left.load(Relaxed), ledger.durability);
+            }
+            ledger.deliver(&batch);
+            InFlight { ticket: ledger.await_newest(Some(Listener::Core(origin))), batch, claims }
+        })
+    }
+
+    fn batch(&self, requests: BatchBuilder, plan: Plan, origin: Option<ShardId>) -> Arc<Batch> {
+        let (parts_left, settings) = (plan.part_count().into(), self.settings());
+        Arc::new(Batch { requests, plan, settings, origin, parts_left })
+    }
+
+    /// Takes a ticket for some shards' chores. `open` opens it, given the number of parts.
+    fn submit_chores<T>(
+        &self,
+        chores: impl IntoIterator<Item = (ShardId, Chore)>,
+        open: impl FnOnce(&mut Ledger, usize) -> T,
+    ) -> T {
+        let mut plan = Plan::default();
+        plan.parts.resize_with(self.shard_count(), Part::default);
+        chores
+            .into_iter()
+            .for_each(|(shard, chore)| plan.parts[shard.index()].steps.push(Step::Chore(chore)));
+        let mut requests = BatchBuilder::default();
+        requests.may_write = true;
+        let (batch, wall_ms) = (self.batch(requests, plan, None), self.environment.wall_ms());
+        self.update(|ledger| {
+            ledger.clock_ms = ledger.clock_ms.max(wall_ms);
+            let result = open(ledger, batch.parts_left.load(Relaxed));
+            ledger.deliver(&batch);
+            result
+        })
+    }
+
+    pub(crate) fn submit_chore(&self, shard: ShardId, chore: Chore) {
+        self.submit_chores([(shard, chore)], |ledger, parts| {
+            ledger.open_ticket(parts, ledger.durability)
+        });
+    }
+
+    /// A ticket on all shards, with one [`Cut`] for each. The keeper is rung when it is sealed and
+    /// when it commits.
+    ///
+    /// A last cut commits only once it is synced, and no later ticket is logged or answered until
+    /// [`Self::reopen`].
+    pub fn cut(&self, cuts: Vec<Cut>, is_last: bool) -> Ticket {
+        let chores = cuts.into_iter().map(|cut| Chore::Cut(Box::new(Mutex::new(cut))));
+        self.submit_chores(ShardId::all(self.shard_count()).zip(chores), |ledger, parts| {
+            ledger.open_ticket(parts, if is_last { Durability::Synced } else { ledger.durability });
+            let ticket = ledger.await_newest(Some(Listener::Keeper));
+            ledger.cut = (ticket, None);
+            ledger.last_allowed = is_last.then_some(ticket);
+            ticket
+        })
+    }
+
+    /// The last write ticket before the newest cut, once that cut is sealed.
+    pub fn cut_point(&self) -> Option<WriteTicket> {
+        self.ledger.lock().cut.1
+    }
+
+    /// Calls off a last cut.
+    pub fn reopen(&self) {
+        self.update(|ledger| {
+            ledger.last_allowed = None;
+            ledger.advance();
+        });
+    }
+
+    /// A ticket that commits once everything before it is synced, whatever the policy.
+    pub fn sync_barrier(&self, listener: Listener) -> Ticket {
+        let ticket = self.update(|ledger| {
+            ledger.open_ticket(0, Durability::Synced);
+            let ticket = ledger.await_newest(Some(listener));
+            ledger.advance();
+            ticket
+        });
+        self.ring_cores();
+        ticket
+    }
+
+    #[inline]
+    pub fn is_committed(&self, ticket: Ticket) -> bool {
+        ticket.0 <= self.committed.load(Acquire)
+    }
+
+    /// For later tickets. A switch to `Synced` needs a [`Self::sync_barrier`] to cover earlier ones.
+    pub fn set_sync_policy(&self, durability: Durability, interval_ms: u64) {
+        self.update(|ledger| ledger.durability = durability);
+        self.is_always.store(durability == Durability::Synced, Relaxed);
+        self.sync_interval_ms.store(interval_ms, Relaxed);
+    }
+
+    /// Whether written frames are to be synced at once, and how often otherwise.
+    pub(crate) fn sync_policy(&self) -> (bool, u64) {
+        (self.sync_demanded.load(Acquire), self.sync_interval_ms.load(Relaxed))
+    }
+
+    /// Continues the numbering and the clock of a log that was loaded.
+    pub fn resume_log(&self, last: WriteTicket, clock_ms: i64) {
+        self.update(|ledger| {
+            ledger.points = LogPoints { issued: last, written: last, synced: last };
+            ledger.clock_ms = ledger.clock_ms.max(clock_ms);
+        });
+    }
+
+    pub fn log_points(&self) -> LogPoints {
+        self.ledger.lock().points
+    }
+
+    /// Unix time, but never less than an earlier reading.
+    pub fn clock_ms(&self) -> i64 {
+        let wall_ms = self.environment.wall_ms();
+        self.ledger.lock().clock_ms.max(wall_ms)
+    }
+
+    /// Says that a durable base holds, or that nobody wants, the writes of earlier generations.
+    /// Whatever is left of those then counts as synced.
+    pub fn release_generations_before(&self, generation: Generation) {
+        self.oldest_needed.store(generation.0, Release);
+        self.ring_cores();
+    }
+
+    pub(crate) fn oldest_needed(&self) -> Generation {
+        Generation(self.oldest_needed.load(Acquire))
+    }
+
+    #[inline]
+    pub fn has_log_fault(&self) -> bool {
+        self.has_fault.load(Acquire)
+    }
+
+    /// Why writes must be refused, if they must.
+    pub fn log_fault(&self) -> Option<Fault> {
+        self.faults.lock().iter().flatten().max_by_key(|fault| fault.needs_rewrite).cloned()
+    }
+
+    pub(crate) fn set_log_fault(&self, shard: ShardId, fault: Option<Fault>) {
+        let mut faults = self.faults.lock();
+        faults[shard.index()] = fault;
+        self.has_fault.store(faults.iter().any(Option::is_some), Release);
+        drop(faults);
+        self.ring_cores();
+        self.environment.ring(Listener::Keeper);
+    }
+
+    /// A fault may hold the commit point back for long. Reads then go on, except under `always`,
+    /// which promises that no reply shows unsynced data.
+    pub(crate) fn reads_pass_commit_point(&self) -> bool {
+        self.has_log_fault() && !self.is_always.load(Relaxed)
+    }
+
+    /// Each shard as of its last part.
+    pub fn reports(&self) -> Vec<ShardReport> {
+        self.shards.iter().map(|shard| shard.report.lock().clone()).collect()
+    }
+}

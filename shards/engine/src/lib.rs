@@ -1,0 +1,32 @@
+//! Tickets, parts, loans and the commit point: what makes many shards act as one keyspace.
+//!
+//! A core gathers its clients' commands in a [`BatchBuilder`] and submits them to the [`Hub`], which
+//! gives the batch a ticket and queues one part for each shard involved. Each core's
+//! [`ShardRunner`] runs its parts in ticket order and feeds its segment of the log. Once the commit
+//! point has passed the ticket, the core reads the replies from [`Answers`].
+//!
+//! There are no threads, sockets or clocks here, and nothing waits. All that comes from an
+//! [`Environment`], so a simulator can drive the same code.
+
+mod answers;
+mod batch;
+mod claims;
+mod environment;
+mod hub;
+mod ledger;
+mod memory;
+mod part;
+mod report;
+mod route;
+mod runner;
+mod snapshot_queue;
+
+pub use answers::{Answer, Answers, Blocked, InFlight};
+pub use batch::{BatchBuilder, Cut, LogChange};
+pub use environment::{Environment, Listener};
+pub use hub::Hub;
+pub use ledger::{Durability, LogPoints, Ticket};
+pub use memory::Room;
+pub use report::ShardReport;
+pub use runner::{IoResult, ShardRunner};
+pub use snapshot_queue::SnapshotQueue;

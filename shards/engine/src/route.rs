@@ -1,0 +1,215 @@
+//! Splits a batch into parts and meetings.
+
+use std::ops::Range;
+
+use shardkeep_aof::ShardId;
+use shardkeep_commands::{Command, Flags, Keys, Merge, Route, ShardSet};
+use shardkeep_resp::{Args, CommandList};
+use smallvec::SmallVec;
+
+use crate::batch::{BatchBuilder, Meeting, Part, Plan, Source, Step, Work};
+
+/// Loans with no more calls than this between them share a meeting: running those calls on one core
+/// costs less than meeting twice.
+const MEETING_GAP_CALLS: usize = 32;
+
+/// The shards that one call needs, if it is on its own.
+#[derive(Clone, Copy)]
+enum Reach {
+    One(ShardId),
+    SplitKeys(Merge),
+    EachShard(Merge),
+    Loan,
+}
+
+pub(crate) struct Router<'a> {
+    pub(crate) shard_count: usize,
+    /// Runs the calls that have no keys.
+    pub(crate) origin: ShardId,
+    /// Calls that must hold all shards, in rising order, because they may feed a waiter.
+    pub(crate) widened: &'a [usize],
+}
+
+impl Router<'_> {
+    pub(crate) fn plan(&self, requests: &mut BatchBuilder) -> Plan {
+        let reaches: Vec<_> =
+            (0..requests.calls.len()).map(|call| self.reach(requests, call)).collect();
+        let mut plan = Plan {
+            parts: ShardId::all(self.shard_count).map(|_| Part::default()).collect(),
+            meetings: self.meetings(requests, &reaches),
+            sources: Vec::with_capacity(reaches.len()),
+            split_shards: Vec::new(),
+        };
+        let (mut pieces, mut next_meeting) = (CommandList::default(), 0);
+        let expected_steps = (reaches.len() * 5 / 4).div_ceil(self.shard_count);
+        while let Some(reach) = reaches.get(plan.sources.len()) {
+            let call = plan.sources.len();
+            if let Some(meeting) = plan.meetings.get(next_meeting).filter(|m| m.calls.start == call)
+            {
+                for shard in meeting.shards.iter() {
+                    plan.parts[shard.index()]
+                        .steps
+                        .push(Step::Loan { meeting: next_meeting as u32 });
+                }
+                plan.sources.resize(meeting.calls.end, Source::Meeting(next_meeting as u32));
+                next_meeting += 1;
+                continue;
+            }
+            let Work::Command { command, args } = requests.calls[call].work else {
+                unreachable!("a guard is in a meeting")
+            };
+            let mut add_step = |shard: ShardId, args| {
+                let steps = &mut plan.parts[shard.index()].steps;
+                if steps.is_empty() {
+                    steps.reserve(expected_steps);
+                }
+                steps.push(Step::Call { call: call as u32, args });
+            };
+            let start = plan.split_shards.len();
+            let merge = match *reach {
+                Reach::One(shard) => {
+                    add_step(shard, args);
+                    plan.sources.push(Source::Part(shard));
+                    continue;
+                }
+                Reach::EachShard(merge) => {
+                    plan.split_shards.extend(ShardId::all(self.shard_count));
+                    ShardId::all(self.shard_count).for_each(|shard| add_step(shard, args));
+                    merge
+                }
+                Reach::SplitKeys(merge) => {
+                    let whole = requests.commands.get(args as usize);
+                    plan.split_shards.extend(command.key_shards(whole, self.shard_count));
+                    let shards = split(whole, &plan.split_shards[start..], &mut pieces);
+                    for (shard, piece) in shards.iter().zip(pieces.iter()) {
+                        add_step(*shard, requests.commands.push(piece) as u32);
+                    }
+                    if merge != Merge::ByKey {
+                        plan.split_shards.splice(start.., shards.iter().copied());
+                    }
+                    merge
+                }
+                Reach::Loan => unreachable!("a loan is in a meeting"),
+            };
+            let (start, end) = (start as u32, plan.split_shards.len() as u32);
+            plan.sources.push(Source::Split { merge, start, end });
+        }
+        plan
+    }
+
+    #[inline]
+    fn reach(&self, requests: &BatchBuilder, call: usize) -> Reach {
+        let Some((command, args)) = requests.command(call) else { return Reach::Loan };
+        if command.flags.contains(Flags::WATCHES)
+            && let Some(watch) = &requests.caller(call).watch
+        {
+            watch.shards.lock().extend(command.key_shards(args, self.shard_count));
+        }
+        if self.shard_count == 1 {
+            return Reach::One(self.origin);
+        } else if self.widened.binary_search(&call).is_ok() {
+            return Reach::Loan;
+        }
+        let mut shards = command.key_shards(args, self.shard_count);
+        match command.route {
+            Route::EachShard(merge) => Reach::EachShard(merge),
+            Route::AllUnless(enough) => match enough(args, self.shard_count).as_deref() {
+                Some([]) => Reach::One(self.origin),
+                Some([shard]) => Reach::One(*shard),
+                _ => Reach::Loan,
+            },
+            route => match (shards.next(), route) {
+                (None, _) => Reach::One(self.origin),
+                (Some(first), _) if shards.all(|shard| shard == first) => Reach::One(first),
+                (_, Route::SplitKeys(merge)) if has_whole_groups(command, args) => {
+                    Reach::SplitKeys(merge)
+                }
+                _ => Reach::Loan,
+            },
+        }
+    }
+
+    /// A transaction with a loan in it is lent whole, so that waiters are served only at its end.
+    fn meetings(&self, requests: &BatchBuilder, reaches: &[Reach]) -> Vec<Meeting> {
+        let mut spans: Vec<Range<usize>> = Vec::new();
+        for (call, reach) in reaches.iter().enumerate() {
+            if !matches!(reach, Reach::Loan) || spans.last().is_some_and(|span| call < span.end) {
+                continue;
+            }
+            let span = requests.calls[call].transaction.map_or(call..call + 1, |first| {
+                let rest = requests.calls[call..].iter();
+                first as usize
+                    ..call + rest.take_while(|next| next.transaction == Some(first)).count()
+            });
+            match spans.last_mut() {
+                Some(last) if span.start - last.end <= MEETING_GAP_CALLS => last.end = span.end,
+                _ => spans.push(span),
+            }
+        }
+        let meeting = |calls: Range<usize>| {
+            let mut shards = ShardSet::default();
+            for call in calls.clone() {
+                if shards.len() < self.shard_count {
+                    self.add_shards(requests, call, reaches[call], &mut shards);
+                }
+            }
+            if shards.is_empty() {
+                shards.extend([self.origin]);
+            }
+            Meeting { shards, calls, lent: Default::default(), output: Default::default() }
+        };
+        spans.into_iter().map(meeting).collect()
+    }
+
+    fn add_shards(
+        &self,
+        requests: &BatchBuilder,
+        call: usize,
+        reach: Reach,
+        shards: &mut ShardSet,
+    ) {
+        let all = ShardId::all(self.shard_count);
+        match (&requests.calls[call].work, reach) {
+            (Work::Guard { watch, .. }, _) => shards.extend(watch.shards.lock().iter().copied()),
+            (_, Reach::One(shard)) => shards.extend([shard]),
+            _ if self.widened.binary_search(&call).is_ok() => shards.extend(all),
+            (Work::Command { command, args }, _) => {
+                let args = requests.commands.get(*args as usize);
+                match command.route {
+                    Route::Keys | Route::SplitKeys(_) => {
+                        shards.extend(command.key_shards(args, self.shard_count))
+                    }
+                    Route::EachShard(_) => shards.extend(all),
+                    Route::AllUnless(enough) => {
+                        shards.extend(
+                            enough(args, self.shard_count)
+                                .unwrap_or_else(|| all.collect())
+                                .iter()
+                                .copied(),
+                        );
+                    }
+                }
+            }
+        }
+    }
+}
+
+/// Whether each key comes with all of its values. If not, the command must fail as a whole.
+fn has_whole_groups(command: &Command, args: Args<'_>) -> bool {
+    matches!(command.keys, Keys::Range { step, .. } if (args.len() - 1).is_multiple_of(step))
+}
+
+/// Fills `pieces` with one command for each shard, with that shard's keys, and returns the shards.
+fn split(whole: Args<'_>, key_shards: &[ShardId], pieces: &mut CommandList) -> ShardSet {
+    let (shards, step): (ShardSet, _) =
+        (key_shards.iter().copied().collect(), (whole.len() - 1) / key_shards.len());
+    pieces.clear();
+    for shard in shards.iter() {
+        let mut words = SmallVec::<[_; 32]>::from_slice(&[whole.at(0)]);
+        for (group, _) in key_shards.iter().enumerate().filter(|(_, owner)| *owner == shard) {
+            words.extend(whole.from(1 + group * step).take(step));
+        }
+        pieces.push_words(words.iter().copied());
+    }
+    shards
+}

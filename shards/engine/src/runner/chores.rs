@@ -1,0 +1,120 @@
+//! What a shard does that no client asked for: cuts, the snapshot cursor, expiry and eviction.
+
+use shardkeep_aof::FrameBody;
+use shardkeep_commands::Db;
+
+use super::ShardRunner;
+use crate::Listener;
+use crate::batch::{Chore, Cut, LogChange};
+use crate::ledger::Delivery;
+
+// Each of these keeps a slice well under a millisecond. A slice runs on every turn, however busy,
+// so a snapshot ends under any load.
+const CURSOR_SLICE_BYTES: usize = 96 * 1024;
+const EXPIRY_SLICE_PAGES: usize = 2;
+const EVICTION_SLICE_KEYS: usize = 256;
+/// Each sweep may cost a frame and a pass over the pages, so deadlines are gathered for this long.
+const SWEEP_INTERVAL_MS: u64 = 20;
+
+#[derive(Default)]
+pub(super) struct Chores {
+    is_saving: bool,
+    /// A ticket for expiry or eviction is queued.
+    is_reclaiming: bool,
+    next_sweep_ms: u64,
+    is_paused: bool,
+}
+
+impl ShardRunner {
+    /// Stops or resumes expiry and eviction, which are writes too.
+    pub fn pause_reclaiming(&mut self, paused: bool) {
+        self.chores.is_paused = paused;
+    }
+
+    pub(super) fn start_chores(&mut self) {
+        let Some(shard) = &mut self.shard else { return };
+        let hub = &*self.hub;
+        if self.chores.is_saving && hub.snapshot.cursors_may_advance() {
+            shard.keyspace.advance_snapshot(CURSOR_SLICE_BYTES);
+            hub.environment.ring(Listener::Core(self.id));
+            self.hand_over();
+        }
+        let may_reclaim =
+            !self.chores.is_reclaiming && !self.chores.is_paused && !self.hub.has_log_fault();
+        if may_reclaim && let Some(chore) = self.due_chore() {
+            self.chores.is_reclaiming = true;
+            self.hub.submit_chore(self.id, chore);
+        }
+    }
+
+    fn due_chore(&mut self) -> Option<Chore> {
+        let (hub, keyspace) = (&*self.hub, &self.shard.as_ref()?.keyspace);
+        if hub.snapshot.writers_must_wait() {
+            return None;
+        }
+        let has_due = |now_ms| (0..keyspace.db_count()).any(|db| keyspace.may_have_due(db, now_ms));
+        if has_due(i64::MAX)
+            && hub.environment.monotonic_ms() >= self.chores.next_sweep_ms
+            && has_due(hub.environment.wall_ms())
+        {
+            return Some(Chore::Expire);
+        }
+        let must_evict = hub.excess_memory_bytes() > 0 && !hub.environment.is_freeing();
+        (must_evict && hub.has_victims(self.id.index())).then_some(Chore::Evict)
+    }
+
+    pub(super) fn run_chore(&mut self, delivery: &Delivery, chore: &Chore) {
+        if let Chore::Cut(cut) = chore {
+            return self.cut(std::mem::take(&mut cut.lock()), delivery.now_ms);
+        }
+        self.chores.is_reclaiming = false;
+        let (hub, shard) = (&*self.hub, self.shard.as_mut().expect("the shard is not lent"));
+        let shards = std::slice::from_mut(shard);
+        let mut db = Db::new(shards, hub.shard_count(), &delivery.batch.settings, delivery.now_ms);
+        if let Chore::Evict = chore {
+            db.evict(hub.excess_memory_bytes().div_ceil(hub.shard_count()), EVICTION_SLICE_KEYS);
+            // Writers may be waiting for the room.
+            hub.ring_cores();
+        } else if db.sweep_expired(EXPIRY_SLICE_PAGES) {
+            self.chores.next_sweep_ms = hub.environment.monotonic_ms() + SWEEP_INTERVAL_MS;
+        }
+        self.progress.events.append(&mut db.into_events());
+    }
+
+    fn cut(&mut self, Cut { keyspace, log, snapshot_compressed }: Cut, now_ms: i64) {
+        let shard = self.shard.as_mut().expect("the shard is not lent");
+        if let Some(keyspace) = keyspace {
+            shard.keyspace = keyspace;
+        }
+        match log {
+            LogChange::None => {}
+            LogChange::Switch(segment) => {
+                shard.effects = Some(FrameBody::default());
+                self.log.switch(Some(segment));
+            }
+            LogChange::Stop => {
+                shard.effects = None;
+                self.log.switch(None);
+            }
+        }
+        if let Some(compress) = snapshot_compressed {
+            shard.keyspace.begin_snapshot(now_ms, compress);
+            self.hub.shards[self.id.index()].report.lock().changes_at_cut = shard.stats.changes;
+            self.chores.is_saving = true;
+        }
+    }
+
+    /// Passes on what other threads take from the keyspace: saved pieces, and garbage.
+    pub(super) fn hand_over(&mut self) {
+        let keyspace = &mut self.shard.as_mut().expect("the shard is not lent").keyspace;
+        keyspace
+            .take_garbage()
+            .into_iter()
+            .for_each(|garbage| self.hub.environment.discard(garbage));
+        if self.chores.is_saving {
+            let (pieces, is_last) = keyspace.take_snapshot_pieces();
+            self.chores.is_saving = !is_last;
+            self.hub.snapshot.push(pieces, is_last);
+        }
+    }
+}

@@ -1,0 +1,286 @@
+//! The keeper's state machine: which request or rule gets the one snapshot that can run at a time.
+
+mod log;
+mod snapshot;
+mod start;
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use log::LiveLog;
+use shardkeep_aof::Generation;
+use shardkeep_disk::Disk;
+use shardkeep_engine::{Cut, Durability, Hub, Listener, Ticket};
+use snapshot::{Goal, Snapshot};
+
+use crate::handle::Responder;
+use crate::load::LoadError;
+use crate::{Answer, Persistence, Policy, Refusal, Request, SaveMode, SyncPolicy};
+
+const EVERY_SECOND_MS: u64 = 1000;
+const RARELY_MS: u64 = 30_000;
+const SAVE_RETRY_MS: u64 = 5000;
+
+/// Something that goes on when a ticket has committed.
+enum Then {
+    Respond(Responder),
+    CloseLog(Responder),
+    /// The shards have let go of a log that failed.
+    Drained(Responder),
+    Stop(Responder),
+    FinishLoading,
+}
+
+pub struct Keeper {
+    hub: Arc<Hub>,
+    disk: Arc<dyn Disk>,
+    handle: Arc<Persistence>,
+    policy: Policy,
+    random: fastrand::Rng,
+    log: Option<LiveLog>,
+    /// The log on disk is a base alone, which this process wrote with the log off.
+    wrote_lone_base: bool,
+    snapshot: Option<Snapshot>,
+    /// Requests that wait for the snapshot to end.
+    queue: VecDeque<(Request, Responder)>,
+    /// Nothing else starts meanwhile.
+    awaited: Option<(Ticket, Then)>,
+    last_save_ms: u64,
+    next_save_ms: u64,
+    next_rewrite_ms: u64,
+    is_stopped: bool,
+    fatal: Option<LoadError>,
+}
+
+fn nobody() -> Responder {
+    Box::new(|_| {})
+}
+
+impl Keeper {
+    pub fn new(handle: Arc<Persistence>, disk: Arc<dyn Disk>, policy: Policy, seed: u64) -> Self {
+        let hub = handle.hub().clone();
+        let keeper = Self {
+            last_save_ms: hub.environment().monotonic_ms(),
+            hub,
+            disk,
+            handle,
+            policy,
+            random: fastrand::Rng::with_seed(seed),
+            log: None,
+            wrote_lone_base: false,
+            snapshot: None,
+            queue: VecDeque::new(),
+            awaited: None,
+            next_save_ms: 0,
+            next_rewrite_ms: 0,
+            is_stopped: false,
+            fatal: None,
+        };
+        keeper.apply_policy();
+        keeper
+    }
+
+    /// Does the next piece of work, which may block on the disk. After `false`, call again when the
+    /// keeper is rung or 100 ms have passed. An error means that the server cannot start.
+    pub fn step(&mut self) -> Result<bool, LoadError> {
+        if self.is_stopped {
+            return Ok(false);
+        }
+        for (request, responder) in self.handle.take_requests() {
+            self.receive(request, responder);
+        }
+        let worked = if self.awaited.is_some() {
+            self.resume_awaited()
+        } else if self.snapshot.is_some() {
+            self.continue_snapshot()
+        } else if let Some((request, responder)) = self.queue.pop_front() {
+            self.begin(request, responder);
+            true
+        } else {
+            self.follow_rules()
+        };
+        self.publish_schedule();
+        self.fatal.take().map_or(Ok(worked), Err)
+    }
+
+    /// Answers what can be answered while a snapshot runs, and queues the rest.
+    fn receive(&mut self, request: Request, responder: Responder) {
+        let running = self.snapshot.as_ref().map(|snapshot| &snapshot.goal);
+        let is_saving = matches!(running, Some(Goal::Dump(None)));
+        let is_rewriting = matches!(running, Some(Goal::Base(_)));
+        match request {
+            Request::Save(_) if is_saving => responder(Err(Refusal::AlreadySaving)),
+            Request::Save(SaveMode::Background) if is_rewriting => {
+                responder(Err(Refusal::BusyRewriting))
+            }
+            Request::Rewrite if is_rewriting => responder(Err(Refusal::AlreadyRewriting)),
+            Request::Save(SaveMode::Schedule) if is_rewriting => self.schedule(request, responder),
+            Request::Rewrite if running.is_some() => self.schedule(request, responder),
+            Request::Configure(policy) if self.is_minor_change(&policy) => {
+                self.policy = *policy;
+                self.apply_policy();
+                responder(Ok(Answer::Done));
+            }
+            Request::Shutdown { .. } => {
+                self.cancel_background_snapshot();
+                self.queue.push_front((request, responder));
+            }
+            Request::Configure(ref policy) if is_rewriting && !policy.log_on => {
+                self.cancel_background_snapshot();
+                self.queue.push_back((request, responder));
+            }
+            _ => self.queue.push_back((request, responder)),
+        }
+    }
+
+    fn is_minor_change(&self, policy: &Policy) -> bool {
+        let is_queued =
+            self.queue.iter().any(|(queued, _)| matches!(queued, Request::Configure(_)));
+        !is_queued && policy.log_on == self.policy.log_on && !self.needs_barrier(policy)
+    }
+
+    fn needs_barrier(&self, policy: &Policy) -> bool {
+        policy.log_on && policy.sync == SyncPolicy::Always && self.policy.sync != SyncPolicy::Always
+    }
+
+    fn schedule(&mut self, request: Request, responder: Responder) {
+        let kind = std::mem::discriminant(&request);
+        if !self
+            .queue
+            .iter()
+            .any(|(queued, _)| is_scheduled(queued) && std::mem::discriminant(queued) == kind)
+        {
+            self.queue.push_back((request, nobody()));
+        }
+        self.publish_schedule();
+        responder(Ok(Answer::Scheduled));
+    }
+
+    fn publish_schedule(&self) {
+        let mut status = self.handle.edit_status();
+        let mut queued = self.queue.iter().map(|(request, _)| request);
+        status.is_rewrite_scheduled =
+            queued.clone().any(|request| matches!(request, Request::Rewrite));
+        status.is_save_scheduled = queued.any(|request| matches!(request, Request::Save(_)));
+    }
+
+    fn begin(&mut self, request: Request, responder: Responder) {
+        match request {
+            Request::Save(SaveMode::Wait) => self.begin_dump(Goal::Dump(Some(responder))),
+            Request::Save(_) => {
+                self.begin_dump(Goal::Dump(None));
+                responder(Ok(Answer::Started));
+            }
+            Request::Rewrite => {
+                let result = self.begin_rewrite();
+                responder(result.map(|()| Answer::Started));
+            }
+            Request::Configure(policy) => self.configure(*policy, responder),
+            Request::Shutdown { save: true, force } => {
+                self.begin_dump(Goal::LastDump { force, responder })
+            }
+            Request::Shutdown { save: false, .. } => self.stop_after(None, responder),
+        }
+    }
+
+    fn configure(&mut self, policy: Policy, responder: Responder) {
+        let (needs_barrier, was_on) = (self.needs_barrier(&policy), self.policy.log_on);
+        self.policy = policy;
+        self.apply_policy();
+        match (was_on, self.policy.log_on) {
+            (false, true) => self.turn_log_on(Some(responder)),
+            (true, false) => self.turn_log_off(responder),
+            _ if needs_barrier => {
+                self.awaited =
+                    Some((self.hub.sync_barrier(Listener::Keeper), Then::Respond(responder)))
+            }
+            _ => responder(Ok(Answer::Done)),
+        }
+    }
+
+    fn apply_policy(&self) {
+        let is_held = self.policy.hold_syncs_during_snapshots && self.snapshot.is_some();
+        let (durability, interval_ms) = match self.policy.sync {
+            SyncPolicy::Always => (Durability::Synced, EVERY_SECOND_MS),
+            SyncPolicy::EverySecond if !is_held => (Durability::Written, EVERY_SECOND_MS),
+            _ => (Durability::Written, RARELY_MS),
+        };
+        self.hub.set_sync_policy(durability, interval_ms);
+        let has_failed = self.handle.edit_status().last_save_error.is_some();
+        let stops = self.policy.stop_writes_on_save_error && !self.policy.save_rules.is_empty();
+        self.handle.set_save_failure_stops_writes(has_failed && stops);
+    }
+
+    fn cuts(&self, cut: impl FnMut() -> Cut) -> Vec<Cut> {
+        std::iter::repeat_with(cut).take(self.hub.shard_count()).collect()
+    }
+
+    /// Takes the last cut, unless a dump has, and stops once it is synced.
+    fn stop_after(&mut self, last_cut: Option<Ticket>, responder: Responder) {
+        let ticket = last_cut.unwrap_or_else(|| self.hub.cut(self.cuts(Cut::default), true));
+        self.awaited = Some((ticket, Then::Stop(responder)));
+    }
+
+    fn resume_awaited(&mut self) -> bool {
+        // A fault may keep the ticket from ever committing, and mending it needs the keeper.
+        let is_due = |(ticket, then): &mut (Ticket, Then)| {
+            self.hub.is_committed(*ticket)
+                || (self.hub.has_log_fault()
+                    && !matches!(then, Then::Drained(_) | Then::FinishLoading))
+        };
+        let Some((ticket, then)) = self.awaited.take_if(is_due) else { return false };
+        let is_synced = self.hub.is_committed(ticket);
+        match then {
+            Then::Respond(responder) | Then::Drained(responder) => responder(Ok(Answer::Done)),
+            Then::CloseLog(responder) if !is_synced => {
+                // Nobody wants these writes logged any more, so their clients need not wait.
+                self.close_log(false);
+                self.hub.release_generations_before(Generation(u64::MAX));
+                self.awaited = Some((ticket, Then::Drained(responder)));
+            }
+            Then::CloseLog(responder) => {
+                self.close_log(true);
+                responder(Ok(Answer::Done));
+            }
+            Then::Stop(responder) => {
+                self.close_log(is_synced);
+                self.is_stopped = true;
+                responder(Ok(Answer::Done));
+            }
+            Then::FinishLoading => self.handle.finish_loading(),
+        }
+        true
+    }
+
+    fn follow_rules(&mut self) -> bool {
+        let now_ms = self.hub.environment().monotonic_ms();
+        if now_ms >= self.next_rewrite_ms
+            && let Some(reason) = self.reason_to_rewrite()
+        {
+            tracing::info!("Rewriting the log: {reason}");
+            _ = self.begin_rewrite();
+            return true;
+        }
+        let changes = self.hub.reports().iter().map(|report| report.stats.changes).sum::<u64>();
+        let changes = changes - self.handle.edit_status().saved_changes;
+        let seconds = (now_ms - self.last_save_ms) / 1000;
+        let is_due = self
+            .policy
+            .save_rules
+            .iter()
+            .any(|rule| changes >= rule.changes && seconds >= rule.seconds);
+        // Refused writes add no changes, so a failed save is tried again whatever the rules say.
+        if now_ms >= self.next_save_ms && (is_due || self.handle.save_failure_stops_writes()) {
+            tracing::info!("{changes} changes in {seconds} seconds: saving");
+            self.begin_dump(Goal::Dump(None));
+            return true;
+        }
+        self.record_quiet_sync(now_ms);
+        false
+    }
+}
+
+/// Whether its client has been answered already.
+fn is_scheduled(request: &Request) -> bool {
+    matches!(request, Request::Rewrite | Request::Save(SaveMode::Schedule))
+}

@@ -1,0 +1,166 @@
+//! Runs one snapshot, from its cut to its file, for a dump or for the log's base.
+
+use std::path::PathBuf;
+
+use shardkeep_aof::Segment;
+use shardkeep_disk::DiskError;
+use shardkeep_engine::{Cut, LogChange, Ticket};
+
+use super::log::NewBase;
+use super::{Keeper, SAVE_RETRY_MS};
+use crate::handle::Responder;
+use crate::rdb_file::{Finished, RdbFile};
+use crate::{Answer, JobKind, Refusal};
+
+pub(super) enum Goal {
+    /// With the client of SAVE, if it is that.
+    Dump(Option<Responder>),
+    LastDump {
+        force: bool,
+        responder: Responder,
+    },
+    Base(NewBase),
+}
+
+pub(super) struct Snapshot {
+    pub(super) goal: Goal,
+    ticket: Ticket,
+    /// `None` once it is cancelled. The cursors must still run to their ends.
+    file: Option<RdbFile>,
+    started_ms: u64,
+}
+
+impl Goal {
+    fn kind(&self) -> JobKind {
+        if let Self::Base(_) = self { JobKind::Rewrite } else { JobKind::Save }
+    }
+}
+
+impl Keeper {
+    pub(super) fn create_file(&self, path: PathBuf) -> Result<RdbFile, DiskError> {
+        RdbFile::create(&*self.disk, &path, self.policy.compress, self.hub.clock_ms())
+    }
+
+    pub(super) fn begin_dump(&mut self, goal: Goal) {
+        match self.create_file(self.policy.dump_path.clone()) {
+            Ok(file) => self.begin_snapshot(goal, file, Vec::new()),
+            Err(error) => self.finish_dump(goal, None, Err(error), 0),
+        }
+    }
+
+    /// Takes the cut. The shards go on in `segments`, if there are any.
+    pub(super) fn begin_snapshot(&mut self, goal: Goal, file: RdbFile, segments: Vec<Segment>) {
+        let started_ms = self.hub.environment().monotonic_ms();
+        let keys =
+            self.hub.reports().iter().flat_map(|report| &report.dbs).map(|db| db.keys as u64).sum();
+        let mut status = self.handle.edit_status();
+        (status.job, status.job_keys_done, status.job_keys_total) =
+            (Some((goal.kind(), started_ms)), 0, keys);
+        drop(status);
+
+        let mut segments = segments.into_iter();
+        let cuts = self.cuts(|| Cut {
+            keyspace: None,
+            log: segments.next().map_or(LogChange::None, LogChange::Switch),
+            snapshot_compressed: Some(self.policy.compress),
+        });
+        let ticket = self.hub.cut(cuts, matches!(goal, Goal::LastDump { .. }));
+        self.snapshot = Some(Snapshot { goal, ticket, file: Some(file), started_ms });
+        self.apply_policy();
+    }
+
+    /// Drops the running snapshot's file, unless someone waits for it.
+    pub(super) fn cancel_background_snapshot(&mut self) {
+        let Some(Snapshot { goal, file, .. }) = &mut self.snapshot else { return };
+        let is_background = match goal {
+            Goal::Dump(responder) => responder.is_none(),
+            Goal::LastDump { .. } => false,
+            Goal::Base(base) => base.is_optional(),
+        };
+        if is_background
+            && !self.hub.has_log_fault()
+            && let Some(file) = file.take()
+        {
+            file.abandon(&*self.disk);
+        }
+    }
+
+    pub(super) fn continue_snapshot(&mut self) -> bool {
+        let Some(snapshot) = &mut self.snapshot else { return false };
+        if let Some(piece) = self.hub.snapshot.pop() {
+            if let Some(file) = &mut snapshot.file {
+                file.write(piece);
+                self.handle.edit_status().job_keys_done = file.keys();
+            }
+            return true;
+        }
+        let Some(cut_point) = self.hub.cut_point().filter(|_| self.hub.snapshot.finish()) else {
+            return false;
+        };
+        let Snapshot { goal, ticket, file, started_ms } = self.snapshot.take().expect("it runs");
+        let Some(file) = file else {
+            self.end_job();
+            return true;
+        };
+        let with_checksum = self.policy.checksum_dumps || goal.kind() == JobKind::Rewrite;
+        let result = file.publish(&*self.disk, with_checksum);
+        let duration_ms = self.hub.environment().monotonic_ms() - started_ms;
+        match goal {
+            Goal::Base(base) => self.finish_base(base, cut_point, result, duration_ms),
+            dump => self.finish_dump(dump, Some(ticket), result, duration_ms),
+        }
+        true
+    }
+
+    /// Call it once the outcome is in the status, and before anyone is told.
+    pub(super) fn end_job(&mut self) {
+        self.apply_policy();
+        self.handle.edit_status().job = None;
+    }
+
+    fn finish_dump(
+        &mut self,
+        goal: Goal,
+        cut: Option<Ticket>,
+        result: Result<Finished, DiskError>,
+        duration_ms: u64,
+    ) {
+        let now_ms = self.hub.environment().monotonic_ms();
+        let saved_changes = self.hub.reports().iter().map(|report| report.changes_at_cut).sum();
+        let mut status = self.handle.edit_status();
+        status.last_save_duration_ms = Some(duration_ms);
+        status.last_save_error = result.as_ref().err().map(DiskError::to_string);
+        match &result {
+            Ok(Finished { size, .. }) => {
+                tracing::info!(
+                    "DB saved on disk: {} keys, {size} bytes, {duration_ms} ms",
+                    status.job_keys_done
+                );
+                status.saves += 1;
+                status.saved_changes = saved_changes;
+                status.last_save_unix_ms = self.hub.environment().wall_ms();
+                (self.last_save_ms, self.next_save_ms) = (now_ms, now_ms);
+            }
+            Err(error) => {
+                tracing::warn!("The save failed, and the old dump stands: {error}");
+                self.next_save_ms = now_ms + SAVE_RETRY_MS;
+            }
+        }
+        drop(status);
+        self.end_job();
+
+        let result =
+            result.map(|_| Answer::Done).map_err(|error| Refusal::Failed(error.to_string()));
+        match goal {
+            Goal::LastDump { force, responder } if result.is_ok() || force => {
+                self.stop_after(cut, responder)
+            }
+            Goal::LastDump { responder, .. } => {
+                self.hub.reopen();
+                responder(result);
+            }
+            Goal::Dump(Some(responder)) => responder(result),
+            Goal::Dump(None) | Goal::Base(_) => {}
+        }
+    }
+}

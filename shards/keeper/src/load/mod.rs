@@ -1,0 +1,110 @@
+//! Reads dumps and logs into shards, in parallel. It changes no file.
+
+mod dump;
+mod log;
+
+use std::path::PathBuf;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+pub use dump::DumpOptions;
+use shardkeep_aof::{LogError, ShardId};
+use shardkeep_commands::{Settings, Shard, shard_of};
+use shardkeep_disk::DiskError;
+
+use crate::Workers;
+use crate::workers::map;
+
+#[derive(Debug, thiserror::Error)]
+pub enum LoadError {
+    #[error(transparent)]
+    Disk(#[from] DiskError),
+    #[error(transparent)]
+    Log(#[from] LogError),
+    #[error("{0}. It is a torn tail, which `aof-load-truncated yes` would set aside")]
+    TornTail(LogError),
+    #[error("{} cannot be loaded at offset {offset}: {cause}", path.display())]
+    Rdb { path: PathBuf, offset: u64, cause: shardkeep_rdb::Error },
+    #[error("{} uses database {db} at offset {offset}: raise `databases` above that", path.display())]
+    TooFewDatabases { path: PathBuf, offset: u64, db: u64 },
+    #[error("{} has a command at offset {offset} that cannot be replayed: {cause}", path.display())]
+    Replay { path: PathBuf, offset: u64, cause: String },
+    #[error(
+        "{} is another server's AOF. Save a dump there, move the AOF away, and start again: the \
+         dump will become the new log's base",
+        path.display()
+    )]
+    ForeignLog { path: PathBuf },
+    #[error("the log cannot be started: {0}")]
+    CannotStartLog(String),
+}
+
+/// How far a load has come.
+#[derive(Default)]
+pub struct Progress {
+    pub total_bytes: AtomicU64,
+    pub loaded_bytes: AtomicU64,
+    pub keys_loaded: AtomicU64,
+    pub keys_expired: AtomicU64,
+}
+
+pub struct Loader<'a> {
+    workers: &'a dyn Workers,
+    progress: &'a Progress,
+    settings: Settings,
+    now_ms: i64,
+    shards: Vec<Shard>,
+}
+
+fn empty_shards(count: usize) -> Vec<Shard> {
+    ShardId::all(count).map(|id| Shard::new(id, 0)).collect()
+}
+
+impl<'a> Loader<'a> {
+    pub fn new(
+        workers: &'a dyn Workers,
+        progress: &'a Progress,
+        settings: &Settings,
+        now_ms: i64,
+        shard_count: usize,
+    ) -> Self {
+        Self {
+            workers,
+            progress,
+            settings: settings.for_replay(),
+            now_ms,
+            shards: empty_shards(shard_count),
+        }
+    }
+
+    /// The data, spread over `shard_count` shards.
+    pub fn finish(mut self, shard_count: usize) -> Vec<Shard> {
+        self.reshard(shard_count);
+        let dbs = self
+            .shards
+            .iter()
+            .flat_map(|shard| (0..shard.keyspace.db_count()).map(|db| shard.keyspace.stats(db)));
+        self.progress.keys_loaded.store(dbs.map(|db| db.keys as u64).sum(), Relaxed);
+        self.shards
+    }
+
+    /// Moves every entry to the shard that it has among `count`. Only pointers move.
+    fn reshard(&mut self, count: usize) {
+        if count == self.shards.len() {
+            return;
+        }
+        let old = std::mem::replace(&mut self.shards, empty_shards(count));
+        let sorted = map(self.workers, old, |shard| {
+            let mut by_shard: Vec<Vec<_>> = (0..count).map(|_| Vec::new()).collect();
+            shard.keyspace.drain(|db, entry| {
+                by_shard[shard_of(entry.key(), count).index()].push((db, entry))
+            });
+            by_shard
+        });
+        for by_shard in sorted {
+            map(self.workers, self.shards.iter_mut().zip(by_shard), |(shard, entries)| {
+                entries.into_iter().for_each(|(db, entry)| _ = shard.keyspace.insert(db, entry));
+            });
+        }
+    }
+}

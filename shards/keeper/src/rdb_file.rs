@@ -1,0 +1,133 @@
+//! Writes a snapshot's pieces into one RDB file, which gets its name only when it is durable.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use shardkeep_disk::{Disk, DiskError, File, temporary_path};
+use shardkeep_rdb::{Checksum, Header, write};
+use shardkeep_store::{Piece, PieceWriter};
+
+use crate::REDIS_VERSION;
+
+/// Flushing as it goes keeps the last sync short, and with it the stall that the log's syncs see.
+const WRITEBACK_BYTES: u64 = 4 << 20;
+/// Small pieces are gathered into writes of this size.
+const GATHER_BYTES: usize = 128 * 1024;
+
+pub(crate) struct RdbFile {
+    path: PathBuf,
+    pieces: PieceWriter,
+    body: Body,
+}
+
+/// All after the header, which is written last because the version depends on the data.
+struct Body {
+    file: Arc<dyn File>,
+    gathered: Vec<u8>,
+    size: u64,
+    flushed_size: u64,
+    checksum: Checksum,
+    error: Option<DiskError>,
+}
+
+pub(crate) struct Finished {
+    pub(crate) size: u64,
+    pub(crate) checksum: u64,
+}
+
+impl Body {
+    fn append(&mut self, bytes: &[u8]) {
+        if bytes.len() >= GATHER_BYTES {
+            return self.write(bytes);
+        }
+        self.gathered.extend_from_slice(bytes);
+        if self.gathered.len() >= GATHER_BYTES {
+            self.write(&[]);
+        }
+    }
+
+    /// Writes what has gathered, then `bytes`.
+    fn write(&mut self, bytes: &[u8]) {
+        for bytes in [&self.gathered, bytes] {
+            if self.error.is_none() {
+                self.error = self.file.write_all_at(bytes, self.size).err();
+                self.checksum.update(bytes);
+                self.size += bytes.len() as u64;
+            }
+        }
+        self.gathered.clear();
+        if self.size - self.flushed_size >= WRITEBACK_BYTES {
+            self.file.start_writeback(self.flushed_size, self.size - self.flushed_size);
+            self.flushed_size = self.size;
+        }
+    }
+}
+
+impl RdbFile {
+    pub(crate) fn create(
+        disk: &dyn Disk,
+        path: &Path,
+        compress: bool,
+        now_ms: i64,
+    ) -> Result<Self, DiskError> {
+        let mut gathered = Vec::new();
+        write::aux(&mut gathered, b"redis-ver", REDIS_VERSION.as_bytes());
+        write::aux(&mut gathered, b"ctime", (now_ms / 1000).to_string().as_bytes());
+        write::aux(&mut gathered, b"shardkeep-ver", env!("CARGO_PKG_VERSION").as_bytes());
+        let body = Body {
+            file: disk.create(&temporary_path(path))?,
+            gathered,
+            size: Header::LENGTH as u64,
+            flushed_size: 0,
+            checksum: Checksum::new(),
+            error: None,
+        };
+        Ok(Self { path: path.to_owned(), pieces: PieceWriter::new(compress), body })
+    }
+
+    pub(crate) fn keys(&self) -> u64 {
+        self.pieces.saved().keys
+    }
+
+    /// After a failed write this does nothing; [`Self::publish`] reports the failure.
+    pub(crate) fn write(&mut self, piece: Piece) {
+        if self.body.error.is_none() {
+            self.pieces.write(piece, &mut |bytes| self.body.append(bytes));
+        }
+    }
+
+    pub(crate) fn publish(
+        mut self,
+        disk: &dyn Disk,
+        with_checksum: bool,
+    ) -> Result<Finished, DiskError> {
+        let result = self.finish(with_checksum);
+        let result = result
+            .and_then(|finished| disk.publish(&*self.body.file, &self.path).map(|()| finished));
+        if result.is_err() {
+            self.abandon(disk);
+        }
+        result
+    }
+
+    fn finish(&mut self, with_checksum: bool) -> Result<Finished, DiskError> {
+        let body = &mut self.body;
+        write::end_of_file(&mut body.gathered);
+        body.write(&[]);
+        body.error.take().map_or(Ok(()), Err)?;
+        let mut header = Vec::new();
+        write::header(&mut header, self.pieces.saved().version);
+        let body_len = body.size - header.len() as u64;
+        let checksum = Checksum::combine(Checksum::of(&header), body.checksum.value(), body_len);
+        let checksum = if with_checksum { checksum } else { 0 };
+        body.file.write_all_at(&header, 0)?;
+        body.file.write_all_at(&checksum.to_le_bytes(), body.size)?;
+        Ok(Finished { size: body.size + 8, checksum })
+    }
+
+    pub(crate) fn abandon(self, disk: &dyn Disk) {
+        if let Err(error) = disk.remove(self.body.file.path()) {
+            tracing::warn!("{error}");
+        }
+    }
+}
