@@ -1,0 +1,5 @@
+use super::generator::{Generator, Step};
+
+pub fn generate(_: &mut Generator) -> Vec<Step> {
+    Vec::new()
+}

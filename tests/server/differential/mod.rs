@@ -1,0 +1,99 @@
+//! The same random commands go to shardkeep and to Redis 8, and every reply must be the same. So
+//! must the data: as it runs, after a restart from the log and from the dump, and with our dump
+//! loaded in Redis.
+//!
+//! To add a family of commands, write a file with a `generate` function and list it in
+//! [`FAMILIES`]. The seeds are fixed; `SHARDKEEP_TEST_SEED=<number>` tries others.
+
+mod bitmaps;
+mod generator;
+mod geo;
+mod hashes;
+mod hyperloglogs;
+mod keys;
+mod lists;
+mod normalise;
+mod sets;
+mod sorted_sets;
+mod sorting;
+mod streams;
+mod strings;
+mod transactions;
+mod twins;
+
+use std::env;
+
+use shardkeep_testkit::{Peer, Server, dataset};
+
+use self::generator::{Generator, Step};
+use self::twins::Twins;
+use crate::support::{Shards, WITH_AOF, dump_path, load_in, rewrite};
+
+on_1_and_4_shards!(resp2_replies_and_data_match_redis, resp3_replies_and_data_match_redis);
+
+/// Makes a command, and any that must follow it to bring both servers to the same state again.
+type Family = fn(&mut Generator) -> Vec<Step>;
+
+/// Transactions are made of these too.
+const FAMILIES: &[Family] = &[
+    strings::generate,
+    sets::generate,
+    keys::generate,
+    lists::generate,
+    hashes::generate,
+    sorting::generate,
+    sorted_sets::generate,
+    geo::generate,
+    streams::generate,
+    bitmaps::generate,
+    hyperloglogs::generate,
+];
+
+const ROUNDS_PER_PHASE: usize = 100;
+
+fn resp2_replies_and_data_match_redis(shards: Shards) {
+    match_redis(shards, 2);
+}
+
+fn resp3_replies_and_data_match_redis(shards: Shards) {
+    match_redis(shards, 3);
+}
+
+fn match_redis(shards: Shards, protocol: u32) {
+    let chosen = env::var("SHARDKEEP_TEST_SEED").map_or(0, |seed| seed.parse::<u64>().unwrap());
+    println!("SHARDKEEP_TEST_SEED={chosen}");
+    let mut generator = Generator::new(chosen << 16 | (shards.0 as u64) << 8 | u64::from(protocol));
+    let mut ours = shards.start(WITH_AOF);
+    let redis = Server::start(Peer::Redis8.path(), &["--save", ""]);
+
+    // The log is replayed alone, after an earlier replay, and on top of a base.
+    for rewrites in [false, false, true] {
+        let mut twins = Twins::connect(&ours, &redis, protocol);
+        for round in 0..ROUNDS_PER_PHASE {
+            twins.run(&round_of_steps(&mut generator));
+            if rewrites && round == ROUNDS_PER_PHASE / 2 {
+                rewrite(&mut ours.client());
+            }
+        }
+        let expected = dataset(&mut redis.client());
+        dataset(&mut ours.client()).assert_same(&expected);
+        ours.restart();
+        dataset(&mut ours.client()).assert_same(&expected);
+    }
+
+    let expected = dataset(&mut redis.client());
+    ours.client().ok("SAVE");
+    dataset(&mut load_in(Peer::Redis8, &dump_path(&ours)).client()).assert_same(&expected);
+    shards.restart(&mut ours, &["--save", ""]);
+    dataset(&mut ours.client()).assert_same(&expected);
+}
+
+/// A pipeline of any length up to a few dozen, so that batches are cut in many places.
+fn round_of_steps(generator: &mut Generator) -> Vec<Step> {
+    let count = generator.between(1, 25);
+    let next = |_| match generator.one_in(10) {
+        true => transactions::generate(generator),
+        false => generator.any_command(),
+    };
+    (0..count).flat_map(next).collect()
+}

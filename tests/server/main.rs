@@ -1,0 +1,35 @@
+//! Tests that run the real server, on one shard and on four, with real Redis as the oracle.
+
+/// Runs each listed `fn(Shards)` as two tests. One that is left off the list is dead code, which
+/// the compiler reports.
+macro_rules! on_1_and_4_shards {
+    ($($test:ident),+ $(,)?) => {$(
+        mod $test {
+            #[test]
+            fn on_1_shard() {
+                super::$test(crate::support::Shards(1));
+            }
+
+            #[test]
+            fn on_4_shards() {
+                super::$test(crate::support::Shards(4));
+            }
+        }
+    )+};
+}
+
+mod aof;
+mod config;
+mod connections;
+mod differential;
+mod expiry;
+mod hashes;
+mod lists;
+mod ordering;
+mod recovery;
+mod snapshots;
+mod sorted_sets;
+mod start;
+mod streams;
+mod support;
+mod tools;
