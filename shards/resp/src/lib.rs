@@ -1,6 +1,7 @@
 //! The Redis wire protocol, and the text conventions that come with it.
 
 mod args;
+mod double;
 mod glob;
 mod number;
 mod reply;
@@ -8,6 +9,7 @@ mod request;
 mod words;
 
 pub use args::{Args, CommandList, put_command};
+pub use double::DoubleText;
 pub use glob::glob_match;
 pub use number::parse_i64;
 pub use reply::{Protocol, Reply, bulk_reply_len, put_bulk, put_header, split_header};
