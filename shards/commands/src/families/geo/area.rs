@@ -1,0 +1,117 @@
+//! A circle or a box on the globe, and the members that lie in it.
+//!
+//! The search looks at the cell around the centre and at those of its eight neighbours that the
+//! area reaches. Depth and order are chosen as in Redis, because unsorted replies show them.
+
+use shardkeep_store::value::SortedSet;
+use smallvec::SmallVec;
+
+use super::grid::{Cell, EARTH_RADIUS_M, MAX_DEPTH, Point, RADIANS_PER_DEGREE};
+
+const HALF_EQUATOR_M: f64 = 20_037_726.37;
+/// As steps east and north.
+const NEIGHBOURHOOD: [(i32, i32); 9] =
+    [(0, 0), (0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1)];
+
+#[derive(Clone, Copy)]
+pub(super) enum Shape {
+    Circle { radius_m: f64 },
+    Box { half_width_m: f64, half_height_m: f64 },
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Area {
+    pub(super) centre: Point,
+    pub(super) shape: Shape,
+}
+
+pub(super) struct Found<'a> {
+    pub(super) member: &'a [u8],
+    pub(super) score: f64,
+    pub(super) distance_m: f64,
+}
+
+impl Area {
+    pub(super) fn search(self, set: SortedSet<'_>) -> impl Iterator<Item = Found<'_>> {
+        let rank = move |score| set.count_below_score(score, false);
+        let scores = self.cells().into_iter().map(Cell::scores);
+        let nearby = scores.flat_map(move |scores| set.range(rank(scores.start)..rank(scores.end)));
+        nearby.filter_map(move |(member, score)| {
+            let distance_m = self.distance_if_inside_m(Point::of_score(score))?;
+            Some(Found { member, score, distance_m })
+        })
+    }
+
+    fn distance_if_inside_m(self, point: Point) -> Option<f64> {
+        match self.shape {
+            Shape::Circle { radius_m } => {
+                Some(self.centre.distance_m(point)).filter(|distance_m| *distance_m <= radius_m)
+            }
+            Shape::Box { half_width_m, half_height_m } => {
+                let abreast = Point { latitude: point.latitude, ..self.centre };
+                let is_inside = point.meridian_distance_m(self.centre) <= half_height_m
+                    && point.distance_m(abreast) <= half_width_m;
+                is_inside.then(|| self.centre.distance_m(point))
+            }
+        }
+    }
+
+    /// How many degrees of longitude and of latitude the area reaches from its centre.
+    fn reach(self) -> (f64, f64) {
+        let (across_m, along_m) = match self.shape {
+            Shape::Circle { radius_m } => (radius_m, radius_m),
+            Shape::Box { half_width_m, half_height_m } => (half_width_m, half_height_m),
+        };
+        let along = along_m / EARTH_RADIUS_M / RADIANS_PER_DEGREE;
+        // It spans the most longitude on the side that faces the pole.
+        let poleward = (self.centre.latitude.abs() + along) * RADIANS_PER_DEGREE;
+        (across_m / EARTH_RADIUS_M / poleward.cos() / RADIANS_PER_DEGREE, along)
+    }
+
+    /// A depth whose cells are about as large as the area.
+    fn likely_depth(self) -> u32 {
+        let radius_m = match self.shape {
+            Shape::Circle { radius_m } => radius_m,
+            Shape::Box { half_width_m, half_height_m } => half_width_m.hypot(half_height_m),
+        };
+        if radius_m == 0.0 {
+            return MAX_DEPTH;
+        }
+        let doubled = std::iter::successors(Some(radius_m), |length_m| Some(length_m * 2.0));
+        let doublings = doubled.take_while(|length_m| *length_m < HALF_EQUATOR_M).count() as u32;
+        // Cells narrow towards the poles.
+        let latitude = self.centre.latitude.abs();
+        let slack = 1 + u32::from(latitude > 66.0) + u32::from(latitude > 80.0);
+        doublings.saturating_sub(slack).clamp(1, MAX_DEPTH)
+    }
+
+    fn cells(self) -> SmallVec<[Cell; 9]> {
+        let (Point { longitude, latitude }, (across, along)) = (self.centre, self.reach());
+        let (west, east) = (longitude - across, longitude + across);
+        let (south, north) = (latitude - along, latitude + along);
+
+        let mut depth = self.likely_depth();
+        let middle = self.centre.cell(depth);
+        let falls_short = middle.moved(0, 1).latitudes().end < north
+            || middle.moved(0, -1).latitudes().start > south
+            || middle.moved(1, 0).longitudes().end < east
+            || middle.moved(-1, 0).longitudes().start > west;
+        depth -= u32::from(falls_short && depth > 1);
+
+        let middle = self.centre.cell(depth);
+        let (longitudes, latitudes) = (middle.longitudes(), middle.latitudes());
+        let mut cells = SmallVec::new();
+        for (eastward, northward) in NEIGHBOURHOOD {
+            let is_beyond = (northward < 0 && latitudes.start < south)
+                || (northward > 0 && latitudes.end > north)
+                || (eastward < 0 && longitudes.start < west)
+                || (eastward > 0 && longitudes.end > east);
+            // At depth 1 a neighbour lies on both sides at once.
+            let cell = middle.moved(eastward, northward);
+            if (depth == 1 || !is_beyond) && !cells.contains(&cell) {
+                cells.push(cell);
+            }
+        }
+        cells
+    }
+}
