@@ -1,3 +1,15 @@
-//! The shardkeep server and its tools.
+//! The shardkeep server and its tools. These modules serve the programs; they are not a library API.
+//!
+//! From the bottom up: [`config`] and `process` know nothing of the rest; `runtime` has the event
+//! loop and its I/O; `server` is what all cores share; `front` is one core's connections; and
+//! `start` puts them together.
 
 pub mod config;
+mod front;
+mod process;
+mod runtime;
+mod server;
+mod start;
+
+pub use process::Allocator;
+pub use start::run;

@@ -2,6 +2,10 @@
 
 use std::borrow::Cow;
 
+use shardkeep_resp::Args;
+
+use crate::quoted;
+
 /// The text of an error reply, starting with its code.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
@@ -26,6 +30,15 @@ impl Error {
 
     pub fn arity(command: &str) -> Self {
         format!("ERR wrong number of arguments for '{command}' command").into()
+    }
+
+    /// For a subcommand whose arguments fit its arity, but not its syntax.
+    pub fn subcommand_syntax(args: Args<'_>) -> Self {
+        let (parent, name) = (quoted(&args[0]).to_uppercase(), quoted(&args[1]));
+        format!(
+            "ERR unknown subcommand or wrong number of arguments for '{name}'. Try {parent} HELP."
+        )
+        .into()
     }
 
     pub fn text(&self) -> &str {

@@ -1,6 +1,8 @@
 //! The directives that commands depend on. A batch carries one copy, so all its parts agree.
 
-use crate::Class;
+use std::sync::Arc;
+
+use crate::{Class, Subscriptions};
 
 /// Which key goes first when memory is short.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -17,8 +19,10 @@ pub struct Eviction {
     pub only_expiring: bool,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Clone)]
 pub struct Settings {
+    /// Not a copy: every batch sees the same one.
+    pub subscriptions: Arc<Subscriptions>,
     pub databases: u32,
     pub max_string_bytes: usize,
     pub compress_dumps: bool,
@@ -35,6 +39,7 @@ pub struct Settings {
 impl Default for Settings {
     fn default() -> Self {
         Self {
+            subscriptions: Arc::default(),
             databases: 16,
             max_string_bytes: 512 << 20,
             compress_dumps: true,

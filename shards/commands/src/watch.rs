@@ -1,6 +1,6 @@
 //! WATCH. A client's flag is shared with the shards of its keys, which set it on a change.
 
-use std::sync::atomic::{AtomicI64, Ordering};
+use std::sync::atomic::{AtomicI64, AtomicUsize, Ordering};
 
 use parking_lot::Mutex;
 
@@ -12,11 +12,16 @@ pub struct Watch {
     holds_until_ms: AtomicI64,
     /// EXEC borrows these, so that it runs after every earlier write to a watched key.
     pub shards: Mutex<ShardSet>,
+    key_count: AtomicUsize,
 }
 
 impl Default for Watch {
     fn default() -> Self {
-        Self { holds_until_ms: AtomicI64::new(i64::MAX), shards: Mutex::default() }
+        Self {
+            holds_until_ms: AtomicI64::new(i64::MAX),
+            shards: Mutex::default(),
+            key_count: AtomicUsize::new(0),
+        }
     }
 }
 
@@ -28,6 +33,14 @@ impl Watch {
 
     pub(crate) fn spoil(&self) {
         self.end_at(i64::MIN);
+    }
+
+    pub(crate) fn count_key(&self) {
+        self.key_count.fetch_add(1, Ordering::Relaxed);
+    }
+
+    pub fn key_count(&self) -> usize {
+        self.key_count.load(Ordering::Relaxed)
     }
 
     pub fn holds(&self, now_ms: i64) -> bool {

@@ -1,7 +1,7 @@
 //! What the cores share: the ledger behind one lock, and copies of its state to read without it.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 
 use parking_lot::{Mutex, RwLock};
@@ -82,15 +82,17 @@ impl Hub {
     pub(crate) fn update<T>(&self, change: impl FnOnce(&mut Ledger) -> T) -> T {
         let mut ledger = self.ledger.lock();
         let result = change(&mut ledger);
+        // Mail shows first: whoever has seen a reply must find the events that came with it.
+        ledger
+            .mailed
+            .iter()
+            .for_each(|shard| self.shards[shard.index()].has_mail.store(true, Release));
         self.committed.store(ledger.committed.0, Release);
         self.sync_demanded.store(ledger.sync_demands > 0, Release);
         let (mailed, woken) =
             (std::mem::take(&mut ledger.mailed), std::mem::take(&mut ledger.woken));
         drop(ledger);
-        for shard in mailed {
-            self.shards[shard.index()].has_mail.store(true, Release);
-            self.environment.ring(Listener::Core(shard));
-        }
+        mailed.into_iter().for_each(|shard| self.environment.ring(Listener::Core(shard)));
         woken.into_iter().for_each(|listener| self.environment.ring(listener));
         result
     }
@@ -103,8 +105,9 @@ impl Hub {
     /// Moves a shard's mail to the end of `into`.
     pub(crate) fn collect_mail(&self, shard: ShardId, into: &mut Mailbox) {
         let has_mail = &self.shards[shard.index()].has_mail;
-        if has_mail.load(Acquire) && has_mail.swap(false, AcqRel) {
+        if has_mail.load(Acquire) {
             let mailbox = &mut self.ledger.lock().mailboxes[shard.index()];
+            has_mail.store(false, Relaxed);
             into.parts.append(&mut mailbox.parts);
             into.seals.append(&mut mailbox.seals);
             into.events.append(&mut mailbox.events);
@@ -276,6 +279,12 @@ impl Hub {
     /// which promises that no reply shows unsynced data.
     pub(crate) fn reads_pass_commit_point(&self) -> bool {
         self.has_log_fault() && !self.is_always.load(Relaxed)
+    }
+
+    pub fn reset_stats(&self) {
+        for mut report in self.shards.iter().map(|shard| shard.report.lock()) {
+            report.stats_at_reset = report.stats.clone();
+        }
     }
 
     /// Each shard as of its last part.

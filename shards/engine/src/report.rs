@@ -6,6 +6,7 @@ use shardkeep_store::DbStats;
 #[derive(Debug, Clone, Default)]
 pub struct ShardReport {
     pub stats: ShardStats,
+    pub(crate) stats_at_reset: ShardStats,
     pub dbs: Vec<DbStats>,
     /// `stats.changes` when the last snapshot began.
     pub changes_at_cut: u64,
@@ -17,6 +18,11 @@ pub struct ShardReport {
 }
 
 impl ShardReport {
+    /// How much a counter has grown since the statistics were reset.
+    pub fn since_reset(&self, counter: impl Fn(&ShardStats) -> u64) -> u64 {
+        counter(&self.stats) - counter(&self.stats_at_reset)
+    }
+
     #[inline]
     pub(crate) fn refresh(&mut self, shard: &Shard, may_have_written: bool) {
         self.stats = shard.stats.clone();

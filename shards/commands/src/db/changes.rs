@@ -63,7 +63,13 @@ impl Db<'_> {
             if self.settings.notify.contains(class) {
                 let channel =
                     [format!("__{kind}@{}__:", self.number()).as_bytes(), subject].concat();
-                self.emit(Event::Message { channel, payload: payload.to_vec(), sharded: false });
+                if self.settings.subscriptions.receivers(&channel, false) > 0 {
+                    self.emit(Event::Message {
+                        channel,
+                        payload: payload.to_vec(),
+                        sharded: false,
+                    });
+                }
             }
         }
     }

@@ -7,13 +7,14 @@ pub(super) fn commands() -> Vec<Command> {
     let quick = Flags::WHILE_LOADING | FAST;
     let own = Flags::NO_SCRIPT | Flags::WHILE_LOADING;
     let handshake = own | FAST | Flags::BEFORE_AUTH | Flags::WHILE_BUSY;
+    let leaving = handshake | Flags::NOT_QUEUED | Flags::WHILE_SUBSCRIBED;
     let admin = own | Flags::ADMIN;
     vec![
         session("auth", -2, handshake).doc("Authenticates the connection."),
         session("hello", -1, handshake).doc("Chooses the protocol version, and describes the server."),
-        session("quit", -1, handshake | Flags::NOT_QUEUED).doc("Closes the connection."),
-        server("reset", 1, handshake | Flags::NOT_QUEUED).doc("Returns the connection to its first state."),
-        session("ping", -1, FAST).doc("Answers PONG, or repeats a message."),
+        server("quit", -1, leaving).doc("Closes the connection."),
+        server("reset", 1, leaving).doc("Returns the connection to its first state."),
+        session("ping", -1, FAST | Flags::WHILE_SUBSCRIBED).doc("Answers PONG, or repeats a message."),
         session("echo", 2, quick).doc("Repeats a message."),
         session("select", 2, quick).doc("Chooses the database."),
         container("client", vec![

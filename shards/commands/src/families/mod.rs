@@ -11,6 +11,7 @@ mod key;
 mod lcs;
 mod list;
 mod object;
+mod pubsub;
 mod sample;
 mod scan;
 mod server;
@@ -40,6 +41,7 @@ pub(crate) fn declare() -> Vec<(Group, Vec<Command>)> {
         (Group::Generic, expiry::commands()),
         (Group::Generic, object::commands()),
         (Group::Generic, database::commands()),
+        (Group::PubSub, pubsub::commands()),
         (Group::Transactions, transaction::commands()),
         (Group::Connection, connection::commands()),
         (Group::Server, server::commands()),

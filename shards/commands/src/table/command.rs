@@ -33,6 +33,8 @@ bitflags::bitflags! {
         const ORDERED = 1 << 14;
         /// It adds its keys to the caller's watch.
         const WATCHES = 1 << 15;
+        /// A RESP2 connection may use it while it has subscriptions.
+        const WHILE_SUBSCRIBED = 1 << 16;
     }
 }
 

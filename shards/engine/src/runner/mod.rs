@@ -66,6 +66,7 @@ impl ShardRunner {
 
     /// The events that have committed, for this core's clients.
     pub fn take_events(&mut self) -> Vec<Arc<[Event]>> {
+        self.hub.collect_mail(self.id, &mut self.mail);
         std::mem::take(&mut self.mail.events)
     }
 

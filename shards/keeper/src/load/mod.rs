@@ -42,10 +42,22 @@ pub enum LoadError {
 /// How far a load has come.
 #[derive(Default)]
 pub struct Progress {
-    pub total_bytes: AtomicU64,
-    pub loaded_bytes: AtomicU64,
-    pub keys_loaded: AtomicU64,
-    pub keys_expired: AtomicU64,
+    pub(crate) total_bytes: AtomicU64,
+    pub(crate) loaded_bytes: AtomicU64,
+    pub(crate) keys_loaded: AtomicU64,
+    pub(crate) keys_expired: AtomicU64,
+}
+
+impl Progress {
+    /// How many are loaded, of how many.
+    pub fn bytes(&self) -> (u64, u64) {
+        (self.loaded_bytes.load(Relaxed), self.total_bytes.load(Relaxed))
+    }
+
+    /// How many were loaded, and how many were left out as expired.
+    pub fn keys(&self) -> (u64, u64) {
+        (self.keys_loaded.load(Relaxed), self.keys_expired.load(Relaxed))
+    }
 }
 
 pub struct Loader<'a> {

@@ -1,0 +1,67 @@
+//! Publishing, which takes a ticket so that messages keep their place among the writes. The server
+//! implements subscribing.
+
+use super::prelude::*;
+use crate::{Event, Topic};
+
+#[rustfmt::skip]
+pub(super) fn commands() -> Vec<Command> {
+    let common = Flags::PUBSUB | Flags::WHILE_LOADING;
+    let listening = common | Flags::NO_SCRIPT | Flags::WHILE_SUBSCRIBED;
+    let sending = common | FAST | Flags::ORDERED;
+    let keyless = |name, arity, flags, handler| data(name, arity, flags, handler).keys(Keys::None);
+    vec![
+        server("subscribe", -2, listening).doc("Listens to channels."),
+        server("psubscribe", -2, listening).doc("Listens to the channels that match patterns."),
+        server("ssubscribe", -2, listening).doc("Listens to shard channels."),
+        server("unsubscribe", -1, listening).doc("Stops listening to channels."),
+        server("punsubscribe", -1, listening).doc("Stops listening to patterns."),
+        server("sunsubscribe", -1, listening).doc("Stops listening to shard channels."),
+        keyless("publish", 3, sending, |db, args, out| publish(db, args, out, false))
+            .doc("Sends a message to a channel."),
+        keyless("spublish", 3, sending, |db, args, out| publish(db, args, out, true))
+            .doc("Sends a message to a shard channel."),
+        container("pubsub", vec![
+            keyless("pubsub|channels", -2, common, |db, args, out| channels(db, args, out, Topic::Channel))
+                .doc("Gives the channels that have listeners."),
+            keyless("pubsub|shardchannels", -2, common, |db, args, out| channels(db, args, out, Topic::ShardChannel))
+                .doc("Gives the shard channels that have listeners."),
+            keyless("pubsub|numsub", -2, common, |db, args, out| listeners(db, args, out, Topic::Channel))
+                .doc("Counts the listeners of some channels."),
+            keyless("pubsub|shardnumsub", -2, common, |db, args, out| listeners(db, args, out, Topic::ShardChannel))
+                .doc("Counts the listeners of some shard channels."),
+            keyless("pubsub|numpat", 2, common, numpat).doc("Counts the patterns that have listeners."),
+        ]).doc("Inspects the subscriptions."),
+    ]
+}
+
+fn publish(db: &mut Db, args: Args, out: &mut Reply, sharded: bool) -> Result {
+    let receivers = db.settings().subscriptions.receivers(&args[1], sharded);
+    if receivers > 0 {
+        db.emit(Event::Message { channel: args[1].to_vec(), payload: args[2].to_vec(), sharded });
+    }
+    out.count(receivers);
+    Ok(())
+}
+
+fn channels(db: &mut Db, args: Args, out: &mut Reply, topic: Topic) -> Result {
+    if args.len() > 3 {
+        return Err(Error::subcommand_syntax(args));
+    }
+    out.bulks(&db.settings().subscriptions.names(topic, args.get(2).unwrap_or(b"*")));
+    Ok(())
+}
+
+fn listeners(db: &mut Db, args: Args, out: &mut Reply, topic: Topic) -> Result {
+    out.array(2 * (args.len() - 2));
+    for channel in args.from(2) {
+        out.bulk(channel);
+        out.count(db.settings().subscriptions.listeners(topic, channel));
+    }
+    Ok(())
+}
+
+fn numpat(db: &mut Db, _: Args, out: &mut Reply) -> Result {
+    out.count(db.settings().subscriptions.name_count(Topic::Pattern));
+    Ok(())
+}

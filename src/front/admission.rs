@@ -1,0 +1,106 @@
+//! Decides whether a command may run, before it has a ticket, so that none is half refused.
+
+use shardkeep_commands::{Command, Error, Flags};
+use shardkeep_engine::Room;
+use shardkeep_resp::Protocol;
+
+use super::Front;
+use super::intake::Flow;
+use crate::runtime::Token;
+use crate::server::PauseScope;
+
+const NO_AUTH: Error = Error::new("NOAUTH Authentication required.");
+const LOADING: Error = Error::new("LOADING Redis is loading the dataset in memory");
+const NO_MEMORY: Error = Error::new("OOM command not allowed when used memory > 'maxmemory'.");
+const SAVE_FAILED: Error = Error::new(
+    "MISCONF Redis is configured to save RDB snapshots, but it's currently unable to persist to disk. \
+     Writes are refused until a save succeeds (stop-writes-on-bgsave-error); the log has the cause.",
+);
+
+pub enum Verdict {
+    Admit,
+    /// Not now. The core is rung when that may have changed.
+    Hold,
+    Refuse(Error),
+}
+
+impl Front {
+    #[inline]
+    pub(super) fn judge(&self, token: Token, command: &Command) -> Verdict {
+        let (client, server, mut flags) = (&self.clients[token], &*self.server, command.flags);
+        if !client.is_authenticated
+            && self.config.requirepass.is_some()
+            && !flags.contains(Flags::BEFORE_AUTH)
+        {
+            return Verdict::Refuse(NO_AUTH);
+        }
+        let mut runs_now = true;
+        if let Some(transaction) = &client.transaction {
+            if flags.contains(Flags::NO_MULTI) {
+                return Verdict::Refuse(Error::new("ERR Command not allowed inside a transaction"));
+            }
+            runs_now = flags.contains(Flags::NOT_QUEUED);
+            if runs_now && command.name == "exec" {
+                flags = transaction.flags_for_exec(flags);
+            }
+        }
+        let room = if flags.contains(Flags::GROWS) { server.hub.room() } else { Room::Enough };
+        if room == Room::None {
+            return Verdict::Refuse(NO_MEMORY);
+        }
+        // PING fails with the writes, which is how Sentinel notices.
+        if let Some(error) =
+            self.disk_trouble().filter(|_| flags.contains(Flags::WRITE) || command.name == "ping")
+        {
+            return Verdict::Refuse(error);
+        }
+        if client.is_subscribed()
+            && client.caller.protocol == Protocol::Resp2
+            && !flags.contains(Flags::WHILE_SUBSCRIBED)
+        {
+            let allowed = "only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context";
+            return Verdict::Refuse(
+                format!("ERR Can't execute '{}': {allowed}", command.name).into(),
+            );
+        }
+        if server.persistence.is_loading() && !flags.contains(Flags::WHILE_LOADING) {
+            return Verdict::Refuse(LOADING);
+        }
+        let may_write = flags.intersects(Flags::WRITE | Flags::ORDERED);
+        let is_paused = self.pause.is_some_and(|(scope, _)| may_write || scope == PauseScope::All);
+        let must_wait =
+            room == Room::Soon || (may_write && server.hub.snapshot.writers_must_wait());
+        if is_paused || (runs_now && must_wait) { Verdict::Hold } else { Verdict::Admit }
+    }
+
+    #[inline]
+    fn disk_trouble(&self) -> Option<Error> {
+        if self.server.persistence.save_failure_stops_writes() {
+            return Some(SAVE_FAILED);
+        }
+        let fault = self.server.hub.has_log_fault().then(|| self.server.hub.log_fault())??;
+        Some(format!("MISCONF Errors writing to the AOF file: {}", fault.cause).into())
+    }
+
+    /// Answers a command that is not run. That spoils any transaction it belongs to.
+    #[cold]
+    pub(super) fn refuse(
+        &mut self,
+        token: Token,
+        command: Option<&'static Command>,
+        mut error: Error,
+    ) -> Flow {
+        command.inspect(|command| self.stats.commands[command.index].rejected += 1);
+        let client = &mut self.clients[token];
+        if command.is_some_and(|command| command.name == "exec") {
+            (client.transaction, client.caller.watch) = (None, None);
+            self.draft.is_caller_current = false;
+            let cause = error.text().strip_prefix("ERR ").unwrap_or(error.text());
+            error = format!("EXECABORT Transaction discarded because of: {cause}").into();
+        } else if let Some(transaction) = &mut client.transaction {
+            transaction.spoil();
+        }
+        self.reply_error(token, &error);
+        Flow::Continue
+    }
+}

@@ -1,0 +1,183 @@
+//! Hands the replies of committed batches to their clients, and ends the waits of blocked ones.
+
+use std::time::Duration;
+
+use shardkeep_engine::{Answers, Blocked};
+use shardkeep_resp::Reply;
+
+use super::Front;
+use super::client::{Phase, Wait};
+use super::draft::{Item, Submitted};
+use super::transaction::{Exec, Owed};
+use crate::runtime::Token;
+
+const MOST_SPARE_DRAFTS: usize = 4;
+const KEPT_LITERAL_BYTES: usize = 256 * 1024;
+
+/// The replies for one client. It may have been closed since; they are then read and dropped.
+#[derive(Default)]
+struct Share {
+    token: Option<Token>,
+    output: Vec<u8>,
+    /// Where this batch's replies start in `output`.
+    start: usize,
+    backlog: Vec<Owed>,
+    blocked: Option<Box<Blocked>>,
+}
+
+impl Front {
+    pub(super) fn answer_ready_batches(&mut self) {
+        let mut index = 0;
+        while let Some(submitted) = self.submitted.get(index) {
+            if submitted.batch.is_ready(&self.server.hub) {
+                let submitted = self.submitted.remove(index).expect("it is there");
+                self.answer(submitted);
+            } else {
+                index += 1;
+            }
+        }
+    }
+
+    fn answer(&mut self, Submitted { mut batch, mut order }: Submitted) {
+        let (mut answers, mut literals, mut share) =
+            (batch.answers(), &order.literals[..], Share::default());
+        for item in order.items.drain(..) {
+            match item {
+                Item::Client(handle) => {
+                    self.finish_share(std::mem::take(&mut share));
+                    share.token = self.clients.find(handle);
+                    share.output = share
+                        .token
+                        .map(|token| std::mem::take(&mut self.clients[token].output))
+                        .unwrap_or_default();
+                    share.start = share.output.len();
+                }
+                Item::Calls(count) => {
+                    (0..count).for_each(|_| self.answer_call(&mut answers, &mut share))
+                }
+                Item::Literal(len) => {
+                    share.output.extend_from_slice(literals.split_off(..len).expect("it was added"))
+                }
+                Item::Exec(exec) => self.answer_exec(*exec, &mut answers, &mut share),
+            }
+        }
+        self.finish_share(share);
+        drop(answers);
+        if self.draft.spares.len() < MOST_SPARE_DRAFTS {
+            order.literals.clear();
+            order.literals.shrink_to(KEPT_LITERAL_BYTES);
+            self.draft.spares.push((batch.recycle(), order));
+        }
+    }
+
+    #[inline]
+    fn answer_call(&mut self, answers: &mut Answers, share: &mut Share) {
+        let start = share.output.len();
+        let answer = answers.write_next(&mut share.output);
+        self.stats.count_reply(answer.command, answer.nanos, &share.output[start..]);
+        share.blocked = answer.blocked;
+    }
+
+    fn answer_exec(&mut self, exec: Exec, answers: &mut Answers, share: &mut Share) {
+        let mut reply = Reply::new(&mut share.output, exec.protocol);
+        if exec.is_guarded && !answers.guard_holds() {
+            return reply.null_array();
+        }
+        reply.array(exec.len);
+        let first_local = exec.local.first().map_or(exec.len, |(place, ..)| *place);
+        (0..first_local).for_each(|_| self.answer_call(answers, share));
+
+        let mut local = exec.local.into_iter().peekable();
+        for place in first_local..exec.len {
+            if let Some((_, command, args)) =
+                local.next_if(|(local_place, ..)| *local_place == place)
+            {
+                share.backlog.push(Owed::Command(command, args));
+            } else {
+                let start = share.output.len();
+                self.answer_call(answers, share);
+                share.backlog.push(Owed::Reply(share.output.split_off(start)));
+            }
+        }
+    }
+
+    #[inline]
+    fn finish_share(&mut self, Share { token, mut output, start, backlog, blocked }: Share) {
+        let Some(token) = token else { return };
+        let client = &mut self.clients[token];
+        if client.is_muted() {
+            output.truncate(start);
+        }
+        client.output = output;
+        client.backlog.extend(backlog);
+        match blocked {
+            None => self.resume(token),
+            Some(blocked) => self.block(token, blocked),
+        }
+    }
+
+    /// Lets a client go on, once what it waited for has been answered.
+    #[inline]
+    pub(super) fn resume(&mut self, token: Token) {
+        self.clients[token].phase = Phase::Ready;
+        if !self.clients[token].backlog.is_empty() {
+            self.pay_backlog(token);
+        }
+        let client = &mut self.clients[token];
+        if client.backlog.is_empty() && !matches!(client.phase, Phase::Awaiting) {
+            client.output.append(&mut client.pushes);
+        }
+        client.last_active = self.now;
+        if client.input.len() > 0 || client.has_ended {
+            self.clients.mark_readable(token);
+        }
+        self.clients.mark_writable(token);
+    }
+
+    fn block(&mut self, token: Token, blocked: Box<Blocked>) {
+        let client = &mut self.clients[token];
+        client.output.append(&mut client.pushes);
+        if client.has_ended && blocked.waiter.give_up() {
+            client.phase = Phase::Closing;
+            return self.clients.mark_writable(token);
+        }
+        let timeout = blocked.waiter.timeout_ms().map(Duration::from_millis);
+        let deadline = timeout.and_then(|timeout| self.now.checked_add(timeout));
+        client.phase = Phase::Blocked(Box::new(Wait { blocked, deadline }));
+        deadline.inspect(|deadline| self.timers.add(*deadline, self.clients.handle(token)));
+        self.clients.mark_readable(token);
+        self.clients.mark_writable(token);
+        self.wake_if_served(token);
+    }
+
+    pub(super) fn wake_if_served(&mut self, token: Token) {
+        if let Phase::Blocked(wait) = &self.clients[token].phase
+            && let Some(reply) = wait.blocked.waiter.take_reply()
+        {
+            self.end_wait(token, &reply);
+        }
+    }
+
+    /// Ends a wait with `reply`, or as a timeout does. False if the client is not waiting, or its
+    /// answer is on the way.
+    pub(super) fn unblock(&mut self, token: Token, reply: Option<&[u8]>) -> bool {
+        let Phase::Blocked(wait) = &self.clients[token].phase else { return false };
+        let was_waiting = wait.blocked.waiter.give_up();
+        if was_waiting {
+            let reply = reply.unwrap_or(&wait.blocked.timeout_reply).to_vec();
+            self.end_wait(token, &reply);
+        }
+        was_waiting
+    }
+
+    fn end_wait(&mut self, token: Token, reply: &[u8]) {
+        self.cancel_timeout(token);
+        if let Some(command) = self.clients[token].last_command.filter(|_| reply.starts_with(b"-"))
+        {
+            self.stats.commands[command.index].failed += 1;
+            self.stats.count_error(reply);
+        }
+        self.reply(token, reply);
+        self.resume(token);
+    }
+}

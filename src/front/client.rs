@@ -1,0 +1,285 @@
+//! One connection's state, and the set of a core's connections.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::ops::{Index, IndexMut};
+use std::time::{Duration, Instant};
+
+use foldhash::HashMap;
+use shardkeep_aof::ShardId;
+use shardkeep_commands::{Caller, ClientId, Command};
+use shardkeep_engine::Blocked;
+use shardkeep_resp::RequestParser;
+use socket2::Socket;
+
+use super::transaction::{Backlog, Transaction};
+use crate::config::Config;
+use crate::runtime::Token;
+use crate::server::Accepted;
+
+const KEPT_INPUT_BYTES: usize = 64 * 1024;
+
+/// Names a client for later, when its token may be another's.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Handle {
+    token: Token,
+    number: u64,
+}
+
+pub enum Phase {
+    /// Its next command can be taken.
+    Ready,
+    /// It has commands in a batch.
+    InBatch,
+    /// Another thread will finish its command.
+    Awaiting,
+    Blocked(Box<Wait>),
+    /// It is closed once its output has gone.
+    Closing,
+}
+
+pub struct Wait {
+    pub blocked: Box<Blocked>,
+    pub deadline: Option<Instant>,
+}
+
+/// CLIENT REPLY.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Replies {
+    On,
+    Off,
+    SkipNext,
+    Skipping,
+}
+
+#[derive(Default)]
+pub struct Input {
+    pub bytes: Vec<u8>,
+    pub consumed: usize,
+    pub parser: RequestParser,
+}
+
+impl Input {
+    pub fn len(&self) -> usize {
+        self.bytes.len() - self.consumed
+    }
+
+    pub fn extend(&mut self, bytes: &[u8]) {
+        self.bytes.extend_from_slice(bytes);
+    }
+
+    /// Drops the consumed bytes, when that moves no more than it frees.
+    pub fn compact(&mut self) {
+        if self.consumed >= self.len() {
+            self.bytes.drain(..std::mem::take(&mut self.consumed));
+            self.bytes.shrink_to(KEPT_INPUT_BYTES.max(self.bytes.len() * 4));
+        }
+    }
+}
+
+pub struct Client {
+    pub caller: Caller,
+    pub phase: Phase,
+    pub input: Input,
+    pub output: Vec<u8>,
+    /// Messages that came while replies were due. They follow those.
+    pub pushes: Vec<u8>,
+    pub transaction: Option<Box<Transaction>>,
+    pub backlog: Backlog,
+    pub subscriptions: [BTreeSet<Box<[u8]>>; 3],
+    pub replies: Replies,
+    pub is_authenticated: bool,
+    pub has_ended: bool,
+    pub is_held: bool,
+    /// Its commands wait until it has read more of its replies.
+    pub is_backed_up: bool,
+    pub last_command: Option<&'static Command>,
+    pub created: Instant,
+    pub last_active: Instant,
+    pub address: String,
+    pub local_address: String,
+    pub is_local: bool,
+    pub is_unix: bool,
+    pub descriptor: i32,
+    pub name: String,
+    pub library_name: String,
+    pub library_version: String,
+    pub no_evict: bool,
+    over_soft_limit_since: Option<Instant>,
+    is_readable: bool,
+    is_writable: bool,
+}
+
+impl Client {
+    pub fn new(
+        core: ShardId,
+        accepted: Accepted,
+        is_authenticated: bool,
+        now: Instant,
+    ) -> (Self, Socket) {
+        let Accepted { socket, number, address, local_address, is_local, is_unix } = accepted;
+        let client = Self {
+            caller: Caller { client: ClientId { core, number }, ..Caller::default() },
+            phase: Phase::Ready,
+            input: Input::default(),
+            output: Vec::new(),
+            pushes: Vec::new(),
+            transaction: None,
+            backlog: Backlog::default(),
+            subscriptions: Default::default(),
+            replies: Replies::On,
+            is_authenticated,
+            has_ended: false,
+            is_held: false,
+            is_backed_up: false,
+            last_command: None,
+            created: now,
+            last_active: now,
+            address,
+            local_address,
+            is_local,
+            is_unix,
+            descriptor: std::os::fd::AsRawFd::as_raw_fd(&socket),
+            name: String::new(),
+            library_name: String::new(),
+            library_version: String::new(),
+            no_evict: false,
+            over_soft_limit_since: None,
+            is_readable: false,
+            is_writable: false,
+        };
+        (client, socket)
+    }
+
+    pub fn number(&self) -> u64 {
+        self.caller.client.number
+    }
+
+    #[inline]
+    pub fn is_subscribed(&self) -> bool {
+        self.subscriptions.iter().any(|names| !names.is_empty())
+    }
+
+    #[inline]
+    pub fn is_muted(&self) -> bool {
+        matches!(self.replies, Replies::Off | Replies::Skipping)
+    }
+
+    pub fn pending_bytes(&self) -> usize {
+        self.output.len() + self.pushes.len()
+    }
+
+    #[inline]
+    pub fn exceeds_output_limit(
+        &mut self,
+        pending_bytes: usize,
+        config: &Config,
+        now: Instant,
+    ) -> bool {
+        let limits = &config.client_output_buffer_limit;
+        let limit = if self.is_subscribed() { &limits.pubsub } else { &limits.normal };
+        let reaches = |bytes| bytes > 0 && pending_bytes as u64 >= bytes;
+        self.over_soft_limit_since =
+            reaches(limit.soft_bytes).then(|| self.over_soft_limit_since.unwrap_or(now));
+        let is_too_long = |since| now - since > Duration::from_secs(limit.soft_seconds);
+        reaches(limit.hard_bytes) || self.over_soft_limit_since.is_some_and(is_too_long)
+    }
+}
+
+#[derive(Default)]
+pub struct Clients {
+    slots: Vec<Option<Box<Client>>>,
+    tokens: HashMap<u64, Token>,
+    /// Those that may have a command to take, and those that may have output to send.
+    readable: VecDeque<Handle>,
+    writable: VecDeque<Handle>,
+}
+
+impl Clients {
+    pub fn insert(&mut self, token: Token, client: Client) {
+        self.slots.resize_with(self.slots.len().max(token.index() + 1), || None);
+        self.tokens.insert(client.number(), token);
+        self.slots[token.index()] = Some(Box::new(client));
+    }
+
+    pub fn remove(&mut self, token: Token) -> Box<Client> {
+        let client = self.slots[token.index()].take().expect("the client is open");
+        self.tokens.remove(&client.number());
+        client
+    }
+
+    #[inline]
+    pub fn handle(&self, token: Token) -> Handle {
+        Handle { token, number: self[token].number() }
+    }
+
+    /// `None` if it has been closed.
+    #[inline]
+    pub fn find(&self, Handle { token, number }: Handle) -> Option<Token> {
+        self.slots[token.index()].as_ref().filter(|client| client.number() == number).map(|_| token)
+    }
+
+    pub fn by_number(&self, number: u64) -> Option<Token> {
+        self.tokens.get(&number).copied()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (Token, &Client)> {
+        (0..).zip(&self.slots).filter_map(|(index, slot)| Some((Token(index), slot.as_deref()?)))
+    }
+
+    #[inline]
+    pub fn mark_readable(&mut self, token: Token) {
+        if !std::mem::replace(&mut self[token].is_readable, true) {
+            self.readable.push_back(self.handle(token));
+        }
+    }
+
+    #[inline]
+    pub fn mark_writable(&mut self, token: Token) {
+        if !std::mem::replace(&mut self[token].is_writable, true) {
+            self.writable.push_back(self.handle(token));
+        }
+    }
+
+    pub fn has_readable(&self) -> bool {
+        !self.readable.is_empty()
+    }
+
+    pub fn readable_count(&self) -> usize {
+        self.readable.len()
+    }
+
+    /// Takes one from the queue. `None` if that one has been closed.
+    #[inline]
+    pub fn pop_readable(&mut self) -> Option<Token> {
+        let token = self.readable.pop_front().and_then(|handle| self.find(handle))?;
+        self[token].is_readable = false;
+        Some(token)
+    }
+
+    #[inline]
+    pub fn next_writable(&mut self) -> Option<Token> {
+        loop {
+            let handle = self.writable.pop_front()?;
+            if let Some(token) = self.find(handle) {
+                self[token].is_writable = false;
+                return Some(token);
+            }
+        }
+    }
+}
+
+impl Index<Token> for Clients {
+    type Output = Client;
+
+    #[inline]
+    fn index(&self, token: Token) -> &Client {
+        self.slots[token.index()].as_ref().expect("the client is open")
+    }
+}
+
+impl IndexMut<Token> for Clients {
+    #[inline]
+    fn index_mut(&mut self, token: Token) -> &mut Client {
+        self.slots[token.index()].as_mut().expect("the client is open")
+    }
+}

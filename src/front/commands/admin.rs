@@ -1,0 +1,124 @@
+//! Commands for persistence, the configuration and stopping.
+
+use std::time::SystemTime;
+
+use shardkeep_commands::{Error, Result};
+use shardkeep_keeper::{Answer, Request, SaveMode};
+use shardkeep_resp::Args;
+
+use super::{Context, Handler};
+use crate::config::ShutdownOptions;
+
+pub const HANDLERS: &[(&str, Handler)] = &[
+    ("time", time),
+    ("save", |context, _| ask_keeper(context, Request::Save(SaveMode::Wait), "")),
+    ("bgsave", bgsave),
+    ("bgrewriteaof", |context, _| {
+        ask_keeper(context, Request::Rewrite, "Background append only file rewriting")
+    }),
+    ("lastsave", lastsave),
+    ("shutdown", shutdown),
+    ("config|get", config_get),
+    ("config|set", config_set),
+    ("config|rewrite", config_rewrite),
+];
+
+fn error(cause: impl std::fmt::Display) -> Error {
+    format!("ERR {cause:#}").into()
+}
+
+fn time(context: &mut Context, _: Args) -> Result {
+    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    context.reply().bulks(&[now.as_secs().to_string(), now.subsec_micros().to_string()]);
+    Ok(())
+}
+
+/// Only the caller waits. `work` names what was started or scheduled.
+fn ask_keeper(context: &mut Context, request: Request, work: &'static str) -> Result {
+    let later = context.later();
+    context.front.server.persistence.request(request, move |result| {
+        later.finish(move |context| {
+            match result.map_err(error)? {
+                Answer::Done => context.reply().ok(),
+                Answer::Started => context.reply().status(format_args!("{work} started")),
+                Answer::Scheduled => context.reply().status(format_args!("{work} scheduled")),
+            }
+            Ok(())
+        });
+    });
+    Ok(())
+}
+
+fn bgsave(context: &mut Context, args: Args) -> Result {
+    let mode = match args.get(1) {
+        None => SaveMode::Background,
+        Some(option) if args.len() == 2 && option.eq_ignore_ascii_case(b"schedule") => {
+            SaveMode::Schedule
+        }
+        Some(_) => return Err(Error::SYNTAX),
+    };
+    ask_keeper(context, Request::Save(mode), "Background saving")
+}
+
+fn lastsave(context: &mut Context, _: Args) -> Result {
+    let seconds = context.front.server.persistence.status().last_save_unix_ms / 1000;
+    context.reply().integer(seconds);
+    Ok(())
+}
+
+fn shutdown(context: &mut Context, args: Args) -> Result {
+    let mut options = ShutdownOptions::default();
+    for option in args.from(1) {
+        match option.to_ascii_lowercase().as_slice() {
+            b"save" if !options.nosave => options.save = true,
+            b"nosave" if !options.save => options.nosave = true,
+            b"now" => options.now = true,
+            b"force" => options.force = true,
+            // A stop never waits for anything that could be called off.
+            b"abort" if args.len() == 2 => return Err(Error::new("ERR No shutdown in progress.")),
+            _ => return Err(Error::SYNTAX),
+        }
+    }
+    tracing::warn!("A client asked for a shutdown");
+    let later = context.later();
+    context.front.server.shut_down(options, |_| {
+        later.finish(|_| Err(Error::new("ERR Errors trying to SHUTDOWN. Check logs.")))
+    });
+    Ok(())
+}
+
+fn config_get(context: &mut Context, args: Args) -> Result {
+    let found = context.front.server.configuration.get().get(&args.from(2).collect::<Vec<_>>());
+    let mut reply = context.reply();
+    reply.map(found.len());
+    for (name, value) in found {
+        reply.bulk(name);
+        reply.bulk(value);
+    }
+    Ok(())
+}
+
+fn config_set(context: &mut Context, args: Args) -> Result {
+    if args.len() % 2 == 1 {
+        return Err(Error::SYNTAX);
+    }
+    let (changes, is_local): (Vec<_>, _) =
+        (args.pairs_from(2).collect(), context.client().is_local);
+    let later = context.later();
+    context.front.server.reconfigure(&changes, is_local, |result| {
+        later.finish(|context| {
+            context.front.refresh();
+            result.map_err(error).and_then(|()| context.ok())
+        });
+    });
+    Ok(())
+}
+
+fn config_rewrite(context: &mut Context, _: Args) -> Result {
+    let (server, later) = (context.front.server.clone(), context.later());
+    context.front.server.host.run_blocking(move |_| {
+        let result = server.configuration.get().rewrite();
+        later.finish(|context| result.map_err(error).and_then(|()| context.ok()));
+    });
+    Ok(())
+}

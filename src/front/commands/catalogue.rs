@@ -1,0 +1,258 @@
+//! COMMAND and the HELP subcommands, all derived from the table.
+
+use shardkeep_commands::{Command, Error, Flags, Group, Keys, Result, Table, Unresolved};
+use shardkeep_resp::{Args, CommandList, Reply, glob_match};
+
+use super::{Context, Handler};
+
+pub const HANDLERS: &[(&str, Handler)] = &[
+    ("command", info),
+    ("command|info", info),
+    ("command|count", count),
+    ("command|list", list),
+    ("command|docs", docs),
+    ("command|getkeys", |context, args| keys(context, args, false)),
+    ("command|getkeysandflags", |context, args| keys(context, args, true)),
+];
+
+const FLAG_NAMES: &[(Flags, &str)] = &[
+    (Flags::WRITE, "write"),
+    (Flags::READ, "readonly"),
+    (Flags::GROWS, "denyoom"),
+    (Flags::ADMIN, "admin"),
+    (Flags::PUBSUB, "pubsub"),
+    (Flags::NO_SCRIPT, "noscript"),
+    (Flags::BLOCKING, "blocking"),
+    (Flags::WHILE_LOADING, "loading"),
+    (Flags::FAST, "fast"),
+    (Flags::BEFORE_AUTH, "no_auth"),
+    (Flags::NO_MULTI, "no_multi"),
+    (Flags::WHILE_BUSY, "allow_busy"),
+];
+
+/// A group's name in COMMAND DOCS, and its ACL category.
+fn group_names(group: Group) -> (&'static str, Option<&'static str>) {
+    let same = |name| (name, Some(name));
+    match group {
+        Group::Generic => ("generic", Some("keyspace")),
+        Group::SortedSet => ("sorted-set", Some("sortedset")),
+        Group::Transactions => ("transactions", Some("transaction")),
+        Group::Server => ("server", None),
+        Group::String => same("string"),
+        Group::Bitmap => same("bitmap"),
+        Group::List => same("list"),
+        Group::Set => same("set"),
+        Group::Hash => same("hash"),
+        Group::Stream => same("stream"),
+        Group::HyperLogLog => same("hyperloglog"),
+        Group::Geo => same("geo"),
+        Group::PubSub => same("pubsub"),
+        Group::Scripting => same("scripting"),
+        Group::Connection => same("connection"),
+    }
+}
+
+fn categories(command: &Command) -> Vec<&'static str> {
+    let has = |flags, name| command.flags.intersects(flags).then_some(name);
+    let all = [
+        has(Flags::READ, "read"),
+        has(Flags::WRITE, "write"),
+        group_names(command.group).1,
+        has(Flags::ADMIN, "admin"),
+        has(Flags::FAST, "fast").or(Some("slow")),
+        has(Flags::BLOCKING, "blocking"),
+        has(Flags::ADMIN | Flags::DANGEROUS, "dangerous"),
+    ];
+    all.into_iter().flatten().collect()
+}
+
+fn statuses(reply: &mut Reply, prefix: &str, words: &[&str]) {
+    reply.set(words.len());
+    words.iter().for_each(|word| reply.status(format_args!("{prefix}{word}")));
+}
+
+/// The commands that `args` name from the third on, or all.
+fn named(args: Args) -> Vec<Option<&'static Command>> {
+    let find = |name: &[u8]| {
+        Table::get().all().find(|command| name.eq_ignore_ascii_case(command.name.as_bytes()))
+    };
+    if args.len() <= 2 {
+        Table::get().top_level().iter().map(Some).collect()
+    } else {
+        args.from(2).map(find).collect()
+    }
+}
+
+fn info(context: &mut Context, args: Args) -> Result {
+    let (commands, mut reply) = (named(args), context.reply());
+    reply.array(commands.len());
+    for command in commands {
+        match command {
+            Some(command) => describe(&mut reply, command),
+            None => reply.null(),
+        }
+    }
+    Ok(())
+}
+
+fn describe(reply: &mut Reply, command: &Command) {
+    let mut flags: Vec<_> = FLAG_NAMES
+        .iter()
+        .filter(|(flag, _)| command.flags.contains(*flag))
+        .map(|(_, name)| *name)
+        .collect();
+    let fixed = match command.keys {
+        Keys::Range { first, last, step } => [first as i64, last as i64, step as i64],
+        Keys::Counted { has_destination: true, .. } => [1; 3],
+        _ => [0; 3],
+    };
+    flags.extend(
+        matches!(command.keys, Keys::Counted { .. } | Keys::Found(_)).then_some("movablekeys"),
+    );
+    reply.array(10);
+    reply.bulk(command.name);
+    reply.integer(command.arity.into());
+    statuses(reply, "", &flags);
+    fixed.into_iter().for_each(|number| reply.integer(number));
+    statuses(reply, "@", &categories(command));
+    reply.set(0);
+    key_specs(reply, command);
+    reply.array(command.subcommands.len());
+    command.subcommands.iter().for_each(|subcommand| describe(reply, subcommand));
+}
+
+/// The table does not say what happens to each key, so a write claims the most for all of them.
+fn key_flags(command: &Command) -> &'static [&'static str] {
+    if command.may_write() { &["RW", "access", "update"] } else { &["RO", "access"] }
+}
+
+fn key_specs(reply: &mut Reply, command: &Command) {
+    type Search = (&'static str, Vec<(&'static str, i64)>);
+    let at = |index: usize| -> Search { ("index", vec![("index", index as i64)]) };
+    let range = |last, step| -> Search {
+        ("range", vec![("lastkey", last), ("keystep", step), ("limit", 0)])
+    };
+    let specs = match command.keys {
+        Keys::None => Vec::new(),
+        Keys::Range { first, last, step } => {
+            vec![[
+                at(first),
+                range(if last < 0 { last } else { last - first as isize } as i64, step as i64),
+            ]]
+        }
+        Keys::Counted { count_at, has_destination } => {
+            let counted =
+                [at(count_at), ("keynum", vec![("keynumidx", 0), ("firstkey", 1), ("keystep", 1)])];
+            has_destination.then(|| [at(1), range(0, 1)]).into_iter().chain([counted]).collect()
+        }
+        Keys::Found(_) => vec![[("unknown", Vec::new()), ("unknown", Vec::new())]],
+    };
+    reply.set(specs.len());
+    for searches in specs {
+        reply.map(3);
+        reply.bulk("flags");
+        statuses(reply, "", key_flags(command));
+        for (label, (kind, fields)) in ["begin_search", "find_keys"].into_iter().zip(searches) {
+            reply.bulk(label);
+            reply.map(2);
+            ["type", kind, "spec"].iter().for_each(|word| reply.bulk(word));
+            reply.map(fields.len());
+            for (name, number) in fields {
+                reply.bulk(name);
+                reply.integer(number);
+            }
+        }
+    }
+}
+
+fn count(context: &mut Context, _: Args) -> Result {
+    context.reply().count(Table::get().top_level().len());
+    Ok(())
+}
+
+fn list(context: &mut Context, args: Args) -> Result {
+    let words: Vec<_> = args.from(2).map(<[u8]>::to_ascii_lowercase).collect();
+    let is_wanted: Box<dyn Fn(&Command) -> bool> =
+        match words.iter().map(Vec::as_slice).collect::<Vec<_>>()[..] {
+            [] => Box::new(|_| true),
+            [b"filterby", b"module", _] => Box::new(|_| false),
+            [b"filterby", b"aclcat", name] => {
+                Box::new(move |row| categories(row).iter().any(|each| each.as_bytes() == name))
+            }
+            [b"filterby", b"pattern", pattern] => {
+                Box::new(move |row| glob_match(pattern, row.name.as_bytes()))
+            }
+            _ => return Err(Error::SYNTAX),
+        };
+    let names: Vec<_> =
+        Table::get().all().filter(|row| is_wanted(row)).map(|row| row.name).collect();
+    context.reply().bulks(&names);
+    Ok(())
+}
+
+fn docs(context: &mut Context, args: Args) -> Result {
+    document(&mut context.reply(), &named(args).into_iter().flatten().collect::<Vec<_>>());
+    Ok(())
+}
+
+fn document(reply: &mut Reply, commands: &[&Command]) {
+    reply.map(commands.len());
+    for command in commands {
+        reply.bulk(command.name);
+        reply.map(if command.subcommands.is_empty() { 3 } else { 4 });
+        let group = group_names(command.group).0;
+        ["summary", command.summary, "since", "7.4.0", "group", group]
+            .iter()
+            .for_each(|word| reply.bulk(word));
+        if !command.subcommands.is_empty() {
+            reply.bulk("subcommands");
+            document(reply, &command.subcommands.iter().collect::<Vec<_>>());
+        }
+    }
+}
+
+fn keys(context: &mut Context, args: Args, with_flags: bool) -> Result {
+    const NO_KEYS: Error = Error::new("ERR The command has no key arguments");
+    let line = CommandList::of(&args.from(2).collect::<Vec<_>>());
+    let command =
+        Table::get().resolve(line.get(0)).map_err(|Unresolved { command, .. }| match command {
+            Some(Command { keys: Keys::None, .. }) => NO_KEYS,
+            Some(_) => Error::new("ERR Invalid number of arguments specified for command"),
+            None => Error::new("ERR Invalid command specified"),
+        })?;
+    let (keys, mut reply): (Vec<_>, _) = (command.keys.of(line.get(0)).collect(), context.reply());
+    match command.keys {
+        Keys::None => return Err(NO_KEYS),
+        _ if keys.is_empty() && command.group != Group::Scripting => {
+            return Err(Error::new("ERR Invalid arguments specified for command"));
+        }
+        _ => reply.array(keys.len()),
+    }
+    for key in keys {
+        if with_flags {
+            reply.array(2);
+        }
+        reply.bulk(key);
+        if with_flags {
+            statuses(&mut reply, "", key_flags(command));
+        }
+    }
+    Ok(())
+}
+
+pub fn help(context: &mut Context, _: Args) -> Result {
+    let parent = context.command.name.trim_end_matches("|help");
+    let subcommands =
+        Table::get().find(parent.as_bytes()).map_or(&[][..], |command| &command.subcommands);
+    let mut reply = context.reply();
+    reply.array(1 + 2 * subcommands.len());
+    reply.status(format_args!(
+        "{} <subcommand> [<arg> ...]. Subcommands are:",
+        parent.to_uppercase()
+    ));
+    for subcommand in subcommands {
+        reply.status(subcommand.name[parent.len() + 1..].to_uppercase());
+        reply.status(format_args!("    {}", subcommand.summary));
+    }
+    Ok(())
+}

@@ -1,0 +1,259 @@
+//! Commands that look at or act on other connections, whichever core has them.
+
+use std::time::{Duration, Instant};
+
+use shardkeep_commands::{Error, Result, integer, quoted};
+use shardkeep_resp::{Args, Protocol, parse_i64};
+
+use super::{Context, Handler};
+use crate::front::Front;
+use crate::front::client::{Client, Phase};
+use crate::runtime::Token;
+use crate::server::PauseScope;
+
+pub const HANDLERS: &[(&str, Handler)] = &[
+    ("client|info", info),
+    ("client|list", list),
+    ("client|kill", kill),
+    ("client|unblock", unblock),
+    ("client|pause", pause),
+    ("client|unpause", unpause),
+];
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Role {
+    Normal,
+    Subscriber,
+    Replication,
+}
+
+impl Role {
+    fn parse(arg: &[u8]) -> Result<Self> {
+        match arg.to_ascii_lowercase().as_slice() {
+            b"normal" => Ok(Self::Normal),
+            b"pubsub" => Ok(Self::Subscriber),
+            b"master" | b"slave" | b"replica" => Ok(Self::Replication),
+            _ => Err(format!("ERR Unknown client type '{}'", quoted(arg)).into()),
+        }
+    }
+}
+
+#[derive(Default)]
+struct Filter {
+    numbers: Option<Vec<u64>>,
+    role: Option<Role>,
+    address: Option<Vec<u8>>,
+    local_address: Option<Vec<u8>>,
+    least_age: Duration,
+}
+
+impl Filter {
+    fn admits(&self, client: &Client, now: Instant) -> bool {
+        let role = if client.is_subscribed() { Role::Subscriber } else { Role::Normal };
+        self.numbers.as_ref().is_none_or(|numbers| numbers.contains(&client.number()))
+            && self.role.is_none_or(|wanted| wanted == role)
+            && self.address.as_ref().is_none_or(|address| address == client.address.as_bytes())
+            && self
+                .local_address
+                .as_ref()
+                .is_none_or(|address| address == client.local_address.as_bytes())
+            && now - client.created >= self.least_age
+    }
+
+    fn select(&self, front: &Front) -> Vec<Token> {
+        front
+            .clients
+            .iter()
+            .filter(|(_, client)| self.admits(client, front.now))
+            .map(|(token, _)| token)
+            .collect()
+    }
+}
+
+fn describe(front: &Front, token: Token) -> String {
+    let client = &front.clients[token];
+    let flags = [
+        ('P', client.is_subscribed()),
+        ('x', client.transaction.is_some()),
+        ('b', client.is_held || matches!(client.phase, Phase::Blocked(_))),
+        ('c', matches!(client.phase, Phase::Closing)),
+        ('U', client.is_unix),
+        ('e', client.no_evict),
+        ('T', client.caller.no_touch),
+    ];
+    let flags: String =
+        flags.into_iter().filter_map(|(letter, is_set)| is_set.then_some(letter)).collect();
+    let [channels, patterns, shard_channels] =
+        client.subscriptions.each_ref().map(|names| names.len());
+    let (queued, queued_bytes) = client
+        .transaction
+        .as_ref()
+        .map_or((-1, 0), |queue| (queue.len() as i64, queue.encoded_len()));
+    let (input, output_bytes) =
+        (&client.input, client.pending_bytes() + front.sockets.unsent_bytes(token));
+    format!(
+        "id={} addr={} laddr={} fd={} name={} age={} idle={} flags={} db={} sub={channels} psub={patterns} \
+         ssub={shard_channels} multi={queued} watch={} qbuf={} qbuf-free={} argv-mem=0 multi-mem={queued_bytes} \
+         rbs={} rbp={} obl={} oll=0 omem={output_bytes} tot-mem={} events=r cmd={} user=default redir=-1 resp={} \
+         lib-name={} lib-ver={}\n",
+        client.number(),
+        client.address,
+        client.local_address,
+        client.descriptor,
+        client.name,
+        (front.now - client.created).as_secs(),
+        (front.now - client.last_active).as_secs(),
+        if flags.is_empty() { "N" } else { &flags },
+        client.caller.db,
+        client.caller.watch.as_ref().map_or(0, |watch| watch.key_count()),
+        input.len(),
+        input.bytes.capacity() - input.bytes.len(),
+        client.output.capacity(),
+        client.output.capacity(),
+        client.output.len(),
+        size_of::<Client>() + input.bytes.capacity() + queued_bytes + output_bytes,
+        client.last_command.map_or("NULL", |command| command.name),
+        if client.caller.protocol == Protocol::Resp3 { 3 } else { 2 },
+        client.library_name,
+        client.library_version,
+    )
+}
+
+fn info(context: &mut Context, _: Args) -> Result {
+    let line = describe(context.front, context.token);
+    context.reply().verbatim(line);
+    Ok(())
+}
+
+fn list(context: &mut Context, args: Args) -> Result {
+    let mut filter = Filter::default();
+    match args.get(2).map(<[u8]>::to_ascii_lowercase).as_deref() {
+        None => {}
+        Some(b"type") if args.len() == 4 => filter.role = Some(Role::parse(&args[3])?),
+        Some(b"id") if args.len() > 3 => {
+            let numbers: Option<_> = args.from(3).map(|arg| Some(parse_i64(arg)? as u64)).collect();
+            filter.numbers = Some(numbers.ok_or(Error::new("ERR Invalid client ID"))?);
+        }
+        Some(_) => return Err(Error::SYNTAX),
+    }
+    let lines = move |front: &mut Front| -> Vec<_> {
+        filter
+            .select(front)
+            .into_iter()
+            .map(|token| (front.clients[token].number(), describe(front, token)))
+            .collect()
+    };
+    context.ask_cores(lines, |context, lines| {
+        let mut lines = lines.concat();
+        lines.sort_unstable();
+        context.reply().verbatim(lines.into_iter().map(|(_, line)| line).collect::<String>());
+        Ok(())
+    })
+}
+
+/// The filter of CLIENT KILL, and whether it spares the caller.
+fn kill_filter(args: Args) -> Result<(Filter, bool)> {
+    let (mut filter, mut skips_caller) = (Filter::default(), true);
+    if args.len() == 3 {
+        return Ok((Filter { address: Some(args[2].to_vec()), ..filter }, false));
+    } else if args.len() % 2 == 1 {
+        return Err(Error::SYNTAX);
+    }
+    let positive = |arg, error| {
+        parse_i64(arg)
+            .and_then(|n| u64::try_from(n).ok())
+            .filter(|n| *n > 0)
+            .ok_or(Error::new(error))
+    };
+    for (option, value) in args.pairs_from(2) {
+        match (option.to_ascii_lowercase().as_slice(), value.to_ascii_lowercase().as_slice()) {
+            (b"id", _) => {
+                filter.numbers =
+                    Some(vec![positive(value, "ERR client-id should be greater than 0")?])
+            }
+            (b"maxage", _) => {
+                parse_i64(value)
+                    .ok_or(Error::new("ERR maxage is not an integer or out of range"))?;
+                filter.least_age =
+                    Duration::from_secs(positive(value, "ERR maxage should be greater than 0")?);
+            }
+            (b"type", _) => filter.role = Some(Role::parse(value)?),
+            (b"addr", _) => filter.address = Some(value.to_vec()),
+            (b"laddr", _) => filter.local_address = Some(value.to_vec()),
+            (b"user", _) if value == b"default" => {}
+            (b"user", _) => return Err(format!("ERR No such user '{}'", quoted(value)).into()),
+            (b"skipme", b"yes") => skips_caller = true,
+            (b"skipme", b"no") => skips_caller = false,
+            _ => return Err(Error::SYNTAX),
+        }
+    }
+    Ok((filter, skips_caller))
+}
+
+fn kill(context: &mut Context, args: Args) -> Result {
+    let ((filter, skips_caller), is_old_form) = (kill_filter(args)?, args.len() == 3);
+    let (now, caller) = (context.front.now, context.client().number());
+    let kills_caller = !skips_caller && filter.admits(context.client(), now);
+    let kill_others = move |front: &mut Front| {
+        let mut victims = filter.select(front);
+        victims.retain(|token| front.clients[*token].number() != caller);
+        victims.iter().for_each(|token| front.close(*token));
+        victims.len()
+    };
+    context.ask_cores(kill_others, move |context, counts| {
+        if kills_caller {
+            context.client().phase = Phase::Closing;
+        }
+        match counts.iter().sum::<usize>() + usize::from(kills_caller) {
+            0 if is_old_form => return Err(Error::new("ERR No such client")),
+            _ if is_old_form => context.reply().ok(),
+            count => context.reply().count(count),
+        }
+        Ok(())
+    })
+}
+
+fn unblock(context: &mut Context, args: Args) -> Result {
+    let reply: Option<&'static [u8]> = match args.get(3).map(<[u8]>::to_ascii_lowercase).as_deref()
+    {
+        _ if args.len() > 4 => return Err(Error::subcommand_syntax(args)),
+        None | Some(b"timeout") => None,
+        Some(b"error") => Some(b"-UNBLOCKED client unblocked via CLIENT UNBLOCK\r\n"),
+        Some(_) => return Err(Error::new("ERR CLIENT UNBLOCK reason should be TIMEOUT or ERROR")),
+    };
+    let number = integer(&args[2])? as u64;
+    context.ask_cores(
+        move |front| {
+            front.clients.by_number(number).is_some_and(|token| front.unblock(token, reply))
+        },
+        |context, unblocked| {
+            context.reply().flag(unblocked.contains(&true));
+            Ok(())
+        },
+    )
+}
+
+fn pause(context: &mut Context, args: Args) -> Result {
+    let scope = match args.get(3).map(<[u8]>::to_ascii_lowercase).as_deref() {
+        _ if args.len() > 4 => return Err(Error::subcommand_syntax(args)),
+        None | Some(b"all") => PauseScope::All,
+        Some(b"write") => PauseScope::Writes,
+        Some(_) => return Err(Error::new("ERR CLIENT PAUSE mode must be WRITE or ALL")),
+    };
+    let ms =
+        parse_i64(&args[2]).ok_or(Error::new("ERR timeout is not an integer or out of range"))?;
+    let ms = u64::try_from(ms).map_err(|_| Error::new("ERR timeout is negative"))?;
+    let until = context.front.now.checked_add(Duration::from_millis(ms));
+    context
+        .front
+        .server
+        .pause
+        .start(scope, until.ok_or(Error::new("ERR timeout is out of range"))?);
+    // Once every core has seen it, no further write gets a ticket.
+    context.ask_cores(Front::refresh, |context, _| context.ok())
+}
+
+fn unpause(context: &mut Context, _: Args) -> Result {
+    context.front.server.pause.end();
+    context.ask_cores(Front::refresh, |context, _| context.ok())
+}

@@ -1,0 +1,131 @@
+//! The sections of INFO about clients, commands and keys.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::Ordering::Relaxed;
+
+use shardkeep_commands::{Table, Topic};
+use shardkeep_store::DbStats;
+
+use super::{Facts, Text};
+use crate::front::stats::CommandStats;
+
+pub fn clients(facts: &Facts, text: &mut Text) {
+    text.field("connected_clients", facts.over_cores(|core| core.clients));
+    text.field("maxclients", facts.config.maxclients);
+    text.field(
+        "client_recent_max_input_buffer",
+        facts.cores.iter().map(|core| core.most_input_bytes).fold(0, usize::max),
+    );
+    text.field(
+        "client_recent_max_output_buffer",
+        facts.cores.iter().map(|core| core.most_output_bytes).fold(0, usize::max),
+    );
+    text.field("blocked_clients", facts.over_cores(|core| core.blocked));
+    text.field("pubsub_clients", facts.over_cores(|core| core.subscribed));
+    text.field("watching_clients", facts.over_cores(|core| core.watching));
+    text.field("clients_in_timeout_table", facts.over_cores(|core| core.timed));
+    text.field("total_watched_keys", facts.over_cores(|core| core.watched_keys));
+}
+
+pub fn stats(facts: &Facts, text: &mut Text) {
+    let rate = |at: usize| facts.cores.iter().map(|core| core.stats.rates()[at]).sum::<f64>();
+    let subscriptions = &facts.server.hub.settings().subscriptions;
+    text.field("total_connections_received", facts.over_cores(|core| core.stats.connections));
+    text.field("total_commands_processed", facts.over_cores(|core| core.stats.calls));
+    text.field("instantaneous_ops_per_sec", rate(0) as u64);
+    text.field("total_net_input_bytes", facts.over_cores(|core| core.stats.input_bytes));
+    text.field("total_net_output_bytes", facts.over_cores(|core| core.stats.output_bytes));
+    text.field("instantaneous_input_kbps", format_args!("{:.2}", rate(1) / 1024.0));
+    text.field("instantaneous_output_kbps", format_args!("{:.2}", rate(2) / 1024.0));
+    text.field("rejected_connections", facts.server.rejected_connections.load(Relaxed));
+    text.field(
+        "expired_subkeys",
+        facts.over_shards(|shard| shard.since_reset(|stats| stats.expired_fields)),
+    );
+    text.field(
+        "expired_keys",
+        facts.over_shards(|shard| shard.since_reset(|stats| stats.expired_keys)),
+    );
+    text.field(
+        "evicted_keys",
+        facts.over_shards(|shard| shard.since_reset(|stats| stats.evicted_keys)),
+    );
+    text.field(
+        "keyspace_hits",
+        facts.over_shards(|shard| shard.since_reset(|stats| stats.hits.get())),
+    );
+    text.field(
+        "keyspace_misses",
+        facts.over_shards(|shard| shard.since_reset(|stats| stats.misses.get())),
+    );
+    text.field("pubsub_channels", subscriptions.name_count(Topic::Channel));
+    text.field("pubsub_patterns", subscriptions.name_count(Topic::Pattern));
+    text.field("pubsubshard_channels", subscriptions.name_count(Topic::ShardChannel));
+    text.field("latest_fork_usec", 0);
+    text.field("total_forks", 0);
+    text.field("total_error_replies", facts.over_cores(|core| core.stats.error_replies));
+    text.field(
+        "client_query_buffer_limit_disconnections",
+        facts.over_cores(|core| core.stats.input_limit_closes),
+    );
+    text.field(
+        "client_output_buffer_limit_disconnections",
+        facts.over_cores(|core| core.stats.output_limit_closes),
+    );
+}
+
+pub fn commands(facts: &Facts, text: &mut Text) {
+    for command in Table::get().all() {
+        let total = |figure: fn(&CommandStats) -> u64| {
+            facts.over_cores(|core| figure(&core.stats.commands[command.index]))
+        };
+        let (calls, usec) = (total(|stats| stats.calls), total(|stats| stats.nanos) / 1000);
+        let (rejected, failed) = (total(|stats| stats.rejected), total(|stats| stats.failed));
+        if calls + rejected + failed > 0 {
+            let each = usec as f64 / calls.max(1) as f64;
+            text.field(
+                format_args!("cmdstat_{}", command.name),
+                format_args!("calls={calls},usec={usec},usec_per_call={each:.2},rejected_calls={rejected},failed_calls={failed}"),
+            );
+        }
+    }
+}
+
+pub fn errors(facts: &Facts, text: &mut Text) {
+    let mut counts = BTreeMap::<_, u64>::new();
+    for (code, count) in facts.cores.iter().flat_map(|core| &core.stats.errors) {
+        *counts.entry(code).or_default() += count;
+    }
+    counts.iter().for_each(|(code, count)| {
+        text.field(format_args!("errorstat_{code}"), format_args!("count={count}"))
+    });
+}
+
+pub fn shards(facts: &Facts, text: &mut Text) {
+    for (number, (shard, core)) in facts.shards.iter().zip(&facts.cores).enumerate() {
+        let keys: usize = shard.dbs.iter().map(|db| db.keys).sum();
+        text.field(
+            format_args!("shard{number}"),
+            format_args!("keys={keys},changes={},clients={}", shard.stats.changes, core.clients),
+        );
+    }
+}
+
+pub fn keyspace(facts: &Facts, text: &mut Text) {
+    let now_ms = i128::from(facts.server.hub.clock_ms());
+    for db in 0..facts.shards.iter().map(|shard| shard.dbs.len()).fold(0, usize::max) {
+        let parts: Vec<&DbStats> =
+            facts.shards.iter().filter_map(|shard| shard.dbs.get(db)).collect();
+        let keys: usize = parts.iter().map(|part| part.keys).sum();
+        let expiring: usize = parts.iter().map(|part| part.expiring).sum();
+        let mean_expiry_ms =
+            parts.iter().map(|part| part.expiry_sum_ms).sum::<i128>() / expiring.max(1) as i128;
+        if keys > 0 {
+            let mean_ttl_ms = (mean_expiry_ms - now_ms).max(0);
+            text.field(
+                format_args!("db{db}"),
+                format_args!("keys={keys},expires={expiring},avg_ttl={mean_ttl_ms}"),
+            );
+        }
+    }
+}

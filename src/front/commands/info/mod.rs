@@ -1,0 +1,134 @@
+//! INFO, and CONFIG RESETSTAT.
+
+mod activity;
+mod persistence;
+mod process;
+
+use std::fmt::{Display, Write};
+use std::sync::atomic::Ordering::Relaxed;
+
+use shardkeep_commands::Result;
+use shardkeep_engine::ShardReport;
+use shardkeep_resp::Args;
+
+use super::{Context, Handler};
+use crate::config::Config;
+use crate::front::Front;
+use crate::front::client::Phase;
+use crate::front::stats::CoreStats;
+use crate::server::Server;
+
+pub const HANDLERS: &[(&str, Handler)] = &[("info", info), ("config|resetstat", reset_stats)];
+
+/// A title, whether plain INFO gives the section, and what writes it.
+type Section = (&'static str, bool, fn(&Facts, &mut Text));
+
+const SECTIONS: &[Section] = &[
+    ("Server", true, process::server),
+    ("Clients", true, activity::clients),
+    ("Memory", true, process::memory),
+    ("Persistence", true, persistence::write),
+    ("Stats", true, activity::stats),
+    ("Replication", true, process::replication),
+    ("CPU", true, process::cpu),
+    ("Modules", true, |_, _| {}),
+    ("Commandstats", false, activity::commands),
+    ("Errorstats", true, activity::errors),
+    ("Cluster", true, |_, text| text.field("cluster_enabled", 0)),
+    ("Shards", true, activity::shards),
+    ("Keyspace", true, activity::keyspace),
+];
+
+/// What one core says about itself.
+#[derive(Default)]
+struct CoreFacts {
+    stats: CoreStats,
+    clients: u64,
+    blocked: u64,
+    timed: u64,
+    subscribed: u64,
+    watching: u64,
+    watched_keys: u64,
+    most_input_bytes: usize,
+    most_output_bytes: usize,
+    buffer_bytes: u64,
+}
+
+struct Facts<'a> {
+    server: &'a Server,
+    config: &'a Config,
+    cores: Vec<CoreFacts>,
+    shards: Vec<ShardReport>,
+}
+
+impl Facts<'_> {
+    fn over_cores(&self, figure: impl Fn(&CoreFacts) -> u64) -> u64 {
+        self.cores.iter().map(figure).sum()
+    }
+
+    fn over_shards(&self, figure: impl Fn(&ShardReport) -> u64) -> u64 {
+        self.shards.iter().map(figure).sum()
+    }
+}
+
+#[derive(Default)]
+struct Text(String);
+
+impl Text {
+    fn field(&mut self, name: impl Display, value: impl Display) {
+        let line = format!("{name}:{value}").replace(['\r', '\n'], " ");
+        _ = write!(self.0, "{line}\r\n");
+    }
+}
+
+fn core_facts(front: &mut Front) -> CoreFacts {
+    let mut facts = CoreFacts { stats: front.stats.clone(), ..CoreFacts::default() };
+    for (token, client) in front.clients.iter() {
+        let wait = if let Phase::Blocked(wait) = &client.phase { Some(wait) } else { None };
+        let output_bytes = client.pending_bytes() + front.sockets.unsent_bytes(token);
+        facts.clients += 1;
+        facts.blocked += u64::from(wait.is_some() || client.is_held);
+        facts.timed += u64::from(wait.is_some_and(|wait| wait.deadline.is_some()));
+        facts.subscribed += u64::from(client.is_subscribed());
+        facts.watching += u64::from(client.caller.watch.is_some());
+        facts.watched_keys +=
+            client.caller.watch.as_ref().map_or(0, |watch| watch.key_count() as u64);
+        facts.most_input_bytes = facts.most_input_bytes.max(client.input.len());
+        facts.most_output_bytes = facts.most_output_bytes.max(output_bytes);
+        facts.buffer_bytes += (client.input.bytes.capacity() + output_bytes) as u64;
+    }
+    facts
+}
+
+fn info(context: &mut Context, args: Args) -> Result {
+    let asks_for = |name: &str| args.from(1).any(|arg| arg.eq_ignore_ascii_case(name.as_bytes()));
+    let (all, usual) =
+        (asks_for("all") || asks_for("everything"), args.len() == 1 || asks_for("default"));
+    let is_wanted =
+        |(title, is_usual, _): &&Section| all || (usual && *is_usual) || asks_for(title);
+    let sections: Vec<_> = SECTIONS.iter().filter(is_wanted).collect();
+    context.ask_cores(core_facts, move |context, cores| {
+        let Front { server, config, .. } = &*context.front;
+        let (facts, mut text) =
+            (Facts { server, config, cores, shards: server.hub.reports() }, Text::default());
+        for (title, _, write) in sections {
+            _ = write!(text.0, "{}# {title}\r\n", if text.0.is_empty() { "" } else { "\r\n" });
+            write(&facts, &mut text);
+        }
+        context.reply().verbatim(text.0);
+        Ok(())
+    })
+}
+
+fn reset_stats(context: &mut Context, _: Args) -> Result {
+    let server = &context.front.server;
+    server.rejected_connections.store(0, Relaxed);
+    server.hub.reset_stats();
+    context.ask_cores(
+        |front| front.stats = CoreStats::default(),
+        |context, _| {
+            context.front.stats.count_call(context.command, 0, false);
+            context.ok()
+        },
+    )
+}

@@ -1,0 +1,250 @@
+//! Takes commands from the clients' input: runs those that need no shard, and drafts the others.
+
+use shardkeep_commands::{Command, Error, Flags, Run, Unresolved};
+use shardkeep_resp::{Args, CommandList, Limits, Reply};
+
+use super::Front;
+use super::admission::Verdict;
+use super::client::{Phase, Replies};
+use super::draft::{Item, Submitted};
+use crate::runtime::Token;
+
+/// One client's share of a turn, so that a long pipeline holds up nobody for long.
+const MOST_COMMANDS: usize = 2048;
+const MOST_BYTES: usize = 1 << 20;
+/// Receiving stops while this much input waits for its turn.
+const WAITING_INPUT_BYTES: usize = 2 << 20;
+const INPUT_BYTES_BEFORE_AUTH: u64 = 1 << 20;
+/// A client's commands wait while this much of its output is unread. Its input is still received,
+/// since many clients send a whole pipeline before they read.
+const UNREAD_OUTPUT_BYTES: usize = 64 << 20;
+
+/// What happens to the client's input after a command.
+#[derive(PartialEq, Eq)]
+pub enum Flow {
+    Continue,
+    /// Take no more until it has been answered.
+    Stop,
+    /// The command was not taken. Try it again later.
+    Leave,
+}
+
+impl Front {
+    pub(super) fn take_in_commands(&mut self) {
+        for handle in std::mem::take(&mut self.held) {
+            if let Some(token) = self.clients.find(handle) {
+                self.clients[token].is_held = false;
+                self.clients.mark_readable(token);
+            }
+        }
+        for _ in 0..self.clients.readable_count() {
+            self.clients.pop_readable().inspect(|token| self.take_in_from(*token));
+        }
+        if let Some((builder, order)) = self.draft.take() {
+            let batch = self.server.hub.submit(self.id, builder);
+            self.submitted.push_back(Submitted { batch, order });
+        }
+    }
+
+    fn take_in_from(&mut self, token: Token) {
+        let client = &mut self.clients[token];
+        let is_limited = self.config.client_output_buffer_limit.normal.hard_bytes > 0;
+        let unread_bytes = client.pending_bytes() + self.sockets.unsent_bytes(token);
+        client.is_backed_up = !is_limited && unread_bytes >= UNREAD_OUTPUT_BYTES;
+        client.last_active = self.now;
+        let is_ready = matches!(client.phase, Phase::Ready) && !client.is_backed_up;
+        let needs_input = is_ready && self.take_commands(token);
+
+        let client = &mut self.clients[token];
+        let queued_bytes =
+            client.transaction.as_ref().map_or(0, |transaction| transaction.encoded_len());
+        let limit = if client.is_authenticated {
+            self.config.client_query_buffer_limit_bytes
+        } else {
+            INPUT_BYTES_BEFORE_AUTH
+        };
+        let must_listen =
+            needs_input || client.is_backed_up || matches!(client.phase, Phase::Blocked(_));
+        if must_listen && (client.input.len() + queued_bytes) as u64 > limit {
+            tracing::warn!(
+                "Closing {}: its input exceeds client-query-buffer-limit",
+                client.address
+            );
+            self.stats.input_limit_closes += 1;
+            return self.close(token);
+        }
+        if !client.has_ended {
+            self.sockets.want_data(token, must_listen || client.input.len() < WAITING_INPUT_BYTES);
+        } else if needs_input && matches!(client.phase, Phase::Ready) {
+            client.phase = Phase::Closing;
+        }
+        self.clients.mark_writable(token);
+    }
+
+    /// Returns whether it stopped for lack of a whole command.
+    fn take_commands(&mut self, token: Token) -> bool {
+        let mut input = std::mem::take(&mut self.clients[token].input);
+        let (end_of_share, mut needs_input) = (input.consumed + MOST_BYTES, false);
+        self.draft.is_caller_current = false;
+        for taken in 0.. {
+            if taken == MOST_COMMANDS || input.consumed >= end_of_share {
+                self.clients.mark_readable(token);
+                break;
+            }
+            let limits =
+                match self.clients[token].is_authenticated || self.config.requirepass.is_none() {
+                    true => Limits::MaxBulkBytes(self.config.proto_max_bulk_len_bytes as usize),
+                    false => Limits::BeforeAuth,
+                };
+            let flow = match input.parser.parse(&input.bytes[input.consumed..], limits) {
+                Ok(Some(request)) => {
+                    let flow = if request.args.is_empty() {
+                        Flow::Continue
+                    } else {
+                        self.take_command(token, request.args)
+                    };
+                    input.consumed += if flow == Flow::Leave { 0 } else { request.consumed };
+                    flow
+                }
+                Ok(None) => {
+                    needs_input = true;
+                    Flow::Leave
+                }
+                Err(_) if self.is_in_batch(token) => Flow::Leave,
+                Err(error) => {
+                    self.reply_error(token, &format!("ERR Protocol error: {error}").into());
+                    self.clients[token].phase = Phase::Closing;
+                    Flow::Stop
+                }
+            };
+            if flow != Flow::Continue {
+                break;
+            }
+        }
+        input.compact();
+        self.clients[token].input = input;
+        needs_input
+    }
+
+    #[inline]
+    fn is_in_batch(&self, token: Token) -> bool {
+        matches!(self.clients[token].phase, Phase::InBatch)
+    }
+
+    #[inline]
+    fn take_command(&mut self, token: Token, args: Args<'_>) -> Flow {
+        let client = &mut self.clients[token];
+        let earlier = client.replies;
+        client.replies = match earlier {
+            Replies::On | Replies::Off => return self.resolve_and_take(token, args),
+            Replies::SkipNext => Replies::Skipping,
+            Replies::Skipping if matches!(client.phase, Phase::InBatch) => return Flow::Leave,
+            Replies::Skipping => Replies::On,
+        };
+        let flow = self.resolve_and_take(token, args);
+        if flow == Flow::Leave {
+            self.clients[token].replies = earlier;
+        }
+        flow
+    }
+
+    #[inline]
+    fn resolve_and_take(&mut self, token: Token, args: Args<'_>) -> Flow {
+        let Some(named) = self.server.names.find(&args[0]) else {
+            return self.take_unknown(token, args);
+        };
+        match named.resolve(args) {
+            // The log must have the command's own name.
+            Ok(command)
+                if self.server.names.has_renames()
+                    && !args[0].eq_ignore_ascii_case(named.name.as_bytes()) =>
+            {
+                let mut proper = CommandList::default();
+                proper.push_words(std::iter::once(named.name.as_bytes()).chain(args.from(1)));
+                self.take_resolved(token, command, proper.get(0))
+            }
+            Ok(command) => self.take_resolved(token, command, args),
+            Err(Unresolved { command, error }) => self.refuse(token, command, error),
+        }
+    }
+
+    #[cold]
+    fn take_unknown(&mut self, token: Token, args: Args<'_>) -> Flow {
+        if ![&b"post"[..], b"host:"].iter().any(|word| args[0].eq_ignore_ascii_case(word)) {
+            return self.refuse(token, None, Unresolved::unknown(args).error);
+        } else if self.is_in_batch(token) {
+            return Flow::Leave;
+        }
+        let client = &mut self.clients[token];
+        tracing::warn!(
+            "Closing {}: it sent HTTP, which may be a web page's attack",
+            client.address
+        );
+        client.phase = Phase::Closing;
+        Flow::Stop
+    }
+
+    #[inline]
+    fn take_resolved(&mut self, token: Token, command: &'static Command, args: Args<'_>) -> Flow {
+        self.clients[token].last_command = Some(command);
+        match self.judge(token, command) {
+            Verdict::Admit => {}
+            Verdict::Refuse(error) => return self.refuse(token, Some(command), error),
+            Verdict::Hold => {
+                if !std::mem::replace(&mut self.clients[token].is_held, true) {
+                    self.held.push(self.clients.handle(token));
+                }
+                return Flow::Leave;
+            }
+        }
+        if self.clients[token].transaction.is_some() && !command.flags.contains(Flags::NOT_QUEUED) {
+            self.queue(token, command, args);
+            return Flow::Continue;
+        }
+        match command.run {
+            Run::Data(_) => self.draft_call(token, command, args),
+            Run::Server if self.is_in_batch(token) => Flow::Leave,
+            _ => self.run_here(token, command, args),
+        }
+    }
+
+    #[inline]
+    fn draft_call(&mut self, token: Token, command: &'static Command, args: Args<'_>) -> Flow {
+        if command.flags.contains(Flags::WATCHES)
+            && let Err(error) = self.prepare_watch(token)
+        {
+            self.stats.count_call(command, 0, true);
+            self.reply_error(token, &error);
+            return Flow::Continue;
+        }
+        self.join_batch(token);
+        self.draft.call(&self.clients[token].caller, command, args);
+        if command.flags.contains(Flags::BLOCKING) { Flow::Stop } else { Flow::Continue }
+    }
+
+    #[inline]
+    pub(super) fn join_batch(&mut self, token: Token) {
+        if !self.is_in_batch(token) {
+            self.clients[token].phase = Phase::InBatch;
+            self.draft.order.items.push(Item::Client(self.clients.handle(token)));
+        }
+    }
+
+    /// Sends a reply that is RESP already, after any that the batch owes the client.
+    #[inline]
+    pub(super) fn reply(&mut self, token: Token, encoded: &[u8]) {
+        let client = &mut self.clients[token];
+        match client.phase {
+            _ if client.is_muted() => {}
+            Phase::InBatch => self.draft.literal(encoded),
+            _ => client.output.extend_from_slice(encoded),
+        }
+    }
+
+    pub(super) fn reply_error(&mut self, token: Token, error: &Error) {
+        let mut encoded = Vec::new();
+        Reply::new(&mut encoded, Default::default()).error(error);
+        self.stats.count_error(&encoded);
+        self.reply(token, &encoded);
+    }
+}

@@ -1,0 +1,197 @@
+//! One core's connections: it parses their commands into a batch, submits it, and sends the replies
+//! once the commit point has passed.
+//!
+//! A connection has commands in one batch at a time. So batches can be answered in any order, and a
+//! command that needs the earlier ones finished simply waits in the input until they are.
+
+mod admission;
+mod answering;
+mod client;
+mod commands;
+mod draft;
+mod intake;
+mod post;
+mod pubsub;
+mod stats;
+mod timers;
+mod transaction;
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
+
+use client::{Client, Clients, Handle, Phase};
+use draft::{Draft, Submitted};
+pub use post::Post;
+use shardkeep_aof::ShardId;
+use shardkeep_commands::Event;
+use shardkeep_engine::{Environment, Listener, ShardRunner};
+
+use crate::config::Config;
+use crate::runtime::{Service, SocketEvent, Sockets, Token};
+use crate::server::{Accepted, PauseScope, Server};
+
+pub struct Front {
+    id: ShardId,
+    server: Arc<Server>,
+    post: Arc<Post>,
+    sockets: Sockets,
+    clients: Clients,
+    /// Copies that are brought up to date at the start of each turn.
+    now: Instant,
+    config: Arc<Config>,
+    config_version: u64,
+    pause: Option<(PauseScope, Instant)>,
+    draft: Draft,
+    submitted: VecDeque<Submitted>,
+    /// Clients whose next command must wait. They are tried again on every turn.
+    held: Vec<Handle>,
+    listeners: pubsub::Listeners,
+    timers: timers::Timers,
+    stats: stats::CoreStats,
+}
+
+impl Front {
+    pub fn new(id: ShardId, server: Arc<Server>, post: Arc<Post>, sockets: Sockets) -> Self {
+        Self {
+            id,
+            config_version: server.configuration.version(),
+            config: server.configuration.get(),
+            server,
+            post,
+            sockets,
+            clients: Clients::default(),
+            now: Instant::now(),
+            pause: None,
+            draft: Draft::default(),
+            submitted: VecDeque::new(),
+            held: Vec::new(),
+            listeners: Default::default(),
+            timers: Default::default(),
+            stats: Default::default(),
+        }
+    }
+
+    pub fn add_client(&mut self, accepted: Accepted) {
+        let is_authenticated = self.server.configuration.get().requirepass.is_none();
+        let (client, socket) = Client::new(self.id, accepted, is_authenticated, self.now);
+        tracing::debug!("Accepted {}", client.address);
+        self.clients.insert(self.sockets.add(socket), client);
+        self.stats.connections += 1;
+    }
+
+    fn close(&mut self, token: Token) {
+        self.unsubscribe_all(token);
+        self.cancel_timeout(token);
+        let client = self.clients.remove(token);
+        tracing::debug!("Closed {}", client.address);
+        self.sockets.close(token);
+        self.server.client_counts[self.id.index()].fetch_sub(1, Relaxed);
+    }
+
+    fn refresh(&mut self) {
+        self.now = Instant::now();
+        self.pause = self.server.pause.current(self.now);
+        let version = self.server.configuration.version();
+        if std::mem::replace(&mut self.config_version, version) != version {
+            self.config = self.server.configuration.get();
+        }
+    }
+
+    fn reap_sockets(&mut self) {
+        let (clients, stats, mut gone) = (&mut self.clients, &mut self.stats, Vec::new());
+        self.sockets.reap(|token, event| match event {
+            SocketEvent::Received(bytes) => {
+                stats.input_bytes += bytes.len() as u64;
+                clients[token].input.extend(bytes);
+                clients.mark_readable(token);
+            }
+            SocketEvent::Sent => clients.mark_writable(token),
+            // What it sent before it stopped is still run, unless it is waiting for a key.
+            SocketEvent::Ended if !matches!(clients[token].phase, Phase::Blocked(_)) => {
+                clients[token].has_ended = true;
+                clients.mark_readable(token);
+            }
+            SocketEvent::Ended | SocketEvent::Failed => gone.push(clients.handle(token)),
+        });
+        for handle in gone {
+            self.clients.find(handle).inspect(|token| self.close(*token));
+        }
+    }
+
+    fn deliver_events(&mut self, runner: &mut ShardRunner) {
+        for event in runner.take_events().iter().flat_map(|events| events.iter()) {
+            match event {
+                Event::Message { channel, payload, sharded } => {
+                    self.deliver_message(channel, payload, *sharded)
+                }
+                Event::Served(waiter) if waiter.client().core == self.id => {
+                    waiter.commit();
+                    self.clients
+                        .by_number(waiter.client().number)
+                        .inspect(|token| self.wake_if_served(*token));
+                }
+                Event::Served(_) => {}
+            }
+        }
+    }
+
+    /// Starts sending for every client that has output, and closes those that are done.
+    fn flush(&mut self) {
+        while let Some(token) = self.clients.next_writable() {
+            let client = &mut self.clients[token];
+            let before = client.output.len();
+            self.sockets.send(token, &mut client.output);
+            self.stats.output_bytes += (before - client.output.len()) as u64;
+            let pending = client.pending_bytes() + self.sockets.unsent_bytes(token);
+            if pending == 0 && matches!(client.phase, Phase::Closing) {
+                self.close(token);
+            } else if client.exceeds_output_limit(pending, &self.config, self.now) {
+                tracing::warn!(
+                    "Closing {}: {pending} bytes of replies exceed client-output-buffer-limit",
+                    client.address
+                );
+                self.stats.output_limit_closes += 1;
+                self.close(token);
+            } else if client.is_backed_up {
+                self.clients.mark_readable(token);
+            }
+        }
+    }
+
+    fn ring_self(&self) {
+        self.server.host.ring(Listener::Core(self.id));
+    }
+}
+
+impl Service for Front {
+    fn sockets(&mut self) -> &mut Sockets {
+        &mut self.sockets
+    }
+
+    fn turn(&mut self, runner: &mut ShardRunner) {
+        self.reap_sockets();
+        self.refresh();
+        self.post.collect(self.id).into_iter().for_each(|letter| letter(self));
+        self.run_timers();
+        // A message that was published before a command arrived goes ahead of that command's reply.
+        self.deliver_events(runner);
+        self.answer_ready_batches();
+
+        self.take_in_commands();
+        runner.pause_reclaiming(self.pause.is_some());
+        runner.turn();
+        self.answer_ready_batches();
+        self.deliver_events(runner);
+        self.flush();
+        if self.clients.has_readable() {
+            self.ring_self();
+        }
+    }
+
+    fn deadline(&self) -> Instant {
+        let next = self.timers.next();
+        self.pause.map_or(next, |(_, until)| next.min(until))
+    }
+}

@@ -1,0 +1,75 @@
+//! Sends work to a core from another thread. It is for what is rare: new connections, the keeper's
+//! answers, and commands that look at every core's clients.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::{Acquire, Release};
+
+use parking_lot::Mutex;
+use shardkeep_aof::ShardId;
+use shardkeep_engine::{Environment, Listener};
+
+use super::Front;
+use crate::server::Server;
+
+type Letter = Box<dyn FnOnce(&mut Front) + Send>;
+
+#[derive(Default)]
+struct Mailbox {
+    has_letters: AtomicBool,
+    letters: Mutex<Vec<Letter>>,
+}
+
+pub struct Post {
+    server: Arc<Server>,
+    mailboxes: Vec<Mailbox>,
+}
+
+impl Post {
+    pub fn new(server: Arc<Server>) -> Self {
+        let mailboxes = (0..server.hub.shard_count()).map(|_| Mailbox::default()).collect();
+        Self { server, mailboxes }
+    }
+
+    /// Letters from one thread to one core arrive in order.
+    pub fn send(&self, core: ShardId, letter: impl FnOnce(&mut Front) + Send + 'static) {
+        let mailbox = &self.mailboxes[core.index()];
+        let mut letters = mailbox.letters.lock();
+        letters.push(Box::new(letter));
+        mailbox.has_letters.store(true, Release);
+        drop(letters);
+        self.server.host.ring(Listener::Core(core));
+    }
+
+    /// Runs `ask` on every core, and then `then` with their answers on the last of them.
+    pub(super) fn ask_all<T: Send + 'static>(
+        &self,
+        ask: impl Fn(&mut Front) -> T + Send + Sync + 'static,
+        then: impl FnOnce(Vec<T>) + Send + 'static,
+    ) {
+        let count = self.mailboxes.len();
+        let shared = Arc::new((ask, Mutex::new((Vec::new(), then))));
+        for (core, shared) in ShardId::all(count).zip(std::iter::repeat_n(shared, count)) {
+            self.send(core, move |front| {
+                let answer = shared.0(front);
+                shared.1.lock().0.push((core, answer));
+                if let Some((_, state)) = Arc::into_inner(shared) {
+                    let (mut answers, then) = state.into_inner();
+                    answers.sort_by_key(|(core, _)| *core);
+                    then(answers.into_iter().map(|(_, answer)| answer).collect());
+                }
+            });
+        }
+    }
+
+    #[inline]
+    pub(super) fn collect(&self, core: ShardId) -> Vec<Letter> {
+        let mailbox = &self.mailboxes[core.index()];
+        if !mailbox.has_letters.load(Acquire) {
+            return Vec::new();
+        }
+        let mut letters = mailbox.letters.lock();
+        mailbox.has_letters.store(false, Release);
+        std::mem::take(&mut letters)
+    }
+}

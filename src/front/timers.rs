@@ -1,0 +1,99 @@
+//! What the clock brings due on a core: the timeouts of blocked clients, and the housekeeping tick.
+
+use std::collections::BTreeSet;
+use std::time::{Duration, Instant};
+
+use super::Front;
+use super::client::{Handle, Phase};
+use crate::process::Allocator;
+use crate::runtime::Token;
+
+const TICK: Duration = Duration::from_millis(100);
+const TICKS_A_SECOND: u32 = 10;
+
+pub struct Timers {
+    timeouts: BTreeSet<(Instant, Handle)>,
+    next_tick: Instant,
+    ticks: u32,
+    /// The most memory in use since free pages were last given back.
+    untrimmed_peak_bytes: usize,
+}
+
+impl Default for Timers {
+    fn default() -> Self {
+        Self {
+            timeouts: BTreeSet::new(),
+            next_tick: Instant::now(),
+            ticks: 0,
+            untrimmed_peak_bytes: 0,
+        }
+    }
+}
+
+impl Timers {
+    pub fn add(&mut self, deadline: Instant, client: Handle) {
+        self.timeouts.insert((deadline, client));
+    }
+
+    pub fn next(&self) -> Instant {
+        self.timeouts.first().map_or(self.next_tick, |(deadline, _)| self.next_tick.min(*deadline))
+    }
+}
+
+impl Front {
+    pub(super) fn cancel_timeout(&mut self, token: Token) {
+        if let Phase::Blocked(wait) = &self.clients[token].phase
+            && let Some(deadline) = wait.deadline
+        {
+            self.timers.timeouts.remove(&(deadline, self.clients.handle(token)));
+        }
+    }
+
+    #[inline]
+    pub(super) fn run_timers(&mut self) {
+        while let Some((deadline, handle)) = self.timers.timeouts.first().copied()
+            && deadline <= self.now
+        {
+            self.timers.timeouts.pop_first();
+            self.clients.find(handle).inspect(|token| _ = self.unblock(*token, None));
+        }
+        if self.timers.next_tick <= self.now {
+            self.timers.next_tick = self.now + TICK;
+            self.timers.ticks += 1;
+            self.stats.sample_rates(self.now);
+            if self.timers.ticks.is_multiple_of(TICKS_A_SECOND) {
+                self.check_clients();
+                self.trim_memory();
+            }
+        }
+    }
+
+    /// Closes idle clients, and has the output limits of the others looked at.
+    fn check_clients(&mut self) {
+        let timeout = Duration::from_secs(self.config.timeout_seconds);
+        let (mut idle, mut unread) = (Vec::new(), Vec::new());
+        for (token, client) in self.clients.iter() {
+            let may_idle = client.is_subscribed()
+                || client.is_held
+                || !matches!(client.phase, Phase::Ready | Phase::Closing);
+            if self.sockets.unsent_bytes(token) > 0 {
+                unread.push(token);
+            } else if !timeout.is_zero() && !may_idle && self.now - client.last_active > timeout {
+                idle.push(token);
+            }
+        }
+        idle.into_iter().for_each(|token| self.close(token));
+        unread.into_iter().for_each(|token| self.clients.mark_writable(token));
+    }
+
+    /// Gives memory back to the system once a good part of it has been freed.
+    fn trim_memory(&mut self) {
+        const WORTH_BYTES: usize = 8 << 20;
+        let (used, peak) = (Allocator::used_bytes(), &mut self.timers.untrimmed_peak_bytes);
+        *peak = used.max(*peak);
+        if *peak - used > WORTH_BYTES.max(used / 8) {
+            *peak = used;
+            Allocator::trim();
+        }
+    }
+}

@@ -1,0 +1,97 @@
+//! mimalloc, which asks for huge pages, with a count of the bytes in use for `maxmemory` and INFO.
+
+use std::alloc::{GlobalAlloc, Layout};
+use std::cell::Cell;
+use std::sync::atomic::AtomicIsize;
+use std::sync::atomic::Ordering::Relaxed;
+
+use libmimalloc_sys as mi;
+
+/// A thread adds to the shared count only this often, so that cores do not fight over it.
+const UNCOUNTED_BYTES: isize = 16 * 1024;
+/// What every block is aligned to without asking.
+const NATURAL_ALIGNMENT: usize = 8;
+
+static USED: AtomicIsize = AtomicIsize::new(0);
+static PEAK: AtomicIsize = AtomicIsize::new(0);
+
+thread_local! {
+    static UNCOUNTED: Cell<isize> = const { Cell::new(0) };
+}
+
+pub struct Allocator;
+
+/// About what mimalloc sets aside for `size` bytes: it has four size classes to each doubling.
+#[inline]
+fn block_bytes(size: usize) -> isize {
+    let step = if size <= 128 { 16 } else { (1 << (size.ilog2() - 2)).min(4096) };
+    ((size + step - 1) & !(step - 1)) as isize
+}
+
+#[inline]
+fn count(bytes: isize) {
+    UNCOUNTED.set(UNCOUNTED.get() + bytes);
+    if UNCOUNTED.get().abs() >= UNCOUNTED_BYTES {
+        Allocator::settle();
+    }
+}
+
+impl Allocator {
+    pub(crate) fn used_bytes() -> usize {
+        (USED.load(Relaxed) + UNCOUNTED.get()).max(0) as usize
+    }
+
+    pub(crate) fn peak_bytes() -> usize {
+        (PEAK.load(Relaxed) as usize).max(Self::used_bytes())
+    }
+
+    /// Brings this thread's share of the count up to date. A thread must call it before it ends.
+    pub(crate) fn settle() {
+        let bytes = UNCOUNTED.take();
+        let used = USED.fetch_add(bytes, Relaxed) + bytes;
+        if used > PEAK.load(Relaxed) {
+            PEAK.store(used, Relaxed);
+        }
+    }
+
+    /// Gives this thread's free pages back to the system.
+    pub(crate) fn trim() {
+        // SAFETY: it takes no pointers, and may be called at any time.
+        unsafe { mi::mi_collect(true) };
+    }
+}
+
+// SAFETY: every call goes to mimalloc with the size and alignment asked for, and counting allocates
+// nothing.
+unsafe impl GlobalAlloc for Allocator {
+    #[inline]
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        count(block_bytes(layout.size()));
+        // SAFETY: any size is allowed, and a layout's alignment is a power of two.
+        unsafe {
+            match layout.align() {
+                ..=NATURAL_ALIGNMENT => mi::mi_malloc(layout.size()).cast(),
+                align => mi::mi_malloc_aligned(layout.size(), align).cast(),
+            }
+        }
+    }
+
+    #[inline]
+    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+        count(-block_bytes(layout.size()));
+        // SAFETY: the caller passes a live block of this allocator.
+        unsafe { mi::mi_free(block.cast()) };
+    }
+
+    #[inline]
+    unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
+        count(block_bytes(size) - block_bytes(layout.size()));
+        // SAFETY: as in `alloc` and `dealloc`.
+        unsafe {
+            match layout.align() {
+                ..=NATURAL_ALIGNMENT => mi::mi_realloc(block.cast(), size).cast(),
+                align => mi::mi_realloc_aligned(block.cast(), size, align).cast(),
+            }
+        }
+    }
+}

@@ -1,0 +1,77 @@
+//! Signals, limits, and what the kernel says about this process.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use nix::sys::resource::{Resource, UsageWho, getrlimit, getrusage, setrlimit};
+use nix::sys::signal::{SigSet, Signal};
+use nix::sys::time::TimeValLike;
+use parking_lot::Mutex;
+
+/// Files to remove on the way out: the pid file and the Unix socket.
+static LITTER: Mutex<Vec<PathBuf>> = Mutex::new(Vec::new());
+
+pub fn remove_at_exit(path: PathBuf) {
+    LITTER.lock().push(path);
+}
+
+pub fn remove_litter() {
+    LITTER.lock().drain(..).for_each(|path| _ = std::fs::remove_file(path));
+}
+
+pub fn exit(code: i32) -> ! {
+    remove_litter();
+    // SAFETY: `_exit` only ends the process. Unlike `exit`, it runs no handlers that would free
+    // things under the other threads.
+    unsafe { libc::_exit(code) }
+}
+
+/// Keeps signals from all threads started after this, and returns those to wait for.
+pub fn block_signals() -> nix::Result<SigSet> {
+    let stopping = Signal::SIGINT | Signal::SIGTERM;
+    // A closed terminal or a file size limit must not kill the server; the write fails instead.
+    (stopping | Signal::SIGHUP | Signal::SIGXFSZ).thread_block()?;
+    Ok(stopping)
+}
+
+/// Raises the limit on open files as far as it goes, and returns it.
+pub fn raise_file_limit() -> nix::Result<u64> {
+    let (soft, hard) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    Ok(setrlimit(Resource::RLIMIT_NOFILE, hard, hard).map_or(soft, |()| hard))
+}
+
+/// System and user time.
+pub fn cpu_times() -> [Duration; 2] {
+    let times =
+        getrusage(UsageWho::RUSAGE_SELF).map(|usage| [usage.system_time(), usage.user_time()]);
+    times.map_or_else(
+        |_| Default::default(),
+        |times| times.map(|time| Duration::from_micros(time.num_microseconds() as u64)),
+    )
+}
+
+pub fn resident_bytes() -> Option<usize> {
+    kibibytes_in("/proc/self/status", "VmRSS:")
+}
+
+pub fn system_memory_bytes() -> Option<usize> {
+    kibibytes_in("/proc/meminfo", "MemTotal:")
+}
+
+fn kibibytes_in(file: &str, label: &str) -> Option<usize> {
+    let text = std::fs::read_to_string(file).ok()?;
+    let figure =
+        text.lines().find_map(|line| line.strip_prefix(label))?.split_whitespace().next()?;
+    Some(figure.parse::<usize>().ok()? * 1024)
+}
+
+pub fn description() -> String {
+    nix::sys::utsname::uname().map_or_else(
+        |_| "Linux".to_owned(),
+        |name| {
+            [name.sysname(), name.release(), name.machine()]
+                .map(|part| part.to_string_lossy())
+                .join(" ")
+        },
+    )
+}

@@ -1,0 +1,328 @@
+//! A core's client sockets, on one io_uring: multishot receives, and sends submitted together.
+
+use std::io;
+use std::os::fd::{AsRawFd, RawFd};
+use std::sync::Arc;
+use std::time::Instant;
+
+use io_uring::types::{Fd, Timespec};
+use io_uring::{IoUring, cqueue, opcode, squeue};
+use socket2::Socket;
+
+use super::Doorbell;
+use super::buffers::{GROUP, ReceiveBuffers};
+
+const SUBMISSIONS: u32 = 256;
+const COMPLETIONS: u32 = 2048;
+const MOST_BYTES_A_SEND: usize = 1 << 20;
+const KEPT_SEND_BYTES: usize = 64 * 1024;
+
+/// Names a socket until it is closed. The number is then used again.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Token(pub u32);
+
+impl Token {
+    #[inline]
+    pub fn index(self) -> usize {
+        self.0 as usize
+    }
+}
+
+pub enum SocketEvent<'a> {
+    Received(&'a [u8]),
+    /// The peer will send no more.
+    Ended,
+    /// All that was being sent has gone.
+    Sent,
+    Failed,
+}
+
+/// The high half of a request's user data; the token is the low half.
+mod kind {
+    pub const RECEIVE: u64 = 0;
+    pub const SEND: u64 = 1;
+    pub const DOORBELL: u64 = 2;
+    pub const ALARM: u64 = 3;
+    pub const OTHER: u64 = 4;
+}
+
+struct Slot {
+    socket: Socket,
+    /// The kernel reads this while it is not empty, so it must not change.
+    sending: Vec<u8>,
+    sent: usize,
+    wants_data: bool,
+    is_receiving: bool,
+    is_closed: bool,
+}
+
+pub struct Sockets {
+    ring: IoUring,
+    buffers: ReceiveBuffers,
+    doorbell: Arc<Doorbell>,
+    slots: Vec<Option<Slot>>,
+    free: Vec<Token>,
+    completions: Vec<cqueue::Entry>,
+    /// The soonest timeout in the ring, and the kernel's copy of its length.
+    alarm: Option<Instant>,
+    alarm_length: Box<Timespec>,
+}
+
+impl Sockets {
+    pub(super) fn new(doorbell: Arc<Doorbell>) -> io::Result<Self> {
+        let mut builder = IoUring::builder();
+        let ring = builder
+            .setup_cqsize(COMPLETIONS)
+            .setup_coop_taskrun()
+            .setup_single_issuer()
+            .build(SUBMISSIONS)?;
+        let mut sockets = Self {
+            buffers: ReceiveBuffers::register(&ring)?,
+            ring,
+            doorbell,
+            slots: Vec::new(),
+            free: Vec::new(),
+            completions: Vec::new(),
+            alarm: None,
+            alarm_length: Box::default(),
+        };
+        sockets.listen_for_doorbell();
+        Ok(sockets)
+    }
+
+    pub(super) fn descriptor(&self) -> RawFd {
+        self.ring.as_raw_fd()
+    }
+
+    pub fn add(&mut self, socket: Socket) -> Token {
+        let token = self.free.pop().unwrap_or_else(|| {
+            self.slots.push(None);
+            Token(self.slots.len() as u32 - 1)
+        });
+        let slot = Slot {
+            socket,
+            sending: Vec::new(),
+            sent: 0,
+            wants_data: true,
+            is_receiving: false,
+            is_closed: false,
+        };
+        self.slots[token.index()] = Some(slot);
+        self.settle(token);
+        token
+    }
+
+    #[inline]
+    fn slot(&mut self, token: Token) -> &mut Slot {
+        self.slots[token.index()].as_mut().expect("the token is in use")
+    }
+
+    /// Stops or resumes receiving. A little may still arrive after a stop.
+    #[inline]
+    pub fn want_data(&mut self, token: Token, wants_data: bool) {
+        let slot = self.slot(token);
+        if std::mem::replace(&mut slot.wants_data, wants_data) == wants_data {
+            return;
+        }
+        if !wants_data && slot.is_receiving {
+            self.push_plain(
+                opcode::AsyncCancel::new(user_data(kind::RECEIVE, token)).build(),
+                kind::OTHER,
+                token,
+            );
+        }
+        self.settle(token);
+    }
+
+    /// How much of the current send has not gone yet.
+    #[inline]
+    pub fn unsent_bytes(&self, token: Token) -> usize {
+        self.slots[token.index()].as_ref().map_or(0, |slot| slot.sending.len() - slot.sent)
+    }
+
+    /// Takes the contents of `out`, unless a send is under way; then try again after `Sent`.
+    #[inline]
+    pub fn send(&mut self, token: Token, out: &mut Vec<u8>) {
+        let slot = self.slot(token);
+        if slot.sending.is_empty() && !out.is_empty() {
+            std::mem::swap(&mut slot.sending, out);
+            self.continue_send(token);
+        }
+    }
+
+    /// No more events come for `token`. What was not sent yet is lost.
+    pub fn close(&mut self, token: Token) {
+        self.want_data(token, false);
+        let slot = self.slot(token);
+        slot.is_closed = true;
+        if !slot.sending.is_empty() {
+            self.push_plain(
+                opcode::AsyncCancel::new(user_data(kind::SEND, token)).build(),
+                kind::OTHER,
+                token,
+            );
+        }
+        self.settle(token);
+    }
+
+    /// Starts receiving if that is wanted, and frees a closed slot that the kernel has let go of.
+    #[inline]
+    fn settle(&mut self, token: Token) {
+        let slot = self.slot(token);
+        if slot.is_receiving {
+        } else if slot.wants_data {
+            slot.is_receiving = true;
+            let receive = opcode::RecvMulti::new(Fd(slot.socket.as_raw_fd()), GROUP).build();
+            self.push_plain(receive, kind::RECEIVE, token);
+        } else if slot.is_closed && slot.sending.is_empty() {
+            self.slots[token.index()] = None;
+            self.free.push(token);
+        }
+    }
+
+    fn continue_send(&mut self, token: Token) {
+        let slot = self.slot(token);
+        let rest = &slot.sending[slot.sent..];
+        let send = opcode::Send::new(
+            Fd(slot.socket.as_raw_fd()),
+            rest.as_ptr(),
+            rest.len().min(MOST_BYTES_A_SEND) as u32,
+        );
+        // SAFETY: `sending` is neither changed nor freed until this request completes.
+        unsafe {
+            self.push(
+                send.flags(libc::MSG_NOSIGNAL).build().user_data(user_data(kind::SEND, token)),
+            )
+        };
+    }
+
+    fn listen_for_doorbell(&mut self) {
+        let poll =
+            opcode::PollAdd::new(Fd(self.doorbell.descriptor()), libc::POLLIN as u32).multi(true);
+        self.push_plain(poll.build(), kind::DOORBELL, Token(0));
+    }
+
+    /// Queues a request that points to no memory of ours.
+    fn push_plain(&mut self, request: squeue::Entry, kind: u64, token: Token) {
+        // SAFETY: there is no buffer to keep alive, and a slot keeps its socket open while it has
+        // requests.
+        unsafe { self.push(request.user_data(user_data(kind, token))) };
+    }
+
+    /// # Safety
+    /// What the request points to must stay valid for as long as the kernel uses it.
+    #[inline]
+    unsafe fn push(&mut self, request: squeue::Entry) {
+        // SAFETY: the caller vouches for the request.
+        while unsafe { self.ring.submission().push(&request) }.is_err() {
+            self.enter(0);
+        }
+    }
+
+    fn enter(&mut self, completions: usize) {
+        if let Err(error) = self.ring.submit_and_wait(completions) {
+            let is_passing = matches!(
+                error.raw_os_error(),
+                Some(libc::EINTR | libc::EAGAIN | libc::EBUSY | libc::ENOMEM)
+            );
+            assert!(is_passing, "io_uring_enter failed: {error}");
+        }
+    }
+
+    fn set_alarm(&mut self, deadline: Instant) {
+        if self.alarm.is_none_or(|alarm| deadline < alarm) {
+            self.alarm = Some(deadline);
+            *self.alarm_length = deadline.saturating_duration_since(Instant::now()).into();
+            let timeout = opcode::Timeout::new(&raw const *self.alarm_length).build();
+            // SAFETY: the length is boxed and lives as long as the ring; the kernel copies it on
+            // submission.
+            unsafe { self.push(timeout.user_data(user_data(kind::ALARM, Token(0)))) };
+        }
+    }
+
+    /// Submits what is queued. With a deadline, it then waits until something happens.
+    pub fn submit_and_wait(&mut self, deadline: Option<Instant>) {
+        deadline.inspect(|deadline| self.set_alarm(*deadline));
+        let queue = self.ring.submission();
+        let is_needed = deadline.is_some() || !queue.is_empty() || queue.cq_overflow();
+        drop(queue);
+        if is_needed {
+            self.enter(usize::from(deadline.is_some()));
+        }
+    }
+
+    /// Submits what is queued. The ring's descriptor turns readable by the deadline, or else at once.
+    pub(super) fn submit_and_become_readable(&mut self, deadline: Option<Instant>) {
+        match deadline {
+            Some(deadline) => self.set_alarm(deadline),
+            None => self.push_plain(opcode::Nop::new().build(), kind::OTHER, Token(0)),
+        }
+        self.submit_and_wait(None);
+    }
+
+    /// Reports what has happened since the last call.
+    pub fn reap(&mut self, mut report: impl FnMut(Token, SocketEvent<'_>)) {
+        let mut completions = std::mem::take(&mut self.completions);
+        completions.extend(self.ring.completion());
+        for completion in completions.drain(..) {
+            let token = Token(completion.user_data() as u32);
+            match completion.user_data() >> 32 {
+                kind::RECEIVE => self.received(token, &completion, &mut report),
+                kind::SEND => self.sent(token, completion.result(), &mut report),
+                kind::DOORBELL if !cqueue::more(completion.flags()) => self.listen_for_doorbell(),
+                kind::ALARM => self.alarm = self.alarm.filter(|alarm| *alarm > Instant::now()),
+                _ => {}
+            }
+        }
+        self.completions = completions;
+    }
+
+    #[inline]
+    fn received(
+        &mut self,
+        token: Token,
+        completion: &cqueue::Entry,
+        report: &mut impl FnMut(Token, SocketEvent<'_>),
+    ) {
+        let (result, is_open) = (completion.result(), !self.slot(token).is_closed);
+        let mut report = |event: SocketEvent| _ = is_open.then(|| report(token, event));
+        if let Some(id) = cqueue::buffer_select(completion.flags()) {
+            // SAFETY: this completion, which is seen once, reports that many bytes in that buffer.
+            unsafe {
+                self.buffers.consume(id, result.max(0) as usize, |bytes| {
+                    report(SocketEvent::Received(bytes))
+                })
+            };
+        }
+        if !cqueue::more(completion.flags()) {
+            let slot = self.slot(token);
+            slot.is_receiving = false;
+            if result <= 0 && !matches!(-result, libc::ENOBUFS | libc::ECANCELED | libc::EINTR) {
+                slot.wants_data = false;
+                report(if result == 0 { SocketEvent::Ended } else { SocketEvent::Failed });
+            }
+            self.settle(token);
+        }
+    }
+
+    #[inline]
+    fn sent(&mut self, token: Token, result: i32, report: &mut impl FnMut(Token, SocketEvent<'_>)) {
+        let slot = self.slot(token);
+        slot.sent += result.max(0) as usize;
+        if result > 0 && slot.sent < slot.sending.len() && !slot.is_closed {
+            return self.continue_send(token);
+        }
+        slot.sending.clear();
+        slot.sending.shrink_to(KEPT_SEND_BYTES);
+        slot.sent = 0;
+        if slot.is_closed {
+            self.settle(token);
+        } else {
+            report(token, if result > 0 { SocketEvent::Sent } else { SocketEvent::Failed });
+        }
+    }
+}
+
+fn user_data(kind: u64, token: Token) -> u64 {
+    kind << 32 | u64::from(token.0)
+}

@@ -1,0 +1,154 @@
+//! Holds the configuration, and puts it into force.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Acquire, Release};
+
+use anyhow::{anyhow, ensure};
+use parking_lot::Mutex;
+use shardkeep_commands::{Class, Eviction, Ranking, Settings};
+use shardkeep_engine::Hub;
+use shardkeep_keeper::{Policy, Request, SaveRule, SyncPolicy};
+
+use super::Server;
+use crate::config::{AppendFsync, Config, MaxmemoryPolicy};
+use crate::process::{DirLock, log};
+
+pub struct Configuration {
+    state: Mutex<State>,
+    version: AtomicU64,
+}
+
+struct State {
+    config: Arc<Config>,
+    /// A lock is kept after its file is given up, since a save to that file may still be running.
+    locks: Vec<DirLock>,
+}
+
+impl State {
+    fn adopt(&mut self, config: Config, hub: &Hub) -> anyhow::Result<()> {
+        let log_name = format!("{}/{}", config.appenddirname, config.appendfilename);
+        for name in
+            [Some(&config.dbfilename), config.appendonly.then_some(&log_name)].into_iter().flatten()
+        {
+            if !self.locks.iter().any(|lock| lock.covers(&config.dir, name)) {
+                self.locks.push(DirLock::take(&config.dir, name)?);
+            }
+        }
+        hub.set_settings(settings_of(&config, &hub.settings()));
+        hub.set_memory_limit(config.maxmemory_bytes as usize);
+        log::set_level(config.loglevel);
+        self.config = Arc::new(config);
+        Ok(())
+    }
+}
+
+impl Configuration {
+    pub(super) fn new(config: Config, hub: &Hub) -> anyhow::Result<Self> {
+        let mut state = State { config: Arc::default(), locks: Vec::new() };
+        state.adopt(config, hub)?;
+        Ok(Self { state: Mutex::new(state), version: AtomicU64::new(0) })
+    }
+
+    pub fn get(&self) -> Arc<Config> {
+        self.state.lock().config.clone()
+    }
+
+    /// Changes with each change of the configuration.
+    #[inline]
+    pub fn version(&self) -> u64 {
+        self.version.load(Acquire)
+    }
+}
+
+impl Server {
+    /// CONFIG SET. `done` is called once the change is in force, or has failed.
+    pub fn reconfigure(
+        self: &Arc<Self>,
+        changes: &[(&[u8], &[u8])],
+        client_is_local: bool,
+        done: impl FnOnce(anyhow::Result<()>) + Send + 'static,
+    ) {
+        // The lock is held until the keeper has the request, which keeps changes in order.
+        let mut state = self.configuration.state.lock();
+        let old = state.config.clone();
+        let adopted = old.with_changes(changes, client_is_local).map_err(Into::into).and_then(|new| {
+            ensure!(
+                new.dir == old.dir || !(old.appendonly || self.persistence.is_loading()),
+                "CONFIG SET failed (possibly related to argument 'dir') - the log would stay behind; \
+                 turn appendonly off first"
+            );
+            state.adopt(new, &self.hub)
+        });
+        self.configuration.version.fetch_add(1, Release);
+        let policy = policy_of(&state.config);
+        if policy == policy_of(&old) {
+            return done(adopted);
+        }
+        let server = self.clone();
+        self.persistence.request(Request::Configure(Box::new(policy)), move |result| {
+            // Only turning the log on can fail.
+            if result.is_err() {
+                Arc::make_mut(&mut server.configuration.state.lock().config).appendonly = false;
+                server.configuration.version.fetch_add(1, Release);
+            }
+            done(result.map(drop).map_err(|refusal| {
+                anyhow!("CONFIG SET failed (possibly related to argument 'appendonly') - {refusal}")
+            }));
+        });
+    }
+}
+
+pub fn policy_of(config: &Config) -> Policy {
+    Policy {
+        dump_path: config.dir.join(&config.dbfilename),
+        save_rules: config
+            .save
+            .iter()
+            .map(|rule| SaveRule { seconds: rule.seconds, changes: rule.changes })
+            .collect(),
+        compress: config.rdbcompression,
+        checksum_dumps: config.rdbchecksum,
+        stop_writes_on_save_error: config.stop_writes_on_bgsave_error,
+        skip_module_data: config.rdb_skip_module_data,
+        log_on: config.appendonly,
+        log_dir: config.dir.join(&config.appenddirname),
+        log_prefix: config.appendfilename.clone(),
+        sync: match config.appendfsync {
+            AppendFsync::Always => SyncPolicy::Always,
+            AppendFsync::Everysec => SyncPolicy::EverySecond,
+            AppendFsync::No => SyncPolicy::Rarely,
+        },
+        hold_syncs_during_snapshots: config.no_appendfsync_on_rewrite,
+        load_torn_log: config.aof_load_truncated,
+        rewrite_growth_percent: config.auto_aof_rewrite_percentage,
+        rewrite_min_bytes: config.auto_aof_rewrite_min_size_bytes,
+    }
+}
+
+fn settings_of(config: &Config, old: &Settings) -> Settings {
+    use MaxmemoryPolicy::*;
+    let policy = config.maxmemory_policy;
+    let ranking = match policy {
+        VolatileLru | AllkeysLru => Some(Ranking::LeastRecent),
+        VolatileLfu | AllkeysLfu => Some(Ranking::LeastFrequent),
+        VolatileRandom | AllkeysRandom => Some(Ranking::Random),
+        VolatileTtl => Some(Ranking::SoonestExpiry),
+        NoEviction => None,
+    };
+    let only_expiring = matches!(policy, VolatileLru | VolatileLfu | VolatileRandom | VolatileTtl);
+    Settings {
+        databases: config.databases as u32,
+        max_string_bytes: config.proto_max_bulk_len_bytes.min(u32::MAX as u64 / 2) as usize,
+        compress_dumps: config.rdbcompression,
+        notify: Class::from_letters(&config.notify_keyspace_events),
+        eviction: ranking.map(|ranking| Eviction { ranking, only_expiring }),
+        eviction_samples: config.maxmemory_samples,
+        lfu_log_factor: config.lfu_log_factor,
+        lfu_decay_minutes: config.lfu_decay_time_minutes,
+        stream_node_max_entries: config.stream_node_max_entries,
+        stream_node_max_bytes: config.stream_node_max_bytes as usize,
+        hll_sparse_max_bytes: config.hll_sparse_max_bytes as usize,
+        ..old.clone()
+    }
+}

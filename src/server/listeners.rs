@@ -1,0 +1,191 @@
+//! Listens, and deals each new connection to the core that has the fewest.
+
+use std::io::{self, ErrorKind};
+use std::net::SocketAddr;
+use std::os::fd::AsFd;
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use anyhow::{Context, ensure};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use shardkeep_aof::ShardId;
+use socket2::{Domain, SockAddr, Socket, TcpKeepalive, Type};
+
+use super::Server;
+use crate::config::Config;
+use crate::process::os;
+
+const TOO_MANY: &str = "-ERR max number of clients reached\r\n";
+const PROTECTED: &str = "-DENIED shardkeep is in protected mode, because no password is set, and takes \
+    connections only from this machine. Set `requirepass`, or if the network is trusted, set \
+    `protected-mode no` in the config file, on the command line, or with CONFIG SET from this machine.\r\n";
+
+pub struct Listeners(Vec<Socket>);
+
+pub struct Accepted {
+    pub socket: Socket,
+    pub number: u64,
+    pub address: String,
+    pub local_address: String,
+    /// It came over loopback or the Unix socket.
+    pub is_local: bool,
+    pub is_unix: bool,
+}
+
+impl Listeners {
+    pub fn open(config: &Config) -> anyhow::Result<Self> {
+        let (mut sockets, backlog) = (Vec::new(), config.tcp_backlog as i32);
+        for bind in config.bind.iter().filter(|_| config.port != 0) {
+            match bind.resolve(config.port).and_then(|address| listen_tcp(address, backlog)) {
+                Ok(socket) => sockets.push(socket),
+                Err(error) if bind.optional && error.kind() != ErrorKind::AddrInUse => {
+                    tracing::info!("Not listening on the optional address {}: {error}", bind.host);
+                }
+                Err(error) => {
+                    return Err(error)
+                        .context(format!("cannot listen on {} port {}", bind.host, config.port));
+                }
+            }
+        }
+        if let Some(path) = config.unixsocket.as_ref().map(|path| config.dir.join(path)) {
+            let socket = listen_unix(&path, config.unixsocketperm.0, backlog);
+            sockets.push(socket.with_context(|| format!("cannot listen on {}", path.display()))?);
+            os::remove_at_exit(path);
+        }
+        ensure!(
+            !sockets.is_empty(),
+            "there is nothing to listen on: set `port` and `bind`, or `unixsocket`"
+        );
+        Ok(Self(sockets))
+    }
+
+    pub fn accept_for_ever(&self, server: &Server, deal: impl Fn(ShardId, Accepted)) -> ! {
+        let mut next_number = 1;
+        let mut polled: Vec<_> =
+            self.0.iter().map(|socket| PollFd::new(socket.as_fd(), PollFlags::POLLIN)).collect();
+        loop {
+            // A failed poll only means that accepting is tried in vain.
+            _ = poll(&mut polled, PollTimeout::NONE);
+            for listener in &self.0 {
+                match listener
+                    .accept()
+                    .and_then(|(socket, peer)| admit(server, socket, &peer, next_number))
+                {
+                    Ok(Some(accepted)) => {
+                        next_number += 1;
+                        let counts =
+                            ShardId::all(server.client_counts.len()).zip(&server.client_counts);
+                        let (core, count) =
+                            counts.min_by_key(|(_, count)| count.load(Relaxed)).expect("a core");
+                        count.fetch_add(1, Relaxed);
+                        deal(core, accepted);
+                    }
+                    Ok(None) => _ = server.rejected_connections.fetch_add(1, Relaxed),
+                    Err(error)
+                        if matches!(
+                            error.raw_os_error(),
+                            Some(libc::EMFILE | libc::ENFILE | libc::ENOMEM)
+                        ) =>
+                    {
+                        tracing::warn!("Cannot accept a connection: {error}");
+                        std::thread::sleep(Duration::from_millis(100));
+                    }
+                    Err(_) => {}
+                }
+            }
+        }
+    }
+}
+
+/// Without SO_REUSEPORT, so that a second server cannot share the port unnoticed.
+fn listen_tcp(address: SocketAddr, backlog: i32) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
+    socket.set_reuse_address(true)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(true)?;
+    }
+    socket.bind(&address.into())?;
+    socket.listen(backlog).map(|()| socket)
+}
+
+fn listen_unix(path: &Path, mode: u32, backlog: i32) -> io::Result<Socket> {
+    let is_socket = path.metadata().is_ok_and(|metadata| metadata.file_type().is_socket());
+    if is_socket && UnixStream::connect(path).is_err() {
+        std::fs::remove_file(path)?;
+    }
+    let socket = Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?;
+    socket.bind(&SockAddr::unix(path)?)?;
+    if mode != 0 {
+        std::fs::set_permissions(path, PermissionsExt::from_mode(mode))?;
+    }
+    socket.listen(backlog).map(|()| socket)
+}
+
+/// Why a connection is turned away, as an error reply.
+fn refusal(config: &Config, clients: usize, is_local: bool) -> Option<&'static str> {
+    if clients >= config.maxclients {
+        Some(TOO_MANY)
+    } else {
+        (config.protected_mode && config.requirepass.is_none() && !is_local).then_some(PROTECTED)
+    }
+}
+
+fn admit(
+    server: &Server,
+    socket: Socket,
+    peer: &SockAddr,
+    number: u64,
+) -> io::Result<Option<Accepted>> {
+    let (config, local) = (server.configuration.get(), socket.local_addr()?);
+    let is_local = peer.as_socket().is_none_or(|address| address.ip().to_canonical().is_loopback());
+    if let Some(reply) = refusal(&config, server.client_count(), is_local) {
+        _ = socket.send_with_flags(reply.as_bytes(), libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL);
+        return Ok(None);
+    }
+    if !local.is_unix() {
+        socket.set_tcp_nodelay(true)?;
+        if config.tcp_keepalive_seconds > 0 {
+            // The kernel takes no longer time than this.
+            let seconds = config.tcp_keepalive_seconds.min(32_767);
+            let probes =
+                TcpKeepalive::new().with_time(Duration::from_secs(seconds)).with_retries(3);
+            socket.set_tcp_keepalive(
+                &probes.with_interval(Duration::from_secs(seconds.div_ceil(3))),
+            )?;
+        }
+    }
+    let describe = |address: &SockAddr| match (address.as_socket(), local.as_pathname()) {
+        (Some(address), _) => address.to_string(),
+        (None, path) => format!("{}:0", path.unwrap_or(Path::new("")).display()),
+    };
+    let (address, local_address) = (describe(peer), describe(&local));
+    Ok(Some(Accepted {
+        socket,
+        number,
+        address,
+        local_address,
+        is_local,
+        is_unix: local.is_unix(),
+    }))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::Password;
+
+    #[test]
+    fn protected_mode_refuses_only_remote_clients_of_a_server_without_a_password() {
+        let stock = Config::default();
+        assert_eq!(refusal(&stock, 0, false), Some(PROTECTED));
+        assert_eq!(refusal(&stock, 0, true), None);
+        assert_eq!(refusal(&Config { protected_mode: false, ..stock.clone() }, 0, false), None);
+        assert_eq!(
+            refusal(&Config { requirepass: Some(Password::new("p")), ..stock }, 0, false),
+            None
+        );
+    }
+}

@@ -1,0 +1,83 @@
+//! What all cores share, beside the engine.
+
+mod configure;
+mod environment;
+mod listeners;
+mod names;
+mod pause;
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::time::Instant;
+
+pub use configure::{Configuration, policy_of};
+pub use environment::Host;
+pub use listeners::{Accepted, Listeners};
+pub use names::Names;
+pub use pause::{Pause, PauseScope};
+use shardkeep_engine::Hub;
+use shardkeep_keeper::{Persistence, Refusal, Request};
+
+use crate::config::{Config, ShutdownOptions};
+use crate::process::os;
+
+pub struct Server {
+    pub host: Arc<Host>,
+    pub hub: Arc<Hub>,
+    pub persistence: Arc<Persistence>,
+    pub configuration: Configuration,
+    pub names: Names,
+    pub pause: Pause,
+    /// How many connections each core has.
+    pub client_counts: Vec<AtomicUsize>,
+    pub rejected_connections: AtomicU64,
+    pub started: Instant,
+    pub run_id: String,
+}
+
+impl Server {
+    pub fn new(config: Config, host: Arc<Host>) -> anyhow::Result<Arc<Self>> {
+        let hub = Hub::new(config.shards, Default::default(), host.clone());
+        Ok(Arc::new(Self {
+            persistence: Persistence::new(hub.clone()),
+            names: Names::new(&config.rename_command)?,
+            pause: Pause::default(),
+            client_counts: (0..config.shards).map(|_| AtomicUsize::new(0)).collect(),
+            rejected_connections: AtomicU64::new(0),
+            started: Instant::now(),
+            run_id: (0..40).map(|_| fastrand::digit(16)).collect(),
+            configuration: Configuration::new(config, &hub)?,
+            host,
+            hub,
+        }))
+    }
+
+    pub fn client_count(&self) -> usize {
+        self.client_counts.iter().map(|count| count.load(Relaxed)).sum()
+    }
+
+    /// Exits once the log is synced and any dump is saved, or else calls `failed`.
+    pub fn shut_down(
+        &self,
+        options: ShutdownOptions,
+        failed: impl FnOnce(Refusal) + Send + 'static,
+    ) {
+        // Saving now would replace the dump with less than it holds.
+        if self.persistence.is_loading() {
+            tracing::warn!("Stopping during the load; the files are as they were");
+            os::exit(0);
+        }
+        let save = options.save || (!options.nosave && !self.configuration.get().save.is_empty());
+        self.persistence.request(Request::Shutdown { save, force: options.force }, |result| {
+            let Err(refusal) = result else {
+                tracing::warn!("shardkeep is now ready to exit");
+                os::exit(0);
+            };
+            tracing::warn!(
+                "Not stopping, because the data could not be saved. SHUTDOWN NOSAVE stops without"
+            );
+            failed(refusal);
+        });
+    }
+}
