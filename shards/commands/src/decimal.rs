@@ -28,6 +28,10 @@ impl Decimal {
         (!vanished && parsed.value.is_finite()).then_some(Self(parsed.value))
     }
 
+    pub(crate) fn is_finite(self) -> bool {
+        self.0.is_finite()
+    }
+
     /// The sum, with up to 17 decimals and no exponent.
     pub(crate) fn sum_text(self, other: Self) -> Result<String> {
         let sum = (self.0 + other.0).value;

@@ -192,9 +192,11 @@ impl Entry {
         })
     }
 
+    /// A hash also expires with the last of its fields.
     #[inline]
     pub fn is_expired(&self, now_ms: i64) -> bool {
         self.expiry_ms().is_some_and(|expiry_ms| expiry_ms < now_ms)
+            || self.as_hash().is_some_and(|hash| hash.has_only_expired(now_ms))
     }
 
     #[inline]
@@ -287,6 +289,12 @@ impl Entry {
     /// Changes a packed value to its large form, or replaces a large one.
     pub(crate) fn make_large(&mut self, value: Large) {
         *self = Self::large(self.key(), value, self.expiry_ms()).with_history_of(self);
+    }
+
+    /// Replaces the value with a packed one of the same kind.
+    pub(crate) fn make_packed(&mut self, payload: &[u8]) {
+        let packed = Self::packed(self.key(), self.kind(), payload, self.expiry_ms());
+        *self = packed.with_history_of(self);
     }
 
     /// The same value and expiry under another key.

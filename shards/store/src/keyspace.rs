@@ -256,8 +256,17 @@ impl Keyspace {
         self.table(db).is_some_and(|table| table.may_have_due(now_ms))
     }
 
-    /// Some keys that have expired by `now_ms`, possibly none, which the caller must remove.
-    /// `None` once there are no more.
+    /// Makes [`Self::take_due_keys`] find `key` once the first of its fields has expired.
+    pub fn note_due(&mut self, db: u32, key: &[u8]) {
+        if let Some(Database { table, .. }) = self.dbs.get_mut(db as usize)
+            && let Some(slot) = table.find(KeyHash::of(key), key)
+        {
+            table.note_due(slot);
+        }
+    }
+
+    /// Some keys that have expired by `now_ms` or whose fields may have, possibly none. The caller
+    /// must remove each, or call [`Self::note_due`] for it. `None` once there are no more.
     pub fn take_due_keys(&mut self, db: u32, now_ms: i64) -> Option<Vec<Box<[u8]>>> {
         self.dbs.get_mut(db as usize)?.table.take_due_keys(now_ms)
     }

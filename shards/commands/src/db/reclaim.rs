@@ -1,12 +1,17 @@
-//! Deletes keys that no client asked to delete: expired ones, and victims of `maxmemory`.
+//! Deletes what no client asked to delete: expired keys and fields, and victims of `maxmemory`.
 
-use shardkeep_store::Entry;
+use shardkeep_store::value::HashMut;
+use shardkeep_store::{Edit, Entry};
 
 use super::Db;
 use crate::{Class, Eviction, Ranking, usage};
 
 /// How long to look for a key with an expiry among keys without, for each sample.
 const TRIES_PER_SAMPLE: usize = 64;
+/// About how many entries a page of a table holds.
+const FIELDS_PER_PAGE: usize = 512;
+/// What sweeping a hash costs however small it is, as a number of fields.
+const HASH_VISIT_FIELDS: usize = 4;
 
 impl Db<'_> {
     #[inline]
@@ -20,27 +25,105 @@ impl Db<'_> {
     pub(crate) fn expire_if_due(&mut self, key: &[u8]) {
         let (db, horizon_ms) = (self.number(), self.horizon_ms);
         let shard = self.shard_mut(key);
-        if shard.keyspace.get(db, key).is_some_and(|entry| entry.is_expired(horizon_ms)) {
-            shard.keyspace.remove(db, key);
+        let Some(entry) = shard.keyspace.get(db, key).filter(|entry| entry.is_expired(horizon_ms))
+        else {
+            return;
+        };
+        let has_own_time_left = entry.expiry_ms().is_none_or(|expiry_ms| expiry_ms >= horizon_ms);
+        if let Some(hash) = entry.as_hash().filter(|_| has_own_time_left) {
+            shard.stats.expired_fields += hash.len() as u64;
+            self.notify(key, Class::HASH, "hexpired");
+            self.notify(key, Class::GENERIC, "del");
+        } else {
             shard.stats.expired_keys += 1;
-            self.log_beside(key, &[b"DEL", key]);
             self.notify(key, Class::EXPIRED, "expired");
-            self.note_ready(key);
+        }
+        self.shard_mut(key).keyspace.remove(db, key);
+        self.log_beside(key, &[b"DEL", key]);
+        self.note_ready(key);
+    }
+
+    /// A write to a hash does this first, for the fields that it names. The others are left to the
+    /// sweep, since there may be millions.
+    #[inline]
+    pub(crate) fn expire_fields_if_due<'n>(
+        &mut self,
+        key: &[u8],
+        names: impl Iterator<Item = &'n [u8]>,
+    ) {
+        let horizon_ms = self.horizon_ms;
+        let Some(mut hash) = self.hash_with_due_fields(key) else { return };
+        let remove_if_expired = |name: &&[u8]| {
+            hash.view().get(name).is_some_and(|field| field.is_expired(horizon_ms))
+                && hash.remove(name)
+        };
+        let expired: Vec<_> = names.filter(remove_if_expired).collect();
+        self.report_expired_fields(key, &expired);
+    }
+
+    /// Call this after giving a field an expiry, so that the sweep comes by.
+    pub(crate) fn note_field_expiry(&mut self, key: &[u8]) {
+        let db = self.number();
+        self.shard_mut(key).keyspace.note_due(db, key);
+    }
+
+    #[inline]
+    fn hash_with_due_fields(&mut self, key: &[u8]) -> Option<HashMut<'_>> {
+        let (db, horizon_ms) = (self.number(), self.horizon_ms);
+        let keyspace = &mut self.shard_mut(key).keyspace;
+        let is_due = keyspace.may_have_due(db, horizon_ms)
+            && keyspace.get(db, key)?.as_hash()?.may_have_due(horizon_ms);
+        if is_due { keyspace.edit(db, key).map(HashMut::of) } else { None }
+    }
+
+    fn report_expired_fields(&mut self, key: &[u8], names: &[impl AsRef<[u8]>]) {
+        if names.is_empty() {
+            return;
+        }
+        let words = [b"HDEL", key].into_iter().chain(names.iter().map(AsRef::as_ref));
+        self.log_beside(key, &words.collect::<Vec<_>>());
+        self.notify(key, Class::HASH, "hexpired");
+        let (db, shard) = (self.number(), self.shard_mut(key));
+        shard.stats.expired_fields += names.len() as u64;
+        if shard.keyspace.get(db, key).is_some_and(Entry::is_emptied) {
+            shard.keyspace.remove(db, key);
+            self.notify(key, Class::GENERIC, "del");
         }
     }
 
-    /// Deletes the expired keys in up to `pages` pages of the held shard. True if that was all.
+    /// Deletes the expired keys in up to `pages` pages of the held shard, and the expired fields in
+    /// about as many pages of hashes. True if that was all.
     pub fn sweep_expired(&mut self, mut pages: usize) -> bool {
+        let mut fields = pages.saturating_mul(FIELDS_PER_PAGE);
         for db in 0..self.shards[0].keyspace.db_count() {
             self.origin.db = db;
-            while pages > 0 && self.may_have_expired() {
+            while pages > 0 && fields > 0 && self.may_have_expired() {
                 let keys = self.shards[0].keyspace.take_due_keys(db, self.horizon_ms);
-                keys.iter().flatten().for_each(|key| self.expire_if_due(key));
+                for key in keys.iter().flatten() {
+                    self.expire_if_due(key);
+                    self.sweep_fields(key, &mut fields);
+                }
                 pages -= 1;
             }
         }
         self.serve_waiters();
-        pages > 0
+        pages > 0 && fields > 0
+    }
+
+    /// Looks at about `budget` fields of `key`, if it is still there, and leaves the rest for later.
+    fn sweep_fields(&mut self, key: &[u8], budget: &mut usize) {
+        let (horizon_ms, mut names) = (self.horizon_ms, Vec::new());
+        if *budget > 0
+            && let Some(mut hash) = self.hash_with_due_fields(key)
+        {
+            while *budget > 0 && hash.view().may_have_due(horizon_ms) {
+                let cost = HASH_VISIT_FIELDS + hash.view().len().min(FIELDS_PER_PAGE);
+                *budget = budget.saturating_sub(cost);
+                names.append(&mut hash.remove_due(horizon_ms));
+            }
+        }
+        self.report_expired_fields(key, &names);
+        self.note_field_expiry(key);
     }
 
     /// Evicts from the held shard until about `bytes` are freed or `most_keys` are gone. Returns

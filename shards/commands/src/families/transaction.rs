@@ -23,8 +23,10 @@ fn watch(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     let watch = db.caller().watch.as_ref().ok_or(Error::new("ERR WATCH needs a connection"))?;
     let (number, weak) = (db.number(), Arc::downgrade(watch));
     for key in args.from(1) {
-        if let Some(expiry_ms) = db.peek(key).and_then(Entry::expiry_ms) {
-            watch.end_at(expiry_ms);
+        if let Some(entry) = db.peek(key) {
+            let field_ms =
+                entry.as_hash().and_then(|hash| hash.at(db.horizon_ms()).next_expiry_ms());
+            entry.expiry_ms().into_iter().chain(field_ms).for_each(|ms| watch.end_at(ms));
         }
         let watches = &mut db.shard_mut(key).watches;
         if !watches.of_key(number, key).any(|other| other.ptr_eq(&weak)) {

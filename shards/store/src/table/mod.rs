@@ -256,6 +256,37 @@ impl<B: Buckets> Table<B> {
         self.due_ms < now_ms
     }
 
+    /// No entry is due before this.
+    #[inline]
+    pub(crate) fn due_ms(&self) -> i64 {
+        self.due_ms
+    }
+
+    /// Counts the entries that are due before `now_ms`, in the first `most_pages` that may have some.
+    pub(crate) fn count_due(&self, now_ms: i64, most_pages: usize) -> usize {
+        if !self.may_have_due(now_ms) {
+            return 0;
+        }
+        let pages = self.pages.iter().filter(|page| page.due_ms < now_ms).take(most_pages);
+        pages.flat_map(Page::entries).filter(|entry| entry.due_ms() < now_ms).count()
+    }
+
+    /// The first deadline from `now_ms` on. After `most_pages` were searched the others' hints are
+    /// believed, which errs towards too early.
+    pub(crate) fn next_due_ms(&self, now_ms: i64, mut most_pages: usize) -> Option<i64> {
+        let mut next_ms = i64::MAX;
+        for page in &self.pages {
+            if page.due_ms < next_ms && most_pages > 0 {
+                let deadlines = page.entries().map(Entry::due_ms);
+                next_ms = deadlines.filter(|due_ms| *due_ms >= now_ms).fold(next_ms, i64::min);
+                most_pages -= 1;
+            } else {
+                next_ms = next_ms.min(page.due_ms);
+            }
+        }
+        (next_ms < i64::MAX).then_some(next_ms)
+    }
+
     /// The entries of the pages in which something may have a deadline.
     pub(crate) fn entries_near_deadlines(&self) -> impl Iterator<Item = &Entry> {
         self.pages.iter().filter(|page| page.due_ms < i64::MAX).flat_map(Page::entries)

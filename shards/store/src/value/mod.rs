@@ -158,6 +158,13 @@ impl Entry {
     /// Once the clock has passed this, something in the entry has expired.
     #[inline]
     pub(crate) fn due_ms(&self) -> i64 {
-        self.expiry_ms().unwrap_or(i64::MAX)
+        let field_due_ms = self.as_hash().and_then(Hash::due_ms);
+        self.expiry_ms().unwrap_or(i64::MAX).min(field_due_ms.unwrap_or(i64::MAX))
+    }
+
+    /// Hashes are the one kind whose parts can expire.
+    #[inline]
+    pub fn as_hash(&self) -> Option<Hash<'_>> {
+        (self.kind() == Kind::Hash).then(|| Hash::of(self))
     }
 }
