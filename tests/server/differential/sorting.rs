@@ -25,7 +25,7 @@ fn sort(g: &mut Generator) -> Vec<Command> {
         true => g.pick(&["", " 1", "1 ", "2.5", "-inf", "word"]).to_owned(),
         false => g.between(0, 12).to_string(),
     });
-    let (key, add) = g.pick(&[("sorted-list", "RPUSH"), ("sorted-set", "SADD")]);
+    let (key, add) = g.pick(&[("sorted-list", "RPUSH"), ("sorted-set", "SADD"), ("sorted-zset", "ZADD")]);
     let fill = match add {
         "ZADD" => cmd![add, key].args(elements.iter().flat_map(|name| [g.integer(), name.clone()])),
         _ => cmd![add, key].args(elements),
