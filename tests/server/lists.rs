@@ -90,6 +90,8 @@ fn a_wait_ends_with_a_null_at_its_timeout_or_in_a_transaction(shards: Shards) {
         cmd!["BRPOPLPUSH", a, b, "0.01"],
     ];
     assert_eq!(client.pipeline(&commands), vec![Value::NullArray; 3]);
+    let too_far = client.call(cmd!["BLPOP", a, "0xFFFFFFFFFFFFFF"]);
+    assert_eq!(too_far, Value::Error("ERR timeout is out of range".into()));
     let nulls = vec![Value::NullArray, Value::NullArray, Value::NullBulk];
     assert_eq!(client.transaction(commands), Value::Array(nulls));
 }

@@ -35,7 +35,9 @@ pub(crate) fn double(arg: &[u8]) -> Option<f64> {
 
 /// A blocking command's timeout in seconds, as milliseconds. `None` waits for ever.
 pub(crate) fn timeout(arg: &[u8], now_ms: i64) -> Result<Option<u64>> {
-    let seconds = double(arg).ok_or(Error::new("ERR timeout is not a float or out of range"))?;
+    let hex = || u64::from_str_radix(str::from_utf8(arg.strip_prefix(b"0x")?).ok()?, 16).ok();
+    let seconds = double(arg).or_else(|| Some(hex()? as f64));
+    let seconds = seconds.ok_or(Error::new("ERR timeout is not a float or out of range"))?;
     match (seconds * 1000.0).ceil() {
         ms if ms < 0.0 => Err(Error::new("ERR timeout is negative")),
         ms if ms >= (i64::MAX - now_ms) as f64 => Err(Error::new("ERR timeout is out of range")),

@@ -14,7 +14,8 @@ pub fn generate(g: &mut Generator) -> Vec<Step> {
         5 => cmd![g.pick(&["LPUSHX", "RPUSHX"]), key].args(g.several(3, element)),
         6 | 7 => cmd![g.pick(&["LPOP", "RPOP"]), key].args(g.one_in(2).then(|| g.integer())),
         8 => cmd!["LINSERT", key, g.pick(&["BEFORE", "after", "near"]), element(g), element(g)],
-        9 => cmd!["LSET", key, index(g), element(g)],
+        // No extreme index: Redis cuts it to 32 bits, and then overwrites some element.
+        9 => cmd!["LSET", key, g.between(-9, 9) * g.pick(&[1, 1, 70]), element(g)],
         10 => cmd!["LREM", key, g.integer(), element(g)],
         11 if g.one_in(3) => cmd!["LTRIM", key, index(g), index(g)],
         11 => cmd!["LTRIM", key, g.between(0, 3), g.between(-3, -1)],

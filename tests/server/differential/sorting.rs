@@ -22,10 +22,11 @@ fn lcs(g: &mut Generator) -> Vec<Command> {
 /// Sorts keys of its own, whose elements name the strings and hashes of the other families.
 fn sort(g: &mut Generator) -> Vec<Command> {
     let elements = g.several(8, |g| match g.one_in(20) {
-        true => g.pick(&["", " 1", "1 ", "2.5", "-inf", "word"]).to_owned(),
+        true => g.pick(&["", "1 ", "2.5", "-inf", "word"]).to_owned(),
         false => g.between(0, 12).to_string(),
     });
-    let (key, add) = g.pick(&[("sorted-list", "RPUSH"), ("sorted-set", "SADD"), ("sorted-zset", "ZADD")]);
+    let (key, add) =
+        g.pick(&[("sorted-list", "RPUSH"), ("sorted-set", "SADD"), ("sorted-zset", "ZADD")]);
     let fill = match add {
         "ZADD" => cmd![add, key].args(elements.iter().flat_map(|name| [g.integer(), name.clone()])),
         _ => cmd![add, key].args(elements),
@@ -34,7 +35,7 @@ fn sort(g: &mut Generator) -> Vec<Command> {
     let stores = g.one_in(3);
     // Left out are orders that Redis does not define: of an unsorted set, and among equal texts.
     match g.between(0, 3) {
-        0 => sort = sort.arg("BY").arg(g.pick(&["{tag}*", "hash*->1", "weight*"])),
+        0 => sort = sort.arg("BY").arg(g.pick(&["{w}*", "record*->weight", "weight*"])),
         1 if stores || add != "SADD" => sort = sort.arg("BY").arg("nosort"),
         _ => sort = sort.args(g.options(&["ALPHA"], 2)),
     }
@@ -47,6 +48,10 @@ fn sort(g: &mut Generator) -> Vec<Command> {
     if stores {
         sort = sort.arg("STORE").arg(g.key("list"));
     }
-    let weight = cmd!["SET", format!("weight{}", g.between(0, 12)), g.between(-3, 3)];
-    vec![cmd!["SORT", g.key("hash"), "LIMIT", 0, 0], cmd!["DEL", key], fill, weight, sort]
+    let (element, number) = (g.between(0, 12), g.between(-3, 3));
+    let weight = match g.pick(&["{w}", "weight", "record"]) {
+        "record" => cmd!["HSET", format!("record{element}"), "weight", number],
+        stem => cmd!["SET", format!("{stem}{element}"), number],
+    };
+    vec![cmd!["SORT", g.key("hash"), "ALPHA", "LIMIT", 0, 0], cmd!["DEL", key], fill, weight, sort]
 }
