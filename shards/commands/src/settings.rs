@@ -63,6 +63,7 @@ impl Settings {
 
     /// For replaying a log: what was accepted once must not be refused by a limit lowered since.
     pub fn for_replay(&self) -> Self {
-        Self { max_string_bytes: u32::MAX as usize, notify: Class::empty(), ..self.clone() }
+        let (max_string_bytes, hll_sparse_max_bytes) = (u32::MAX as usize, usize::MAX);
+        Self { max_string_bytes, hll_sparse_max_bytes, notify: Class::empty(), ..self.clone() }
     }
 }

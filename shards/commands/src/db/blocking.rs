@@ -68,7 +68,7 @@ impl Db<'_> {
     }
 
     #[inline]
-    pub(super) fn note_ready(&mut self, key: &[u8]) {
+    pub(crate) fn note_ready(&mut self, key: &[u8]) {
         let (db, waiters) = (self.number(), &self.shard(key).waiters);
         if !waiters.is_empty()
             && waiters.of_key(db, key).next().is_some()

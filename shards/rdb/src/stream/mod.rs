@@ -27,13 +27,35 @@ pub struct StreamId {
 }
 
 impl StreamId {
+    pub const MIN: StreamId = StreamId { ms: 0, sequence: 0 };
+    pub const MAX: StreamId = StreamId { ms: u64::MAX, sequence: u64::MAX };
+
+    #[inline]
+    pub fn successor(self) -> Option<StreamId> {
+        self.number().checked_add(1).map(StreamId::from_number)
+    }
+
+    #[inline]
+    pub fn predecessor(self) -> Option<StreamId> {
+        self.number().checked_sub(1).map(StreamId::from_number)
+    }
+
     fn from_bytes(bytes: [u8; 16]) -> StreamId {
-        let both = u128::from_be_bytes(bytes);
+        StreamId::from_number(u128::from_be_bytes(bytes))
+    }
+
+    pub fn to_bytes(self) -> [u8; 16] {
+        self.number().to_be_bytes()
+    }
+
+    #[inline]
+    fn from_number(both: u128) -> StreamId {
         StreamId { ms: (both >> 64) as u64, sequence: both as u64 }
     }
 
-    fn to_bytes(self) -> [u8; 16] {
-        (u128::from(self.ms) << 64 | u128::from(self.sequence)).to_be_bytes()
+    #[inline]
+    fn number(self) -> u128 {
+        u128::from(self.ms) << 64 | u128::from(self.sequence)
     }
 }
 

@@ -1,4 +1,4 @@
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use itoa::Buffer;
 
@@ -131,15 +131,14 @@ fn group(value_type: ValueType, reader: &mut Reader, metadata: &Metadata) -> Res
     } else {
         Some(reader.length()?).filter(|&count| count != UNKNOWN_ENTRIES_READ)
     };
-    let mut unowned = BTreeMap::new();
-    for _ in 0..reader.length()? {
-        let entry = pending(reader)?;
-        ensure(unowned.insert(entry.id, entry).is_none(), "a pending entry appears twice")?;
-    }
+    let mut listed = (0..reader.length()?).map(|_| pending(reader)).collect::<Result<Vec<_>>>()?;
+    listed.sort_unstable_by_key(|entry| entry.id);
+    ensure(listed.is_sorted_by(|a, b| a.id < b.id), "a pending entry appears twice")?;
+    let mut is_owned = vec![false; listed.len()];
     let consumers = (0..reader.length()?)
-        .map(|_| consumer(value_type, reader, &mut unowned))
+        .map(|_| consumer(value_type, reader, &listed, &mut is_owned))
         .collect::<Result<Vec<_>>>()?;
-    ensure(unowned.is_empty(), "a pending entry has no consumer")?;
+    ensure(!is_owned.contains(&false), "a pending entry has no consumer")?;
     let names: BTreeSet<_> = consumers.iter().map(|consumer| &consumer.name).collect();
     ensure(names.len() == consumers.len(), "a consumer appears twice in a group")?;
     Ok(Group { name, last_delivered_id, entries_read, consumers })
@@ -148,15 +147,20 @@ fn group(value_type: ValueType, reader: &mut Reader, metadata: &Metadata) -> Res
 fn consumer(
     value_type: ValueType,
     reader: &mut Reader,
-    unowned: &mut BTreeMap<StreamId, Pending>,
+    listed: &[Pending],
+    is_owned: &mut [bool],
 ) -> Result<Consumer> {
     let name = reader.string()?.into_bytes().into_owned();
     let seen_ms = reader.millis()?;
     let active_ms = if value_type == ValueType::Stream3 { reader.millis()? } else { seen_ms };
     let mut pending = Vec::new();
     for _ in 0..reader.length()? {
-        let entry = unowned.remove(&StreamId::from_bytes(reader.array()?));
-        pending.push(entry.ok_or(Error::Corrupt("a consumer owns an entry that is not pending"))?);
+        let id = StreamId::from_bytes(reader.array()?);
+        let at =
+            listed.binary_search_by_key(&id, |entry| entry.id).ok().filter(|at| !is_owned[*at]);
+        let at = at.ok_or(Error::Corrupt("a consumer owns an entry that is not pending"))?;
+        is_owned[at] = true;
+        pending.push(listed[at]);
     }
     Ok(Consumer {
         name,

@@ -1,4 +1,7 @@
-use super::{FLAG_SHARED_NAMES, Group, NEVER_ACTIVE, Stream, StreamId, UNKNOWN_ENTRIES_READ};
+use super::{
+    Consumer, FLAG_SHARED_NAMES, Group, Metadata, NEVER_ACTIVE, Pending, Stream, StreamId,
+    UNKNOWN_ENTRIES_READ,
+};
 use crate::{Encoder, Flavour, Kind, ListpackBuilder, ValueType, write};
 
 /// Redis's default limits. It keeps a loaded node as it is, and searches within one linearly.
@@ -110,49 +113,70 @@ impl Encoder {
         self.stream_state(out, value_type, stream);
     }
 
-    /// Writes what follows a stream's nodes: its metadata and its groups.
+    /// Writes what follows a stream's nodes: its metadata and its groups. To write those in slices,
+    /// take the same steps.
     pub fn stream_state(&mut self, out: &mut Vec<u8>, value_type: ValueType, stream: &Stream) {
-        assert_eq!(value_type.kind(), Kind::Stream);
-        let Stream { metadata, groups } = stream;
-        write::length(out, metadata.length);
-        write_id(out, metadata.last_id);
-        if value_type != ValueType::Stream {
-            write_id(out, metadata.first_id);
-            write_id(out, metadata.max_deleted_id);
-            write::length(out, metadata.entries_added);
-        }
-        write::length(out, groups.len() as u64);
-        for group in groups {
-            self.group(out, value_type, group);
+        stream.metadata.write(out, value_type);
+        write::length(out, stream.groups.len() as u64);
+        for group in &stream.groups {
+            self.stream_group_head(out, value_type, group);
+            let mut pending: Vec<_> =
+                group.consumers.iter().flat_map(|owner| &owner.pending).collect();
+            pending.sort_by_key(|entry| entry.id);
+            write::length(out, pending.len() as u64);
+            pending.iter().for_each(|entry| entry.write(out));
+
+            write::length(out, group.consumers.len() as u64);
+            for consumer in &group.consumers {
+                self.stream_consumer_head(out, value_type, consumer);
+                write::length(out, consumer.pending.len() as u64);
+                out.extend(consumer.pending.iter().flat_map(|entry| entry.id.to_bytes()));
+            }
         }
     }
 
-    fn group(&mut self, out: &mut Vec<u8>, value_type: ValueType, group: &Group) {
+    /// Writes a group up to its pending entries.
+    pub fn stream_group_head(&mut self, out: &mut Vec<u8>, value_type: ValueType, group: &Group) {
         self.string(out, &group.name);
         write_id(out, group.last_delivered_id);
         if value_type != ValueType::Stream {
             write::length(out, group.entries_read.unwrap_or(UNKNOWN_ENTRIES_READ));
         }
+    }
 
-        let mut pending: Vec<_> = group.consumers.iter().flat_map(|owner| &owner.pending).collect();
-        pending.sort_by_key(|entry| entry.id);
-        write::length(out, pending.len() as u64);
-        for entry in pending {
-            out.extend_from_slice(&entry.id.to_bytes());
-            write::millis(out, entry.delivered_ms);
-            write::length(out, entry.deliveries);
+    /// Writes a consumer up to its pending ids.
+    pub fn stream_consumer_head(
+        &mut self,
+        out: &mut Vec<u8>,
+        value_type: ValueType,
+        consumer: &Consumer,
+    ) {
+        self.string(out, &consumer.name);
+        write::millis(out, consumer.seen_ms);
+        if value_type == ValueType::Stream3 {
+            write::millis(out, consumer.active_ms.unwrap_or(NEVER_ACTIVE));
         }
+    }
+}
 
-        write::length(out, group.consumers.len() as u64);
-        for consumer in &group.consumers {
-            self.string(out, &consumer.name);
-            write::millis(out, consumer.seen_ms);
-            if value_type == ValueType::Stream3 {
-                write::millis(out, consumer.active_ms.unwrap_or(NEVER_ACTIVE));
-            }
-            write::length(out, consumer.pending.len() as u64);
-            out.extend(consumer.pending.iter().flat_map(|entry| entry.id.to_bytes()));
+impl Metadata {
+    pub fn write(&self, out: &mut Vec<u8>, value_type: ValueType) {
+        assert_eq!(value_type.kind(), Kind::Stream);
+        write::length(out, self.length);
+        write_id(out, self.last_id);
+        if value_type != ValueType::Stream {
+            write_id(out, self.first_id);
+            write_id(out, self.max_deleted_id);
+            write::length(out, self.entries_added);
         }
+    }
+}
+
+impl Pending {
+    pub fn write(&self, out: &mut Vec<u8>) {
+        out.extend_from_slice(&self.id.to_bytes());
+        write::millis(out, self.delivered_ms);
+        write::length(out, self.deliveries);
     }
 }
 

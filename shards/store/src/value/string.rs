@@ -91,6 +91,15 @@ impl Entry {
         }
     }
 
+    /// Like [`Self::string`], but a long value is not copied.
+    pub fn owned_string(key: &[u8], value: Vec<u8>) -> Self {
+        if value.len() <= MAX_PACKED_BYTES {
+            Self::string(key, &value, None)
+        } else {
+            Self::large(key, Large::String(Arc::new(value)), None)
+        }
+    }
+
     /// Reuses the allocation for a new string of the same length, if it is one.
     #[inline]
     pub(crate) fn overwrite_string(&mut self, value: &[u8]) -> bool {

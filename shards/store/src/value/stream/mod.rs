@@ -1,47 +1,153 @@
-//! Values of this kind are not stored yet.
+//! Streams: packed while they have one short node and no group, then trees of shared pages.
+//!
+//! A packed stream is read in place. To be edited it is unpacked, and packed again if it still fits.
 
-use shardkeep_rdb::{self as rdb, ValueType};
+mod body;
+mod group;
+mod node;
+mod stored;
+#[cfg(test)]
+mod tests;
+mod tree;
 
-use super::{Kind, Stored, View};
+use std::borrow::Borrow;
+
+use body::PagedBody;
+pub use body::{Keep, StreamBody, Trim};
+use group::Name;
+pub use group::{Consumer, ConsumerGroup, Delivery};
+pub use node::{NodeLimits, Record};
+pub use shardkeep_rdb::stream::{Metadata as StreamCounters, StreamId};
+use tree::Tree;
+
+use super::{Edit, Kind, Large, View};
 use crate::Entry;
-use crate::codec::ValueWriter;
+use crate::entry::Form;
 
-#[derive(Clone)]
-pub(crate) enum PagedStream {}
+#[derive(Clone, Default)]
+pub(crate) struct PagedStream {
+    body: PagedBody,
+    groups: Tree<Name, ConsumerGroup>,
+}
 
 impl PagedStream {
     pub(super) fn memory_bytes(&self) -> usize {
-        match *self {}
+        const SAMPLES: usize = 8;
+        let sampled = self.groups.iter().take(SAMPLES).map(|(_, group)| group.memory_bytes());
+        let count = self.groups.len();
+        self.body.memory_bytes() + sampled.sum::<usize>() / count.clamp(1, SAMPLES) * count
+    }
+
+    /// Makes this the value of an entry that is packed.
+    fn store_in(self, entry: &mut Entry) {
+        let payload = (self.groups.len() == 0).then(|| self.body.packed()).flatten();
+        match (payload, entry.form()) {
+            (Some(payload), Form::Packed(old)) => entry.splice(0..old.len(), &payload),
+            _ => entry.make_large(Large::Stream(self)),
+        }
     }
 }
 
 #[derive(Clone, Copy)]
-pub enum Stream {}
+pub struct Stream<'a> {
+    pub body: StreamBody<'a>,
+    groups: Option<&'a Tree<Name, ConsumerGroup>>,
+}
 
-impl View<'_> for Stream {
+impl<'a> View<'a> for Stream<'a> {
     const KIND: Kind = Kind::Stream;
 
-    fn of(_: &Entry) -> Self {
-        unreachable!("no entry has this kind")
+    #[inline]
+    fn of(entry: &'a Entry) -> Self {
+        match entry.form() {
+            Form::Packed(payload) => Self { body: StreamBody::of_packed(payload), groups: None },
+            Form::Large(Large::Stream(paged)) => {
+                Self { body: paged.body.view(), groups: Some(&paged.groups) }
+            }
+            Form::Large(_) => unreachable!("the entry is a stream"),
+        }
     }
 }
 
-impl Stored for Stream {
-    fn is_emptied(self) -> bool {
-        match self {}
+impl<'a> Stream<'a> {
+    pub fn group_count(self) -> usize {
+        self.groups.map_or(0, Tree::len)
     }
 
-    fn encoding(self) -> &'static str {
-        match self {}
+    pub fn group(self, name: &[u8]) -> Option<&'a ConsumerGroup> {
+        self.groups?.get(name)
     }
 
-    fn value_type(self) -> ValueType {
-        match self {}
+    /// In order of name.
+    pub fn groups(self) -> impl Iterator<Item = (&'a [u8], &'a ConsumerGroup)> {
+        self.groups.into_iter().flat_map(Tree::iter).map(|(name, group)| (name.borrow(), group))
+    }
+}
+
+pub struct StreamMut<'a>(&'a mut Entry);
+
+impl<'a> Edit<'a> for StreamMut<'a> {
+    const KIND: Kind = Kind::Stream;
+
+    #[inline]
+    fn of(entry: &'a mut Entry) -> Self {
+        Self(entry)
+    }
+}
+
+impl<'a> StreamMut<'a> {
+    #[inline]
+    pub fn view(&self) -> Stream<'_> {
+        Stream::of(self.0)
     }
 
-    fn write(self, _: &mut ValueWriter) {}
+    /// Adds a record above the last id. Names and values alternate in `fields`.
+    pub fn append(&mut self, id: StreamId, fields: &[&[u8]], limits: NodeLimits) {
+        self.edit(|stream| stream.body.append(id, fields, limits));
+    }
 
-    fn decode(_: &[u8], _: ValueType, _: &[u8]) -> Result<Entry, rdb::Error> {
-        Err(rdb::Error::Unsupported("a value of this type"))
+    /// False if there was no such record.
+    pub fn remove(&mut self, id: StreamId) -> bool {
+        self.edit(|stream| stream.body.remove(id))
+    }
+
+    /// Returns how many records went.
+    pub fn trim(&mut self, trim: Trim) -> u64 {
+        self.edit(|stream| stream.body.trim(trim))
+    }
+
+    /// `last_id` must not be below a record.
+    pub fn set_history(&mut self, last_id: StreamId, max_deleted_id: StreamId, entries_added: u64) {
+        self.edit(|stream| {
+            let counters = &mut stream.body.counters;
+            *counters = StreamCounters { last_id, max_deleted_id, entries_added, ..*counters };
+        });
+    }
+
+    /// Replaces any group of that name.
+    pub fn insert_group(&mut self, name: &[u8], group: ConsumerGroup) {
+        self.edit(|stream| stream.groups.insert(Name::new(name), group));
+    }
+
+    /// False if there was no such group.
+    pub fn remove_group(&mut self, name: &[u8]) -> bool {
+        self.edit(|stream| stream.groups.remove(name).is_some())
+    }
+
+    /// A group to change, and the records that it reads.
+    pub fn into_group(self, name: &[u8]) -> Option<(StreamBody<'a>, &'a mut ConsumerGroup)> {
+        let Large::Stream(stream) = self.0.large_mut()? else { unreachable!("a stream") };
+        Some((stream.body.view(), stream.groups.get_mut(name)?))
+    }
+
+    fn edit<T>(&mut self, change: impl FnOnce(&mut PagedStream) -> T) -> T {
+        let Form::Packed(payload) = self.0.form() else {
+            let Some(Large::Stream(stream)) = self.0.large_mut() else { unreachable!("a stream") };
+            return change(stream);
+        };
+        let mut stream = PagedStream { body: PagedBody::unpacked(payload), ..Default::default() };
+        let result = change(&mut stream);
+        stream.store_in(self.0);
+        result
     }
 }

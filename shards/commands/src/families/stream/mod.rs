@@ -1,0 +1,76 @@
+//! Streams and their consumer groups.
+
+mod claim;
+mod group;
+mod id;
+mod info;
+mod lag;
+mod range;
+mod read;
+mod write;
+
+use super::prelude::*;
+
+#[rustfmt::skip]
+pub(super) fn commands() -> Vec<Command> {
+    let subcommand = |name, arity, flags, handler| data(name, arity, flags, handler).keys(Keys::at(2));
+    vec![
+        data("xadd", -5, GROW | FAST, write::xadd).doc("Adds an entry to a stream, and may trim it."),
+        data("xtrim", -4, WRITE, write::xtrim).doc("Removes a stream's oldest entries."),
+        data("xdel", -3, WRITE | FAST, write::xdel).doc("Removes entries from a stream by id."),
+        data("xsetid", -3, GROW | FAST, write::xsetid).doc("Sets a stream's last id and its counters."),
+        data("xlen", 2, READ | FAST, range::xlen).doc("Counts a stream's entries."),
+        data("xrange", -4, READ, range::xrange).doc("Gives the entries between two ids, oldest first."),
+        data("xrevrange", -4, READ, range::xrevrange).doc("Gives the entries between two ids, newest first."),
+        data("xread", -4, READ | Flags::BLOCKING, read::xread).keys(Keys::Found(read::keys))
+            .doc("Gives the entries after an id in each of some streams, or waits for one."),
+        data("xreadgroup", -7, WRITE | Flags::BLOCKING, read::xreadgroup).keys(Keys::Found(read::keys))
+            .doc("Gives a consumer its group's next entries or its own pending ones, or waits."),
+        data("xack", -4, WRITE | FAST, group::xack).doc("Takes entries off a group's pending list."),
+        data("xpending", -3, READ, info::xpending).doc("Sums up or lists a group's pending entries."),
+        data("xclaim", -6, WRITE | FAST, claim::xclaim).doc("Hands named pending entries to a consumer."),
+        data("xautoclaim", -6, WRITE | FAST, claim::xautoclaim).doc("Hands the next idle pending entries to a consumer."),
+        container("xgroup", vec![
+            subcommand("xgroup|create", -5, GROW, group::create).doc("Adds a consumer group to a stream."),
+            subcommand("xgroup|setid", -5, WRITE, group::setid).doc("Moves the place from which a group reads."),
+            subcommand("xgroup|destroy", 4, WRITE, group::destroy).doc("Removes a group."),
+            subcommand("xgroup|createconsumer", 5, GROW, group::createconsumer).doc("Adds a consumer to a group."),
+            subcommand("xgroup|delconsumer", 5, WRITE, group::delconsumer)
+                .doc("Removes a consumer, with its pending entries."),
+        ]).doc("Manages consumer groups."),
+        container("xinfo", vec![
+            subcommand("xinfo|stream", -3, READ, info::stream).doc("Describes a stream."),
+            subcommand("xinfo|groups", 3, READ, info::groups).doc("Describes a stream's groups."),
+            subcommand("xinfo|consumers", 4, READ, info::consumers).doc("Describes a group's consumers."),
+        ]).doc("Inspects a stream."),
+    ]
+}
+
+/// Counts and logs a change that touches no entry. As in Redis, it spoils no WATCH and wakes nobody.
+fn log_unwatched(db: &mut Db, key: &[u8], changes: usize, words: &[&[u8]]) {
+    db.shard_mut(key).stats.changes += changes as u64;
+    db.log(key, words);
+}
+
+/// [`log_unwatched`] for a command that is logged as it was sent.
+fn log_unwatched_as_sent(db: &mut Db, key: &[u8], changes: usize, args: Args) {
+    log_unwatched(db, key, changes, &args.from(0).collect::<Words>());
+}
+
+type Words<'a> = smallvec::SmallVec<[&'a [u8]; 16]>;
+
+fn subcommand_syntax(args: Args) -> Error {
+    let (parent, name) = (parse::quoted(&args[0]).to_uppercase(), parse::quoted(&args[1]));
+    format!("ERR unknown subcommand or wrong number of arguments for '{name}'. Try {parent} HELP.")
+        .into()
+}
+
+fn no_group(key: &[u8], group: &[u8]) -> Error {
+    let (key, group) = (parse::quoted(key), parse::quoted(group));
+    format!("NOGROUP No such consumer group '{group}' for key name '{key}'").into()
+}
+
+fn no_key_or_group(key: &[u8], group: &[u8]) -> Error {
+    let (key, group) = (parse::quoted(key), parse::quoted(group));
+    format!("NOGROUP No such key '{key}' or consumer group '{group}'").into()
+}

@@ -1,0 +1,218 @@
+//! Adds and removes entries.
+//!
+//! Where nodes end depends on settings and on history, so a trim is logged as the length it left.
+
+use shardkeep_store::value::{Keep, NodeLimits, StreamId, StreamMut, Trim};
+
+use super::{Words, id, log_unwatched_as_sent};
+use crate::Settings;
+use crate::families::prelude::*;
+
+/// Redis cannot load a longer entry.
+const MAX_RECORD_BYTES: usize = 1 << 30;
+
+#[derive(Clone, Copy, PartialEq)]
+enum NewId {
+    Automatic,
+    Within { ms: u64 },
+    Exactly(StreamId),
+}
+
+impl NewId {
+    fn parse(arg: &[u8]) -> Result<Self> {
+        Ok(match arg.strip_suffix(b"-*") {
+            Some(ms) => Self::Within { ms: id::number(ms)? },
+            None if arg == b"*" => Self::Automatic,
+            None => Self::Exactly(id::exact(arg)?),
+        })
+    }
+
+    fn after(self, last: StreamId, now_ms: i64) -> Result<StreamId> {
+        let next = last.successor().ok_or(Error::new(
+            "ERR The stream has exhausted the last possible ID, unable to add more items",
+        ))?;
+        let id = match self {
+            Self::Automatic => next.max(StreamId { ms: now_ms as u64, sequence: 0 }),
+            Self::Within { ms } if ms == next.ms => next,
+            Self::Within { ms } => StreamId { ms, sequence: 0 },
+            Self::Exactly(id) => id,
+        };
+        Some(id).filter(|id| *id > last).ok_or(Error::new(
+            "ERR The ID specified in XADD is equal or smaller than the target stream top item",
+        ))
+    }
+}
+
+/// What comes between the key and, for XADD, the fields.
+#[derive(Default)]
+struct Head {
+    trim: Option<Trim>,
+    needs_stream: bool,
+    /// XADD's id, and the place of its first field.
+    id: Option<(NewId, usize)>,
+}
+
+impl Head {
+    fn parse(args: Args, settings: &Settings, is_add: bool) -> Result<Self> {
+        let (mut head, mut keep, mut limit) = (Self::default(), None, None);
+        let (mut at, mut is_rough) = (2, false);
+        while at < args.len() && head.id.is_none() {
+            let (keyword, left) = (Keyword::of(&args[at]), args.len() - at - 1);
+            match keyword.get() {
+                strategy @ (b"maxlen" | b"minid") if left > 0 => {
+                    if keep.is_some() {
+                        return Err(syntax(
+                            "MAXLEN and MINID options at the same time are not compatible",
+                        ));
+                    }
+                    let has_sign = left > 1 && matches!(&args[at + 1], b"~" | b"=");
+                    is_rough = has_sign && &args[at + 1] == b"~";
+                    at += 1 + usize::from(has_sign);
+                    keep = Some(match strategy {
+                        b"maxlen" => Keep::Newest(not_negative(&args[at], "MAXLEN")?),
+                        _ => Keep::From(id::exact(&args[at])?),
+                    });
+                }
+                b"limit" if left > 0 => {
+                    at += 1;
+                    limit = Some(not_negative(&args[at], "LIMIT")?);
+                }
+                b"nomkstream" if is_add => head.needs_stream = true,
+                _ if is_add => head.id = Some((NewId::parse(&args[at])?, at + 1)),
+                _ => return Err(Error::SYNTAX),
+            }
+            at += 1;
+        }
+        if keep.is_none() && limit > Some(0) {
+            return Err(syntax("LIMIT cannot be used without specifying a trimming strategy"));
+        } else if keep.is_none() && !is_add {
+            return Err(syntax("XTRIM must be called with a trimming strategy"));
+        } else if limit.is_some() && !is_rough {
+            return Err(syntax("LIMIT cannot be used without the special ~ option"));
+        }
+        let whole_nodes_up_to = is_rough.then(|| match (limit, settings.stream_node_max_entries) {
+            (Some(0), _) => u64::MAX,
+            (Some(limit), _) => limit,
+            (None, 0) => 10_000,
+            (None, per_node) => 100 * per_node.min(10_000) as u64,
+        });
+        Ok(Self { trim: keep.map(|keep| Trim { keep, whole_nodes_up_to }), ..head })
+    }
+}
+
+fn syntax(cause: &str) -> Error {
+    format!("ERR syntax error, {cause}").into()
+}
+
+fn not_negative(arg: &[u8], option: &str) -> Result<u64> {
+    let number = parse::integer(arg)?.try_into();
+    number.map_err(|_| format!("ERR The {option} argument must be >= 0.").into())
+}
+
+pub(super) fn xadd(db: &mut Db, args: Args, out: &mut Reply) -> Result {
+    let (key, settings, now_ms) = (&args[1], db.settings(), db.now_ms());
+    let head = Head::parse(args, settings, true)?;
+    let has_pairs = |(_, at): &(_, usize)| *at < args.len() && (args.len() - at).is_multiple_of(2);
+    let (new_id, fields_at) = head.id.filter(has_pairs).ok_or_else(|| Error::arity("xadd"))?;
+    let fields: Words = args.from(fields_at).collect();
+    if new_id == NewId::Exactly(StreamId::MIN) {
+        return Err(Error::new("ERR The ID specified in XADD must be greater than 0-0"));
+    } else if fields.iter().map(|field| field.len()).sum::<usize>() > MAX_RECORD_BYTES {
+        return Err(Error::new("ERR Elements are too large to be stored"));
+    } else if head.needs_stream && db.peek(key).is_none() {
+        out.null();
+        return Ok(());
+    }
+
+    // A new stream takes any id that is left, so an error never leaves an empty one behind.
+    let mut stream = db.edit_or_create::<StreamMut>(key)?;
+    let before = stream.view().body.counters;
+    let id = new_id.after(before.last_id, now_ms)?;
+    let (records, bytes) = (settings.stream_node_max_entries, settings.stream_node_max_bytes);
+    stream.append(id, &fields, NodeLimits { records, bytes });
+    let trimmed = head.trim.map_or(0, |trim| stream.trim(trim));
+
+    db.changed(key, Class::STREAM, "xadd");
+    let (id, mut digits) = (id::text(id), itoa::Buffer::new());
+    let mut words = Words::from_slice(&[b"XADD", key]);
+    if trimmed > 0 {
+        db.notify(key, Class::STREAM, "xtrim");
+        words.extend([b"MAXLEN", digits.format(before.length + 1 - trimmed).as_bytes()]);
+    }
+    words.push(&id);
+    words.extend_from_slice(&fields);
+    db.log(key, &words);
+    out.bulk(&id);
+    Ok(())
+}
+
+pub(super) fn xtrim(db: &mut Db, args: Args, out: &mut Reply) -> Result {
+    let (key, trim) = (&args[1], Head::parse(args, db.settings(), false)?.trim);
+    let (removed, left) = match db.edit::<StreamMut>(key)?.zip(trim) {
+        Some((mut stream, trim)) => {
+            (stream.trim(trim) as usize, stream.view().body.counters.length)
+        }
+        None => (0, 0),
+    };
+    if removed > 0 {
+        db.changed_by(key, Class::STREAM, "xtrim", removed);
+        db.log(key, &[b"XTRIM", key, b"MAXLEN", itoa::Buffer::new().format(left).as_bytes()]);
+    }
+    out.count(removed);
+    Ok(())
+}
+
+pub(super) fn xdel(db: &mut Db, args: Args, out: &mut Reply) -> Result {
+    let removed = match db.edit::<StreamMut>(&args[1])? {
+        Some(mut stream) => {
+            id::all_exact(args.from(2))?.into_iter().filter(|id| stream.remove(*id)).count()
+        }
+        None => 0,
+    };
+    if removed > 0 {
+        db.changed_by(&args[1], Class::STREAM, "xdel", removed);
+    }
+    out.count(removed);
+    Ok(())
+}
+
+pub(super) fn xsetid(db: &mut Db, args: Args, out: &mut Reply) -> Result {
+    let too_small =
+        |than| Err(format!("ERR The ID specified in XSETID is smaller than {than}").into());
+    let (key, last_id) = (&args[1], id::exact(&args[2])?);
+    let (mut options, mut added, mut max_deleted_id) = (Options::new(args, 3), None, StreamId::MIN);
+    while let Some(keyword) = options.next_keyword() {
+        match (keyword.get(), options.value()?) {
+            (b"entriesadded", count) => {
+                let count = u64::try_from(parse::integer(count)?);
+                added = Some(count.map_err(|_| Error::new("ERR entries_added must be positive"))?);
+            }
+            (b"maxdeletedid", id) => max_deleted_id = id::exact(id)?,
+            _ => return Err(Error::SYNTAX),
+        }
+        if last_id < max_deleted_id {
+            return too_small("the provided max_deleted_entry_id");
+        }
+    }
+
+    let mut stream = db.edit::<StreamMut>(key)?.ok_or(Error::NO_SUCH_KEY)?;
+    let body = stream.view().body;
+    let old = body.counters;
+    if last_id < old.max_deleted_id {
+        return too_small("current max_deleted_entry_id");
+    } else if Some(last_id) < body.top_id() {
+        return too_small("the target stream top item");
+    } else if added.is_some_and(|added| added < old.length) {
+        return Err(Error::new(
+            "ERR The entries_added specified in XSETID is smaller than the target stream length",
+        ));
+    }
+    if max_deleted_id == StreamId::MIN {
+        max_deleted_id = old.max_deleted_id;
+    }
+    stream.set_history(last_id, max_deleted_id, added.unwrap_or(old.entries_added));
+    log_unwatched_as_sent(db, key, 1, args);
+    db.notify(key, Class::STREAM, "xsetid");
+    out.ok();
+    Ok(())
+}

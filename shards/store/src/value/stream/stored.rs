@@ -1,0 +1,127 @@
+//! Streams to and from RDB.
+
+use shardkeep_rdb::stream::{self as format, NodeBuilder};
+use shardkeep_rdb::{self as rdb, ValueType, Visitor};
+
+use super::{
+    Consumer, ConsumerGroup, Name, NodeLimits, PagedStream, Stream, StreamCounters, StreamId,
+};
+use crate::codec::ValueWriter;
+use crate::value::Stored;
+use crate::{Entry, Kind};
+
+impl Stored for Stream<'_> {
+    fn is_emptied(self) -> bool {
+        false
+    }
+
+    fn encoding(self) -> &'static str {
+        "stream"
+    }
+
+    fn value_type(self) -> ValueType {
+        self.outline().oldest_type()
+    }
+
+    fn write(self, writer: &mut ValueWriter) {
+        let (mut builder, mut fields) = (NodeBuilder::new(), Vec::new());
+        writer.length(self.body.node_count());
+        for node in self.body.nodes_from(StreamId::MIN) {
+            for record in node.records() {
+                fields.clear();
+                fields.extend(record.fields());
+                builder.push(record.id, &fields);
+            }
+            builder.finish(writer.encoder, writer.out);
+            writer.spill_if_full();
+        }
+
+        let outline = self.outline();
+        let value_type = outline.oldest_type();
+        outline.metadata.write(writer.out, value_type);
+        writer.length(self.group_count());
+        for ((_, group), head) in self.groups().zip(&outline.groups) {
+            write_group(writer, value_type, group, head);
+        }
+    }
+
+    fn decode(key: &[u8], value_type: ValueType, raw: &[u8]) -> Result<Entry, rdb::Error> {
+        let (mut stream, mut entry) = (PagedStream::default(), Entry::empty(key, Kind::Stream));
+        rdb::decode(value_type, raw, &mut stream)?;
+        stream.store_in(&mut entry);
+        Ok(entry)
+    }
+}
+
+impl Stream<'_> {
+    /// All but the records and the pending lists, which may be too large to copy.
+    fn outline(self) -> format::Stream {
+        let consumer = |consumer: &Consumer| format::Consumer {
+            name: consumer.name().to_vec(),
+            seen_ms: consumer.seen_ms,
+            active_ms: consumer.active_ms,
+            pending: Vec::new(),
+        };
+        let groups = self.groups().map(|(name, group)| format::Group {
+            name: name.to_vec(),
+            last_delivered_id: group.last_delivered_id,
+            entries_read: group.entries_read.map(i64::cast_unsigned),
+            consumers: group.consumers().map(consumer).collect(),
+        });
+        format::Stream { metadata: self.body.counters, groups: groups.collect() }
+    }
+}
+
+fn write_group(
+    writer: &mut ValueWriter,
+    value_type: ValueType,
+    group: &ConsumerGroup,
+    head: &format::Group,
+) {
+    writer.encoder.stream_group_head(writer.out, value_type, head);
+    writer.length(group.pending_len());
+    for (id, delivery) in group.pending_from(StreamId::MIN) {
+        format::Pending { id, delivered_ms: delivery.time_ms, deliveries: delivery.count }
+            .write(writer.out);
+        writer.spill_if_full();
+    }
+    writer.length(group.consumer_count());
+    for (consumer, head) in group.consumers().zip(&head.consumers) {
+        writer.encoder.stream_consumer_head(writer.out, value_type, head);
+        writer.length(consumer.pending_len());
+        for id in consumer.pending_from(StreamId::MIN) {
+            writer.out.extend_from_slice(&id.to_bytes());
+            writer.spill_if_full();
+        }
+    }
+}
+
+impl Visitor for PagedStream {
+    fn stream_entry(&mut self, id: StreamId, fields: &[&[u8]]) -> Result<(), rdb::Error> {
+        self.body.append(id, fields, NodeLimits::default());
+        Ok(())
+    }
+
+    fn stream_metadata(&mut self, counters: StreamCounters) -> Result<(), rdb::Error> {
+        self.body.counters = counters;
+        Ok(())
+    }
+
+    fn stream_group(&mut self, saved: format::Group) -> Result<(), rdb::Error> {
+        let entries_read = saved.entries_read.and_then(|count| count.try_into().ok());
+        let mut group = ConsumerGroup::new(saved.last_delivered_id, entries_read);
+        let mut pending = Vec::new();
+        for consumer in &saved.consumers {
+            group.see(&consumer.name, consumer.seen_ms);
+            group.consumer_mut(&consumer.name).expect("it was seen").active_ms = consumer.active_ms;
+            pending.extend(consumer.pending.iter().map(|entry| (entry, &consumer.name)));
+        }
+        // Adding in order leaves the pages full.
+        pending.sort_by_key(|(entry, _)| entry.id);
+        for (entry, owner) in pending {
+            group.assign(entry.id, owner, entry.delivered_ms, entry.deliveries);
+        }
+        self.groups.insert(Name::new(&saved.name), group);
+        Ok(())
+    }
+}
