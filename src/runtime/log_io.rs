@@ -18,6 +18,7 @@ type Operation = Pin<Box<dyn Future<Output = Option<(Generation, IoResult)>>>>;
 pub(super) struct LogIo {
     files: Vec<(Generation, Rc<BufferedFile>)>,
     operations: Vec<Operation>,
+    finished: Vec<(Generation, IoResult)>,
 }
 
 /// The system's own error, without the text that glommio wraps it in.
@@ -65,14 +66,16 @@ impl LogIo {
         Ok(file)
     }
 
-    /// Reports what has finished to `runner`, and returns whether anything had.
-    pub(super) fn poll(&mut self, context: &mut Context, runner: &mut ShardRunner) -> bool {
+    pub(super) fn report_to(&mut self, runner: &mut ShardRunner) {
+        self.finished.drain(..).for_each(|(generation, result)| runner.finish_io(generation, result));
+    }
+
+    /// Returns whether anything has finished.
+    pub(super) fn poll(&mut self, context: &mut Context) -> bool {
         let before = self.operations.len();
         self.operations.retain_mut(|operation| {
             let Poll::Ready(outcome) = operation.as_mut().poll(context) else { return true };
-            outcome
-                .into_iter()
-                .for_each(|(generation, result)| runner.finish_io(generation, result));
+            self.finished.extend(outcome);
             false
         });
         self.operations.len() < before

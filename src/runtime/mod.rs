@@ -65,6 +65,7 @@ async fn serve(mut service: impl Service, mut runner: ShardRunner, doorbell: &Do
     let (mut log, mut ring_wait) = (LogIo::default(), PollState::new());
     loop {
         doorbell.answer();
+        log.report_to(&mut runner);
         service.turn(&mut runner);
         log.start_all(&mut runner);
 
@@ -78,7 +79,7 @@ async fn serve(mut service: impl Service, mut runner: ShardRunner, doorbell: &Do
         sockets.submit_and_become_readable(may_sleep.then_some(deadline));
         let mut is_first_poll = true;
         poll_fn(|context| {
-            let log_moved = log.poll(context, &mut runner);
+            let log_moved = log.poll(context);
             // Each turn must leave the reactor a pass, or the log's requests would never be sent.
             while ring.poll_readable(context, &mut ring_wait).is_ready() {
                 if !is_first_poll {
