@@ -67,7 +67,9 @@ impl LogIo {
     }
 
     pub(super) fn report_to(&mut self, runner: &mut ShardRunner) {
-        self.finished.drain(..).for_each(|(generation, result)| runner.finish_io(generation, result));
+        self.finished
+            .drain(..)
+            .for_each(|(generation, result)| runner.finish_io(generation, result));
     }
 
     /// Returns whether anything has finished.

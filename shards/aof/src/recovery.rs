@@ -8,9 +8,11 @@
 //! | otherwise, bytes that are no valid frame                      | a torn tail     | set aside |
 //! | otherwise, whole frames                                       | unacknowledged  | set aside |
 
+use std::collections::VecDeque;
+use std::ops::Range;
 use std::path::PathBuf;
 
-use shardkeep_disk::DiskError;
+use shardkeep_disk::{DiskError, File};
 
 use crate::{
     Damage, GenerationEntry, GenerationReader, History, LogDir, LogError, Manifest, SegmentReader,
@@ -31,6 +33,8 @@ pub struct Kept {
     pub last: WriteTicket,
     /// Where the good frames end in each shard's segment.
     pub ends: Vec<u64>,
+    /// Where the frames start that nothing says were synced.
+    unsynced_starts: Vec<u64>,
 }
 
 /// Bytes at the end of a segment that follow the good part.
@@ -73,14 +77,27 @@ pub fn survey(dir: &LogDir, manifest: Manifest) -> Result<Survey, LogError> {
     for entry in survey.manifest.generations.clone() {
         let after = survey.last;
         let mut reader = GenerationReader::open(dir, &entry, after)?;
+        let mut unsynced = VecDeque::new();
         while let Some(header) = reader.ticket() {
+            survey.synced = survey.synced.max(header.synced);
+            unsynced.extend(
+                reader
+                    .frames()
+                    .map(|(segment, ..)| (header.ticket, segment.shard(), segment.offset())),
+            );
+            while unsynced.pop_front_if(|(ticket, ..)| *ticket <= survey.synced).is_some() {}
             survey.last = header.ticket;
             survey.clock_ms = survey.clock_ms.max(header.time_ms);
             reader.advance()?;
         }
         let segments = reader.into_segments();
-        let ends = segments.iter().map(SegmentReader::offset).collect();
-        survey.kept.push(Kept { entry, after, last: survey.last, ends });
+        let ends: Vec<_> = segments.iter().map(SegmentReader::offset).collect();
+        let mut unsynced_starts = ends.clone();
+        unsynced
+            .iter()
+            .rev()
+            .for_each(|(_, shard, offset)| unsynced_starts[shard.index()] = *offset);
+        survey.kept.push(Kept { entry, after, last: survey.last, ends, unsynced_starts });
         if survey.last > after {
             survey.ended.clear();
         }
@@ -155,12 +172,7 @@ impl Survey {
             let name = tail.path.file_name().unwrap_or_default().to_string_lossy();
             let from = dir.open(tail.path.clone())?;
             let to = disk.create(&aside.join(format!("{name}.from-{}", tail.offset)))?;
-            for start in (0..tail.len).step_by(COPY_BLOCK_BYTES as usize) {
-                let mut block = vec![0; COPY_BLOCK_BYTES.min(tail.len - start) as usize];
-                from.read_at(&mut block, tail.offset + start)?;
-                to.write_all_at(&block, start)?;
-            }
-            to.sync()?;
+            copy_and_sync(&*from, tail.offset..tail.offset + tail.len, &*to, 0)?;
         }
         disk.sync_dir(&aside)?;
         Ok(Some(aside))
@@ -168,15 +180,20 @@ impl Survey {
 
     /// Syncs the good part, and returns the manifest that closes the log after it.
     ///
-    /// After `kill -9` that part may be only in the page cache. Unless the stop was clean, later
-    /// tickets may have been seen by someone, so they continue under `new_history`.
+    /// After `kill -9` its end may be only in the page cache, and after a failed sync not even dirty
+    /// there, so it is written again. Unless the stop was clean, later tickets may have been seen by
+    /// someone, so they continue under `new_history`.
     pub fn close(&self, dir: &LogDir, new_history: History) -> Result<Manifest, LogError> {
         let mut manifest = self.manifest.clone();
         manifest.generations.clear();
         for kept in self.kept.iter().filter(|kept| kept.last > kept.after) {
-            if kept.entry.last.is_none() {
-                for shard in ShardId::all(kept.entry.shards) {
-                    dir.open(dir.segment_path(kept.entry.generation, shard))?.sync()?;
+            for shard in ShardId::all(kept.entry.shards) {
+                let range = kept.unsynced_starts[shard.index()]..kept.ends[shard.index()];
+                if !range.is_empty() {
+                    let file = dir
+                        .disk()
+                        .open_writable(&dir.segment_path(kept.entry.generation, shard))?;
+                    copy_and_sync(&*file, range.clone(), &*file, range.start)?;
                 }
             }
             manifest.generations.push(GenerationEntry { last: Some(kept.last), ..kept.entry });
@@ -198,4 +215,18 @@ impl Survey {
         }
         Ok(())
     }
+}
+
+fn copy_and_sync(
+    from: &dyn File,
+    range: Range<u64>,
+    to: &dyn File,
+    offset: u64,
+) -> Result<(), DiskError> {
+    for start in range.clone().step_by(COPY_BLOCK_BYTES as usize) {
+        let mut block = vec![0; COPY_BLOCK_BYTES.min(range.end - start) as usize];
+        from.read_at(&mut block, start)?;
+        to.write_all_at(&block, offset + (start - range.start))?;
+    }
+    to.sync()
 }

@@ -222,11 +222,12 @@ impl Keeper {
     }
 
     fn resume_awaited(&mut self) -> bool {
-        // A fault may keep the ticket from ever committing, and mending it needs the keeper.
+        // A fault may keep the ticket from ever committing, and mending it needs the keeper. But
+        // the cut must be sealed first, or a later frame could call the abandoned ones synced.
+        let is_abandoned = self.hub.has_log_fault() && self.hub.cut_point().is_some();
         let is_due = |(ticket, then): &mut (Ticket, Then)| {
             self.hub.is_committed(*ticket)
-                || (self.hub.has_log_fault()
-                    && !matches!(then, Then::Drained(_) | Then::FinishLoading))
+                || (is_abandoned && !matches!(then, Then::Drained(_) | Then::FinishLoading))
         };
         let Some((ticket, then)) = self.awaited.take_if(is_due) else { return false };
         let is_synced = self.hub.is_committed(ticket);

@@ -1,0 +1,124 @@
+//! One life of the server: its cores, its keeper and the I/O that is under way.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use shardkeep_aof::{Generation, IoKind, IoRequest, ShardId};
+use shardkeep_engine::{Environment, Hub, IoResult, Listener, ShardRunner};
+use shardkeep_keeper::{Keeper, Persistence, Policy};
+use shardkeep_store::Garbage;
+
+use crate::disk::SimDisk;
+
+#[derive(Default)]
+pub struct Surroundings {
+    pub wall_ms: i64,
+    pub monotonic_ms: u64,
+    /// The cores that were rung, and `None` for the keeper.
+    pub rung: BTreeSet<Option<ShardId>>,
+}
+
+#[derive(Default)]
+pub struct World(pub Mutex<Surroundings>);
+
+impl Environment for World {
+    fn ring(&self, listener: Listener) {
+        self.0.lock().rung.insert(if let Listener::Core(core) = listener {
+            Some(core)
+        } else {
+            None
+        });
+    }
+
+    fn wall_ms(&self) -> i64 {
+        self.0.lock().wall_ms
+    }
+
+    fn monotonic_ms(&self) -> u64 {
+        self.0.lock().monotonic_ms
+    }
+
+    fn discard(&self, _: Garbage) {}
+
+    fn is_freeing(&self) -> bool {
+        false
+    }
+
+    fn used_memory_bytes(&self) -> usize {
+        0
+    }
+}
+
+/// The kernel does a request at one moment, and the core hears of it at a later one.
+pub enum Io {
+    Asked(IoRequest),
+    Done(Generation, IoResult),
+}
+
+pub struct Machine {
+    pub world: Arc<World>,
+    pub hub: Arc<Hub>,
+    pub persistence: Arc<Persistence>,
+    pub keeper: Keeper,
+    pub io: Vec<(ShardId, Io)>,
+    runners: Vec<ShardRunner>,
+    disk: SimDisk,
+}
+
+impl Machine {
+    pub fn new(disk: &SimDisk, policy: Policy, shards: usize, wall_ms: i64, seed: u64) -> Self {
+        let world =
+            Arc::new(World(Mutex::new(Surroundings { wall_ms, ..Surroundings::default() })));
+        let hub = Hub::new(shards, Default::default(), world.clone());
+        let persistence = Persistence::new(hub.clone());
+        Self {
+            keeper: Keeper::new(persistence.clone(), Arc::new(disk.clone()), policy, seed),
+            runners: ShardId::all(shards)
+                .map(|id| ShardRunner::new(hub.clone(), id, seed))
+                .collect(),
+            io: Vec::new(),
+            disk: disk.clone(),
+            world,
+            hub,
+            persistence,
+        }
+    }
+
+    /// Lets time pass. Every thread has a tick, so all of them wake.
+    pub fn pass_time(&self, ms: u64) {
+        let mut surroundings = self.world.0.lock();
+        surroundings.wall_ms += ms as i64;
+        surroundings.monotonic_ms += ms;
+        surroundings.rung.extend(ShardId::all(self.runners.len()).map(Some).chain([None]));
+    }
+
+    pub fn turn(&mut self, core: ShardId) {
+        let runner = &mut self.runners[core.index()];
+        runner.turn();
+        self.io.extend(
+            std::iter::from_fn(|| runner.next_io()).map(|request| (core, Io::Asked(request))),
+        );
+    }
+
+    pub fn advance_io(&mut self, index: usize) {
+        match self.io.swap_remove(index) {
+            (core, Io::Asked(IoRequest { generation, file, kind })) => {
+                let result = match kind {
+                    IoKind::Write { offset, bytes } => {
+                        IoResult::Wrote(file.write_at(&bytes, offset).map_err(|error| error.source))
+                    }
+                    IoKind::Sync => IoResult::Synced(file.sync().map_err(|error| error.source)),
+                    IoKind::Reserve { .. } => {
+                        IoResult::Reserved(self.disk.reserve(&*file).map_err(|error| error.source))
+                    }
+                };
+                self.io.push((core, Io::Done(generation, result)));
+            }
+            (core, Io::Done(generation, result)) => {
+                self.runners[core.index()].finish_io(generation, result);
+                self.world.ring(Listener::Core(core));
+            }
+        }
+    }
+}

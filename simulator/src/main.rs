@@ -1,0 +1,29 @@
+use std::process::ExitCode;
+
+use clap::Parser;
+use shardkeep_simulator::{Tally, run};
+
+/// Crashes the engine on a simulated disk, seed after seed, until one breaks a guarantee.
+#[derive(Parser)]
+struct Options {
+    /// Stop after this many crashes.
+    #[arg(long, default_value_t = 1_000_000)]
+    crashes: u64,
+    /// The first seed. A failure's seed replays it.
+    #[arg(long, default_value_t = 0)]
+    seed: u64,
+}
+
+fn main() -> ExitCode {
+    let (options, mut tally) = (Options::parse(), Tally::default());
+    for seed in options.seed.. {
+        if let Err(failure) = run(seed, &mut tally) {
+            eprintln!("seed {seed}: {failure}");
+            return ExitCode::FAILURE;
+        } else if tally.crashes >= options.crashes {
+            break;
+        }
+    }
+    println!("{tally:#?}");
+    ExitCode::SUCCESS
+}
