@@ -15,7 +15,7 @@ use shardkeep_keeper::load::LoadError;
 
 use crate::config::{Config, Loaded};
 use crate::front::{Front, Post};
-use crate::process::{Threads, log, os};
+use crate::process::{Allocator, Threads, log, os};
 use crate::runtime;
 use crate::server::{Host, Listeners, Server, policy_of};
 
@@ -44,6 +44,7 @@ fn start(Loaded { mut config, notes }: Loaded) -> anyhow::Result<Infallible> {
     );
     notes.iter().for_each(|note| tracing::info!("{note}"));
     fit_clients_to_file_limit(&mut config)?;
+    Allocator::leave_purging_to_us();
     let signals = os::block_signals()?;
     let (host, errands) = Host::new(config.shards)?;
     let listeners = Listeners::open(&config)?;

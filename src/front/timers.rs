@@ -93,7 +93,10 @@ impl Front {
         *peak = used.max(*peak);
         if *peak - used > WORTH_BYTES.max(used / 8) {
             *peak = used;
-            Allocator::trim();
+            Allocator::release_empty_pages();
+        }
+        if self.id.index() == 0 {
+            self.server.host.run_blocking(|_| Allocator::purge());
         }
     }
 }

@@ -12,6 +12,12 @@ const UNCOUNTED_BYTES: isize = 16 * 1024;
 /// What every block is aligned to without asking.
 const NATURAL_ALIGNMENT: usize = 8;
 
+/// `mi_option_purge_delay`, which the bindings do not name. Turning it off would stop `purge` too.
+const OPTION_PURGE_DELAY: mi::mi_option_t = 15;
+const PURGE_DELAY_MS: libc::c_long = 3_600_000;
+/// Unused memory that is not worth the page faults of taking it again.
+const SPARE_BYTES: usize = 16 << 20;
+
 static USED: AtomicIsize = AtomicIsize::new(0);
 static PEAK: AtomicIsize = AtomicIsize::new(0);
 
@@ -54,10 +60,28 @@ impl Allocator {
         }
     }
 
-    /// Gives this thread's free pages back to the system.
-    pub(crate) fn trim() {
+    /// Keeps mimalloc from giving memory back by itself. It would do so inside a `free` on a core,
+    /// which can then take tens of milliseconds.
+    pub(crate) fn leave_purging_to_us() {
+        // SAFETY: it takes no pointers, and no other thread runs yet.
+        unsafe { mi::mi_option_set(OPTION_PURGE_DELAY, PURGE_DELAY_MS) };
+    }
+
+    /// Lets go of this thread's empty pages, so that [`Self::purge`] can find them.
+    pub(crate) fn release_empty_pages() {
         // SAFETY: it takes no pointers, and may be called at any time.
-        unsafe { mi::mi_collect(true) };
+        unsafe { mi::mi_collect(false) };
+    }
+
+    /// Gives unused memory back to the system, if there is much. It may be slow.
+    pub(crate) fn purge() {
+        let used = Self::used_bytes();
+        if super::os::resident_bytes()
+            .is_none_or(|resident| resident > used + used / 16 + SPARE_BYTES)
+        {
+            // SAFETY: as in `release_empty_pages`.
+            unsafe { mi::mi_collect(true) };
+        }
     }
 }
 

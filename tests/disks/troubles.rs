@@ -1,0 +1,89 @@
+//! What the operator sees when the disk is full, slow or failing.
+
+use std::fs;
+
+use shardkeep_testkit::{Client, Value, cmd, wait_until};
+
+use crate::volume::Volume;
+use crate::{stacked_volumes, start_on};
+
+/// Writes until one is refused, and returns how many were not.
+fn write_until_refused(client: &mut Client, value_bytes: usize) -> i64 {
+    let value = "v".repeat(value_bytes);
+    for number in 0..100_000 {
+        let reply = client.call(cmd!["SET", format!("key{number}"), &value]);
+        if reply != Value::ok() {
+            assert_eq!(reply.error_code(), Some("MISCONF"));
+            return number;
+        }
+    }
+    panic!("no write was refused");
+}
+
+fn wait_for_writes(client: &mut Client) {
+    wait_until("writes resume", || client.call("SET resumed yes") == Value::ok());
+}
+
+#[test]
+fn a_full_disk_refuses_writes_serves_reads_loses_nothing_and_mends_itself() {
+    let volume = Volume::new(128);
+    let mut server = start_on(&volume, 4, &["--rdbcompression", "no"]);
+    let mut client = server.client();
+    client.ok("SAVE");
+    let (dump, filler) = (fs::read(volume.path().join("dump.rdb")).unwrap(), volume.fill());
+
+    let written = write_until_refused(&mut client, 32 * 1024);
+    assert_eq!(client.call("PING").error_code(), Some("MISCONF"));
+    assert_eq!(client.call("STRLEN key0").int(), 32 * 1024);
+    assert_eq!(client.info_field("aof_last_write_status"), "err");
+    assert_eq!(client.call("SAVE").error_code(), Some("ERR"));
+    assert_eq!(fs::read(volume.path().join("dump.rdb")).unwrap(), dump);
+
+    fs::remove_file(filler).unwrap();
+    wait_for_writes(&mut client);
+    server.restart();
+    assert_eq!(server.client().call("DBSIZE").int(), written + 1);
+}
+
+#[test]
+fn a_hanging_sync_shows_in_info_and_holds_up_no_read() {
+    let volumes = stacked_volumes();
+    let server = start_on(&volumes.0, 4, &[]);
+    let mut client = server.client();
+    client.ok("SET early yes");
+    wait_until("the log is synced", || client.info_field("aof_synced_ticket") == "1");
+
+    // The image cannot be written now, so a sync hangs while the page cache above it still works.
+    let frozen = volumes.1.freeze();
+    client.ok("SET early still");
+    wait_until("a sync has hung for 5 s", || {
+        assert_eq!(client.call("PING"), Value::simple("PONG"));
+        assert_eq!(client.call("GET early"), Value::bulk("still"));
+        client.info_number("aof_current_fsync_time_ms") >= 5_000
+    });
+    assert_eq!(client.info_field("aof_synced_ticket"), "1");
+
+    drop(frozen);
+    client.wait_for_info("aof_synced_ticket", "2");
+    assert_eq!(client.info_number("aof_delayed_fsync"), 1);
+}
+
+#[test]
+fn a_failed_sync_stops_writes_until_a_rewrite_has_stored_everything() {
+    let volumes = stacked_volumes();
+    let mut server = start_on(&volumes.0, 4, &[]);
+    let mut client = server.client();
+    // The image is sparse, so the device now fails every write to a block that was never written.
+    let filler = volumes.1.fill();
+    let written = write_until_refused(&mut client, 200);
+    assert_eq!(client.call("STRLEN key0").int(), 200);
+    assert!(client.info_number("aof_synced_ticket") < written);
+
+    fs::remove_file(filler).unwrap();
+    wait_for_writes(&mut client);
+    assert!(server.log().contains("a sync failed"), "{}", server.log());
+    wait_until("the log is synced", || client.info_number("aof_synced_ticket") == written + 1);
+    server.kill9();
+    let remains = volumes.0.after_power_cut(&volumes.1);
+    assert_eq!(start_on(&remains, 4, &[]).client().call("DBSIZE").int(), written + 1);
+}
