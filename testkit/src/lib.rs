@@ -30,7 +30,9 @@ mod wait;
 pub use client::Client;
 pub use command::{Arg, Command};
 pub use dataset::{Data, Dataset, Entry, dataset};
-pub use peers::{Peer, python_with_redis, redis_benchmark, redis_check_rdb, redis_cli};
+pub use peers::{
+    Peer, node_with, python_with, python_with_redis, redis_benchmark, redis_check_rdb, redis_cli,
+};
 pub use rustix::process::Signal;
 pub use server::{FailedStart, Server};
 pub use value::Value;

@@ -19,11 +19,14 @@ macro_rules! on_1_and_4_shards {
 }
 
 mod aof;
+mod bad_input;
 mod config;
 mod connections;
 mod differential;
 mod expiry;
 mod hashes;
+mod interruptions;
+mod job_queues;
 mod lists;
 mod ordering;
 mod recovery;

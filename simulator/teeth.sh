@@ -1,0 +1,31 @@
+#!/usr/bin/env bash
+# Shows that the simulator has teeth: in a copy of the tree it takes out one safeguard at a time, and
+# fails unless the simulation catches each.
+set -euo pipefail
+root=$(cd "$(dirname "$0")/.." && pwd)
+copy=$(mktemp -d)
+trap 'rm -rf "$copy"' EXIT
+git -C "$root" ls-files -z | tar -C "$root" --null -T - -c | tar -C "$copy" -xm
+cd "$copy"
+export CARGO_TARGET_DIR=$root/target/teeth
+
+without() { # safeguard, file, sed script
+  cp "$2" original
+  sed -i "$3" "$2"
+  if cmp -s "$2" original; then
+    echo "$1: the code to take out is no longer in $2" >&2
+    exit 1
+  fi
+  cargo build -q -p shardkeep-simulator 2>build.log || { cat build.log >&2; exit 1; }
+  if "$CARGO_TARGET_DIR/debug/shardkeep-simulator" --crashes 5000 >run.log 2>&1; then
+    echo "without $1: NOT CAUGHT" >&2
+    exit 1
+  fi
+  echo "without $1: $(grep -v '^$' run.log | head -2 | cut -c1-200)"
+  cp original "$2"
+}
+
+without "the wait for the commit point" shards/engine/src/answers.rs 's/hub.is_committed(self.ticket)/true/'
+without "the save before a write" shards/store/src/keyspace.rs '/saver.save_once(/d'
+without "the check for missing parts" shards/aof/src/reader.rs 's/== usize::from(header.parts)/> 0/'
+without "the directory sync" shards/disk/src/lib.rs 's/^        self.sync_parent(path)$/Ok(())/'
