@@ -1,6 +1,6 @@
 //! Decides whether a command may run, before it has a ticket, so that none is half refused.
 
-use shardkeep_commands::{Command, Error, Flags};
+use shardkeep_commands::{Command, Error, Flags, Group, Run};
 use shardkeep_engine::Room;
 use shardkeep_resp::Protocol;
 
@@ -24,9 +24,13 @@ pub enum Verdict {
     Refuse(Error),
 }
 
+fn takes_ticket(command: &Command) -> bool {
+    matches!(command.run, Run::Data(_)) || matches!(command.name, "exec" | "shutdown")
+}
+
 impl Front {
     #[inline]
-    pub(super) fn judge(&self, token: Token, command: &Command) -> Verdict {
+    pub(super) fn judge(&mut self, token: Token, command: &Command) -> Verdict {
         let (client, server, mut flags) = (&self.clients[token], &*self.server, command.flags);
         if !client.is_authenticated
             && self.config.requirepass.is_some()
@@ -44,8 +48,11 @@ impl Front {
                 flags = transaction.flags_for_exec(flags);
             }
         }
-        let room = if flags.contains(Flags::GROWS) { server.hub.room() } else { Room::Enough };
-        if room == Room::None {
+        let may_run_script = flags.contains(Flags::ORDERED)
+            && matches!(command.group, Group::Scripting | Group::Transactions);
+        let grows = flags.contains(Flags::GROWS);
+        let room = if grows || may_run_script { server.hub.room() } else { Room::Enough };
+        if grows && room == Room::None {
             return Verdict::Refuse(NO_MEMORY);
         }
         // PING fails with the writes, which is how Sentinel notices.
@@ -66,10 +73,25 @@ impl Front {
         if server.persistence.is_loading() && !flags.contains(Flags::WHILE_LOADING) {
             return Verdict::Refuse(LOADING);
         }
+        match self.scripting.with_long_script(|script| script.is_busy.then_some(script.kind)) {
+            Some(Some(kind)) if !flags.contains(Flags::WHILE_BUSY) => {
+                return Verdict::Refuse(kind.busy_error());
+            }
+            // With a ticket it would wait for the script's end, however late that is.
+            Some(None) if takes_ticket(command) => return Verdict::Hold,
+            _ => {}
+        }
         let may_write = flags.intersects(Flags::WRITE | Flags::ORDERED);
         let is_paused = self.pause.is_some_and(|(scope, _)| may_write || scope == PauseScope::All);
         let must_wait =
             room == Room::Soon || (may_write && server.hub.snapshot.writers_must_wait());
+        if may_run_script {
+            self.set_hardship(
+                token,
+                (room == Room::None).then_some(NO_MEMORY),
+                self.disk_trouble(),
+            );
+        }
         if is_paused || (runs_now && must_wait) { Verdict::Hold } else { Verdict::Admit }
     }
 

@@ -12,6 +12,7 @@ mod draft;
 mod intake;
 mod post;
 mod pubsub;
+mod scripts;
 mod stats;
 mod timers;
 mod transaction;
@@ -25,7 +26,7 @@ use client::{Client, Clients, Handle, Phase};
 use draft::{Draft, Submitted};
 pub use post::Post;
 use shardkeep_aof::ShardId;
-use shardkeep_commands::Event;
+use shardkeep_commands::{Event, Scripting};
 use shardkeep_engine::{Environment, Listener, ShardRunner};
 
 use crate::config::Config;
@@ -36,6 +37,7 @@ pub struct Front {
     id: ShardId,
     server: Arc<Server>,
     post: Arc<Post>,
+    scripting: Arc<Scripting>,
     sockets: Sockets,
     clients: Clients,
     /// Copies that are brought up to date at the start of each turn.
@@ -58,6 +60,7 @@ impl Front {
             id,
             config_version: server.configuration.version(),
             config: server.configuration.get(),
+            scripting: server.hub.settings().scripting.clone(),
             server,
             post,
             sockets,
@@ -97,6 +100,13 @@ impl Front {
         if std::mem::replace(&mut self.config_version, version) != version {
             self.config = self.server.configuration.get();
         }
+    }
+
+    fn take_in_news(&mut self) {
+        self.reap_sockets();
+        self.refresh();
+        self.post.collect(self.id).into_iter().for_each(|letter| letter(self));
+        self.run_timers();
     }
 
     fn reap_sockets(&mut self) {
@@ -171,17 +181,14 @@ impl Service for Front {
     }
 
     fn turn(&mut self, runner: &mut ShardRunner) {
-        self.reap_sockets();
-        self.refresh();
-        self.post.collect(self.id).into_iter().for_each(|letter| letter(self));
-        self.run_timers();
+        self.take_in_news();
         // A message that was published before a command arrived goes ahead of that command's reply.
         self.deliver_events(runner);
         self.answer_ready_batches();
 
         self.take_in_commands();
         runner.pause_reclaiming(self.pause.is_some());
-        runner.turn();
+        runner.turn_attended(self);
         self.answer_ready_batches();
         self.deliver_events(runner);
         self.flush();

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release};
+use std::time::Duration;
 
 use anyhow::{anyhow, ensure};
 use parking_lot::Mutex;
@@ -138,6 +139,8 @@ fn settings_of(config: &Config, old: &Settings) -> Settings {
     };
     let only_expiring = matches!(policy, VolatileLru | VolatileLfu | VolatileRandom | VolatileTtl);
     Settings {
+        busy_threshold: Some(Duration::from_millis(config.busy_reply_threshold_ms))
+            .filter(|threshold| !threshold.is_zero()),
         databases: config.databases as u32,
         max_string_bytes: config.proto_max_bulk_len_bytes.min(u32::MAX as u64 / 2) as usize,
         compress_dumps: config.rdbcompression,

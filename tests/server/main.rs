@@ -30,6 +30,7 @@ mod job_queues;
 mod lists;
 mod ordering;
 mod recovery;
+mod scripting;
 mod snapshots;
 mod sorted_sets;
 mod start;

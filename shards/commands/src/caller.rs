@@ -5,7 +5,7 @@ use std::sync::Arc;
 use shardkeep_aof::ShardId;
 use shardkeep_resp::Protocol;
 
-use crate::Watch;
+use crate::{Hardship, Watch};
 
 /// A connection, and the core that serves it.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
@@ -24,4 +24,6 @@ pub struct Caller {
     pub no_touch: bool,
     /// Set from WATCH until EXEC, DISCARD or UNWATCH.
     pub watch: Option<Arc<Watch>>,
+    /// Brought up to date before each script.
+    pub hardship: Option<Arc<Hardship>>,
 }

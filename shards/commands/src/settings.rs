@@ -1,8 +1,9 @@
 //! The directives that commands depend on. A batch carries one copy, so all its parts agree.
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use crate::{Class, Subscriptions};
+use crate::{Class, Scripting, Subscriptions};
 
 /// Which key goes first when memory is short.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -23,6 +24,10 @@ pub struct Eviction {
 pub struct Settings {
     /// Not a copy: every batch sees the same one.
     pub subscriptions: Arc<Subscriptions>,
+    /// Shared likewise.
+    pub scripting: Arc<Scripting>,
+    /// How long a script runs before other clients get BUSY.
+    pub busy_threshold: Option<Duration>,
     pub databases: u32,
     pub max_string_bytes: usize,
     pub compress_dumps: bool,
@@ -40,6 +45,8 @@ impl Default for Settings {
     fn default() -> Self {
         Self {
             subscriptions: Arc::default(),
+            scripting: Arc::default(),
+            busy_threshold: None,
             databases: 16,
             max_string_bytes: 512 << 20,
             compress_dumps: true,

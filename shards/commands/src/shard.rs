@@ -6,6 +6,7 @@ use std::sync::{Arc, Weak};
 
 use foldhash::HashMap;
 use shardkeep_aof::{FrameBody, ShardId};
+use shardkeep_script::Scripts;
 use shardkeep_store::Keyspace;
 
 use crate::{Waiter, Watch};
@@ -29,6 +30,8 @@ pub struct Shard {
     pub stats: ShardStats,
     pub(crate) watches: Interests<Weak<Watch>>,
     pub(crate) waiters: Interests<Arc<Waiter>>,
+    /// Only on shard 0, from the first script on.
+    pub(crate) scripts: Option<Box<Scripts>>,
     pub(crate) random: fastrand::Rng,
 }
 
@@ -41,6 +44,7 @@ impl Shard {
             stats: ShardStats::default(),
             watches: Interests::default(),
             waiters: Interests::default(),
+            scripts: None,
             random: fastrand::Rng::with_seed(seed),
         }
     }

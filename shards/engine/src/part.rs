@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use shardkeep_aof::Position;
-use shardkeep_commands::{Db, Event, Shard};
+use shardkeep_commands::{Attendant, Db, Event, Shard};
 
 use crate::batch::{Meeting, Output, Step, Work};
 use crate::ledger::Delivery;
@@ -12,6 +12,9 @@ use crate::ledger::Delivery;
 const PREFETCH_CALLS: usize = 24;
 
 pub(crate) type Events = Vec<(Position, Event)>;
+
+/// Whoever serves the core's clients while a script runs.
+pub(crate) type Attending<'a> = Option<&'a mut (dyn Attendant + 'static)>;
 
 struct CallRunner<'a> {
     delivery: &'a Delivery,
@@ -22,9 +25,15 @@ struct CallRunner<'a> {
 }
 
 impl<'a> CallRunner<'a> {
-    fn new(delivery: &'a Delivery, shards: &'a mut [Shard], output: &'a mut Output) -> Self {
+    fn new(
+        delivery: &'a Delivery,
+        shards: &'a mut [Shard],
+        output: &'a mut Output,
+        attendant: Attending<'a>,
+    ) -> Self {
         let batch = &*delivery.batch;
         let db = Db::new(shards, batch.plan.parts.len(), &batch.settings, delivery.now_ms);
+        let db = db.attended_by(attendant);
         Self { delivery, db, output, transaction: None, last_end: Instant::now() }
     }
 
@@ -65,6 +74,7 @@ pub(crate) fn run_calls(
     shard: &mut Shard,
     output: &mut Output,
     events: &mut Events,
+    attendant: Attending<'_>,
 ) -> usize {
     let requests = &delivery.batch.requests;
     let as_call = |step: &Step| {
@@ -73,7 +83,7 @@ pub(crate) fn run_calls(
     let count = steps.iter().map_while(as_call).count();
     output.ends.reserve(count);
     output.bytes.reserve(count * 8);
-    let mut runner = CallRunner::new(delivery, std::slice::from_mut(shard), output);
+    let mut runner = CallRunner::new(delivery, std::slice::from_mut(shard), output, attendant);
     for group in steps[..count].chunks(PREFETCH_CALLS) {
         let calls = group.iter().filter_map(as_call);
         if count > 1 {
@@ -98,9 +108,10 @@ pub(crate) fn run_meeting(
     meeting: &Meeting,
     shards: &mut [Shard],
     events: &mut Events,
+    attendant: Attending<'_>,
 ) -> Output {
     let mut output = Output::default();
-    let mut runner = CallRunner::new(delivery, shards, &mut output);
+    let mut runner = CallRunner::new(delivery, shards, &mut output, attendant);
     let mut call = meeting.calls.start;
     while call < meeting.calls.end {
         match &delivery.batch.requests.calls[call].work {

@@ -149,6 +149,12 @@ impl<'a> Reply<'a> {
         self.out.len()
     }
 
+    /// All that was written after `mark`.
+    #[inline]
+    pub fn since(&self, mark: usize) -> &[u8] {
+        &self.out[mark..]
+    }
+
     /// Takes back all that was written after `mark`.
     pub fn rewind(&mut self, mark: usize) {
         self.out.truncate(mark);

@@ -3,6 +3,8 @@
 //!
 //! Expired entries are stored and returned like any other; hiding them is the caller's job.
 
+use std::any::Any;
+
 use crate::entry::Form;
 use crate::snapshot::{Cursor, Saver};
 use crate::table::{Owned, Slot, Table};
@@ -84,8 +86,15 @@ impl Database {
     }
 }
 
+/// The function libraries, in whatever form runs them.
+pub trait Libraries: Any + Send {
+    fn sources(&self) -> Vec<&[u8]>;
+}
+
 #[derive(Default)]
 pub struct Keyspace {
+    /// They belong to no key and to no database, so only shard 0 has any.
+    pub libraries: Option<Box<dyn Libraries>>,
     /// Grows up to the highest database that was written.
     pub(crate) dbs: Vec<Database>,
     pub(crate) saver: Option<Saver>,
@@ -280,6 +289,11 @@ impl Keyspace {
     #[inline]
     pub fn prefetch_entry(&self, db: u32, hash: KeyHash) {
         self.table(db).inspect(|table| table.prefetch_entry(hash));
+    }
+
+    /// Has something freed on another thread, once the running write has ended.
+    pub fn discard(&mut self, garbage: Garbage) {
+        self.garbage.push(garbage);
     }
 
     pub fn take_garbage(&mut self) -> Vec<Garbage> {

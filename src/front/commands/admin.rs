@@ -79,6 +79,7 @@ fn shutdown(context: &mut Context, args: Args) -> Result {
             _ => return Err(Error::SYNTAX),
         }
     }
+    context.front.exit_if_script_is_busy(options.nosave)?;
     tracing::warn!("A client asked for a shutdown");
     let later = context.later();
     context.front.server.shut_down(options, |_| {

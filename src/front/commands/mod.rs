@@ -11,13 +11,14 @@ use std::sync::{Arc, LazyLock};
 use std::time::Instant;
 
 pub use connection::foresee;
+pub use info::info_for_script;
 use shardkeep_aof::ShardId;
 use shardkeep_commands::{Command, Result, Run, Table};
 use shardkeep_resp::{Args, Reply};
 
 use super::client::{Client, Handle, Phase};
 use super::intake::Flow;
-use super::{Front, Post, pubsub, transaction};
+use super::{Front, Post, pubsub, scripts, transaction};
 use crate::runtime::Token;
 
 pub type Handler = fn(&mut Context, Args) -> Result;
@@ -29,6 +30,7 @@ const FAMILIES: &[&[(&str, Handler)]] = &[
     connection::HANDLERS,
     info::HANDLERS,
     pubsub::HANDLERS,
+    scripts::HANDLERS,
     transaction::HANDLERS,
 ];
 

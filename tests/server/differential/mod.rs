@@ -13,6 +13,7 @@ mod hyperloglogs;
 mod keys;
 mod lists;
 mod normalise;
+mod scripts;
 mod sets;
 mod sorted_sets;
 mod sorting;
@@ -47,6 +48,7 @@ const FAMILIES: &[Family] = &[
     streams::generate,
     bitmaps::generate,
     hyperloglogs::generate,
+    scripts::generate,
 ];
 
 const ROUNDS_PER_PHASE: usize = 100;

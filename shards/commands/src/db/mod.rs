@@ -6,6 +6,7 @@
 mod blocking;
 mod changes;
 mod execute;
+mod nested;
 mod reclaim;
 
 use std::cell::{Cell, RefCell};
@@ -15,7 +16,9 @@ pub(crate) use blocking::Block;
 use shardkeep_aof::{Origin, Position};
 use shardkeep_store::{Edit, Entry, View};
 
-use crate::{Caller, Class, Error, Event, Result, Settings, Shard, Waiter, shard_of, usage};
+use crate::{
+    Attendant, Caller, Class, Error, Event, Result, Settings, Shard, Waiter, shard_of, usage,
+};
 
 type DbKey = (u32, Box<[u8]>);
 
@@ -35,6 +38,7 @@ pub struct Db<'a> {
     /// Keys with waiters that were written since those were last served.
     ready: Vec<DbKey>,
     waiter: Option<Arc<Waiter>>,
+    attendant: Option<&'a mut (dyn Attendant + 'static)>,
 }
 
 static NOBODY: std::sync::LazyLock<Caller> = std::sync::LazyLock::new(Caller::default);
@@ -60,6 +64,7 @@ impl<'a> Db<'a> {
             events: RefCell::default(),
             ready: Vec::new(),
             waiter: None,
+            attendant: None,
         }
     }
 

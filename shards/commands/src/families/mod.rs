@@ -14,6 +14,7 @@ mod object;
 mod pubsub;
 mod sample;
 mod scan;
+mod scripting;
 mod server;
 mod set;
 mod sort;
@@ -42,6 +43,7 @@ pub(crate) fn declare() -> Vec<(Group, Vec<Command>)> {
         (Group::Generic, object::commands()),
         (Group::Generic, database::commands()),
         (Group::PubSub, pubsub::commands()),
+        (Group::Scripting, scripting::commands()),
         (Group::Transactions, transaction::commands()),
         (Group::Connection, connection::commands()),
         (Group::Server, server::commands()),

@@ -8,11 +8,11 @@ use std::sync::atomic::Ordering::AcqRel;
 
 pub use log::IoResult;
 use shardkeep_aof::ShardId;
-use shardkeep_commands::{Event, Shard};
+use shardkeep_commands::{Attendant, Event, Shard};
 
 use crate::batch::{Meeting, Output, Step};
 use crate::ledger::{Delivery, Mailbox};
-use crate::part::{Events, run_calls, run_meeting};
+use crate::part::{Attending, Events, run_calls, run_meeting};
 use crate::{Hub, Listener};
 
 /// How far the oldest queued part has come.
@@ -51,9 +51,18 @@ impl ShardRunner {
     /// slice of the chores. The core is rung when there is more to do, but must also call this every
     /// 100 ms or so for what the clock brings due.
     pub fn turn(&mut self) {
+        self.take_turn(None);
+    }
+
+    /// [`Self::turn`], with someone to serve the core's clients if a script runs long.
+    pub fn turn_attended(&mut self, attendant: &mut (dyn Attendant + 'static)) {
+        self.take_turn(Some(attendant));
+    }
+
+    fn take_turn(&mut self, mut attendant: Attending<'_>) {
         self.hub.collect_mail(self.id, &mut self.mail);
         while let Some(delivery) = self.mail.parts.pop_front() {
-            if !self.run_part(&delivery) {
+            if !self.run_part(&delivery, attendant.as_deref_mut()) {
                 self.mail.parts.push_front(delivery);
                 break;
             }
@@ -71,7 +80,7 @@ impl ShardRunner {
     }
 
     /// False if the part waits in a meeting.
-    fn run_part(&mut self, delivery: &Delivery) -> bool {
+    fn run_part(&mut self, delivery: &Delivery, mut attendant: Attending<'_>) -> bool {
         let plan = &delivery.batch.plan;
         let steps = &plan.parts[self.id.index()].steps;
         while let Some(step) = steps.get(self.progress.next_step) {
@@ -79,10 +88,21 @@ impl ShardRunner {
                 Step::Call { .. } => {
                     let Progress { next_step, output, events } = &mut self.progress;
                     let shard = self.shard.as_mut().expect("the shard is not lent");
-                    run_calls(delivery, &steps[*next_step..], shard, output, events)
+                    run_calls(
+                        delivery,
+                        &steps[*next_step..],
+                        shard,
+                        output,
+                        events,
+                        attendant.as_deref_mut(),
+                    )
                 }
                 Step::Loan { meeting }
-                    if self.attend(delivery, &plan.meetings[*meeting as usize]) =>
+                    if self.attend(
+                        delivery,
+                        &plan.meetings[*meeting as usize],
+                        attendant.as_deref_mut(),
+                    ) =>
                 {
                     1
                 }
@@ -98,7 +118,7 @@ impl ShardRunner {
 
     /// Lends the shard, runs the meeting if it is the last to come, and returns whether the shard is
     /// back. Every shard reaches its meetings in the same order, so this cannot deadlock.
-    fn attend(&mut self, delivery: &Delivery, meeting: &Meeting) -> bool {
+    fn attend(&mut self, delivery: &Delivery, meeting: &Meeting, attendant: Attending<'_>) -> bool {
         if let Some(shard) = self.shard.take() {
             let mut lent = meeting.lent.lock();
             lent.push(shard);
@@ -109,6 +129,7 @@ impl ShardRunner {
                     meeting,
                     &mut lent,
                     &mut self.progress.events,
+                    attendant,
                 ));
                 drop(lent);
                 let others = meeting.shards.iter().filter(|shard| **shard != self.id);

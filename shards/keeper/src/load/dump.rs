@@ -5,9 +5,10 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use shardkeep_commands::{Settings, Shard, initial_usage, shard_of};
+use shardkeep_commands::{Db, Settings, Shard, initial_usage, shard_of};
 use shardkeep_disk::{File, Window};
 use shardkeep_rdb::{self as rdb, Checksum, Header, Item, ValueType};
+use shardkeep_resp::CommandList;
 use shardkeep_store::{KeyHash, codec};
 
 use super::{LoadError, Loader};
@@ -37,6 +38,8 @@ struct Record<'a> {
 /// What skimming found in a block.
 struct Block<'a> {
     by_shard: Vec<Vec<Record<'a>>>,
+    /// The source of each function library, after its offset.
+    libraries: Vec<(u64, Cow<'a, [u8]>)>,
     consumed: usize,
     /// The end of the file, with the stored checksum and where the bytes that it covers end.
     end: Option<(Option<u64>, usize)>,
@@ -76,8 +79,15 @@ impl Loader<'_> {
         window.consume(Header::LENGTH);
         let mut skimmer = Skimmer { path: &path, header, options, db: 0 };
         loop {
-            let Block { by_shard, consumed, end } =
+            let Block { by_shard, libraries, consumed, end } =
                 skimmer.skim(self, window.bytes(), window.offset())?;
+            for (offset, source) in libraries {
+                self.load_library(&source).map_err(|cause| LoadError::Library {
+                    path: path.clone(),
+                    offset,
+                    cause,
+                })?;
+            }
             let results =
                 map(self.workers, self.shards.iter_mut().zip(by_shard), |(shard, records)| {
                     insert_all(shard, &records)
@@ -100,6 +110,13 @@ impl Loader<'_> {
             }
         }
     }
+
+    fn load_library(&mut self, source: &[u8]) -> Result<(), String> {
+        let (command, count) =
+            (CommandList::of(&[b"FUNCTION", &b"LOAD"[..], source]), self.shards.len());
+        let mut db = Db::new(&mut self.shards[..1], count, &self.settings, self.now_ms).replaying();
+        db.replay(0, command.get(0), &mut Vec::new()).map_err(|error| error.to_string())
+    }
 }
 
 impl Skimmer<'_> {
@@ -110,8 +127,12 @@ impl Skimmer<'_> {
         start: u64,
     ) -> Result<Block<'b>, LoadError> {
         let Loader { settings, now_ms, shards, progress, .. } = loader;
-        let mut block =
-            Block { by_shard: shards.iter().map(|_| Vec::new()).collect(), consumed: 0, end: None };
+        let mut block = Block {
+            by_shard: shards.iter().map(|_| Vec::new()).collect(),
+            libraries: Vec::new(),
+            consumed: 0,
+            end: None,
+        };
         while block.end.is_none() {
             let offset = start + block.consumed as u64;
             let (item, len) = match rdb::skim(&self.header, &bytes[block.consumed..]) {
@@ -138,6 +159,7 @@ impl Skimmer<'_> {
                         usage,
                     });
                 }
+                Item::Function(source) => block.libraries.push((offset, source)),
                 Item::End { checksum } => block.end = Some((checksum, block.consumed + 1)),
                 other => self.note(other, settings, offset)?,
             }
@@ -157,13 +179,6 @@ impl Skimmer<'_> {
             }
             Item::ModuleKey { key, module } => rdb::Error::Module(module).in_key(&key),
             Item::ModuleAux { module } => rdb::Error::Module(module),
-            Item::Function(_) => {
-                return Err(unreadable(
-                    self.path,
-                    offset,
-                    rdb::Error::Unsupported("a function library"),
-                ));
-            }
             _ => return Ok(()),
         };
         if !self.options.skip_module_data {

@@ -25,6 +25,8 @@ pub enum LoadError {
     TornTail(LogError),
     #[error("{} cannot be loaded at offset {offset}: {cause}", path.display())]
     Rdb { path: PathBuf, offset: u64, cause: shardkeep_rdb::Error },
+    #[error("{} has a function library at offset {offset} that does not load: {cause}", path.display())]
+    Library { path: PathBuf, offset: u64, cause: String },
     #[error("{} uses database {db} at offset {offset}: raise `databases` above that", path.display())]
     TooFewDatabases { path: PathBuf, offset: u64, db: u64 },
     #[error("{} has a command at offset {offset} that cannot be replayed: {cause}", path.display())]
@@ -105,7 +107,8 @@ impl<'a> Loader<'a> {
         if count == self.shards.len() {
             return;
         }
-        let old = std::mem::replace(&mut self.shards, empty_shards(count));
+        let mut old = std::mem::replace(&mut self.shards, empty_shards(count));
+        self.shards[0].keyspace.libraries = old[0].keyspace.libraries.take();
         let sorted = map(self.workers, old, |shard| {
             let mut by_shard: Vec<Vec<_>> = (0..count).map(|_| Vec::new()).collect();
             shard.keyspace.drain(|db, entry| {

@@ -90,14 +90,25 @@ impl Keyspace {
             database.mark = !database.mark;
             database.cursor = Some(Cursor { db, position: ScanPosition::default() });
         }
+        let libraries = Some(self.encode_libraries()).filter(|records| !records.is_empty());
+        let saved = Saved { keys: 0, version: write::FUNCTION_VERSION };
         self.saver = Some(Saver {
             cut_ms,
             encoder: Encoder::new(compress),
             chunk: Vec::new(),
             chunk_db: None,
             chunk_saved: Saved::default(),
-            pieces: Vec::new(),
+            pieces: libraries.map(|records| Piece::encoded(records, saved)).into_iter().collect(),
         });
+    }
+
+    /// The function libraries, as RDB records.
+    pub fn encode_libraries(&self) -> Vec<u8> {
+        let mut records = Vec::new();
+        for source in self.libraries.iter().flat_map(|libraries| libraries.sources()) {
+            write::function(&mut records, source);
+        }
+        records
     }
 
     /// Moves the cursor on by about `budget_bytes`.

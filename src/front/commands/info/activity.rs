@@ -50,6 +50,7 @@ pub fn stats(facts: &Facts, text: &mut Text) {
         "evicted_keys",
         facts.over_shards(|shard| shard.since_reset(|stats| stats.evicted_keys)),
     );
+    super::scripts::stats(facts, text);
     text.field(
         "keyspace_hits",
         facts.over_shards(|shard| shard.since_reset(|stats| stats.hits.get())),

@@ -3,10 +3,12 @@
 mod activity;
 mod persistence;
 mod process;
+mod scripts;
 
 use std::fmt::{Display, Write};
 use std::sync::atomic::Ordering::Relaxed;
 
+pub use scripts::info_for_script;
 use shardkeep_commands::Result;
 use shardkeep_engine::ShardReport;
 use shardkeep_resp::Args;
@@ -124,6 +126,7 @@ fn reset_stats(context: &mut Context, _: Args) -> Result {
     let server = &context.front.server;
     server.rejected_connections.store(0, Relaxed);
     server.hub.reset_stats();
+    context.front.scripting.figures.evicted_scripts.store(0, Relaxed);
     context.ask_cores(
         |front| front.stats = CoreStats::default(),
         |context, _| {

@@ -52,6 +52,7 @@ pub fn memory(facts: &Facts, text: &mut Text) {
         text.field(name, bytes);
         text.field(format_args!("{name}_human"), human(bytes));
     }
+    super::scripts::memory(facts, text);
     text.field("maxmemory_policy", facts.config.maxmemory_policy.as_str());
     text.field(
         "mem_fragmentation_ratio",

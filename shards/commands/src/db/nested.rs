@@ -1,0 +1,65 @@
+//! What scripts need beyond other commands: to run commands, and state that belongs to no key.
+
+use shardkeep_aof::{Origin, ShardId};
+use shardkeep_resp::{Args, Reply};
+
+use super::Db;
+use crate::{Attendant, Command, Result, Shard};
+
+impl<'a> Db<'a> {
+    pub fn attended_by(self, attendant: Option<&'a mut (dyn Attendant + 'static)>) -> Self {
+        Self { attendant, ..self }
+    }
+
+    #[inline]
+    pub(crate) fn tell_attendant<T>(
+        &mut self,
+        tell: impl FnOnce(&mut dyn Attendant) -> T,
+    ) -> Option<T> {
+        Some(tell(self.attendant.as_deref_mut()?))
+    }
+
+    /// Shard 0, which has the scripts and the libraries.
+    #[inline]
+    pub(crate) fn first_shard(&mut self) -> &mut Shard {
+        debug_assert_eq!(self.shards[0].id, ShardId(0));
+        &mut self.shards[0]
+    }
+
+    /// Logs the running command, in shard 0's frame alone.
+    pub(crate) fn libraries_changed(&mut self, args: Args<'_>) {
+        (self.run.has_changed, self.run.has_logged) = (true, true);
+        let (origin, shard) = (self.origin, self.first_shard());
+        shard.stats.changes += 1;
+        if let Some(effects) = &mut shard.effects {
+            effects.push_encoded(origin, args.encoded());
+        }
+    }
+
+    /// From here to [`Self::end_script`], effects are logged as one transaction.
+    #[inline]
+    pub(crate) fn begin_script(&mut self) -> Origin {
+        let outer = self.origin;
+        self.origin.transaction.get_or_insert(outer.position.call);
+        self.run.may_block = false;
+        outer
+    }
+
+    #[inline]
+    pub(crate) fn run_nested(&mut self, command: &Command, args: Args<'_>, reply: &mut Reply<'_>) {
+        self.origin.position.step = self.origin.position.step.saturating_add(1);
+        self.run_replying(command, args, reply);
+    }
+
+    /// Until the script ends.
+    pub(crate) fn select(&mut self, number: i64) -> Result {
+        self.checked_number(number).map(|number| self.origin.db = number)
+    }
+
+    #[inline]
+    pub(crate) fn end_script(&mut self, outer: Origin) {
+        self.origin = Origin { position: self.origin.position, ..outer };
+        // Its commands have logged themselves.
+        self.run.has_changed = false;
+    }
+}

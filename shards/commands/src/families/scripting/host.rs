@@ -1,0 +1,232 @@
+//! Runs a script's commands, and lets the server hear from a script that runs long.
+
+use std::time::{Duration, Instant};
+
+use shardkeep_resp::CommandList;
+use shardkeep_script::{Host, LogLevel, ScriptFlags};
+
+use crate::families::prelude::*;
+use crate::{Hardship, LongScript, Run, ScriptKind, Table};
+
+/// From then on other clients' commands wait before their ticket, where they can still get BUSY.
+const LONG: Duration = Duration::from_millis(10);
+const ATTENDING_INTERVAL: Duration = Duration::from_millis(1);
+
+const NOT_ALLOWED: Error = Error::new("ERR This Redis command is not allowed from script");
+const KILLED: &str = "Script killed by user with SCRIPT KILL...";
+
+pub(super) struct ScriptHost<'h, 'a> {
+    db: &'h mut Db<'a>,
+    kind: ScriptKind,
+    args: Args<'h>,
+    is_read_only: bool,
+    allows_oom: bool,
+    has_written: bool,
+    /// The first check-in: most scripts end before it, and never read the clock.
+    started: Option<Instant>,
+    /// Set once it is a [`LongScript`].
+    attended: Option<Instant>,
+    /// An error reply that is not counted yet, since it may become the script's own.
+    last_error: Vec<u8>,
+}
+
+impl<'h, 'a> ScriptHost<'h, 'a> {
+    /// A script that declares flags is judged by them, and any other by each command that it calls.
+    #[inline]
+    pub(super) fn admit(
+        db: &'h mut Db<'a>,
+        kind: ScriptKind,
+        args: Args<'h>,
+        flags: Option<ScriptFlags>,
+        is_read_only: bool,
+    ) -> Result<Self> {
+        let has = |flag| flags.is_some_and(|flags| flags.contains(flag));
+        let allows_oom = has(ScriptFlags::ALLOW_OOM);
+        if flags.is_some() && !has(ScriptFlags::NO_WRITES) {
+            if is_read_only {
+                let fault = "ERR Can not execute a script with write flag using *_ro command.";
+                return Err(Error::new(fault));
+            }
+            refuse_write(db.caller().hardship.as_deref(), !allows_oom)?;
+        }
+        Ok(Self {
+            db,
+            kind,
+            args,
+            is_read_only: is_read_only || has(ScriptFlags::NO_WRITES),
+            allows_oom,
+            has_written: false,
+            started: None,
+            attended: None,
+            last_error: Vec::new(),
+        })
+    }
+
+    #[inline]
+    pub(super) fn run(mut self, out: &mut Reply, script: impl FnOnce(&mut Self, &mut Reply)) {
+        let (outer, mark) = (self.db.begin_script(), out.mark());
+        script(&mut self, out);
+        self.db.end_script(outer);
+        if !out.since(mark).starts_with(self.last_error.trim_ascii_end()) {
+            self.count_last_error();
+        }
+        if self.attended.is_some() {
+            self.db.settings().scripting.set_long_script(None);
+            self.db.tell_attendant(|attendant| attendant.ring_cores());
+        }
+    }
+
+    fn count_last_error(&mut self) {
+        if !self.last_error.is_empty() {
+            self.db.tell_attendant(|attendant| attendant.count_error(&self.last_error));
+        }
+    }
+
+    fn find(&mut self, name: &[u8]) -> Option<&'static Command> {
+        let found = self.db.tell_attendant(|attendant| attendant.find_command(name));
+        found.unwrap_or_else(|| Table::get().find(name))
+    }
+
+    #[inline]
+    fn try_call(&mut self, args: Args<'_>, reply: &mut Reply<'_>) -> Result {
+        const UNKNOWN: Error = Error::new("ERR Unknown Redis command called from script");
+        const ARITY: Error =
+            Error::new("ERR Wrong number of args calling Redis command from script");
+        let named = self.find(&args[0]).ok_or(UNKNOWN)?;
+        let (command, verdict) = match named.resolve(args) {
+            Ok(command) => (command, self.judge(command)),
+            Err(unresolved) => (unresolved.command.ok_or(UNKNOWN)?, Err(ARITY)),
+        };
+        if verdict.is_err() {
+            self.db.tell_attendant(|attendant| attendant.count_refusal(command));
+            return verdict;
+        }
+        let (start, mark) = (Instant::now(), reply.mark());
+        if !matches!(command.run, Run::Data(_)) {
+            self.run_own(command, args, reply).unwrap_or_else(|error| reply.error(error));
+        } else if args[0].eq_ignore_ascii_case(named.name.as_bytes()) {
+            self.db.run_nested(command, args, reply);
+        } else {
+            // The log must have a renamed command's own name.
+            let mut proper = CommandList::default();
+            proper.push_words(std::iter::once(named.name.as_bytes()).chain(args.from(1)));
+            self.db.run_nested(command, proper.get(0), reply);
+        }
+        let (nanos, failed) = (start.elapsed().as_nanos() as u64, reply.since(mark)[0] == b'-');
+        self.db.tell_attendant(|attendant| attendant.count_call(command, nanos, failed));
+        Ok(())
+    }
+
+    #[inline]
+    fn judge(&mut self, command: &Command) -> Result {
+        if command.flags.contains(Flags::NO_SCRIPT) {
+            return Err(NOT_ALLOWED);
+        } else if self.is_read_only && command.may_write() {
+            return Err(Error::new("ERR Write commands are not allowed from read-only scripts."));
+        } else if self.has_written || !command.flags.contains(Flags::WRITE) {
+            // Refusing after the first write would leave the script half done.
+            return Ok(());
+        }
+        let needs_memory = command.flags.contains(Flags::GROWS) && !self.allows_oom;
+        refuse_write(self.db.caller().hardship.as_deref(), needs_memory)?;
+        let is_killed = self.db.settings().scripting.with_long_script(|script| {
+            script.has_written = !script.is_killed;
+            script.is_killed
+        });
+        self.has_written = is_killed != Some(true);
+        if self.has_written { Ok(()) } else { Err(format!("ERR {KILLED}").into()) }
+    }
+
+    /// The commands that are otherwise the connection's, or the server's.
+    fn run_own(&mut self, command: &Command, args: Args<'_>, reply: &mut Reply<'_>) -> Result {
+        match (command.name, args.len()) {
+            ("ping", 1) => reply.status("PONG"),
+            ("ping" | "echo", 2) => reply.bulk(&args[1]),
+            ("ping", _) => return Err(Error::arity("ping")),
+            ("select", _) => {
+                self.db.select(parse::integer(&args[1])?)?;
+                reply.ok();
+            }
+            ("time", _) => {
+                let now_ms = self.db.now_ms();
+                reply.bulks(&[now_ms / 1000, now_ms % 1000 * 1000].map(|part| part.to_string()));
+            }
+            _ => {
+                let ran = self.db.tell_attendant(|core| core.run_for_script(command, args, reply));
+                ran.filter(|ran| *ran).ok_or(NOT_ALLOWED)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn turn_busy(&mut self, elapsed: Duration) {
+        let (ms, name) = (elapsed.as_millis(), crate::quoted(&self.args[1]));
+        let killer = if self.kind == ScriptKind::Eval { "SCRIPT" } else { "FUNCTION" };
+        let message = format!(
+            "A script has run for {ms} ms, so other clients get BUSY. {killer} KILL ends it if it \
+             has not written. It starts: {name:?}"
+        );
+        self.log(LogLevel::Warning, &message);
+        self.db.tell_attendant(|attendant| attendant.ring_cores());
+    }
+}
+
+fn refuse_write(hardship: Option<&Hardship>, needs_memory: bool) -> Result {
+    let Some(Hardship { memory, disk }) = hardship else { return Ok(()) };
+    disk.as_ref().or(memory.as_ref().filter(|_| needs_memory)).cloned().map_or(Ok(()), Err)
+}
+
+impl Host for ScriptHost<'_, '_> {
+    fn call(&mut self, args: Args<'_>, reply: &mut Reply<'_>) {
+        let mark = reply.mark();
+        self.try_call(args, reply).unwrap_or_else(|error| reply.error(error));
+        if reply.since(mark).starts_with(b"-") {
+            self.count_last_error();
+            self.last_error = reply.since(mark).to_vec();
+        }
+    }
+
+    fn has_command(&mut self, args: Args<'_>) -> bool {
+        let resolved = self.find(&args[0]).map(|named| named.resolve(args));
+        resolved.is_some_and(|resolved| resolved.map_or_else(|it| it.command, Some).is_some())
+    }
+
+    fn log(&mut self, level: LogLevel, message: &str) {
+        self.db.tell_attendant(|attendant| attendant.log(level, message));
+    }
+
+    fn check_in(&mut self) -> std::result::Result<(), &'static str> {
+        let (settings, now) = (self.db.settings(), Instant::now());
+        let started = *self.started.get_or_insert(now);
+        let threshold = settings.busy_threshold.unwrap_or(Duration::MAX);
+        match self.attended {
+            Some(attended) if now - attended < ATTENDING_INTERVAL => return Ok(()),
+            Some(_) => {}
+            None if now - started < LONG.min(threshold) => return Ok(()),
+            None => {
+                let mut command = CommandList::default();
+                command.push(self.args);
+                settings.scripting.set_long_script(Some(LongScript {
+                    kind: self.kind,
+                    command,
+                    started,
+                    is_busy: false,
+                    has_written: self.has_written,
+                    is_killed: false,
+                }));
+            }
+        }
+        self.attended = Some(now);
+        let turns_busy = |script: &mut LongScript| !std::mem::replace(&mut script.is_busy, true);
+        if now - started >= threshold
+            && settings.scripting.with_long_script(turns_busy) == Some(true)
+        {
+            self.turn_busy(now - started);
+        }
+        self.db.tell_attendant(|attendant| attendant.attend());
+        match settings.scripting.with_long_script(|script| script.is_killed) {
+            Some(true) => Err(KILLED),
+            _ => Ok(()),
+        }
+    }
+}

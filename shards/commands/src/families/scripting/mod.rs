@@ -1,0 +1,140 @@
+//! EVAL and SCRIPT, and the rows of FCALL and FUNCTION.
+//!
+//! A script is a loan of all shards, so it may touch any key. That also lets the Lua states live in
+//! shard 0 and travel with it: they need no lock, and change in the one order as data does.
+
+mod functions;
+mod host;
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use host::ScriptHost;
+use shardkeep_aof::ShardId;
+use shardkeep_script::{Invocation, Script, Scripts, Sha};
+
+use super::prelude::*;
+use crate::{ScriptKind, ShardSet};
+
+const NO_SCRIPT: Error = Error::new("NOSCRIPT No matching script. Please use EVAL.");
+
+#[rustfmt::skip]
+pub(super) fn commands() -> Vec<Command> {
+    let own = Flags::NO_SCRIPT;
+    let (any, reading, urgent) = (own | Flags::ORDERED, own | READ, own | Flags::WHILE_BUSY);
+    let running = |name, flags, handler| data(name, -3, flags, handler).keys(Keys::counted(2)).on_all_shards();
+    let managing = |name, arity, flags: Flags, handler| {
+        let first_shard = Route::AllUnless(|_, _| Some(ShardSet::from_iter([ShardId(0)])));
+        data(name, arity, own | flags, handler).keys(Keys::None).route(first_shard)
+    };
+    vec![
+        running("eval", any, |db, args, out| eval(db, args, out, false)).doc("Runs a Lua script."),
+        running("eval_ro", reading, |db, args, out| eval(db, args, out, true))
+            .doc("Runs a Lua script that may not write."),
+        running("evalsha", any, |db, args, out| evalsha(db, args, out, false))
+            .doc("Runs a known script, given its SHA-1."),
+        running("evalsha_ro", reading, |db, args, out| evalsha(db, args, out, true))
+            .doc("Runs a known script that may not write, given its SHA-1."),
+        running("fcall", any, |db, args, out| functions::fcall(db, args, out, false))
+            .doc("Runs a library's function."),
+        running("fcall_ro", reading, |db, args, out| functions::fcall(db, args, out, true))
+            .doc("Runs a library's function that has the flag no-writes."),
+        container("script", vec![
+            managing("script|load", 3, own, load).doc("Stores a script, and gives its SHA-1."),
+            managing("script|exists", -3, own, exists).doc("Says which of some scripts are known."),
+            managing("script|flush", -2, any, flush).doc("Forgets all scripts."),
+            server("script|kill", 2, urgent).doc("Ends the running script, if it has not written."),
+        ]).doc("Manages scripts."),
+        container("function", vec![
+            managing("function|load", -3, GROW, functions::load).doc("Adds or replaces a library."),
+            managing("function|delete", 3, WRITE, functions::delete).doc("Deletes a library."),
+            managing("function|flush", -2, WRITE, functions::flush).doc("Deletes all libraries."),
+            managing("function|list", -2, own, functions::list).doc("Describes the libraries."),
+            managing("function|dump", 2, own, functions::dump).doc("Serialises all libraries."),
+            managing("function|restore", -3, GROW, functions::restore).doc("Adds serialised libraries."),
+            server("function|stats", 2, urgent).doc("Describes the running function, and counts all."),
+            server("function|kill", 2, urgent).doc("Ends the running function, if it has not written."),
+        ]).doc("Manages libraries of functions."),
+    ]
+}
+
+fn invocation(args: Args<'_>, key_count: i64) -> Result<Invocation<'_>> {
+    match usize::try_from(key_count) {
+        Err(_) => Err(Error::new("ERR Number of keys can't be negative")),
+        Ok(key_count) if key_count <= args.len() - 3 => Ok(Invocation { args, key_count }),
+        Ok(_) => Err(Error::new("ERR Number of keys can't be greater than number of args")),
+    }
+}
+
+/// Takes the scripts out of their shard for `work`, whose commands need that shard.
+#[inline]
+fn with_scripts<'a, T>(db: &mut Db<'a>, work: impl FnOnce(&mut Db<'a>, &mut Scripts) -> T) -> T {
+    let mut scripts = db.first_shard().scripts.take().unwrap_or_default();
+    let result = work(db, &mut scripts);
+    let figures = &db.settings().scripting.figures;
+    figures.scripts.store(scripts.count(), Relaxed);
+    figures.script_bytes.store(scripts.used_bytes(), Relaxed);
+    if let evictions @ 1.. = scripts.take_evictions() {
+        figures.evicted_scripts.fetch_add(evictions, Relaxed);
+    }
+    db.first_shard().scripts = Some(scripts);
+    result
+}
+
+fn eval(db: &mut Db, args: Args, out: &mut Reply, is_read_only: bool) -> Result {
+    run(db, args, out, is_read_only, |scripts| Ok(scripts.find_or_cache(&args[1])?))
+}
+
+fn evalsha(db: &mut Db, args: Args, out: &mut Reply, is_read_only: bool) -> Result {
+    let sha = Sha::parse(&args[1]).ok_or(NO_SCRIPT)?;
+    run(db, args, out, is_read_only, |scripts| scripts.find(sha).ok_or(NO_SCRIPT))
+}
+
+#[inline]
+fn run(
+    db: &mut Db,
+    args: Args,
+    out: &mut Reply,
+    is_read_only: bool,
+    find: impl FnOnce(&mut Scripts) -> Result<Script>,
+) -> Result {
+    let invocation = invocation(args, parse::integer(&args[2])?)?;
+    with_scripts(db, |db, scripts| {
+        let script = find(scripts)?;
+        let host = ScriptHost::admit(db, ScriptKind::Eval, args, script.flags, is_read_only)?;
+        host.run(out, |host, out| scripts.run(script, invocation, host, out));
+        Ok(())
+    })
+}
+
+fn load(db: &mut Db, args: Args, out: &mut Reply) -> Result {
+    out.bulk(with_scripts(db, |_, scripts| scripts.store(&args[2]))?);
+    Ok(())
+}
+
+fn exists(db: &mut Db, args: Args, out: &mut Reply) -> Result {
+    let scripts = db.first_shard().scripts.as_deref();
+    out.array(args.len() - 2);
+    for sha in args.from(2).map(Sha::parse) {
+        out.flag(scripts.zip(sha).is_some_and(|(scripts, sha)| scripts.contains(sha)));
+    }
+    Ok(())
+}
+
+fn is_flush_mode(arg: &[u8]) -> bool {
+    matches!(Keyword::of(arg).get(), b"sync" | b"async")
+}
+
+fn flush(db: &mut Db, args: Args, out: &mut Reply) -> Result {
+    if args.len() > 3 || !args.from(2).all(is_flush_mode) {
+        return Err(Error::new("ERR SCRIPT FLUSH only support SYNC|ASYNC option"));
+    }
+    let shard = db.first_shard();
+    if let Some(scripts) = shard.scripts.take() {
+        shard.keyspace.discard(scripts);
+    }
+    let figures = &db.settings().scripting.figures;
+    figures.scripts.store(0, Relaxed);
+    figures.script_bytes.store(0, Relaxed);
+    out.ok();
+    Ok(())
+}

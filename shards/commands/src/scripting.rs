@@ -1,0 +1,121 @@
+//! What scripts share with the server around them: the core that runs one, and the other cores.
+
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::time::Instant;
+
+use parking_lot::Mutex;
+use shardkeep_resp::{Args, CommandList, Reply};
+use shardkeep_script::LogLevel;
+
+use crate::{Command, Error, Result};
+
+/// The core that runs a script.
+pub trait Attendant {
+    /// A top-level command, by the name that clients use for it.
+    fn find_command(&self, name: &[u8]) -> Option<&'static Command>;
+    /// Runs one of the server's own commands. False if a script cannot have it.
+    fn run_for_script(&mut self, command: &Command, args: Args<'_>, reply: &mut Reply<'_>) -> bool;
+    fn count_call(&mut self, command: &'static Command, nanos: u64, failed: bool);
+    fn count_refusal(&mut self, command: &'static Command);
+    fn count_error(&mut self, reply: &[u8]);
+    fn log(&mut self, level: LogLevel, message: &str);
+    /// Serves this core's clients, as far as that needs no shard. A [`LongScript`] calls it often.
+    fn attend(&mut self);
+    /// A [`LongScript`] has turned busy, or has ended.
+    fn ring_cores(&mut self);
+}
+
+/// Why a script's writes would be refused, as was decided before its ticket.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Hardship {
+    pub memory: Option<Error>,
+    pub disk: Option<Error>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum ScriptKind {
+    Eval,
+    Function,
+}
+
+impl ScriptKind {
+    pub fn busy_error(self) -> Error {
+        Error::new(match self {
+            Self::Eval => {
+                "BUSY Redis is busy running a script. You can only call SCRIPT KILL or SHUTDOWN NOSAVE."
+            }
+            Self::Function => {
+                "BUSY Redis is busy running a script. You can only call FUNCTION KILL or SHUTDOWN NOSAVE."
+            }
+        })
+    }
+}
+
+/// A script that has run long enough for others to care. It holds all shards, so there is one at most.
+pub struct LongScript {
+    pub kind: ScriptKind,
+    pub command: CommandList,
+    pub started: Instant,
+    /// It has passed `busy-reply-threshold`.
+    pub is_busy: bool,
+    pub(crate) has_written: bool,
+    pub(crate) is_killed: bool,
+}
+
+/// For INFO. Every script writes these, so they keep off the line that every command reads.
+#[derive(Default)]
+#[repr(align(128))]
+pub struct ScriptFigures {
+    pub scripts: AtomicUsize,
+    pub script_bytes: AtomicUsize,
+    pub evicted_scripts: AtomicU64,
+    pub libraries: AtomicUsize,
+    pub functions: AtomicUsize,
+    pub function_bytes: AtomicUsize,
+}
+
+#[derive(Default)]
+pub struct Scripting {
+    pub figures: ScriptFigures,
+    has_long_script: AtomicBool,
+    long_script: Mutex<Option<LongScript>>,
+}
+
+impl Scripting {
+    /// `None` if there is none.
+    #[inline]
+    pub fn with_long_script<T>(&self, look: impl FnOnce(&mut LongScript) -> T) -> Option<T> {
+        self.has_long_script.load(Acquire).then(|| self.long_script.lock().as_mut().map(look))?
+    }
+
+    pub(crate) fn set_long_script(&self, script: Option<LongScript>) {
+        let mut slot = self.long_script.lock();
+        self.has_long_script.store(script.is_some(), Release);
+        *slot = script;
+    }
+
+    /// SCRIPT KILL and FUNCTION KILL.
+    pub fn kill(&self, kind: ScriptKind) -> Result {
+        let kill = |script: &mut LongScript| {
+            if script.has_written {
+                return Err(Error::new(
+                    "UNKILLABLE Sorry the script already executed write commands against the \
+                     dataset. You can either wait the script termination or kill the server in a \
+                     hard way using the SHUTDOWN NOSAVE command.",
+                ));
+            } else if script.kind != kind {
+                return Err(script.kind.busy_error());
+            }
+            script.is_killed = true;
+            Ok(())
+        };
+        self.with_long_script(kill)
+            .unwrap_or(Err(Error::new("NOTBUSY No scripts in execution right now.")))
+    }
+
+    /// How many libraries and functions there are.
+    pub fn function_counts(&self) -> [usize; 2] {
+        [&self.figures.libraries, &self.figures.functions].map(|count| count.load(Relaxed))
+    }
+}

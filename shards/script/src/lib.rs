@@ -1,0 +1,45 @@
+//! Sandboxed Lua 5.1 with Redis's scripting API. It knows nothing of the store: a script's commands
+//! go to a [`Host`], as RESP.
+//!
+//! [`Scripts`] holds what EVAL runs, and [`Functions`] what FCALL runs, each in a Lua state of its
+//! own. Errors are the texts of error replies, starting with their code.
+
+#![deny(unsafe_code)]
+
+mod api;
+mod convert;
+mod functions;
+mod interpreter;
+mod libraries;
+#[allow(unsafe_code)]
+mod lua;
+mod registration;
+mod sandbox;
+mod scripts;
+mod shebang;
+
+pub use functions::{Function, Functions, Library, Replacing};
+pub use interpreter::Invocation;
+pub use scripts::{Script, Scripts, Sha};
+use shardkeep_resp::{Args, Reply};
+pub use shebang::ScriptFlags;
+
+pub type Result<T = ()> = std::result::Result<T, String>;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum LogLevel {
+    Debug,
+    Verbose,
+    Notice,
+    Warning,
+}
+
+/// The server, as running Lua code sees it.
+pub trait Host {
+    /// Runs a command, and writes exactly one reply.
+    fn call(&mut self, args: Args<'_>, reply: &mut Reply<'_>);
+    fn has_command(&mut self, args: Args<'_>) -> bool;
+    fn log(&mut self, level: LogLevel, message: &str);
+    /// Called every few thousand instructions. An error ends the script, and cannot be caught.
+    fn check_in(&mut self) -> std::result::Result<(), &'static str>;
+}
