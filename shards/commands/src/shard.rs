@@ -89,6 +89,19 @@ impl<T> Interests<T> {
         items.filter(move |(item_db, _)| *item_db == db).map(|(_, item)| item)
     }
 
+    /// The item at `place` among those for `key` in any database, with its database.
+    pub(crate) fn at(&self, key: &[u8], place: usize) -> Option<&(u32, T)> {
+        self.by_key.get(key)?.get(place)
+    }
+
+    pub(crate) fn drop_leading(&mut self, key: &[u8], is_over: impl Fn(&T) -> bool) {
+        let Some(items) = self.by_key.get_mut(key) else { return };
+        while items.pop_front_if(|(_, item)| is_over(item)).is_some() {}
+        if items.is_empty() {
+            self.by_key.remove(key);
+        }
+    }
+
     pub(crate) fn retain_of_key(&mut self, db: u32, key: &[u8], mut keep: impl FnMut(&T) -> bool) {
         let Some(items) = self.by_key.get_mut(key) else { return };
         items.retain(|(item_db, item)| *item_db != db || keep(item));

@@ -91,16 +91,21 @@ impl Db<'_> {
     #[cold]
     fn serve_key(&mut self, key: &[u8]) {
         let db = self.number();
-        let waiters: Vec<_> = self.shard(key).waiters.of_key(db, key).cloned().collect();
-        for waiter in waiters {
-            let entry = self.shard(key).keyspace.get(db, key);
-            let kind =
-                entry.filter(|entry| !entry.is_expired(self.horizon_ms)).map(|entry| entry.kind());
-            if kind == Some(waiter.kind) || waiter.needs_key {
+        let kind_now = |this: &Self| {
+            let entry = this.shard(key).keyspace.get(db, key);
+            entry.filter(|entry| !entry.is_expired(this.horizon_ms)).map(|entry| entry.kind())
+        };
+        let (kind, mut place) = (kind_now(self), 0);
+        // Once the key is used up nobody else can be served, however many wait.
+        while kind_now(self) == kind
+            && let Some((waiter_db, waiter)) = self.shard(key).waiters.at(key, place).cloned()
+        {
+            if waiter_db == db && (kind == Some(waiter.kind) || waiter.needs_key) {
                 self.serve(&waiter);
             }
+            place += 1;
         }
-        self.shard_mut(key).waiters.retain_of_key(db, key, |waiter| waiter.is_waiting());
+        self.shard_mut(key).waiters.drop_leading(key, |waiter| !waiter.is_waiting());
     }
 
     fn serve(&mut self, waiter: &Arc<Waiter>) {
