@@ -109,6 +109,15 @@ fn excessive_scripts_fail_and_leave_the_sandbox_whole() {
             &format!("{deep} local own = cjson.new() own.encode_max_depth(1e9) own.encode(deep)"),
             "nesting",
         ),
+        (
+            "loadstring('local s = ... return s' .. ('..s'):rep(150))(('x'):rep(2^24))",
+            "enough memory",
+        ),
+        (
+            "local s, all = ('x'):rep(2^20), {} for at = 1, 2000 do all[at] = s end
+             redis.call('RPUSH', unpack(all))",
+            "too long",
+        ),
         ("error({})", "unknown error"),
         ("setfenv(0, {})", "readonly table"),
         ("getfenv(xpcall).redis = nil", "readonly table"),

@@ -125,6 +125,18 @@ fn only_a_first_write_is_refused_for_memory(shards: Shards) {
 }
 
 #[test]
+fn a_failed_save_stops_the_writes_of_scripts() {
+    let server = Shards(4).start(&["--save", "3600 1"]);
+    fs::create_dir_all(dump_path(&server).join("in-the-way")).unwrap();
+    let mut client = server.client();
+    client.pipeline(["SET key 1", "BGSAVE"]);
+    client.wait_for_info("rdb_last_bgsave_status", "err");
+    assert_eq!(eval(&mut client, "redis.call('DEL', 'key')").error_code(), Some("MISCONF"));
+    assert_eq!(eval(&mut client, "#!lua\nreturn 1").error_code(), Some("MISCONF"));
+    assert_eq!(eval(&mut client, "return redis.call('GET', 'key')"), Value::bulk("1"));
+}
+
+#[test]
 fn scripts_see_commands_under_their_new_names() {
     let renames = ["--rename-command", "flushall", "", "--rename-command", "set", "put"];
     let mut server = Shards(4).start(&[WITH_AOF, &renames].concat());
