@@ -5,7 +5,9 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use shardkeep_aof::{BodyReader, Damage, Kept, LogDir, LogError, SegmentReader, Survey};
+use shardkeep_aof::{
+    BodyReader, Damage, FrameHeader, Kept, LogDir, LogError, SegmentReader, Survey,
+};
 use shardkeep_commands::{Db, Settings, Shard};
 
 use super::{DumpOptions, LoadError, Loader, Progress, empty_shards};
@@ -29,13 +31,7 @@ impl Loader<'_> {
         }
         for kept in generations {
             self.reshard(kept.entry.shards);
-            let replay = Replay {
-                dir,
-                kept,
-                settings: &self.settings,
-                progress: self.progress,
-                now_ms: self.now_ms,
-            };
+            let replay = Replay { dir, kept, settings: &self.settings, progress: self.progress };
             map(self.workers, &mut self.shards, |shard| replay.run(shard))
                 .into_iter()
                 .collect::<Result<(), _>>()?;
@@ -49,7 +45,6 @@ struct Replay<'a> {
     kept: &'a Kept,
     settings: &'a Settings,
     progress: &'a Progress,
-    now_ms: i64,
 }
 
 enum Failure {
@@ -71,7 +66,7 @@ impl Replay<'_> {
         while segment.offset() < self.kept.ends[shard.id.index()] {
             let offset = segment.offset();
             let result = match segment.frame() {
-                Some((_, body)) => self.replay_frame(shard, &mut bodies, body, &mut scratch),
+                Some(frame) => self.replay_frame(shard, &mut bodies, frame, &mut scratch),
                 None => Err(segment.damage().unwrap_or(Damage::FrameCutShort).into()),
             };
             result.map_err(|failure| match (failure, segment.path().to_owned()) {
@@ -94,12 +89,13 @@ impl Replay<'_> {
         &self,
         shard: &mut Shard,
         bodies: &mut BodyReader,
-        body: &[u8],
+        (header, body): (FrameHeader, &[u8]),
         scratch: &mut Vec<u8>,
     ) -> Result<(), Failure> {
         let shard_count = self.kept.entry.shards;
-        let mut db = Db::new(std::slice::from_mut(shard), shard_count, self.settings, self.now_ms)
-            .replaying();
+        let mut db =
+            Db::new(std::slice::from_mut(shard), shard_count, self.settings, header.time_ms)
+                .replaying();
         bodies.for_each(body, |effect| {
             if effect.origin.db >= self.settings.databases {
                 return Err(Failure::Database(effect.origin.db));
