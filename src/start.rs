@@ -53,6 +53,7 @@ fn start(Loaded { mut config, notes }: Loaded) -> anyhow::Result<Infallible> {
 
     let post = Arc::new(Post::new(server.clone()));
     start_cores(&server, &post)?;
+    server.note_startup_memory();
     spawn("janitor", &server, move |server| server.host.run_errands(errands))?;
     spawn("signals", &server, move |server| handle_signals(server, signals))?;
     spawn("load-report", &server, report_load)?;

@@ -53,6 +53,11 @@ impl Config {
         Ok(config)
     }
 
+    /// Whether a directive's value must be kept out of logs.
+    pub fn is_secret(name: &[u8]) -> bool {
+        table::find(name).is_some_and(|(_, directive)| directive.secret)
+    }
+
     fn settable(
         &self,
         given: &[u8],

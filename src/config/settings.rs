@@ -85,6 +85,9 @@ pub struct Config {
     pub slowlog_log_slower_than_us: i64,
     pub slowlog_max_len: usize,
     pub latency_monitor_threshold_ms: u64,
+    pub latency_tracking: bool,
+    /// Numbers from 0 to 100, with spaces between.
+    pub latency_percentiles: String,
     pub busy_reply_threshold_ms: u64,
     pub tracking_table_max_keys: usize,
 
@@ -178,6 +181,8 @@ impl Default for Config {
             slowlog_log_slower_than_us: 10_000,
             slowlog_max_len: 128,
             latency_monitor_threshold_ms: 0,
+            latency_tracking: true,
+            latency_percentiles: "50 99 99.9".into(),
             busy_reply_threshold_ms: 5000,
             tracking_table_max_keys: 1_000_000,
 

@@ -109,6 +109,8 @@ pub(super) static DIRECTIVES: &[Directive] = &[
     honoured("slowlog-max-len", LONG, field!(slowlog_max_len))
         .alias("commandlog-slow-execution-max-len"),
     honoured("latency-monitor-threshold", LONG, field!(latency_monitor_threshold_ms)),
+    honoured("latency-tracking", Bool, field!(latency_tracking)),
+    honoured("latency-tracking-info-percentiles", Words(percentiles), field!(latency_percentiles)),
     honoured("busy-reply-threshold", LONG, field!(busy_reply_threshold_ms)).alias("lua-time-limit"),
     honoured("tracking-table-max-keys", LONG, field!(tracking_table_max_keys)),
 
@@ -295,8 +297,6 @@ pub(super) static DIRECTIVES: &[Directive] = &[
     ignored("enable-debug-assert", Bool, "no").immutable().hidden(),
     ignored("hide-user-data-from-log", Bool, "no"),
     ignored("ignore-warnings", Text, ""),
-    ignored("latency-tracking", Bool, "yes"),
-    ignored("latency-tracking-info-percentiles", Words(percentiles), "50 99 99.9"),
     ignored("log-format", OneOf(&["legacy", "logfmt", "json"]), "legacy"),
     ignored("log-timestamp-format", OneOf(&["legacy", "iso8601", "milliseconds"]), "legacy"),
     ignored("syslog-enabled", Bool, "no").immutable(),

@@ -6,7 +6,7 @@ use shardkeep_engine::{Answers, Blocked};
 use shardkeep_resp::Reply;
 
 use super::Front;
-use super::client::{Phase, Wait};
+use super::client::{Awaited, Phase, Wait};
 use super::draft::{Item, Submitted};
 use super::transaction::{Exec, Owed};
 use crate::runtime::Token;
@@ -58,7 +58,11 @@ impl Front {
                 Item::Literal(len) => {
                     share.output.extend_from_slice(literals.split_off(..len).expect("it was added"))
                 }
-                Item::Exec(exec) => self.answer_exec(*exec, &mut answers, &mut share),
+                Item::Exec(exec) => {
+                    self.answer_exec(*exec, &mut answers, &mut share);
+                    share.token.inspect(|token| self.observe_exec(*token));
+                }
+                Item::Own(read) => read(self, &mut answers),
             }
         }
         self.finish_share(share);
@@ -75,6 +79,12 @@ impl Front {
         let start = share.output.len();
         let answer = answers.write_next(&mut share.output);
         self.stats.count_reply(answer.command, answer.nanos, &share.output[start..]);
+        if answer.nanos >= self.observer.least_nanos
+            && let Some(token) = share.token
+        {
+            let (db, is_blocked) = (answers.last_db(), answer.blocked.is_some());
+            self.observe(token, answer.command, answer.args, db, answer.nanos, is_blocked);
+        }
         share.blocked = answer.blocked;
     }
 
@@ -136,23 +146,30 @@ impl Front {
 
     fn block(&mut self, token: Token, blocked: Box<Blocked>) {
         let client = &mut self.clients[token];
-        client.output.append(&mut client.pushes);
         if client.has_ended && blocked.waiter.give_up() {
             client.phase = Phase::Closing;
             return self.clients.mark_writable(token);
         }
         let timeout = blocked.waiter.timeout_ms().map(Duration::from_millis);
+        self.begin_wait(token, Awaited::Key(blocked), timeout);
+        // A reply that is ready goes first: an invalidation may be about what it shows.
+        self.wake_if_served(token);
+        let client = &mut self.clients[token];
+        client.output.append(&mut client.pushes);
+    }
+
+    pub(super) fn begin_wait(&mut self, token: Token, awaited: Awaited, timeout: Option<Duration>) {
         let deadline = timeout.and_then(|timeout| self.now.checked_add(timeout));
-        client.phase = Phase::Blocked(Box::new(Wait { blocked, deadline }));
+        self.clients[token].phase = Phase::Blocked(Box::new(Wait { awaited, deadline }));
         deadline.inspect(|deadline| self.timers.add(*deadline, self.clients.handle(token)));
         self.clients.mark_readable(token);
         self.clients.mark_writable(token);
-        self.wake_if_served(token);
     }
 
     pub(super) fn wake_if_served(&mut self, token: Token) {
         if let Phase::Blocked(wait) = &self.clients[token].phase
-            && let Some(reply) = wait.blocked.waiter.take_reply()
+            && let Awaited::Key(blocked) = &wait.awaited
+            && let Some(reply) = blocked.waiter.take_reply()
         {
             self.end_wait(token, &reply);
         }
@@ -162,16 +179,21 @@ impl Front {
     /// answer is on the way.
     pub(super) fn unblock(&mut self, token: Token, reply: Option<&[u8]>) -> bool {
         let Phase::Blocked(wait) = &self.clients[token].phase else { return false };
-        let was_waiting = wait.blocked.waiter.give_up();
-        if was_waiting {
-            let reply = reply.unwrap_or(&wait.blocked.timeout_reply).to_vec();
-            self.end_wait(token, &reply);
-        }
-        was_waiting
+        let timeout_reply = match &wait.awaited {
+            Awaited::Key(blocked) if blocked.waiter.give_up() => blocked.timeout_reply.clone(),
+            Awaited::Key(_) => return false,
+            Awaited::Replicas => b":0\r\n".to_vec(),
+            Awaited::Sync { ticket, .. } => self.sync_reply(*ticket),
+        };
+        self.end_wait(token, reply.unwrap_or(&timeout_reply));
+        true
     }
 
     fn end_wait(&mut self, token: Token, reply: &[u8]) {
         self.cancel_timeout(token);
+        if let Some(command) = self.clients[token].slow_command.take() {
+            self.server.diagnostics.log_slow(*command, self.config.slowlog_max_len);
+        }
         if let Some(command) = self.clients[token].last_command.filter(|_| reply.starts_with(b"-"))
         {
             self.stats.commands[command.index].failed += 1;

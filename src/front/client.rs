@@ -5,16 +5,17 @@ use std::ops::{Index, IndexMut};
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
-use shardkeep_aof::ShardId;
+use shardkeep_aof::{ShardId, WriteTicket};
 use shardkeep_commands::{Caller, ClientId, Command};
 use shardkeep_engine::Blocked;
 use shardkeep_resp::RequestParser;
 use socket2::Socket;
 
+use super::tracking::Tracking;
 use super::transaction::{Backlog, Transaction};
 use crate::config::Config;
 use crate::runtime::Token;
-use crate::server::Accepted;
+use crate::server::{Accepted, SlowCommand};
 
 const KEPT_INPUT_BYTES: usize = 64 * 1024;
 
@@ -38,8 +39,19 @@ pub enum Phase {
 }
 
 pub struct Wait {
-    pub blocked: Box<Blocked>,
+    pub awaited: Awaited,
     pub deadline: Option<Instant>,
+}
+
+pub enum Awaited {
+    Key(Box<Blocked>),
+    /// WAIT.
+    Replicas,
+    /// WAITAOF, for the log up to this ticket.
+    Sync {
+        ticket: WriteTicket,
+        needs_replicas: bool,
+    },
 }
 
 /// CLIENT REPLY.
@@ -86,7 +98,13 @@ pub struct Client {
     pub transaction: Option<Box<Transaction>>,
     pub backlog: Backlog,
     pub subscriptions: [BTreeSet<Box<[u8]>>; 3],
+    pub tracking: Option<Box<Tracking>>,
+    /// Its blocked command, which enters the slow log when the wait ends.
+    pub slow_command: Option<Box<SlowCommand>>,
     pub replies: Replies,
+    pub is_monitor: bool,
+    /// The running command is part of a transaction.
+    pub is_in_exec: bool,
     pub is_authenticated: bool,
     pub has_ended: bool,
     pub is_held: bool,
@@ -126,7 +144,11 @@ impl Client {
             transaction: None,
             backlog: Backlog::default(),
             subscriptions: Default::default(),
+            tracking: None,
+            slow_command: None,
             replies: Replies::On,
+            is_monitor: false,
+            is_in_exec: false,
             is_authenticated,
             has_ended: false,
             is_held: false,

@@ -1,9 +1,10 @@
 //! The batch being gathered, with the order in which its replies go to which client.
 
 use shardkeep_commands::{Caller, Command};
-use shardkeep_engine::{BatchBuilder, InFlight};
+use shardkeep_engine::{Answers, BatchBuilder, InFlight};
 use shardkeep_resp::Args;
 
+use super::Front;
 use super::client::Handle;
 use super::transaction::Exec;
 
@@ -15,7 +16,11 @@ pub enum Item {
     /// A reply that is known already: this many bytes of [`Order::literals`].
     Literal(usize),
     Exec(Box<Exec>),
+    /// Calls that the server made for itself. This reads all their replies.
+    Own(OwnCalls),
 }
+
+pub type OwnCalls = Box<dyn FnOnce(&mut Front, &mut Answers)>;
 
 #[derive(Default)]
 pub struct Order {

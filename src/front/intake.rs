@@ -201,11 +201,17 @@ impl Front {
             self.queue(token, command, args);
             return Flow::Continue;
         }
-        match command.run {
+        let flow = match command.run {
             Run::Data(_) => self.draft_call(token, command, args),
-            Run::Server if self.is_in_batch(token) => Flow::Leave,
+            Run::Server if self.is_in_batch(token) => return Flow::Leave,
+            // Monitors must see a client's commands in order.
+            _ if self.observer.is_monitored && self.is_in_batch(token) => return Flow::Leave,
             _ => self.run_here(token, command, args),
+        };
+        if self.trackers.count > 0 && !command.name.starts_with("client|") {
+            self.end_caching_choice(token);
         }
+        flow
     }
 
     #[inline]

@@ -9,12 +9,15 @@ mod answering;
 mod client;
 mod commands;
 mod draft;
+mod histogram;
 mod intake;
+mod observer;
 mod post;
 mod pubsub;
 mod scripts;
 mod stats;
 mod timers;
+mod tracking;
 mod transaction;
 
 use std::collections::VecDeque;
@@ -50,6 +53,8 @@ pub struct Front {
     /// Clients whose next command must wait. They are tried again on every turn.
     held: Vec<Handle>,
     listeners: pubsub::Listeners,
+    trackers: tracking::Trackers,
+    observer: observer::Observer,
     timers: timers::Timers,
     stats: stats::CoreStats,
 }
@@ -71,6 +76,8 @@ impl Front {
             submitted: VecDeque::new(),
             held: Vec::new(),
             listeners: Default::default(),
+            trackers: Default::default(),
+            observer: Default::default(),
             timers: Default::default(),
             stats: Default::default(),
         }
@@ -85,7 +92,7 @@ impl Front {
     }
 
     fn close(&mut self, token: Token) {
-        self.unsubscribe_all(token);
+        self.stop_pushes(token);
         self.cancel_timeout(token);
         let client = self.clients.remove(token);
         tracing::debug!("Closed {}", client.address);
@@ -100,6 +107,7 @@ impl Front {
         if std::mem::replace(&mut self.config_version, version) != version {
             self.config = self.server.configuration.get();
         }
+        self.refresh_observer();
     }
 
     fn take_in_news(&mut self) {
@@ -143,8 +151,10 @@ impl Front {
                         .inspect(|token| self.wake_if_served(*token));
                 }
                 Event::Served(_) => {}
+                Event::Cache(event) => self.track(event),
             }
         }
+        self.finish_tracking();
     }
 
     /// Starts sending for every client that has output, and closes those that are done.

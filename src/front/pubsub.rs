@@ -74,7 +74,10 @@ impl Front {
         }
     }
 
-    pub(super) fn unsubscribe_all(&mut self, token: Token) {
+    /// Ends all that a client is sent unasked: subscriptions, tracking and MONITOR.
+    pub(super) fn stop_pushes(&mut self, token: Token) {
+        self.stop_tracking(token);
+        self.stop_monitoring(token);
         for topic in Topic::ALL {
             for name in self.clients[token].subscriptions[topic as usize].clone() {
                 self.stop_listening(token, topic, &name);

@@ -5,6 +5,8 @@ use std::time::Instant;
 
 use shardkeep_commands::{Command, Table};
 
+use super::histogram::Histogram;
+
 /// Scripts can make up error codes, so only this many are told apart.
 const MOST_ERROR_CODES: usize = 128;
 const RATE_SAMPLES: usize = 16;
@@ -21,6 +23,10 @@ pub struct CommandStats {
 pub struct CoreStats {
     /// By `Command::index`.
     pub commands: Vec<CommandStats>,
+    /// Also by `Command::index`.
+    pub run_times: Vec<Histogram>,
+    pub keeps_run_times: bool,
+    pub failed_logins: u64,
     pub errors: BTreeMap<String, u64>,
     pub error_replies: u64,
     pub calls: u64,
@@ -36,6 +42,9 @@ impl Default for CoreStats {
     fn default() -> Self {
         Self {
             commands: vec![CommandStats::default(); Table::get().count()],
+            run_times: vec![Histogram::default(); Table::get().count()],
+            keeps_run_times: false,
+            failed_logins: 0,
             errors: BTreeMap::new(),
             error_replies: 0,
             calls: 0,
@@ -57,6 +66,9 @@ impl CoreStats {
         stats.nanos += nanos;
         stats.failed += u64::from(failed);
         self.calls += 1;
+        if self.keeps_run_times {
+            self.run_times[command.index].add(nanos);
+        }
     }
 
     #[inline]

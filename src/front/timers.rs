@@ -11,7 +11,11 @@ use crate::runtime::Token;
 const TICK: Duration = Duration::from_millis(100);
 const TICKS_A_SECOND: u32 = 10;
 
+/// Looks whether a client's command can go on, and returns true once there is no more to look for.
+type Poll = Box<dyn FnMut(&mut Front, Token) -> bool>;
+
 pub struct Timers {
+    polls: Vec<(Handle, Poll)>,
     timeouts: BTreeSet<(Instant, Handle)>,
     next_tick: Instant,
     ticks: u32,
@@ -22,6 +26,7 @@ pub struct Timers {
 impl Default for Timers {
     fn default() -> Self {
         Self {
+            polls: Vec::new(),
             timeouts: BTreeSet::new(),
             next_tick: Instant::now(),
             ticks: 0,
@@ -49,8 +54,30 @@ impl Front {
         }
     }
 
+    /// Runs `poll` on every turn, until it returns true or the client has gone.
+    pub(super) fn poll(
+        &mut self,
+        token: Token,
+        poll: impl FnMut(&mut Self, Token) -> bool + 'static,
+    ) {
+        self.timers.polls.push((self.clients.handle(token), Box::new(poll)));
+        self.ring_self();
+    }
+
+    #[cold]
+    fn run_polls(&mut self) {
+        for (handle, mut poll) in std::mem::take(&mut self.timers.polls) {
+            if self.clients.find(handle).is_some_and(|token| !poll(self, token)) {
+                self.timers.polls.push((handle, poll));
+            }
+        }
+    }
+
     #[inline]
     pub(super) fn run_timers(&mut self) {
+        if !self.timers.polls.is_empty() {
+            self.run_polls();
+        }
         while let Some((deadline, handle)) = self.timers.timeouts.first().copied()
             && deadline <= self.now
         {
@@ -74,6 +101,7 @@ impl Front {
         let (mut idle, mut unread) = (Vec::new(), Vec::new());
         for (token, client) in self.clients.iter() {
             let may_idle = client.is_subscribed()
+                || client.is_monitor
                 || client.is_held
                 || !matches!(client.phase, Phase::Ready | Phase::Closing);
             if self.sockets.unsent_bytes(token) > 0 {

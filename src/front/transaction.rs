@@ -95,7 +95,10 @@ impl Front {
             match self.clients[token].backlog.pop_front() {
                 Some(Owed::Reply(reply)) => self.reply(token, &reply),
                 Some(Owed::Command(command, args)) => {
-                    _ = self.run_here(token, command, args.get(0))
+                    self.clients[token].is_in_exec = true;
+                    self.run_here(token, command, args.get(0));
+                    self.clients[token].is_in_exec = false;
+                    self.end_caching_choice(token);
                 }
                 None => break,
             }

@@ -18,6 +18,8 @@ use crate::process::{DirLock, log};
 pub struct Configuration {
     state: Mutex<State>,
     version: AtomicU64,
+    /// How many requests to turn the log on are not answered yet.
+    log_starts: AtomicU64,
 }
 
 struct State {
@@ -48,11 +50,20 @@ impl Configuration {
     pub(super) fn new(config: Config, hub: &Hub) -> anyhow::Result<Self> {
         let mut state = State { config: Arc::default(), locks: Vec::new() };
         state.adopt(config, hub)?;
-        Ok(Self { state: Mutex::new(state), version: AtomicU64::new(0) })
+        Ok(Self {
+            state: Mutex::new(state),
+            version: AtomicU64::new(0),
+            log_starts: AtomicU64::new(0),
+        })
     }
 
     pub fn get(&self) -> Arc<Config> {
         self.state.lock().config.clone()
+    }
+
+    /// Whether the log may still lack its first base, without which it cannot be loaded.
+    pub fn is_log_starting(&self) -> bool {
+        self.log_starts.load(Acquire) > 0
     }
 
     /// Changes with each change of the configuration.
@@ -86,13 +97,15 @@ impl Server {
         if policy == policy_of(&old) {
             return done(adopted);
         }
-        let server = self.clone();
+        let (server, starts) = (self.clone(), u64::from(policy.log_on && !old.appendonly));
+        self.configuration.log_starts.fetch_add(starts, Release);
         self.persistence.request(Request::Configure(Box::new(policy)), move |result| {
             // Only turning the log on can fail.
             if result.is_err() {
                 Arc::make_mut(&mut server.configuration.state.lock().config).appendonly = false;
                 server.configuration.version.fetch_add(1, Release);
             }
+            server.configuration.log_starts.fetch_sub(starts, Release);
             done(result.map(drop).map_err(|refusal| {
                 anyhow!("CONFIG SET failed (possibly related to argument 'appendonly') - {refusal}")
             }));

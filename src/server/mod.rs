@@ -1,6 +1,7 @@
 //! What all cores share, beside the engine.
 
 mod configure;
+mod diagnostics;
 mod environment;
 mod listeners;
 mod names;
@@ -12,6 +13,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::time::Instant;
 
 pub use configure::{Configuration, policy_of};
+pub use diagnostics::{Delays, Diagnostics, SlowCommand};
 pub use environment::Host;
 pub use listeners::{Accepted, Listeners};
 pub use names::Names;
@@ -20,7 +22,7 @@ use shardkeep_engine::Hub;
 use shardkeep_keeper::{Persistence, Refusal, Request};
 
 use crate::config::{Config, ShutdownOptions};
-use crate::process::os;
+use crate::process::{Allocator, os};
 
 pub struct Server {
     pub host: Arc<Host>,
@@ -29,6 +31,11 @@ pub struct Server {
     pub configuration: Configuration,
     pub names: Names,
     pub pause: Pause,
+    pub diagnostics: Diagnostics,
+    /// The keys in all cores' tracking tables.
+    pub tracked_keys: AtomicUsize,
+    /// The memory in use before any data was loaded.
+    pub startup_bytes: AtomicUsize,
     /// How many connections each core has.
     pub client_counts: Vec<AtomicUsize>,
     pub rejected_connections: AtomicU64,
@@ -43,6 +50,9 @@ impl Server {
             persistence: Persistence::new(hub.clone()),
             names: Names::new(&config.rename_command)?,
             pause: Pause::default(),
+            diagnostics: Diagnostics::default(),
+            tracked_keys: AtomicUsize::new(0),
+            startup_bytes: AtomicUsize::new(0),
             client_counts: (0..config.shards).map(|_| AtomicUsize::new(0)).collect(),
             rejected_connections: AtomicU64::new(0),
             started: Instant::now(),
@@ -51,6 +61,10 @@ impl Server {
             host,
             hub,
         }))
+    }
+
+    pub fn note_startup_memory(&self) {
+        self.startup_bytes.store(Allocator::used_bytes(), Relaxed);
     }
 
     pub fn client_count(&self) -> usize {

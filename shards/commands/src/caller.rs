@@ -22,6 +22,8 @@ pub struct Caller {
     pub protocol: Protocol,
     /// Its reads leave a key's idle time and frequency alone.
     pub no_touch: bool,
+    /// It may cache what it reads, and must then hear of changes.
+    pub caches: bool,
     /// Set from WATCH until EXEC, DISCARD or UNWATCH.
     pub watch: Option<Arc<Watch>>,
     /// Brought up to date before each script.

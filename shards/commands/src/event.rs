@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use shardkeep_aof::ShardId;
 
-use crate::Waiter;
+use crate::{ClientId, Waiter};
 
 pub enum Event {
     Message {
@@ -15,13 +15,25 @@ pub enum Event {
     },
     /// A blocked command has its reply.
     Served(Arc<Waiter>),
+    Cache(CacheEvent),
+}
+
+/// For client tracking. There are none while no client tracks.
+pub enum CacheEvent {
+    /// A client may have cached what it read from these keys.
+    Read { client: ClientId, keys: Vec<Box<[u8]>> },
+    /// `by` is the number of the client that did it, and `None` for expiry and eviction.
+    Changed { key: Box<[u8]>, by: Option<u64> },
+    /// Any key may have changed.
+    Flushed,
 }
 
 impl Event {
     /// Whether a client of `core` may have to hear of it.
     pub fn concerns(&self, core: ShardId) -> bool {
         match self {
-            Self::Message { .. } => true,
+            Self::Cache(CacheEvent::Read { client, .. }) => client.core == core,
+            Self::Message { .. } | Self::Cache(_) => true,
             Self::Served(waiter) => waiter.client().core == core,
         }
     }

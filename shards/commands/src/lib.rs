@@ -24,7 +24,7 @@ mod watch;
 pub use caller::{Caller, ClientId};
 pub use db::Db;
 pub use error::{Error, Result};
-pub use event::{Class, Event};
+pub use event::{CacheEvent, Class, Event};
 pub use parse::{integer, quoted};
 pub use scripting::{Attendant, Hardship, LongScript, ScriptKind, Scripting};
 pub use settings::{Eviction, Ranking, Settings};

@@ -1,6 +1,8 @@
 //! How many clients listen to what, over all cores. Each core knows who its own listeners are.
 
 use std::collections::BTreeMap;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::SeqCst;
 
 use parking_lot::RwLock;
 use shardkeep_resp::glob_match;
@@ -18,15 +20,32 @@ impl Topic {
 }
 
 #[derive(Default)]
-pub struct Subscriptions(RwLock<[BTreeMap<Box<[u8]>, usize>; 3]>);
+pub struct Subscriptions {
+    counts: RwLock<[BTreeMap<Box<[u8]>, usize>; 3]>,
+    trackers: AtomicUsize,
+}
 
 impl Subscriptions {
+    /// Counts a client that has turned tracking on. Every part that starts later reports changes.
+    pub fn add_tracker(&self) {
+        self.trackers.fetch_add(1, SeqCst);
+    }
+
+    pub fn remove_tracker(&self) {
+        self.trackers.fetch_sub(1, SeqCst);
+    }
+
+    #[inline]
+    pub fn tracker_count(&self) -> usize {
+        self.trackers.load(SeqCst)
+    }
+
     pub fn add(&self, topic: Topic, name: &[u8]) {
-        *self.0.write()[topic as usize].entry(name.into()).or_default() += 1;
+        *self.counts.write()[topic as usize].entry(name.into()).or_default() += 1;
     }
 
     pub fn remove(&self, topic: Topic, name: &[u8]) {
-        let counts = &mut self.0.write()[topic as usize];
+        let counts = &mut self.counts.write()[topic as usize];
         match counts.get_mut(name) {
             Some(count) if *count > 1 => *count -= 1,
             _ => _ = counts.remove(name),
@@ -35,11 +54,11 @@ impl Subscriptions {
 
     /// How many names have a listener.
     pub fn name_count(&self, topic: Topic) -> usize {
-        self.0.read()[topic as usize].len()
+        self.counts.read()[topic as usize].len()
     }
 
     pub(crate) fn names(&self, topic: Topic, pattern: &[u8]) -> Vec<Box<[u8]>> {
-        self.0.read()[topic as usize]
+        self.counts.read()[topic as usize]
             .keys()
             .filter(|name| glob_match(pattern, name))
             .cloned()
@@ -47,7 +66,7 @@ impl Subscriptions {
     }
 
     pub(crate) fn listeners(&self, topic: Topic, name: &[u8]) -> usize {
-        self.0.read()[topic as usize].get(name).copied().unwrap_or(0)
+        self.counts.read()[topic as usize].get(name).copied().unwrap_or(0)
     }
 
     /// How many times a message on `channel` would be delivered.
@@ -56,7 +75,7 @@ impl Subscriptions {
             return self.listeners(Topic::ShardChannel, channel);
         }
         let direct = self.listeners(Topic::Channel, channel);
-        let patterns = &self.0.read()[Topic::Pattern as usize];
+        let patterns = &self.counts.read()[Topic::Pattern as usize];
         direct
             + patterns
                 .iter()

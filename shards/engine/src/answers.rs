@@ -127,6 +127,11 @@ impl<'a> Answers<'a> {
         Answer { command, args, nanos, blocked }
     }
 
+    /// The database of the call that was last written.
+    pub fn last_db(&self) -> u32 {
+        self.batch.requests.caller(self.next_call - 1).db
+    }
+
     /// Whether the watched transaction that comes next has run. If not, its calls are skipped.
     pub fn guard_holds(&mut self) -> bool {
         let call = self.next_call;

@@ -51,6 +51,8 @@ impl BatchBuilder {
     /// Says who sends the calls that follow.
     #[inline]
     pub fn set_caller(&mut self, caller: &Caller) {
+        // Tracked reads must be reported in their place among the writes, so they take a ticket.
+        self.may_write |= caller.caches;
         self.callers.push(caller.clone());
     }
 

@@ -10,6 +10,7 @@ use shardkeep_commands::Settings;
 
 use crate::batch::{Batch, BatchBuilder, Chore, Cut, Part, Plan, Step};
 use crate::ledger::{Ledger, Mailbox};
+use crate::memory::Debts;
 use crate::route::Router;
 use crate::{
     Durability, Environment, InFlight, Listener, LogPoints, ShardReport, SnapshotQueue, Ticket,
@@ -27,6 +28,7 @@ pub struct Hub {
     pub(crate) environment: Arc<dyn Environment>,
     pub(crate) shards: Box<[PerShard]>,
     pub(crate) memory_limit_bytes: AtomicUsize,
+    pub(crate) debts: Mutex<Debts>,
     pub snapshot: SnapshotQueue,
     ledger: Mutex<Ledger>,
     settings: RwLock<Arc<Settings>>,
@@ -48,6 +50,7 @@ impl Hub {
         Arc::new(Self {
             shards: (0..shard_count).map(|_| PerShard::default()).collect(),
             memory_limit_bytes: AtomicUsize::new(0),
+            debts: Mutex::default(),
             snapshot: SnapshotQueue::new(shard_count, environment.clone()),
             ledger: Mutex::new(Ledger::new(shard_count)),
             settings: RwLock::new(Arc::new(settings)),

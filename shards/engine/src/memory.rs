@@ -1,14 +1,20 @@
 //! `maxmemory`, counted over the whole server.
 //!
-//! Over the limit, every shard evicts its share of the excess under a ticket of its own. Writers go
-//! on meanwhile, unless eviction falls behind.
+//! Over the limit, the excess is dealt out to the shards in proportion to their keys, and each evicts
+//! its debt under a ticket of its own. Without the debts, the shard with the most time to spare would
+//! evict it all, hot keys included. Writers go on meanwhile, unless eviction falls behind.
 
 use std::sync::atomic::Ordering::Relaxed;
+
+use shardkeep_aof::ShardId;
 
 use crate::Hub;
 
 /// Writers wait once the excess is this part of the limit.
 const SLACK_DIVISOR: usize = 64;
+/// A small excess goes to one shard, since each would have to evict a whole key for its part of it.
+const LEAST_PIECE_BYTES: usize = 4096;
+const PIECES_PER_SHARD: usize = 16;
 
 /// Whether a command that needs memory may run.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -58,13 +64,102 @@ impl Hub {
         if excess_bytes <= slack_bytes { Room::Enough } else { Room::Soon }
     }
 
-    pub(crate) fn has_victims(&self, shard: usize) -> bool {
-        self.settings().eviction.is_some_and(|eviction| {
+    fn has_victims(&self, shard: usize) -> bool {
+        self.victim_count(shard) > 0
+    }
+
+    /// How many of a shard's keys the policy may evict.
+    fn victim_count(&self, shard: usize) -> usize {
+        self.settings().eviction.map_or(0, |eviction| {
             let report = self.shards[shard].report.lock();
             report
                 .dbs
                 .iter()
-                .any(|db| if eviction.only_expiring { db.expiring > 0 } else { db.keys > 0 })
+                .map(|db| if eviction.only_expiring { db.expiring } else { db.keys })
+                .sum()
         })
+    }
+
+    /// How many bytes `shard` is to evict now.
+    #[inline]
+    pub(crate) fn eviction_debt(&self, shard: ShardId) -> usize {
+        match self.excess_memory_bytes() {
+            0 => 0,
+            _ if self.environment.is_freeing() => 0,
+            excess => self.share_of_excess(shard, excess),
+        }
+    }
+
+    fn share_of_excess(&self, shard: ShardId, excess_bytes: usize) -> usize {
+        let victims: Vec<_> =
+            (0..self.shard_count()).map(|shard| self.victim_count(shard)).collect();
+        let mut debts = self.debts.lock();
+        let has_dealt = debts.cover(excess_bytes, &victims);
+        let share = debts.bytes[shard.index()];
+        drop(debts);
+        if has_dealt {
+            self.ring_cores();
+        }
+        share
+    }
+
+    pub(crate) fn note_evicted(&self, shard: ShardId, bytes: usize) {
+        if let Some(debt) = self.debts.lock().bytes.get_mut(shard.index()) {
+            *debt = debt.saturating_sub(bytes);
+        }
+    }
+}
+
+/// What each shard still has to evict.
+#[derive(Default)]
+pub(crate) struct Debts {
+    bytes: Vec<usize>,
+    /// Steps by the golden ratio, which spreads any run of pieces evenly.
+    dial: u64,
+}
+
+impl Debts {
+    /// Makes the debts add up to `excess_bytes`. True if some have grown.
+    fn cover(&mut self, excess_bytes: usize, victims: &[usize]) -> bool {
+        self.bytes.resize(victims.len(), 0);
+        self.bytes
+            .iter_mut()
+            .zip(victims)
+            .filter(|(_, count)| **count == 0)
+            .for_each(|(debt, _)| *debt = 0);
+        let (owed, all_victims): (usize, usize) = (self.bytes.iter().sum(), victims.iter().sum());
+        if owed > excess_bytes {
+            let shrink = |debt: usize| (debt as u128 * excess_bytes as u128).div_ceil(owed as u128);
+            self.bytes.iter_mut().for_each(|debt| *debt = shrink(*debt) as usize);
+        }
+        if owed >= excess_bytes || all_victims == 0 {
+            return false;
+        }
+        let new_bytes = excess_bytes - owed;
+        let pieces = new_bytes.div_ceil(LEAST_PIECE_BYTES).min(PIECES_PER_SHARD * victims.len());
+        for _ in 0..pieces {
+            self.dial = self.dial.wrapping_add(0x9e37_79b9_7f4a_7c15);
+            let mut rank = ((u128::from(self.dial) * all_victims as u128) >> 64) as usize;
+            let holds_rank =
+                |count: &usize| rank.checked_sub(*count).inspect(|rest| rank = *rest).is_none();
+            let shard = victims.iter().position(holds_rank).expect("the rank is below the sum");
+            self.bytes[shard] += new_bytes.div_ceil(pieces);
+        }
+        true
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_quick_shard_evicts_no_more_than_its_share() {
+        let (mut debts, victims) = (Debts::default(), [100, 300, 0]);
+        assert!(debts.cover(4 << 20, &victims));
+        let share = std::mem::take(&mut debts.bytes[0]);
+        assert!(share.abs_diff(1 << 20) < 1 << 18, "{share}");
+        assert!(!debts.cover((4 << 20) - share, &victims));
+        assert_eq!([debts.bytes[0], debts.bytes[2]], [0, 0]);
     }
 }

@@ -112,6 +112,8 @@ fn config_set(context: &mut Context, args: Args) -> Result {
             result.map_err(error).and_then(|()| context.ok())
         });
     });
+    // The slow log judges this command by the new settings.
+    context.front.refresh();
     Ok(())
 }
 

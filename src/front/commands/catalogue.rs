@@ -3,7 +3,7 @@
 use shardkeep_commands::{Command, Error, Flags, Group, Keys, Result, Table, Unresolved};
 use shardkeep_resp::{Args, CommandList, Reply, glob_match};
 
-use super::{Context, Handler};
+use super::{Context, Handler, key_specs};
 
 pub const HANDLERS: &[(&str, Handler)] = &[
     ("command", info),
@@ -52,7 +52,7 @@ fn group_names(group: Group) -> (&'static str, Option<&'static str>) {
     }
 }
 
-fn categories(command: &Command) -> Vec<&'static str> {
+pub fn categories(command: &Command) -> Vec<&'static str> {
     let has = |flags, name| command.flags.intersects(flags).then_some(name);
     let all = [
         has(Flags::READ, "read"),
@@ -66,13 +66,13 @@ fn categories(command: &Command) -> Vec<&'static str> {
     all.into_iter().flatten().collect()
 }
 
-fn statuses(reply: &mut Reply, prefix: &str, words: &[&str]) {
+pub fn statuses(reply: &mut Reply, prefix: &str, words: &[&str]) {
     reply.set(words.len());
     words.iter().for_each(|word| reply.status(format_args!("{prefix}{word}")));
 }
 
 /// The commands that `args` name from the third on, or all.
-fn named(args: Args) -> Vec<Option<&'static Command>> {
+pub fn named(args: Args) -> Vec<Option<&'static Command>> {
     let find = |name: &[u8]| {
         Table::get().all().find(|command| name.eq_ignore_ascii_case(command.name.as_bytes()))
     };
@@ -101,68 +101,17 @@ fn describe(reply: &mut Reply, command: &Command) {
         .filter(|(flag, _)| command.flags.contains(*flag))
         .map(|(_, name)| *name)
         .collect();
-    let fixed = match command.keys {
-        Keys::Range { first, last, step } => [first as i64, last as i64, step as i64],
-        Keys::Counted { has_destination: true, .. } => [1; 3],
-        _ => [0; 3],
-    };
-    flags.extend(
-        matches!(command.keys, Keys::Counted { .. } | Keys::Found(_)).then_some("movablekeys"),
-    );
+    flags.extend(key_specs::are_movable(command).then_some("movablekeys"));
     reply.array(10);
     reply.bulk(command.name);
     reply.integer(command.arity.into());
     statuses(reply, "", &flags);
-    fixed.into_iter().for_each(|number| reply.integer(number));
+    key_specs::positions(command).into_iter().for_each(|number| reply.integer(number));
     statuses(reply, "@", &categories(command));
     reply.set(0);
-    key_specs(reply, command);
+    key_specs::write(reply, command);
     reply.array(command.subcommands.len());
     command.subcommands.iter().for_each(|subcommand| describe(reply, subcommand));
-}
-
-/// The table does not say what happens to each key, so a write claims the most for all of them.
-fn key_flags(command: &Command) -> &'static [&'static str] {
-    if command.may_write() { &["RW", "access", "update"] } else { &["RO", "access"] }
-}
-
-fn key_specs(reply: &mut Reply, command: &Command) {
-    type Search = (&'static str, Vec<(&'static str, i64)>);
-    let at = |index: usize| -> Search { ("index", vec![("index", index as i64)]) };
-    let range = |last, step| -> Search {
-        ("range", vec![("lastkey", last), ("keystep", step), ("limit", 0)])
-    };
-    let specs = match command.keys {
-        Keys::None => Vec::new(),
-        Keys::Range { first, last, step } => {
-            vec![[
-                at(first),
-                range(if last < 0 { last } else { last - first as isize } as i64, step as i64),
-            ]]
-        }
-        Keys::Counted { count_at, has_destination } => {
-            let counted =
-                [at(count_at), ("keynum", vec![("keynumidx", 0), ("firstkey", 1), ("keystep", 1)])];
-            has_destination.then(|| [at(1), range(0, 1)]).into_iter().chain([counted]).collect()
-        }
-        Keys::Found(_) => vec![[("unknown", Vec::new()), ("unknown", Vec::new())]],
-    };
-    reply.set(specs.len());
-    for searches in specs {
-        reply.map(3);
-        reply.bulk("flags");
-        statuses(reply, "", key_flags(command));
-        for (label, (kind, fields)) in ["begin_search", "find_keys"].into_iter().zip(searches) {
-            reply.bulk(label);
-            reply.map(2);
-            ["type", kind, "spec"].iter().for_each(|word| reply.bulk(word));
-            reply.map(fields.len());
-            for (name, number) in fields {
-                reply.bulk(name);
-                reply.integer(number);
-            }
-        }
-    }
 }
 
 fn count(context: &mut Context, _: Args) -> Result {
@@ -199,11 +148,9 @@ fn document(reply: &mut Reply, commands: &[&Command]) {
     reply.map(commands.len());
     for command in commands {
         reply.bulk(command.name);
-        reply.map(if command.subcommands.is_empty() { 3 } else { 4 });
+        reply.map(if command.subcommands.is_empty() { 2 } else { 3 });
         let group = group_names(command.group).0;
-        ["summary", command.summary, "since", "7.4.0", "group", group]
-            .iter()
-            .for_each(|word| reply.bulk(word));
+        ["summary", command.summary, "group", group].iter().for_each(|word| reply.bulk(word));
         if !command.subcommands.is_empty() {
             reply.bulk("subcommands");
             document(reply, &command.subcommands.iter().collect::<Vec<_>>());
@@ -221,20 +168,22 @@ fn keys(context: &mut Context, args: Args, with_flags: bool) -> Result {
             None => Error::new("ERR Invalid command specified"),
         })?;
     let (keys, mut reply): (Vec<_>, _) = (command.keys.of(line.get(0)).collect(), context.reply());
+    let destinations =
+        usize::from(matches!(command.keys, Keys::Counted { has_destination: true, .. }));
     match command.keys {
         Keys::None => return Err(NO_KEYS),
-        _ if keys.is_empty() && command.group != Group::Scripting => {
+        _ if keys.len() == destinations && command.group != Group::Scripting => {
             return Err(Error::new("ERR Invalid arguments specified for command"));
         }
         _ => reply.array(keys.len()),
     }
-    for key in keys {
+    for (place, key) in keys.into_iter().enumerate() {
         if with_flags {
             reply.array(2);
         }
         reply.bulk(key);
         if with_flags {
-            statuses(&mut reply, "", key_flags(command));
+            statuses(&mut reply, "", &key_specs::flags_in(command, line.get(0), place));
         }
     }
     Ok(())

@@ -8,6 +8,7 @@ use shardkeep_resp::{Args, Protocol, parse_i64};
 use super::{Context, Handler};
 use crate::front::Front;
 use crate::front::client::{Client, Phase};
+use crate::front::tracking::Mode;
 use crate::runtime::Token;
 use crate::server::PauseScope;
 
@@ -72,10 +73,15 @@ impl Filter {
 
 fn describe(front: &Front, token: Token) -> String {
     let client = &front.clients[token];
+    let tracking = client.tracking.as_deref();
     let flags = [
+        ('O', client.is_monitor),
         ('P', client.is_subscribed()),
         ('x', client.transaction.is_some()),
         ('b', client.is_held || matches!(client.phase, Phase::Blocked(_))),
+        ('t', tracking.is_some()),
+        ('R', tracking.is_some_and(|tracking| tracking.is_redirect_broken)),
+        ('B', tracking.is_some_and(|tracking| tracking.mode == Mode::Broadcast)),
         ('c', matches!(client.phase, Phase::Closing)),
         ('U', client.is_unix),
         ('e', client.no_evict),
@@ -94,7 +100,7 @@ fn describe(front: &Front, token: Token) -> String {
     format!(
         "id={} addr={} laddr={} fd={} name={} age={} idle={} flags={} db={} sub={channels} psub={patterns} \
          ssub={shard_channels} multi={queued} watch={} qbuf={} qbuf-free={} argv-mem=0 multi-mem={queued_bytes} \
-         rbs={} rbp={} obl={} oll=0 omem={output_bytes} tot-mem={} events=r cmd={} user=default redir=-1 resp={} \
+         rbs={} rbp={} obl={} oll=0 omem={output_bytes} tot-mem={} events=r cmd={} user=default redir={} resp={} \
          lib-name={} lib-ver={}\n",
         client.number(),
         client.address,
@@ -113,6 +119,7 @@ fn describe(front: &Front, token: Token) -> String {
         client.output.len(),
         size_of::<Client>() + input.bytes.capacity() + queued_bytes + output_bytes,
         client.last_command.map_or("NULL", |command| command.name),
+        client.redirect_number(),
         if client.caller.protocol == Protocol::Resp3 { 3 } else { 2 },
         client.library_name,
         client.library_version,

@@ -35,6 +35,8 @@ pub fn foresee(command: &Command, args: Args, caller: &mut Caller, config: &Conf
             caller.protocol =
                 args.get(1).and_then(|arg| protocol(arg).ok()).unwrap_or(caller.protocol)
         }
+        // To report a read in vain does no harm.
+        "client|caching" => caller.caches |= args[2].eq_ignore_ascii_case(b"yes"),
         _ => {}
     }
 }
@@ -46,6 +48,7 @@ fn authenticate(context: &mut Context, user: &[u8], password: &[u8]) -> Result {
         Sha256::digest(required.as_bytes()).ct_eq(&Sha256::digest(password)).into()
     });
     if user != b"default" || !is_right {
+        context.front.stats.failed_logins += 1;
         return Err(Error::new("WRONGPASS invalid username-password pair or user is disabled."));
     }
     context.client().is_authenticated = true;
@@ -118,7 +121,7 @@ fn quit(context: &mut Context, _: Args) -> Result {
 }
 
 fn reset(context: &mut Context, _: Args) -> Result {
-    context.front.unsubscribe_all(context.token);
+    context.front.stop_pushes(context.token);
     let is_open = context.front.config.requirepass.is_none();
     let client = context.client();
     client.caller = Caller { client: client.caller.client, ..Caller::default() };
@@ -203,7 +206,7 @@ fn setinfo(context: &mut Context, args: Args) -> Result {
     context.ok()
 }
 
-fn on_or_off(arg: &[u8]) -> Result<bool> {
+pub fn on_or_off(arg: &[u8]) -> Result<bool> {
     match arg.to_ascii_lowercase().as_slice() {
         b"on" => Ok(true),
         b"off" => Ok(false),

@@ -1,11 +1,19 @@
 //! The commands that the server runs itself. The table declares them, and each module here binds
 //! its handlers to those rows by name.
 
+mod acl;
 mod admin;
 mod catalogue;
 mod clients;
 mod connection;
+mod debug;
 mod info;
+mod key_specs;
+mod latency;
+mod migrate;
+mod slowlog;
+mod standalone;
+mod tracking;
 
 use std::sync::{Arc, LazyLock};
 use std::time::Instant;
@@ -18,19 +26,28 @@ use shardkeep_resp::{Args, Reply};
 
 use super::client::{Client, Handle, Phase};
 use super::intake::Flow;
-use super::{Front, Post, pubsub, scripts, transaction};
+use super::{Front, Post, observer, pubsub, scripts, transaction};
 use crate::runtime::Token;
 
 pub type Handler = fn(&mut Context, Args) -> Result;
 
 const FAMILIES: &[&[(&str, Handler)]] = &[
+    acl::HANDLERS,
     admin::HANDLERS,
     catalogue::HANDLERS,
     clients::HANDLERS,
     connection::HANDLERS,
+    debug::HANDLERS,
     info::HANDLERS,
+    info::memory::HANDLERS,
+    latency::HANDLERS,
+    migrate::HANDLERS,
+    observer::HANDLERS,
     pubsub::HANDLERS,
     scripts::HANDLERS,
+    slowlog::HANDLERS,
+    standalone::HANDLERS,
+    tracking::HANDLERS,
     transaction::HANDLERS,
 ];
 
@@ -38,6 +55,7 @@ const FAMILIES: &[&[(&str, Handler)]] = &[
 static BOUND: LazyLock<Vec<Option<Handler>>> = LazyLock::new(|| {
     let bind = |command: &Command| match command.run {
         Run::Data(_) | Run::Container => None,
+        _ if command.name.starts_with("cluster|") => Some(standalone::no_cluster as Handler),
         _ if command.name.ends_with("|help") => Some(catalogue::help as Handler),
         _ => FAMILIES
             .iter()
@@ -130,7 +148,12 @@ impl Front {
         let (handler, start) = (BOUND[command.index].expect("every row is bound"), Instant::now());
         let (failed, ends_share) =
             self.run_in_context(token, command, |context| handler(context, args));
-        self.stats.count_call(command, start.elapsed().as_nanos() as u64, failed);
+        let nanos = start.elapsed().as_nanos() as u64;
+        self.stats.count_call(command, nanos, failed);
+        // An EXEC is observed after its commands.
+        if nanos >= self.observer.least_nanos && command.name != "exec" {
+            self.observe(token, command, args, self.clients[token].caller.db, nanos, false);
+        }
         self.draft.is_caller_current = false;
         let goes_on = matches!(self.clients[token].phase, Phase::Ready | Phase::InBatch);
         if goes_on && !ends_share { Flow::Continue } else { Flow::Stop }

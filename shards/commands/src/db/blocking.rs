@@ -118,15 +118,19 @@ impl Db<'_> {
         let mut reply = Vec::new();
         self.origin.position.step += 1;
         self.run.may_block = true;
-        let protocol = waiter.caller.protocol;
+        let (protocol, first_event) = (waiter.caller.protocol, self.events.get_mut().len());
+        self.serving = Some(waiter.clone());
         self.run_replying(
             waiter.command,
             waiter.args.get(0),
             &mut Reply::new(&mut reply, protocol),
         );
+        self.serving = None;
         if self.run.block.take().is_none() {
             *state = State::Served(reply);
-            self.emit(Event::Served(waiter.clone()));
+            // The reply goes ahead of what its client hears about the command's effects.
+            let served = (self.origin.position, Event::Served(waiter.clone()));
+            self.events.get_mut().insert(first_event, served);
         }
     }
 }

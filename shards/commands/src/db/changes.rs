@@ -34,6 +34,7 @@ impl Db<'_> {
         }
         self.shard_mut(key).stats.changes += count as u64;
         self.alert(key);
+        self.track_change(key);
     }
 
     /// Tells those who watch or wait for `key` that it changed.

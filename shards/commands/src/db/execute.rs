@@ -95,6 +95,7 @@ impl<'a> Db<'a> {
         let result = handler(self, args, reply);
         debug_assert!(result.is_ok() || !self.run.has_changed || self.run.has_logged, "{args:?}");
         self.log_by_default(command, args);
+        self.track_reads(command, args);
         result
     }
 }

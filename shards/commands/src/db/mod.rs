@@ -8,6 +8,7 @@ mod changes;
 mod execute;
 mod nested;
 mod reclaim;
+mod tracking;
 
 use std::cell::{Cell, RefCell};
 use std::sync::Arc;
@@ -39,6 +40,10 @@ pub struct Db<'a> {
     ready: Vec<DbKey>,
     waiter: Option<Arc<Waiter>>,
     attendant: Option<&'a mut (dyn Attendant + 'static)>,
+    /// The waiter whose command is running in the caller's place.
+    serving: Option<Arc<Waiter>>,
+    /// Whether any client has tracking on.
+    is_tracked: bool,
 }
 
 static NOBODY: std::sync::LazyLock<Caller> = std::sync::LazyLock::new(Caller::default);
@@ -65,12 +70,14 @@ impl<'a> Db<'a> {
             ready: Vec::new(),
             waiter: None,
             attendant: None,
+            serving: None,
+            is_tracked: settings.subscriptions.tracker_count() > 0,
         }
     }
 
     /// Nothing expires from now on: the log that is replayed says what did, and when.
     pub fn replaying(self) -> Self {
-        Self { horizon_ms: i64::MIN, ..self }
+        Self { horizon_ms: i64::MIN, is_tracked: false, ..self }
     }
 
     pub fn into_events(self) -> Vec<(Position, Event)> {

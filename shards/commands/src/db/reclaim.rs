@@ -41,6 +41,7 @@ impl Db<'_> {
         self.shard_mut(key).keyspace.remove(db, key);
         self.log_beside(key, &[b"DEL", key]);
         self.note_ready(key);
+        self.track_loss(key);
     }
 
     /// A write to a hash does this first, for the fields that it names. The others are left to the
@@ -83,6 +84,7 @@ impl Db<'_> {
         let words = [b"HDEL", key].into_iter().chain(names.iter().map(AsRef::as_ref));
         self.log_beside(key, &words.collect::<Vec<_>>());
         self.notify(key, Class::HASH, "hexpired");
+        self.track_loss(key);
         let (db, shard) = (self.number(), self.shard_mut(key));
         shard.stats.expired_fields += names.len() as u64;
         if shard.keyspace.get(db, key).is_some_and(Entry::is_emptied) {
@@ -143,6 +145,7 @@ impl Db<'_> {
             self.log_beside(&key, &[b"DEL", &key]);
             self.notify(&key, Class::EVICTED, "evicted");
             self.alert(&key);
+            self.track_loss(&key);
         }
         self.serve_waiters();
         freed

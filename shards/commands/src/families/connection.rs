@@ -17,7 +17,13 @@ pub(super) fn commands() -> Vec<Command> {
         session("ping", -1, FAST | Flags::WHILE_SUBSCRIBED).doc("Answers PONG, or repeats a message."),
         session("echo", 2, quick).doc("Repeats a message."),
         session("select", 2, quick).doc("Chooses the database."),
+        server("wait", 3, Flags::BLOCKING).doc("Waits until replicas have the connection's writes."),
+        server("waitaof", 4, Flags::BLOCKING).doc("Waits until the connection's writes are synced to the log."),
         container("client", vec![
+            server("client|tracking", -3, own).doc("Turns messages about changes to cached keys on or off."),
+            session("client|caching", 3, own).doc("Says whether the next command's keys are tracked."),
+            session("client|getredir", 2, own).doc("Gives the connection that gets the tracking messages."),
+            session("client|trackinginfo", 2, own).doc("Describes the connection's tracking."),
             session("client|id", 2, own).doc("Gives the connection's id."),
             session("client|getname", 2, own).doc("Gives the connection's name."),
             session("client|setname", 3, own).doc("Names the connection."),

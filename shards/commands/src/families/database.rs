@@ -118,6 +118,7 @@ fn check_flush_mode(args: Args) -> Result {
 fn flushdb(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     check_flush_mode(args)?;
     db.flush();
+    db.track_flush();
     out.ok();
     Ok(())
 }
@@ -126,6 +127,7 @@ fn flushall(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     check_flush_mode(args)?;
     let used = db.shards().iter().map(|shard| shard.keyspace.db_count()).fold(1, u32::max);
     (0..used).for_each(|number| db.in_database(number, Db::flush));
+    db.track_flush();
     out.ok();
     Ok(())
 }
@@ -138,6 +140,7 @@ fn swapdb(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     let (first, second) = (db.checked_number(first)?, db.checked_number(second)?);
     if first != second {
         db.swap_databases(first, second);
+        db.track_flush();
     }
     out.ok();
     Ok(())

@@ -25,7 +25,25 @@ pub(super) fn commands() -> Vec<Command> {
         data("move", 3, WRITE | FAST, move_key).doc("Moves a key to another database."),
         data("dump", 2, READ, dump).doc("Gives a value in RDB form."),
         data("restore", -4, GROW | Flags::DANGEROUS, restore).doc("Stores a value that DUMP gave."),
+        data("restore-asking", -4, GROW | Flags::DANGEROUS, restore).doc("Does what RESTORE does."),
+        // It runs outside the order, which a transaction or a script cannot wait for.
+        server("migrate", -6, WRITE | Flags::DANGEROUS | Flags::NO_MULTI | Flags::NO_SCRIPT)
+            .keys(Keys::Found(migrated_keys)).doc("Moves keys to another server."),
     ]
+}
+
+fn migrated_keys(args: Args) -> (Option<usize>, std::ops::Range<usize>) {
+    let mut index = 6;
+    while let Some(option) = args.get(index) {
+        index += match Keyword::of(option).get() {
+            b"keys" if args[3].is_empty() => return (None, index + 1..args.len()),
+            b"keys" => return (None, 0..0),
+            b"auth" => 2,
+            b"auth2" => 3,
+            _ => 1,
+        };
+    }
+    (Some(3), 0..0)
 }
 
 fn del(db: &mut Db, args: Args, out: &mut Reply) -> Result {

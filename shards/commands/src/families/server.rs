@@ -3,6 +3,9 @@
 use super::object;
 use super::prelude::*;
 
+const NO_CLUSTER: &str = "Fails: there is no cluster mode.";
+const NO_MODULES: &str = "Fails: modules are not supported.";
+
 #[rustfmt::skip]
 pub(super) fn commands() -> Vec<Command> {
     let anytime = Flags::WHILE_LOADING;
@@ -33,6 +36,76 @@ pub(super) fn commands() -> Vec<Command> {
         container("memory", vec![
             data("memory|usage", -3, READ, object::memory_usage).keys(Keys::at(2))
                 .doc("Estimates the bytes that a key takes."),
+            server("memory|stats", 2, Flags::empty()).doc("Says what the memory is used for."),
+            server("memory|doctor", 2, Flags::empty()).doc("Points out trouble with memory."),
+            server("memory|purge", 2, Flags::empty()).doc("Gives free memory back to the system."),
+            server("memory|malloc-stats", 2, Flags::empty()).doc("Gives the allocator's figures."),
         ]).doc("Inspects memory use."),
+        server("monitor", 1, admin | anytime).doc("Shows every command that is run from now on."),
+        container("slowlog", vec![
+            server("slowlog|get", -2, Flags::ADMIN | anytime).doc("Gives the newest slow commands."),
+            server("slowlog|len", 2, Flags::ADMIN | anytime).doc("Counts the slow commands that are kept."),
+            server("slowlog|reset", 2, Flags::ADMIN | anytime).doc("Forgets the slow commands."),
+        ]).doc("Inspects the commands that were slow."),
+        container("latency", vec![
+            server("latency|latest", 2, admin | anytime).doc("Gives the last and the worst delay of each event."),
+            server("latency|history", 3, admin | anytime).doc("Gives the delays of an event."),
+            server("latency|graph", 3, admin | anytime).doc("Draws the delays of an event."),
+            server("latency|doctor", 2, admin | anytime).doc("Sums up the delays in words."),
+            server("latency|reset", -2, admin | anytime).doc("Forgets the delays of some events, or all."),
+            server("latency|histogram", -2, admin | anytime).doc("Gives the spread of some commands' run times."),
+        ]).doc("Inspects delays."),
+        server("debug", -2, admin | anytime).doc("Helps to test, if `enable-debug-command` allows."),
+        session("lolwut", -1, READ | FAST).doc("Draws the shards, and gives the version."),
+        session("role", 1, Flags::NO_SCRIPT | anytime | FAST | Flags::DANGEROUS)
+            .doc("Gives the server's part in replication."),
+        acl(),
+        container("module", vec![
+            session("module|list", 2, admin).doc("Gives the modules: there are none."),
+            session("module|load", -3, admin).doc(NO_MODULES),
+            session("module|loadex", -3, admin).doc(NO_MODULES),
+            session("module|unload", 3, admin).doc(NO_MODULES),
+        ]).doc("Answers as a server without modules."),
+        cluster(),
+        session("readonly", 1, anytime | FAST).doc(NO_CLUSTER),
+        session("readwrite", 1, anytime | FAST).doc(NO_CLUSTER),
+        session("asking", 1, FAST).doc(NO_CLUSTER),
     ]
+}
+
+#[rustfmt::skip]
+fn acl() -> Command {
+    const ONE_USER: &str = "Fails: there is only the default user.";
+    let open = Flags::NO_SCRIPT | Flags::WHILE_LOADING;
+    let admin = open | Flags::ADMIN;
+    container("acl", vec![
+        session("acl|whoami", 2, open).doc("Names the connection's user."),
+        session("acl|cat", -2, open).doc("Gives the categories, or the commands in one."),
+        session("acl|genpass", -2, open).doc("Makes a random password."),
+        session("acl|users", 2, admin).doc("Names the users."),
+        session("acl|list", 2, admin).doc("Gives each user's rules as a line."),
+        session("acl|getuser", 3, admin).doc("Gives a user's rules."),
+        session("acl|dryrun", -4, admin).doc("Says whether a user may run a command."),
+        session("acl|setuser", -3, admin).doc(ONE_USER),
+        session("acl|deluser", -3, admin).doc(ONE_USER),
+        session("acl|load", 2, admin).doc(ONE_USER),
+        session("acl|save", 2, admin).doc(ONE_USER),
+        session("acl|log", -2, admin).doc(ONE_USER),
+    ]).doc("Inspects the default user.")
+}
+
+#[rustfmt::skip]
+fn cluster() -> Command {
+    let inspecting = [
+        ("countkeysinslot", 3), ("getkeysinslot", 4), ("info", 2), ("keyslot", 3), ("links", 2), ("myid", 2),
+        ("myshardid", 2), ("nodes", 2), ("shards", 2), ("slots", 2),
+    ];
+    let managing = [
+        ("addslots", -3), ("addslotsrange", -4), ("bumpepoch", 2), ("count-failure-reports", 3), ("delslots", -3),
+        ("delslotsrange", -4), ("failover", -2), ("flushslots", 2), ("forget", 3), ("meet", -4), ("replicas", 3),
+        ("replicate", 3), ("reset", -2), ("saveconfig", 2), ("set-config-epoch", 3), ("setslot", -4), ("slaves", 3),
+    ];
+    let row = |flags| move |(name, arity)| session(format!("cluster|{name}").leak(), arity, flags).doc(NO_CLUSTER);
+    let rows = inspecting.map(row(Flags::empty())).into_iter().chain(managing.map(row(Flags::ADMIN)));
+    container("cluster", rows.collect()).doc(NO_CLUSTER)
 }

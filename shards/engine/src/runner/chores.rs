@@ -59,8 +59,7 @@ impl ShardRunner {
         {
             return Some(Chore::Expire);
         }
-        let must_evict = hub.excess_memory_bytes() > 0 && !hub.environment.is_freeing();
-        (must_evict && hub.has_victims(self.id.index())).then_some(Chore::Evict)
+        (hub.eviction_debt(self.id) > 0).then_some(Chore::Evict)
     }
 
     pub(super) fn run_chore(&mut self, delivery: &Delivery, chore: &Chore) {
@@ -72,7 +71,7 @@ impl ShardRunner {
         let shards = std::slice::from_mut(shard);
         let mut db = Db::new(shards, hub.shard_count(), &delivery.batch.settings, delivery.now_ms);
         if let Chore::Evict = chore {
-            db.evict(hub.excess_memory_bytes().div_ceil(hub.shard_count()), EVICTION_SLICE_KEYS);
+            hub.note_evicted(self.id, db.evict(hub.eviction_debt(self.id), EVICTION_SLICE_KEYS));
             // Writers may be waiting for the room.
             hub.ring_cores();
         } else if db.sweep_expired(EXPIRY_SLICE_PAGES) {

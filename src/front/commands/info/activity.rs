@@ -1,13 +1,32 @@
 //! The sections of INFO about clients, commands and keys.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::Ordering::Relaxed;
 
 use shardkeep_commands::{Table, Topic};
 use shardkeep_store::DbStats;
 
 use super::{Facts, Text};
+use crate::front::histogram::Histogram;
 use crate::front::stats::CommandStats;
+
+/// Counts of things that this server does not do.
+const NEVER_HAPPENS: &[&str] = &[
+    "total_net_repl_input_bytes",
+    "total_net_repl_output_bytes",
+    "sync_full",
+    "sync_partial_ok",
+    "sync_partial_err",
+    "evicted_clients",
+    "latest_fork_usec",
+    "total_forks",
+    "migrate_cached_sockets",
+    "active_defrag_hits",
+    "active_defrag_misses",
+    "acl_access_denied_cmd",
+    "acl_access_denied_key",
+    "acl_access_denied_channel",
+];
 
 pub fn clients(facts: &Facts, text: &mut Text) {
     text.field("connected_clients", facts.over_cores(|core| core.clients));
@@ -21,6 +40,7 @@ pub fn clients(facts: &Facts, text: &mut Text) {
         facts.cores.iter().map(|core| core.most_output_bytes).fold(0, usize::max),
     );
     text.field("blocked_clients", facts.over_cores(|core| core.blocked));
+    text.field("tracking_clients", facts.server.hub.settings().subscriptions.tracker_count());
     text.field("pubsub_clients", facts.over_cores(|core| core.subscribed));
     text.field("watching_clients", facts.over_cores(|core| core.watching));
     text.field("clients_in_timeout_table", facts.over_cores(|core| core.timed));
@@ -62,8 +82,13 @@ pub fn stats(facts: &Facts, text: &mut Text) {
     text.field("pubsub_channels", subscriptions.name_count(Topic::Channel));
     text.field("pubsub_patterns", subscriptions.name_count(Topic::Pattern));
     text.field("pubsubshard_channels", subscriptions.name_count(Topic::ShardChannel));
-    text.field("latest_fork_usec", 0);
-    text.field("total_forks", 0);
+    NEVER_HAPPENS.iter().for_each(|name| text.field(name, 0));
+    let prefixes: BTreeSet<_> =
+        facts.cores.iter().flat_map(|core| &core.tracked_prefixes).collect();
+    text.field("tracking_total_keys", facts.server.tracked_keys.load(Relaxed));
+    text.field("tracking_total_items", facts.over_cores(|core| core.tracked_items));
+    text.field("tracking_total_prefixes", prefixes.len());
+    text.field("acl_access_denied_auth", facts.over_cores(|core| core.stats.failed_logins));
     text.field("total_error_replies", facts.over_cores(|core| core.stats.error_replies));
     text.field(
         "client_query_buffer_limit_disconnections",
@@ -88,6 +113,24 @@ pub fn commands(facts: &Facts, text: &mut Text) {
                 format_args!("cmdstat_{}", command.name),
                 format_args!("calls={calls},usec={usec},usec_per_call={each:.2},rejected_calls={rejected},failed_calls={failed}"),
             );
+        }
+    }
+}
+
+pub fn run_times(facts: &Facts, text: &mut Text) {
+    let wanted = facts.config.latency_percentiles.split(' ');
+    let wanted: Vec<f64> = wanted.filter_map(|word| word.parse().ok()).collect();
+    for command in
+        Table::get().all().filter(|_| facts.config.latency_tracking && !wanted.is_empty())
+    {
+        let times =
+            Histogram::sum(facts.cores.iter().map(|core| &core.stats.run_times[command.index]));
+        if times.count() > 0 {
+            let show = |percent: &f64| {
+                format!("p{percent}={:.3}", times.percentile_nanos(*percent) as f64 / 1000.0)
+            };
+            let shown: Vec<_> = wanted.iter().map(show).collect();
+            text.field(format_args!("latency_percentiles_usec_{}", command.name), shown.join(","));
         }
     }
 }

@@ -1,6 +1,7 @@
 //! INFO, and CONFIG RESETSTAT.
 
 mod activity;
+pub mod memory;
 mod persistence;
 mod process;
 mod scripts;
@@ -11,7 +12,7 @@ use std::sync::atomic::Ordering::Relaxed;
 pub use scripts::info_for_script;
 use shardkeep_commands::Result;
 use shardkeep_engine::ShardReport;
-use shardkeep_resp::Args;
+use shardkeep_resp::{Args, Reply};
 
 use super::{Context, Handler};
 use crate::config::Config;
@@ -28,7 +29,7 @@ type Section = (&'static str, bool, fn(&Facts, &mut Text));
 const SECTIONS: &[Section] = &[
     ("Server", true, process::server),
     ("Clients", true, activity::clients),
-    ("Memory", true, process::memory),
+    ("Memory", true, memory::write),
     ("Persistence", true, persistence::write),
     ("Stats", true, activity::stats),
     ("Replication", true, process::replication),
@@ -36,6 +37,7 @@ const SECTIONS: &[Section] = &[
     ("Modules", true, |_, _| {}),
     ("Commandstats", false, activity::commands),
     ("Errorstats", true, activity::errors),
+    ("Latencystats", false, activity::run_times),
     ("Cluster", true, |_, text| text.field("cluster_enabled", 0)),
     ("Shards", true, activity::shards),
     ("Keyspace", true, activity::keyspace),
@@ -54,6 +56,8 @@ struct CoreFacts {
     most_input_bytes: usize,
     most_output_bytes: usize,
     buffer_bytes: u64,
+    tracked_items: u64,
+    tracked_prefixes: Vec<Box<[u8]>>,
 }
 
 struct Facts<'a> {
@@ -85,6 +89,8 @@ impl Text {
 
 fn core_facts(front: &mut Front) -> CoreFacts {
     let mut facts = CoreFacts { stats: front.stats.clone(), ..CoreFacts::default() };
+    facts.tracked_items = front.trackers.item_count as u64;
+    facts.tracked_prefixes = front.trackers.prefixes().cloned().collect();
     for (token, client) in front.clients.iter() {
         let wait = if let Phase::Blocked(wait) = &client.phase { Some(wait) } else { None };
         let output_bytes = client.pending_bytes() + front.sockets.unsent_bytes(token);
@@ -109,15 +115,27 @@ fn info(context: &mut Context, args: Args) -> Result {
     let is_wanted =
         |(title, is_usual, _): &&Section| all || (usual && *is_usual) || asks_for(title);
     let sections: Vec<_> = SECTIONS.iter().filter(is_wanted).collect();
-    context.ask_cores(core_facts, move |context, cores| {
-        let Front { server, config, .. } = &*context.front;
-        let (facts, mut text) =
-            (Facts { server, config, cores, shards: server.hub.reports() }, Text::default());
+    with_facts(context, move |facts, reply| {
+        let mut text = Text::default();
         for (title, _, write) in sections {
             _ = write!(text.0, "{}# {title}\r\n", if text.0.is_empty() { "" } else { "\r\n" });
-            write(&facts, &mut text);
+            write(facts, &mut text);
         }
-        context.reply().verbatim(text.0);
+        reply.verbatim(text.0);
+    })
+}
+
+/// Answers once every core has said what it knows.
+fn with_facts(
+    context: &mut Context,
+    answer: impl FnOnce(&Facts, &mut Reply) + Send + 'static,
+) -> Result {
+    context.ask_cores(core_facts, |context, cores| {
+        let (server, config) = (&context.front.server.clone(), &context.front.config.clone());
+        answer(
+            &Facts { server, config, cores, shards: server.hub.reports() },
+            &mut context.reply(),
+        );
         Ok(())
     })
 }
@@ -128,7 +146,10 @@ fn reset_stats(context: &mut Context, _: Args) -> Result {
     server.hub.reset_stats();
     context.front.scripting.figures.evicted_scripts.store(0, Relaxed);
     context.ask_cores(
-        |front| front.stats = CoreStats::default(),
+        |front| {
+            front.stats = CoreStats::default();
+            front.refresh_observer();
+        },
         |context, _| {
             context.front.stats.count_call(context.command, 0, false);
             context.ok()

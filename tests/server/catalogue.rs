@@ -1,0 +1,60 @@
+//! The command table against Redis's.
+
+use std::collections::BTreeMap;
+
+use shardkeep_testkit::{Peer, Server, Value};
+
+use crate::support::Shards;
+use crate::support::replies::{assert_answered_as_by_redis, spelled};
+
+/// Replication, and the Lua debugger.
+const GAPS: [&str; 7] =
+    ["failover", "psync", "replconf", "replicaof", "script|debug", "slaveof", "sync"];
+
+/// Each command and subcommand, with its arity, key positions and whether keys may be elsewhere.
+fn shapes(server: &Server) -> BTreeMap<String, String> {
+    let (mut rows, mut shapes) = (server.client().call("COMMAND").into_items(), BTreeMap::new());
+    while let Some(row) = rows.pop().map(Value::into_items) {
+        let is_movable = spelled(row[2].clone()).contains("movablekeys");
+        let numbers = [1, 3, 4, 5].map(|at| row[at].int());
+        shapes.insert(row[0].text(), format!("{numbers:?} {is_movable}"));
+        rows.extend(row[9].clone().into_items());
+    }
+    shapes
+}
+
+#[test]
+fn the_table_has_the_commands_of_redis_7_but_for_the_known_gaps() {
+    let ours = shapes(&Shards(1).start(&[]));
+    let [older, newer] =
+        [Peer::Redis7, Peer::Redis8].map(|peer| shapes(&Server::start(peer.path(), &[])));
+    let missing: Vec<_> = older.keys().filter(|name| !ours.contains_key(*name)).collect();
+    assert_eq!(missing, GAPS);
+    // 7.4 lies between the two peers.
+    let differs = |(name, shape): &(&String, &String)| {
+        ![older.get(*name), newer.get(*name)].contains(&Some(shape))
+    };
+    assert_eq!(ours.iter().filter(differs).collect::<Vec<_>>(), []);
+}
+
+#[test]
+fn keys_and_their_flags_are_found_as_by_redis() {
+    let lines = [
+        "GET a",
+        "SET a 1",
+        "SET a 1 GET",
+        "MSET a 1 b 2",
+        "DEL a b",
+        "LMOVE a b LEFT LEFT",
+        "SORT a STORE b",
+        "ZUNIONSTORE a 2 b c",
+        "SINTERSTORE a b c",
+        "GEORADIUS a 0 0 1 km STORE b",
+        "XREAD STREAMS a b 0 0",
+        "MIGRATE h 1 a 0 0",
+        "BLPOP a b 0",
+        "ZINTERSTORE a 99 b",
+    ];
+    let commands = lines.map(|line| format!("COMMAND GETKEYSANDFLAGS {line}"));
+    assert_answered_as_by_redis(&Shards(1).start(&[]), &commands.each_ref().map(String::as_str));
+}
