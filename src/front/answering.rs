@@ -8,6 +8,7 @@ use shardkeep_resp::Reply;
 use super::Front;
 use super::client::{Awaited, Phase, Wait};
 use super::draft::{Item, Submitted};
+use super::intake::SHARE_REPLY_BYTES;
 use super::transaction::{Exec, Owed};
 use crate::runtime::Token;
 
@@ -115,6 +116,11 @@ impl Front {
     fn finish_share(&mut self, Share { token, mut output, start, backlog, blocked }: Share) {
         let Some(token) = token else { return };
         let client = &mut self.clients[token];
+        let reply_bytes = output.len() - start;
+        if reply_bytes > SHARE_REPLY_BYTES {
+            client.share_commands =
+                (client.share_commands * SHARE_REPLY_BYTES).div_ceil(reply_bytes);
+        }
         if client.is_muted() {
             output.truncate(start);
         }

@@ -11,6 +11,7 @@ use shardkeep_engine::Blocked;
 use shardkeep_resp::RequestParser;
 use socket2::Socket;
 
+use super::intake::FIRST_SHARE_COMMANDS;
 use super::tracking::Tracking;
 use super::transaction::{Backlog, Transaction};
 use crate::config::Config;
@@ -110,6 +111,8 @@ pub struct Client {
     pub is_held: bool,
     /// Its commands wait until it has read more of its replies.
     pub is_backed_up: bool,
+    /// How many of its commands one batch takes at most.
+    pub share_commands: usize,
     pub last_command: Option<&'static Command>,
     pub created: Instant,
     pub last_active: Instant,
@@ -153,6 +156,7 @@ impl Client {
             has_ended: false,
             is_held: false,
             is_backed_up: false,
+            share_commands: FIRST_SHARE_COMMANDS,
             last_command: None,
             created: now,
             last_active: now,

@@ -11,6 +11,10 @@ use crate::runtime::Token;
 
 /// One client's share of a turn, so that a long pipeline holds up nobody for long.
 const MOST_COMMANDS: usize = 2048;
+/// The share starts here and doubles whenever it is used up, since its replies may be large.
+pub const FIRST_SHARE_COMMANDS: usize = 64;
+/// More replies than this from one batch shrink the share again.
+pub const SHARE_REPLY_BYTES: usize = 8 << 20;
 const MOST_BYTES: usize = 1 << 20;
 /// Receiving stops while this much input waits for its turn.
 const WAITING_INPUT_BYTES: usize = 2 << 20;
@@ -86,8 +90,10 @@ impl Front {
         let mut input = std::mem::take(&mut self.clients[token].input);
         let (end_of_share, mut needs_input) = (input.consumed + MOST_BYTES, false);
         self.draft.is_caller_current = false;
+        let share_commands = self.clients[token].share_commands;
         for taken in 0.. {
-            if taken == MOST_COMMANDS || input.consumed >= end_of_share {
+            if taken == share_commands || input.consumed >= end_of_share {
+                self.clients[token].share_commands = MOST_COMMANDS.min(2 * taken);
                 self.clients.mark_readable(token);
                 break;
             }

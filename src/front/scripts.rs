@@ -106,6 +106,9 @@ impl Attendant for Front {
         match command.name {
             "info" => reply.verbatim(info_for_script(self, args)),
             "lastsave" => reply.integer(self.server.persistence.status().last_save_unix_ms / 1000),
+            // A script cannot wait, and its own writes are not logged before it ends.
+            "wait" => reply.integer(0),
+            "waitaof" => reply.raw(b"*2\r\n:0\r\n:0\r\n"),
             _ => return false,
         }
         true

@@ -83,7 +83,7 @@ impl Listeners {
                         count.fetch_add(1, Relaxed);
                         deal(core, accepted);
                     }
-                    Ok(None) => _ = server.rejected_connections.fetch_add(1, Relaxed),
+                    Ok(None) => {}
                     Err(error)
                         if matches!(
                             error.raw_os_error(),
@@ -142,6 +142,7 @@ fn admit(
     let (config, local) = (server.configuration.get(), socket.local_addr()?);
     let is_local = peer.as_socket().is_none_or(|address| address.ip().to_canonical().is_loopback());
     if let Some(reply) = refusal(&config, server.client_count(), is_local) {
+        server.rejected_connections.fetch_add(1, Relaxed);
         _ = socket.send_with_flags(reply.as_bytes(), libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL);
         return Ok(None);
     }

@@ -23,6 +23,8 @@ fn absent_features_are_answered_as_by_redis(shards: Shards) {
     assert_answered_as_by_redis(&server, &script.split("; ").collect::<Vec<_>>());
     let mut client = server.client();
     assert_eq!(spelled(client.call("ROLE")), "master 0 ");
+    let waits = "return {redis.call('wait', 1, 0), redis.call('waitaof', 0, 1, 0)}";
+    assert_eq!(spelled(client.call(cmd!["EVAL", waits, 0])), "0 0 0");
     assert!(client.call("MODULE LIST").into_items().is_empty());
     assert_eq!(client.call("MODULE UNLOAD any").error_code(), Some("ERR"));
     assert!(client.call("LOLWUT").text().contains("Redis ver. 7.4"));

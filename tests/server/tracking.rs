@@ -17,6 +17,7 @@ on_1_and_4_shards!(
     messages_are_redirected_until_the_target_goes,
     a_full_table_invalidates_what_it_drops,
     a_woken_command_is_tracked_for_its_own_client,
+    a_script_tracks_what_it_reads_and_not_what_it_declares,
     a_cache_is_never_left_stale_by_a_racing_writer,
 );
 
@@ -144,6 +145,14 @@ fn a_woken_command_is_tracked_for_its_own_client(shards: Shards) {
     writer.call("RPUSH from job");
     assert_eq!(pushed(&mut waiter), ["job", "invalidate to"]);
     assert_eq!(pushed(&mut writer), ["invalidate to"]);
+}
+
+fn a_script_tracks_what_it_reads_and_not_what_it_declares(shards: Shards) {
+    let server = shards.start(&[]);
+    let mut reader = tracker(&server, "");
+    reader.call(cmd!["EVAL_RO", "return redis.call('get', 'read')", 1, "declared"]);
+    server.client().call(cmd!["EVAL", "return redis.call('mset', 'read', 1, 'declared', 1)", 0]);
+    assert_eq!(pushed(&mut reader), ["invalidate read"]);
 }
 
 fn a_cache_is_never_left_stale_by_a_racing_writer(shards: Shards) {
