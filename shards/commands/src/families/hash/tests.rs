@@ -8,6 +8,7 @@ use crate::{Caller, Class, Db, Event, Settings, Shard, Table};
 /// Runs a command at `now_ms`. Returns its reply with spaces for line ends, and its notifications.
 fn run(shard: &mut Shard, now_ms: i64, line: &str) -> (String, Vec<String>) {
     let settings = Settings { notify: Class::from_letters("KA"), ..Settings::default() };
+    settings.subscriptions.add(crate::Topic::Pattern, b"*");
     let (words, caller) = (CommandList::of(&Vec::from_iter(line.split(' '))), Caller::default());
     let command = Table::get().resolve(words.get(0)).ok().unwrap();
     let (mut db, mut out) =
