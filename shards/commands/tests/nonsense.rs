@@ -57,7 +57,10 @@ fn logging_shards() -> Vec<Shard> {
     shards
 }
 
-fn outline(shard: &Shard) -> BTreeMap<(u32, &[u8]), (Kind, Option<i64>)> {
+/// The kind and expiry of each key, by database and name.
+type Outline<'a> = BTreeMap<(u32, &'a [u8]), (Kind, Option<i64>)>;
+
+fn outline(shard: &Shard) -> Outline<'_> {
     let in_db = |db| {
         shard
             .keyspace
