@@ -2,8 +2,9 @@
 //!
 //! From the bottom up: [`config`] and `process` know nothing of the rest; `runtime` has the event
 //! loop and its I/O; `server` is what all cores share; `front` is one core's connections; and
-//! `start` puts them together.
+//! `start` puts them together. [`admin`] is the program that works on a server's files.
 
+pub mod admin;
 pub mod config;
 mod front;
 mod process;

@@ -33,6 +33,7 @@ mod job_queues;
 mod lists;
 mod maxmemory;
 mod migrate;
+mod migration;
 mod ordering;
 mod pubsub;
 mod recovery;

@@ -36,7 +36,11 @@ impl LogDir {
     }
 
     pub fn manifest_path(&self) -> PathBuf {
-        self.path.join(format!("{}.manifest", self.prefix))
+        self.path.join(self.manifest_name())
+    }
+
+    pub(crate) fn manifest_name(&self) -> String {
+        format!("{}.manifest", self.prefix)
     }
 
     pub fn base_path(&self, generation: Generation) -> PathBuf {
@@ -84,6 +88,8 @@ impl LogDir {
 
     /// Removes the bases and segments that `manifest`, which is durable, does not name.
     pub fn remove_unlisted(&self, manifest: &Manifest) -> Result<(), DiskError> {
+        // The originals of a takeover have names like ours.
+        self.finish_takeover(manifest)?;
         for (name, generation) in self.data_files()? {
             let listed = if name.ends_with(".log") {
                 manifest.generations.iter().any(|entry| entry.generation == generation)
@@ -114,7 +120,7 @@ impl LogDir {
             let next = newest.unwrap_or_default().next();
             let aside = self.unused_name("displaced", now_ms)?;
             if let Some(bytes) = &old_bytes {
-                let copy = self.create_subdir(&aside)?.join(format!("{}.manifest", self.prefix));
+                let copy = self.create_subdir(&aside)?.join(self.manifest_name());
                 self.disk.replace(&copy, bytes)?;
             }
             (next, aside)
@@ -155,7 +161,7 @@ impl LogDir {
     }
 
     /// The bases and segments here, finished or not, and Redis's files of the same prefix.
-    fn data_files(&self) -> Result<Vec<(String, Generation)>, DiskError> {
+    pub(crate) fn data_files(&self) -> Result<Vec<(String, Generation)>, DiskError> {
         let generation_of = |name: &str| {
             let rest = name.strip_prefix(&self.prefix)?.strip_prefix('.')?;
             let (generation, kind) = rest.split_once('.')?;

@@ -48,4 +48,12 @@ pub enum Damage {
     SyncedFramesMissing,
     #[error("this is not the base that the manifest describes")]
     WrongBase,
+    #[error("the log changed while it was being read")]
+    ChangedMeanwhile,
+    #[error("this is no command, or no transaction of commands")]
+    NoCommand,
+    #[error("the command or transaction is cut short")]
+    CommandCutShort,
+    #[error("the transaction has no EXEC")]
+    TransactionOpen,
 }

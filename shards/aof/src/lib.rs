@@ -3,21 +3,30 @@
 //! docs/formats.md gives the bytes, and docs/architecture.md the reasons.
 
 mod body;
+mod command_file;
 mod directory;
 mod error;
+mod foreign;
 mod frame;
 mod ids;
 mod manifest;
+mod merge;
 mod reader;
 mod recovery;
+mod repair;
+mod unit;
 mod writer;
 
 pub use body::{BodyReader, Effect, FrameBody, Origin, Position};
+pub use command_file::{Break, CommandFile};
 pub use directory::LogDir;
 pub use error::{Damage, LogError};
 pub use frame::{FORMAT_VERSION, FrameHeader, SegmentId};
 pub use ids::{Generation, History, ShardId, WriteTicket};
 pub use manifest::{Base, GenerationEntry, Manifest, StoredManifest};
+pub use merge::merge;
 pub use reader::{GenerationReader, SegmentReader};
 pub use recovery::{Kept, Survey, Tail, survey};
+pub use repair::{Loss, Repair};
+pub use unit::Unit;
 pub use writer::{Fault, IoKind, IoRequest, LogWriter, Progress, Segment};

@@ -137,11 +137,15 @@ impl GenerationReader {
     ) -> Result<Self, LogError> {
         let segments =
             ShardId::all(entry.shards).map(|shard| SegmentReader::open(dir, entry, shard));
-        Ok(Self {
-            segments: segments.collect::<Result<_, _>>()?,
-            wanted: after.next(),
-            last: entry.last,
-        })
+        Ok(Self::over(segments.collect::<Result<_, _>>()?, entry, after))
+    }
+
+    pub(crate) fn over(
+        segments: Vec<SegmentReader>,
+        entry: &GenerationEntry,
+        after: WriteTicket,
+    ) -> Self {
+        Self { segments, wanted: after.next(), last: entry.last }
     }
 
     /// The current ticket's header, if all its parts are there.

@@ -217,7 +217,7 @@ impl Survey {
     }
 }
 
-fn copy_and_sync(
+pub(crate) fn copy_and_sync(
     from: &dyn File,
     range: Range<u64>,
     to: &dyn File,

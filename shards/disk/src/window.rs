@@ -47,6 +47,12 @@ impl Window {
         self.consumed += count;
     }
 
+    /// Goes on from `offset`, or from the end if that is nearer.
+    pub fn seek(&mut self, offset: u64) {
+        self.buffer.clear();
+        (self.buffer_offset, self.consumed) = (offset.min(self.size), 0);
+    }
+
     /// Reads until `wanted` bytes are at hand or the file ends.
     pub fn fill(&mut self, wanted: usize) -> Result<()> {
         let held = self.bytes().len();

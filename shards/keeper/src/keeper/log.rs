@@ -116,17 +116,18 @@ impl Keeper {
     }
 
     /// Sets any old log aside, and returns the first generation of a new one.
-    fn make_way(&mut self) -> Result<(LogDir, GenerationEntry, Option<PathBuf>), DiskError> {
-        let (dir, history) = (self.log_dir(), self.new_history());
+    fn make_way(&self) -> Result<(LogDir, Generation, Option<PathBuf>), DiskError> {
+        let dir = self.log_dir();
         let (generation, aside) = dir.supersede(self.hub.clock_ms())?;
         if let Some(aside) = &aside {
             tracing::warn!("The log that was here has been set aside in {}", aside.display());
         }
-        Ok((dir, self.entry(generation, history), aside))
+        Ok((dir, generation, aside))
     }
 
     fn begin_lone_base(&mut self) -> Result<(), DiskError> {
-        let (dir, entry, aside) = self.make_way()?;
+        let (history, (dir, generation, aside)) = (self.new_history(), self.make_way()?);
+        let entry = self.entry(generation, history);
         let file = self.create_file(dir.base_path(entry.generation))?;
         let purpose = Purpose::Alone(aside.filter(|_| self.wrote_lone_base));
         self.begin_snapshot(Goal::Base(NewBase { dir, entry, purpose }), file, Vec::new());
@@ -135,12 +136,26 @@ impl Keeper {
 
     pub(super) fn turn_log_on(&mut self, responder: Option<Responder>) {
         self.wrote_lone_base = false;
-        let prepared = self.make_way().and_then(|(dir, entry, _)| {
-            let segments = dir.create_segments(&entry)?;
-            Ok((self.create_file(dir.base_path(entry.generation))?, segments, dir, entry))
-        });
+        match self.make_way() {
+            Ok((dir, generation, _)) => self.begin_first_base(dir, generation, responder),
+            Err(error) => self.fail_to_turn_on(responder, &error),
+        }
+    }
+
+    /// Starts a log. The manifest that is in `dir` stands until the base is durable.
+    pub(super) fn begin_first_base(
+        &mut self,
+        dir: LogDir,
+        generation: Generation,
+        responder: Option<Responder>,
+    ) {
+        let history = self.new_history();
+        let entry = self.entry(generation, history);
+        let prepared = dir
+            .create_segments(&entry)
+            .and_then(|segments| Ok((self.create_file(dir.base_path(generation))?, segments)));
         match prepared {
-            Ok((file, segments, dir, entry)) => {
+            Ok((file, segments)) => {
                 self.hub.release_generations_before(entry.generation);
                 self.count_open_segments(&segments);
                 self.handle.edit_status().is_log_on = true;
@@ -217,6 +232,13 @@ impl Keeper {
         let Base { generation, size, .. } = manifest.base;
         tracing::info!("The log has a new base of {size} bytes");
         self.hub.release_generations_before(generation);
+        // A failure here comes up again below.
+        if let Ok(Some(aside)) = dir.finish_takeover(&manifest) {
+            tracing::warn!(
+                "The AOF has been taken over. Its files are kept in {}",
+                aside.display()
+            );
+        }
         let mut removed = dir.remove_unlisted(&manifest);
         if let Purpose::Alone(Some(earlier)) = &purpose {
             removed = removed.and_then(|()| self.disk.remove(earlier));

@@ -2,17 +2,45 @@
 //!
 //! Nothing on disk changes until all the data has been read and found good.
 
+use std::path::PathBuf;
 use std::sync::atomic::Ordering::Relaxed;
 
-use shardkeep_aof::{LogDir, Manifest, Segment, StoredManifest, Survey, survey};
+use shardkeep_aof::{LogDir, LogError, Manifest, Segment, StoredManifest, Survey, survey};
 use shardkeep_commands::Shard;
 use shardkeep_disk::temporary_path;
 use shardkeep_engine::{Cut, LogChange};
+use shardkeep_rdb as rdb;
 
 use super::log::LiveLog;
 use super::{Keeper, Then};
 use crate::Workers;
 use crate::load::{DumpOptions, LoadError, Loader};
+
+/// Where the data is.
+enum Source {
+    Log(Manifest),
+    /// The files of another server's AOF.
+    ForeignLog(Vec<PathBuf>),
+    Dump,
+}
+
+/// Adds the command that helps to an error that is about damage in `path`.
+fn with_remedy(error: LoadError, path: PathBuf) -> LoadError {
+    let is_module_data = |cause: &rdb::Error| match cause {
+        rdb::Error::InKey { cause, .. } => matches!(**cause, rdb::Error::Module(_)),
+        other => matches!(other, rdb::Error::Module(_)),
+    };
+    match &error {
+        LoadError::Rdb { cause, .. } if is_module_data(cause) => {
+            LoadError::ModuleData(Box::new(error))
+        }
+        LoadError::Disk(_)
+        | LoadError::Log(LogError::Disk(_) | LogError::NewerFormat { .. })
+        | LoadError::Library { .. }
+        | LoadError::TooFewDatabases { .. } => error,
+        _ => LoadError::Damaged { cause: Box::new(error), path },
+    }
+}
 
 impl Keeper {
     /// Loads the data and hands it to the shards. The load ends in a later [`Self::step`].
@@ -26,27 +54,30 @@ impl Keeper {
             self.hub.clock_ms(),
             shard_count,
         );
-        if let Some(manifest) = self.find_log(&dir)? {
-            let survey = survey(&dir, manifest)?;
-            survey.check()?;
-            if let Some(error) = survey.torn_frame().filter(|_| !self.policy.load_torn_log) {
-                return Err(LoadError::TornTail(error));
+        let in_log = |error| with_remedy(error, dir.manifest_path());
+        match self.find_source(&dir).map_err(in_log)? {
+            Source::Log(manifest) => {
+                let survey = self.load_log(&mut loader, &dir, manifest).map_err(in_log)?;
+                let segments = self.resume_log(dir, &survey)?;
+                self.install(loader.finish(shard_count), segments);
             }
-            tracing::info!(
-                "Loading the log in {}: {} bytes",
-                dir.path().display(),
-                survey.kept_bytes()
-            );
-            handle.load.total_bytes.store(survey.kept_bytes(), Relaxed);
-            loader.load_log(&dir, &survey)?;
-            let segments = self.resume_log(dir, &survey)?;
-            self.install(loader.finish(shard_count), segments);
-        } else {
-            self.load_dump(&mut loader)?;
-            self.install(loader.finish(shard_count), Vec::new());
-            if self.policy.log_on {
+            Source::ForeignLog(paths) => {
+                let is_single_file = paths == [dir.single_file_path()];
+                let path = if is_single_file { paths[0].clone() } else { dir.manifest_path() };
+                self.load_foreign_log(&mut loader, &paths).map_err(|it| with_remedy(it, path))?;
+                let generation = dir.begin_takeover()?;
+                self.install(loader.finish(shard_count), Vec::new());
                 self.awaited = None;
-                self.turn_log_on(None);
+                self.begin_first_base(dir, generation, None);
+            }
+            Source::Dump => {
+                let in_dump = |error| with_remedy(error, self.policy.dump_path.clone());
+                self.load_dump(&mut loader).map_err(in_dump)?;
+                self.install(loader.finish(shard_count), Vec::new());
+                if self.policy.log_on {
+                    self.awaited = None;
+                    self.turn_log_on(None);
+                }
             }
         }
         // A read-only directory is fine for a server that saves nothing.
@@ -54,27 +85,78 @@ impl Keeper {
         Ok(())
     }
 
-    /// The manifest of the log to load, if that is where the data is.
-    fn find_log(&self, dir: &LogDir) -> Result<Option<Manifest>, LoadError> {
+    fn find_source(&self, dir: &LogDir) -> Result<Source, LoadError> {
         if !self.policy.log_on {
-            if let Ok(Some(StoredManifest::Live(_))) = dir.read_manifest() {
+            if let Ok(Some(StoredManifest::Live(_) | StoredManifest::Foreign)) = dir.read_manifest()
+            {
                 tracing::warn!(
                     "The log in {} is not loaded, because appendonly is no",
                     dir.path().display()
                 );
             }
-            return Ok(None);
+            return Ok(Source::Dump);
         }
-        let single_file = dir.path().with_file_name(dir.prefix());
-        match dir.read_manifest()? {
-            Some(StoredManifest::Live(manifest)) => Ok(Some(manifest)),
-            Some(StoredManifest::Foreign) => {
-                Err(LoadError::ForeignLog { path: dir.path().to_owned() })
-            }
+        let single_file = dir.single_file_path();
+        let has_single_file = matches!(self.disk.open(&single_file), Ok(Some(_)));
+        let source = match dir.read_manifest()? {
+            Some(StoredManifest::Live(manifest)) => Source::Log(manifest),
+            Some(StoredManifest::Superseded { .. }) => Source::Dump,
+            Some(StoredManifest::Foreign) => return Ok(Source::ForeignLog(dir.foreign_files()?)),
             None if self.disk.open(&single_file)?.is_some() => {
-                Err(LoadError::ForeignLog { path: single_file })
+                return Ok(Source::ForeignLog(vec![single_file]));
             }
-            Some(StoredManifest::Superseded { .. }) | None => Ok(None),
+            None => Source::Dump,
+        };
+        if has_single_file {
+            tracing::warn!(
+                "{} is not loaded, because {} has taken its place",
+                single_file.display(),
+                dir.path().display()
+            );
+        }
+        Ok(source)
+    }
+
+    fn load_log(
+        &self,
+        loader: &mut Loader,
+        dir: &LogDir,
+        manifest: Manifest,
+    ) -> Result<Survey, LoadError> {
+        let survey = survey(dir, manifest)?;
+        survey.check()?;
+        if let Some(error) = survey.torn_frame().filter(|_| !self.policy.load_torn_log) {
+            return Err(LoadError::TornTail(error));
+        }
+        let bytes = survey.kept_bytes();
+        tracing::info!("Loading the log in {}: {bytes} bytes", dir.path().display());
+        self.handle.load.total_bytes.store(bytes, Relaxed);
+        loader.load_log(dir, &survey)?;
+        Ok(survey)
+    }
+
+    fn load_foreign_log(&self, loader: &mut Loader, paths: &[PathBuf]) -> Result<(), LoadError> {
+        tracing::info!("Taking over another server's AOF: {paths:?}");
+        let report = loader.load_foreign_log(&*self.disk, paths, self.dump_options())?;
+        match report.torn {
+            Some(torn) if !self.policy.load_torn_log => return Err(LoadError::TornTail(torn)),
+            Some(torn) => {
+                tracing::warn!("A torn tail is left out, and stays in the original: {torn}")
+            }
+            None => {}
+        }
+        if let Some(first) = report.first_failure {
+            let count = report.failures;
+            tracing::warn!("{count} commands of the AOF failed. The first is in {first}");
+        }
+        Ok(())
+    }
+
+    fn dump_options(&self) -> DumpOptions {
+        DumpOptions {
+            keep_expired: false,
+            verify_checksum: self.policy.checksum_dumps,
+            skip_module_data: self.policy.skip_module_data,
         }
     }
 
@@ -82,12 +164,7 @@ impl Keeper {
         let Some(file) = self.disk.open(&self.policy.dump_path)? else { return Ok(()) };
         tracing::info!("Loading {}: {} bytes", file.path().display(), file.size()?);
         self.handle.load.total_bytes.store(file.size()?, Relaxed);
-        let options = DumpOptions {
-            keep_expired: false,
-            verify_checksum: self.policy.checksum_dumps,
-            skip_module_data: self.policy.skip_module_data,
-        };
-        loader.load_dump(file, options).map(drop)
+        loader.load_dump(file, self.dump_options()).map(drop)
     }
 
     /// Closes the log after its good part, and starts a generation for what comes now.

@@ -1,6 +1,7 @@
 //! Reads dumps and logs into shards, in parallel. It changes no file.
 
 mod dump;
+mod foreign;
 mod log;
 
 use std::path::PathBuf;
@@ -8,6 +9,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 pub use dump::DumpOptions;
+pub use foreign::{ForeignReport, has_preamble};
 use shardkeep_aof::{LogError, ShardId};
 use shardkeep_commands::{Settings, Shard, shard_of};
 use shardkeep_disk::DiskError;
@@ -32,11 +34,15 @@ pub enum LoadError {
     #[error("{} has a command at offset {offset} that cannot be replayed: {cause}", path.display())]
     Replay { path: PathBuf, offset: u64, cause: String },
     #[error(
-        "{} is another server's AOF. Save a dump there, move the AOF away, and start again: the \
-         dump will become the new log's base",
+        "{} has a command at offset {offset} that shardkeep cannot replay: {cause}. If the server \
+         that wrote it can, run BGREWRITEAOF there and try again",
         path.display()
     )]
-    ForeignLog { path: PathBuf },
+    ForeignCommand { path: PathBuf, offset: u64, cause: String },
+    #[error("{cause}. See what can be saved with: shardkeep-admin check --fix {}", path.display())]
+    Damaged { cause: Box<LoadError>, path: PathBuf },
+    #[error("{0}. `rdb-skip-module-data yes` would load the rest")]
+    ModuleData(Box<LoadError>),
     #[error("the log cannot be started: {0}")]
     CannotStartLog(String),
 }

@@ -1,0 +1,191 @@
+//! Loads an AOF that Redis or Valkey wrote. Its commands may span shards, so one thread runs them.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use shardkeep_aof::{Break, CommandFile, LogError, Unit};
+use shardkeep_commands::{Db, Error};
+use shardkeep_disk::{Disk, DiskError, File};
+use shardkeep_rdb::{self as rdb, Header};
+use shardkeep_resp::{Args, CommandList, parse_i64};
+
+use super::{DumpOptions, LoadError, Loader};
+
+/// These errors follow from the data alone, so Redis meets them too when it loads, and goes on.
+const HARMLESS_ERRORS: [&str; 5] =
+    ["WRONGTYPE", "NOGROUP", "BUSYGROUP", "BUSYKEY", "ERR no such key"];
+
+/// What there is to say about a foreign AOF that loaded.
+#[derive(Debug, Default)]
+pub struct ForeignReport {
+    /// Why the end of the last file was left out.
+    pub torn: Option<LogError>,
+    /// How many commands failed as they would in Redis.
+    pub failures: u64,
+    pub first_failure: Option<String>,
+}
+
+/// Whether an AOF starts with an RDB file.
+pub fn has_preamble(file: &dyn File) -> Result<bool, DiskError> {
+    let mut start = vec![0; file.size()?.min(Header::LENGTH as u64) as usize];
+    file.read_at(&mut start, 0)?;
+    Ok(!start.is_empty() && rdb::read_header(&start) != Err(rdb::Error::NotRdb))
+}
+
+impl Loader<'_> {
+    /// Loads `paths` in turn. Only the last may have a torn tail.
+    pub fn load_foreign_log(
+        &mut self,
+        disk: &dyn Disk,
+        paths: &[PathBuf],
+        options: DumpOptions,
+    ) -> Result<ForeignReport, LoadError> {
+        let (mut report, mut files) = (ForeignReport::default(), Vec::new());
+        for path in paths {
+            let file = disk.open(path)?.ok_or_else(|| LogError::Missing { path: path.clone() })?;
+            self.progress.total_bytes.fetch_add(file.size()?, Relaxed);
+            files.push(file);
+        }
+        for (index, file) in files.into_iter().enumerate() {
+            let Some(found) = self.load_foreign_file(file, options, &mut report)? else { continue };
+            let error = LogError::damaged(&paths[index], found.offset, found.damage);
+            if !found.is_torn() || index + 1 < paths.len() {
+                return Err(error.into());
+            }
+            report.torn = Some(error);
+        }
+        Ok(report)
+    }
+
+    fn load_foreign_file(
+        &mut self,
+        file: Arc<dyn File>,
+        options: DumpOptions,
+        report: &mut ForeignReport,
+    ) -> Result<Option<Break>, LoadError> {
+        let (loaded, mut start) = (&self.progress.loaded_bytes, 0);
+        let loaded_before = loaded.load(Relaxed);
+        if has_preamble(&*file)? {
+            self.load_dump(file.clone(), DumpOptions { keep_expired: true, ..options })?;
+            // The progress counts all of an RDB file but its header.
+            start = loaded.load(Relaxed) - loaded_before + Header::LENGTH as u64;
+        }
+        let mut reply = Vec::new();
+        CommandFile::open(file.clone(), start)?.for_each(|offset, unit| {
+            loaded.store(loaded_before + offset, Relaxed);
+            self.replay_unit(unit, (file.path(), offset), &mut reply, report)
+        })
+    }
+
+    fn replay_unit(
+        &mut self,
+        unit: &Unit,
+        (path, offset): (&Path, u64),
+        reply: &mut Vec<u8>,
+        report: &mut ForeignReport,
+    ) -> Result<(), LoadError> {
+        let shard_count = self.shards.len();
+        let mut db =
+            Db::new(&mut self.shards, shard_count, &self.settings, self.now_ms).replaying();
+        for (number, args) in unit.commands() {
+            if number >= self.settings.databases {
+                let (path, db) = (path.to_owned(), number.into());
+                return Err(LoadError::TooFewDatabases { path, offset, db });
+            }
+            reply.clear();
+            let failure = match (Replay { db: &mut db, number, reply }).run(args) {
+                // A script that failed is logged for what it wrote before that.
+                Ok(()) => {
+                    reply.strip_prefix(b"-").map(|it| it.trim_ascii().escape_ascii().to_string())
+                }
+                Err(error) if HARMLESS_ERRORS.iter().any(|it| error.text().starts_with(it)) => {
+                    Some(error.to_string())
+                }
+                Err(error) => {
+                    let (path, cause) = (path.to_owned(), error.to_string());
+                    return Err(LoadError::ForeignCommand { path, offset, cause });
+                }
+            };
+            if let Some(failure) = failure {
+                report.failures += 1;
+                let describe = || format!("{} at offset {offset}: {failure}", path.display());
+                report.first_failure.get_or_insert_with(describe);
+            }
+        }
+        drop(db);
+        self.shards.iter_mut().for_each(|shard| drop(shard.keyspace.take_garbage()));
+        Ok(())
+    }
+}
+
+/// Runs one logged command, in terms of those that this server has.
+struct Replay<'a, 'd> {
+    db: &'a mut Db<'d>,
+    number: u32,
+    reply: &'a mut Vec<u8>,
+}
+
+impl Replay<'_, '_> {
+    fn run(&mut self, args: Args<'_>) -> Result<(), Error> {
+        let is = |name: &str| args[0].eq_ignore_ascii_case(name.as_bytes());
+        let is_condition = |word: &[u8]| word.eq_ignore_ascii_case(b"ifeq");
+        if is("ping") || is("publish") || is("spublish") {
+            return Ok(());
+        } else if is("hsetex") {
+            return self.set_expiring_fields(args);
+        } else if is("set")
+            && let Some(at) = (3..args.len()).find(|at| is_condition(&args[*at]))
+        {
+            // It was logged, so its condition held.
+            return self.call(&args.from(0).take(at).chain(args.from(at + 2)).collect::<Vec<_>>());
+        } else if is("eval") && args.len() > 1 {
+            // Before 7.0 a script was never evicted, and a later EVALSHA may count on that.
+            self.call(&[b"SCRIPT", b"LOAD", &args[1]])?;
+        }
+        self.db.replay(self.number, args, self.reply)
+    }
+
+    fn call(&mut self, words: &[&[u8]]) -> Result<(), Error> {
+        self.db.replay(self.number, CommandList::of(words).get(0), self.reply)
+    }
+
+    /// HSETEX of Redis 8 and Valkey 9. They log it only if its conditions held, and with PXAT.
+    fn set_expiring_fields(&mut self, args: Args<'_>) -> Result<(), Error> {
+        let (mut at, mut new_expiry, mut keeps_expiry) = (2, None, false);
+        loop {
+            match args.get(at).ok_or(Error::SYNTAX)?.to_ascii_lowercase().as_slice() {
+                b"fields" => break,
+                b"nx" | b"xx" | b"fnx" | b"fxx" => {}
+                b"keepttl" => keeps_expiry = true,
+                b"pxat" => {
+                    at += 1;
+                    new_expiry = Some(args.get(at).and_then(parse_i64).ok_or(Error::SYNTAX)?);
+                }
+                _ => return Err(Error::SYNTAX),
+            }
+            at += 1;
+        }
+        let key = &args[1];
+        for (field, value) in args.pairs_from(at + 2) {
+            let mut expiry_ms = new_expiry;
+            if keeps_expiry {
+                self.call(&[b"HPEXPIRETIME", key, b"FIELDS", b"1", field])?;
+                let old_ms = self.reply.trim_ascii().strip_prefix(b"*1\r\n:").and_then(parse_i64);
+                expiry_ms = old_ms.filter(|ms| *ms >= 0);
+            }
+            self.call(&[b"HSET", key, field, value])?;
+            if let Some(ms) = expiry_ms {
+                self.call(&[
+                    b"HPEXPIREAT",
+                    key,
+                    ms.to_string().as_bytes(),
+                    b"FIELDS",
+                    b"1",
+                    field,
+                ])?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,76 @@
+//! `shardkeep-admin`: exports, describes, checks and repairs the files of a server.
+//!
+//! It loads them with the server's own code, so its verdict is the one that a start would give.
+
+mod aof_writer;
+mod check;
+mod contents;
+mod data;
+mod dump_writer;
+mod export;
+mod inspect;
+mod rdb_scan;
+mod source;
+
+use std::process::ExitCode;
+
+use jiff::Timestamp;
+
+/// Exports, describes, checks and repairs dumps and AOFs, of shardkeep, Redis or Valkey.
+#[derive(clap::Parser)]
+#[command(name = "shardkeep-admin", version)]
+pub enum Task {
+    /// Writes the data as one standard file that Redis or Valkey loads.
+    Export(export::Export),
+    /// Summarises a dump or an AOF, or prints the log.
+    Inspect(inspect::Inspect),
+    /// Says whether a dump or an AOF is whole, and can cut it back to its good part.
+    Check(check::Check),
+}
+
+impl Task {
+    pub fn run(self) -> anyhow::Result<ExitCode> {
+        match self {
+            Self::Export(export) => export.run().map(|()| ExitCode::SUCCESS),
+            Self::Inspect(inspect) => inspect.run().map(|()| ExitCode::SUCCESS),
+            Self::Check(check) => check.run(),
+        }
+    }
+}
+
+/// The server that an export is for.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+enum Target {
+    /// Redis 7.4 or later.
+    Redis,
+    /// Redis 7.0 or 7.2, or Valkey before 9. They have no expiry for hash fields.
+    #[value(name = "redis-7.0")]
+    OldRedis,
+    /// Valkey 9 or later.
+    Valkey,
+}
+
+impl Target {
+    fn ensure_field_expiry(self, key: &[u8]) -> anyhow::Result<()> {
+        anyhow::ensure!(
+            self != Self::OldRedis,
+            "the hash \"{}\" has fields that expire, which that server cannot load",
+            key.escape_ascii()
+        );
+        Ok(())
+    }
+}
+
+fn now_ms() -> i64 {
+    Timestamp::now().as_millisecond()
+}
+
+fn time_text(unix_ms: i64) -> String {
+    let time = Timestamp::from_millisecond(unix_ms);
+    time.map_or_else(|_| format!("{unix_ms} ms"), |time| format!("{time:.3}"))
+}
+
+fn span_text((first_ms, last_ms): (i64, i64)) -> String {
+    let seconds = last_ms.saturating_sub(first_ms) as f64 / 1000.0;
+    format!("from {} to {} ({seconds:.3} s)", time_text(first_ms), time_text(last_ms))
+}
