@@ -384,14 +384,14 @@ impl Life<'_> {
                 }
                 self.is_over = true;
             }
-            Request::Configure(policy) if result.is_ok() => {
+            Request::Configure(policy) if !matches!(result, Err(Refusal::Failed(_))) => {
                 let is_turned_on = policy.log_on && !self.policy.log_on;
                 if is_turned_on {
                     (self.promises.is_log_on, self.promises.may_lack_log) = (true, false);
                 }
                 let is_new_always =
                     policy.sync == SyncPolicy::Always && self.policy.sync != SyncPolicy::Always;
-                if is_turned_on || (is_new_always && !self.machine.hub.has_log_fault()) {
+                if is_turned_on || (is_new_always && result.is_ok()) {
                     self.promises.acknowledge(state, true);
                 }
                 self.policy = *policy;

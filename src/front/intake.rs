@@ -7,6 +7,7 @@ use super::Front;
 use super::admission::Verdict;
 use super::client::{Phase, Replies};
 use super::draft::{Item, Submitted};
+use crate::config::Config;
 use crate::runtime::Token;
 
 /// One client's share of a turn, so that a long pipeline holds up nobody for long.
@@ -22,6 +23,11 @@ const INPUT_BYTES_BEFORE_AUTH: u64 = 1 << 20;
 /// A client's commands wait while this much of its output is unread. Its input is still received,
 /// since many clients send a whole pipeline before they read.
 const UNREAD_OUTPUT_BYTES: usize = 64 << 20;
+
+/// With an output limit set, the client runs into that instead.
+pub fn is_backed_up(unread_bytes: usize, config: &Config) -> bool {
+    unread_bytes >= UNREAD_OUTPUT_BYTES && config.client_output_buffer_limit.normal.hard_bytes == 0
+}
 
 /// What happens to the client's input after a command.
 #[derive(PartialEq, Eq)]
@@ -52,9 +58,8 @@ impl Front {
 
     fn take_in_from(&mut self, token: Token) {
         let client = &mut self.clients[token];
-        let is_limited = self.config.client_output_buffer_limit.normal.hard_bytes > 0;
         let unread_bytes = client.pending_bytes() + self.sockets.unsent_bytes(token);
-        client.is_backed_up = !is_limited && unread_bytes >= UNREAD_OUTPUT_BYTES;
+        client.is_backed_up = is_backed_up(unread_bytes, &self.config);
         client.last_active = self.now;
         let is_ready = matches!(client.phase, Phase::Ready) && !client.is_backed_up;
         let needs_input = is_ready && self.take_commands(token);
@@ -69,7 +74,9 @@ impl Front {
         };
         let must_listen =
             needs_input || client.is_backed_up || matches!(client.phase, Phase::Blocked(_));
-        if must_listen && (client.input.len() + queued_bytes) as u64 > limit {
+        // Input that merely waits for its turn is bounded by not receiving more.
+        let unparsed_bytes = if must_listen { client.input.len() } else { 0 };
+        if (unparsed_bytes + queued_bytes) as u64 > limit {
             tracing::warn!(
                 "Closing {}: its input exceeds client-query-buffer-limit",
                 client.address

@@ -174,7 +174,7 @@ impl Front {
                 );
                 self.stats.output_limit_closes += 1;
                 self.close(token);
-            } else if client.is_backed_up {
+            } else if client.is_backed_up && !intake::is_backed_up(pending, &self.config) {
                 self.clients.mark_readable(token);
             }
         }

@@ -141,6 +141,7 @@ impl Attendant for Front {
         // A deadline that has passed makes the kernel post what it has, without a wait.
         self.sockets.submit_and_wait(Some(self.now));
         self.take_in_news();
+        self.sync_log_from_outside();
         self.take_in_commands();
         self.flush();
         self.sockets.submit_and_wait(None);

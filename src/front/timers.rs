@@ -1,6 +1,7 @@
 //! What the clock brings due on a core: the timeouts of blocked clients, and the housekeeping tick.
 
 use std::collections::BTreeSet;
+use std::fs::File;
 use std::time::{Duration, Instant};
 
 use super::Front;
@@ -19,6 +20,7 @@ pub struct Timers {
     timeouts: BTreeSet<(Instant, Handle)>,
     next_tick: Instant,
     ticks: u32,
+    next_outside_sync: Instant,
     /// The most memory in use since free pages were last given back.
     untrimmed_peak_bytes: usize,
 }
@@ -30,6 +32,7 @@ impl Default for Timers {
             timeouts: BTreeSet::new(),
             next_tick: Instant::now(),
             ticks: 0,
+            next_outside_sync: Instant::now(),
             untrimmed_peak_bytes: 0,
         }
     }
@@ -93,6 +96,21 @@ impl Front {
                 self.trim_memory();
             }
         }
+    }
+
+    /// A long script keeps this core from syncing writes that were acknowledged before it.
+    pub(super) fn sync_log_from_outside(&mut self) {
+        if self.now < self.timers.next_outside_sync {
+            return;
+        }
+        self.timers.next_outside_sync = self.now + TICK * TICKS_A_SECOND;
+        let status = self.server.persistence.status();
+        self.server.host.run_blocking(move |_| {
+            // A descriptor of its own leaves any error for the shard's next sync to find as well.
+            status
+                .open_segment_paths()
+                .for_each(|path| _ = File::open(path).and_then(|file| file.sync_data()));
+        });
     }
 
     /// Closes idle clients, and has the output limits of the others looked at.

@@ -1,5 +1,6 @@
 //! Holds the configuration, and puts it into force.
 
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release};
@@ -9,7 +10,7 @@ use anyhow::{anyhow, ensure};
 use parking_lot::Mutex;
 use shardkeep_commands::{Class, Eviction, Ranking, Settings};
 use shardkeep_engine::Hub;
-use shardkeep_keeper::{Policy, Request, SaveRule, SyncPolicy};
+use shardkeep_keeper::{Policy, Refusal, Request, SaveRule, SyncPolicy};
 
 use super::Server;
 use crate::config::{AppendFsync, Config, MaxmemoryPolicy};
@@ -29,14 +30,21 @@ struct State {
 }
 
 impl State {
+    fn lock(&mut self, dir: &Path, name: &str) -> anyhow::Result<()> {
+        if !self.locks.iter().any(|lock| lock.covers(dir, name)) {
+            self.locks.push(DirLock::take(dir, name)?);
+        }
+        Ok(())
+    }
+
+    fn lock_log(&mut self, config: &Config) -> anyhow::Result<()> {
+        self.lock(&config.dir, &format!("{}/{}", config.appenddirname, config.appendfilename))
+    }
+
     fn adopt(&mut self, config: Config, hub: &Hub) -> anyhow::Result<()> {
-        let log_name = format!("{}/{}", config.appenddirname, config.appendfilename);
-        for name in
-            [Some(&config.dbfilename), config.appendonly.then_some(&log_name)].into_iter().flatten()
-        {
-            if !self.locks.iter().any(|lock| lock.covers(&config.dir, name)) {
-                self.locks.push(DirLock::take(&config.dir, name)?);
-            }
+        self.lock(&config.dir, &config.dbfilename)?;
+        if config.appendonly {
+            self.lock_log(&config)?;
         }
         hub.set_settings(settings_of(&config, &hub.settings()));
         hub.set_memory_limit(config.maxmemory_bytes as usize);
@@ -55,6 +63,13 @@ impl Configuration {
             version: AtomicU64::new(0),
             log_starts: AtomicU64::new(0),
         })
+    }
+
+    /// Claims the log's files, which BGREWRITEAOF replaces even while the log is off.
+    pub fn lock_log(&self) -> anyhow::Result<()> {
+        let mut state = self.state.lock();
+        let config = state.config.clone();
+        state.lock_log(&config)
     }
 
     pub fn get(&self) -> Arc<Config> {
@@ -100,14 +115,15 @@ impl Server {
         let (server, starts) = (self.clone(), u64::from(policy.log_on && !old.appendonly));
         self.configuration.log_starts.fetch_add(starts, Release);
         self.persistence.request(Request::Configure(Box::new(policy)), move |result| {
-            // Only turning the log on can fail.
-            if result.is_err() {
+            // Only turning the log on can fail like this.
+            if matches!(result, Err(Refusal::Failed(_))) {
                 Arc::make_mut(&mut server.configuration.state.lock().config).appendonly = false;
                 server.configuration.version.fetch_add(1, Release);
             }
             server.configuration.log_starts.fetch_sub(starts, Release);
             done(result.map(drop).map_err(|refusal| {
-                anyhow!("CONFIG SET failed (possibly related to argument 'appendonly') - {refusal}")
+                let name = if refusal == Refusal::NotSynced { "appendfsync" } else { "appendonly" };
+                anyhow!("CONFIG SET failed (possibly related to argument '{name}') - {refusal}")
             }));
         });
     }

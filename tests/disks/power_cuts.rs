@@ -96,3 +96,18 @@ fn cut_power_repeatedly(policy: &str, may_lose: Option<Duration>) {
         }
     }
 }
+
+#[test]
+fn an_endless_script_does_not_hold_back_the_sync_of_earlier_writes() {
+    let volumes = stacked_volumes();
+    let mut server = start_on(&volumes.0, 1, &[]);
+    let mut client = server.client();
+    // At most the first of these can fall due for a sync before the script starts.
+    client.ok("SET key first");
+    client.ok("SET key second");
+    client.send(cmd!["EVAL", "while true do end", "0"]);
+    thread::sleep(ABOUT_A_SECOND);
+    server.kill9();
+    let remains = volumes.0.after_power_cut(&volumes.1);
+    assert_eq!(start_on(&remains, 1, &[]).client().call("GET key").text(), "second");
+}

@@ -31,6 +31,7 @@ mod hashes;
 mod interruptions;
 mod job_queues;
 mod lists;
+mod liveness;
 mod maxmemory;
 mod migrate;
 mod migration;

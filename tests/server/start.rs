@@ -245,3 +245,30 @@ fn blocked_io_uring_gives_one_clear_line(shards: Shards) {
         "io_uring",
     );
 }
+
+#[test]
+fn a_rewrite_with_the_log_off_leaves_the_log_of_another_server_alone() {
+    let mut owner = Shards(2).start(WITH_AOF);
+    let dir = owner.dir().display().to_string();
+    let neighbour = Shards(2).start(&["--dir", &dir, "--dbfilename", "other.rdb", "--save", ""]);
+    assert_eq!(neighbour.client().call("BGREWRITEAOF").error_code(), Some("ERR"));
+    owner.client().ok("SET key value");
+    owner.restart();
+    assert_eq!(owner.client().call("GET key").text(), "value");
+}
+
+#[test]
+fn a_rewrite_in_a_new_directory_keeps_the_log_that_it_displaces() {
+    let mut earlier = Shards(2).start(WITH_AOF);
+    earlier.kill9();
+    let server = Shards(2).start(&["--save", "", "--enable-protected-configs", "yes"]);
+    let mut client = server.client();
+    rewrite(&mut client);
+    client.ok(cmd!["CONFIG", "SET", "dir", earlier.dir().display().to_string()]);
+    rewrite(&mut client);
+    rewrite(&mut client);
+    let names = fs::read_dir(earlier.dir().join("appendonlydir"))
+        .unwrap()
+        .map(|entry| entry.unwrap().file_name());
+    assert_eq!(names.filter(|name| name.to_string_lossy().starts_with("displaced-")).count(), 1);
+}

@@ -135,7 +135,10 @@ impl Hub {
                 ledger.open_ticket(batch.parts_left.load(Relaxed), ledger.durability);
             }
             ledger.deliver(&batch);
-            InFlight { ticket: ledger.await_newest(Some(Listener::Core(origin))), batch, claims }
+            let ticket = ledger.await_newest(Some(Listener::Core(origin)));
+            // A ticket without parts has run already, and no shard will say so.
+            ledger.advance();
+            InFlight { ticket, batch, claims }
         })
     }
 

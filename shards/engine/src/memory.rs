@@ -59,7 +59,8 @@ impl Hub {
         if self.has_log_fault() || !(0..self.shard_count()).any(|shard| self.has_victims(shard)) {
             return Room::None;
         }
-        self.ring_cores();
+        // This rings the cores only if they get more to evict, so a waiting writer makes none spin.
+        self.share_of_excess(ShardId(0), excess_bytes);
         let slack_bytes = self.memory_limit_bytes.load(Relaxed) / SLACK_DIVISOR;
         if excess_bytes <= slack_bytes { Room::Enough } else { Room::Soon }
     }

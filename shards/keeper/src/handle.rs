@@ -1,5 +1,6 @@
 //! The cores' side of the keeper: requests to it, and what it says about itself.
 
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Acquire, Release};
@@ -52,6 +53,8 @@ pub enum Refusal {
          order to schedule a BGSAVE whenever possible."
     )]
     BusyRewriting,
+    #[error("the new policy is in force, but the log is failing, so earlier writes are not synced")]
+    NotSynced,
     #[error("{0}")]
     Failed(String),
 }
@@ -90,6 +93,10 @@ pub struct Status {
 }
 
 impl Status {
+    pub fn open_segment_paths(&self) -> impl Iterator<Item = &Path> {
+        self.open_segments.iter().map(|file| file.path())
+    }
+
     /// The size of the base and all segments.
     pub fn log_bytes(&self) -> u64 {
         self.closed_log_bytes

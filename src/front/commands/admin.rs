@@ -14,6 +14,7 @@ pub const HANDLERS: &[(&str, Handler)] = &[
     ("save", |context, _| ask_keeper(context, Request::Save(SaveMode::Wait), "")),
     ("bgsave", bgsave),
     ("bgrewriteaof", |context, _| {
+        context.front.server.configuration.lock_log().map_err(error)?;
         ask_keeper(context, Request::Rewrite, "Background append only file rewriting")
     }),
     ("lastsave", lastsave),

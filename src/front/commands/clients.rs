@@ -209,7 +209,10 @@ fn kill(context: &mut Context, args: Args) -> Result {
     };
     context.ask_cores(kill_others, move |context, counts| {
         if kills_caller {
-            context.client().phase = Phase::Closing;
+            // It is still owed the rest of any EXEC. After that, it is as if it had hung up.
+            let client = context.client();
+            (client.input, client.has_ended) = (Default::default(), true);
+            context.front.sockets.want_data(context.token, false);
         }
         match counts.iter().sum::<usize>() + usize::from(kills_caller) {
             0 if is_old_form => return Err(Error::new("ERR No such client")),

@@ -32,6 +32,8 @@ pub struct ShardRunner {
     progress: Progress,
     log: log::ShardLog,
     chores: chores::Chores,
+    /// The last turn ended with the shard lent. Under a stream of loans every turn does.
+    are_chores_overdue: bool,
 }
 
 impl ShardRunner {
@@ -44,6 +46,7 @@ impl ShardRunner {
             progress: Progress::default(),
             log: log::ShardLog::default(),
             chores: chores::Chores::default(),
+            are_chores_overdue: false,
         }
     }
 
@@ -70,6 +73,7 @@ impl ShardRunner {
         }
         self.hub.collect_mail(self.id, &mut self.mail);
         self.append_sealed_frames();
+        self.are_chores_overdue = self.shard.is_none();
         self.start_chores();
     }
 
@@ -119,6 +123,9 @@ impl ShardRunner {
     /// Lends the shard, runs the meeting if it is the last to come, and returns whether the shard is
     /// back. Every shard reaches its meetings in the same order, so this cannot deadlock.
     fn attend(&mut self, delivery: &Delivery, meeting: &Meeting, attendant: Attending<'_>) -> bool {
+        if self.shard.is_some() && std::mem::take(&mut self.are_chores_overdue) {
+            self.start_chores();
+        }
         if let Some(shard) = self.shard.take() {
             let mut lent = meeting.lent.lock();
             lent.push(shard);

@@ -129,13 +129,14 @@ impl Keeper {
         let (history, (dir, generation, aside)) = (self.new_history(), self.make_way()?);
         let entry = self.entry(generation, history);
         let file = self.create_file(dir.base_path(entry.generation))?;
-        let purpose = Purpose::Alone(aside.filter(|_| self.wrote_lone_base));
+        let purpose =
+            Purpose::Alone(aside.filter(|_| self.lone_base_dir.as_deref() == Some(dir.path())));
         self.begin_snapshot(Goal::Base(NewBase { dir, entry, purpose }), file, Vec::new());
         Ok(())
     }
 
     pub(super) fn turn_log_on(&mut self, responder: Option<Responder>) {
-        self.wrote_lone_base = false;
+        self.lone_base_dir = None;
         match self.make_way() {
             Ok((dir, generation, _)) => self.begin_first_base(dir, generation, responder),
             Err(error) => self.fail_to_turn_on(responder, &error),
@@ -256,8 +257,8 @@ impl Keeper {
         status.rewrite_failures_in_a_row = 0;
         drop((status, old_segments));
 
-        self.wrote_lone_base = matches!(purpose, Purpose::Alone(_));
-        self.log = (!self.wrote_lone_base).then(|| LiveLog {
+        self.lone_base_dir = matches!(purpose, Purpose::Alone(_)).then(|| dir.path().to_owned());
+        self.log = self.lone_base_dir.is_none().then(|| LiveLog {
             dir,
             manifest,
             quiet_since: Default::default(),

@@ -5,6 +5,7 @@ mod snapshot;
 mod start;
 
 use std::collections::VecDeque;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use log::LiveLog;
@@ -38,8 +39,8 @@ pub struct Keeper {
     policy: Policy,
     random: fastrand::Rng,
     log: Option<LiveLog>,
-    /// The log on disk is a base alone, which this process wrote with the log off.
-    wrote_lone_base: bool,
+    /// The directory whose log is a base alone, which this process wrote with the log off.
+    lone_base_dir: Option<PathBuf>,
     snapshot: Option<Snapshot>,
     /// Requests that wait for the snapshot to end.
     queue: VecDeque<(Request, Responder)>,
@@ -67,7 +68,7 @@ impl Keeper {
             policy,
             random: fastrand::Rng::with_seed(seed),
             log: None,
-            wrote_lone_base: false,
+            lone_base_dir: None,
             snapshot: None,
             queue: VecDeque::new(),
             awaited: None,
@@ -232,6 +233,9 @@ impl Keeper {
         let Some((ticket, then)) = self.awaited.take_if(is_due) else { return false };
         let is_synced = self.hub.is_committed(ticket);
         match then {
+            Then::Respond(responder) if !is_synced => {
+                responder(Err(Refusal::NotSynced));
+            }
             Then::Respond(responder) | Then::Drained(responder) => responder(Ok(Answer::Done)),
             Then::CloseLog(responder) if !is_synced => {
                 // Nobody wants these writes logged any more, so their clients need not wait.
