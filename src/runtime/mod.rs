@@ -13,7 +13,7 @@ use std::io;
 use std::sync::Arc;
 use std::sync::mpsc::Sender;
 use std::task::Poll;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 pub use doorbell::Doorbell;
 use glommio::io::{PollState, PollableFd};
@@ -24,6 +24,9 @@ pub use sockets::{SocketEvent, Sockets, Token};
 
 /// glommio registers this much locked memory for each ring, and the log needs none of it.
 const IO_MEMORY_BYTES: usize = 64 * 1024;
+/// There is one task, so nothing needs preempting. And if glommio's preempt timer fires just after
+/// it has woken a task, as it can when the thread is descheduled, it parks without running the task.
+const NEVER: Duration = Duration::from_secs(1 << 30);
 const STACK_BYTES: usize = 8 << 20;
 
 /// What runs on a core beside its shard.
@@ -45,8 +48,9 @@ pub fn spawn_core<S: Service>(
 ) -> io::Result<()> {
     let run = move || {
         let placement = cpu.map_or(Placement::Unbound, Placement::Fixed);
+        let builder = LocalExecutorBuilder::new(placement);
         let prepared = Sockets::new(doorbell.clone()).and_then(|sockets| {
-            Ok((sockets, LocalExecutorBuilder::new(placement).io_memory(IO_MEMORY_BYTES).make()?))
+            Ok((sockets, builder.io_memory(IO_MEMORY_BYTES).preempt_timer(NEVER).make()?))
         });
         match prepared {
             Ok((sockets, executor)) => {

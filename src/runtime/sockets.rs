@@ -270,7 +270,7 @@ impl Sockets {
                 kind::RECEIVE => self.received(token, &completion, &mut report),
                 kind::SEND => self.sent(token, completion.result(), &mut report),
                 kind::DOORBELL if !cqueue::more(completion.flags()) => self.listen_for_doorbell(),
-                kind::ALARM => self.alarm = self.alarm.filter(|alarm| *alarm > Instant::now()),
+                kind::ALARM => self.alarm = None,
                 _ => {}
             }
         }
