@@ -1,13 +1,15 @@
 //! The shardkeep server and its tools. These modules serve the programs; they are not a library API.
 //!
 //! From the bottom up: [`config`] and `process` know nothing of the rest; `runtime` has the event
-//! loop and its I/O; `server` is what all cores share; `front` is one core's connections; and
+//! loop and its I/O; `server` is what all cores share; `front` is one core's connections;
+//! `replication` has the threads that feed replicas and follow a primary; and
 //! `start` puts them together. [`admin`] is the program that works on a server's files.
 
 pub mod admin;
 pub mod config;
 mod front;
 mod process;
+mod replication;
 mod runtime;
 mod server;
 mod start;

@@ -16,6 +16,7 @@ use shardkeep_keeper::load::LoadError;
 use crate::config::{Config, Loaded};
 use crate::front::{Front, Post};
 use crate::process::{Allocator, Threads, log, os};
+use crate::replication::{self, Link};
 use crate::runtime;
 use crate::server::{Host, Listeners, Server, policy_of};
 
@@ -56,7 +57,10 @@ fn start(Loaded { mut config, notes }: Loaded) -> anyhow::Result<Infallible> {
     server.note_startup_memory();
     spawn("janitor", &server, move |server| server.host.run_errands(errands))?;
     spawn("signals", &server, move |server| handle_signals(server, signals))?;
-    spawn("load-report", &server, report_load)?;
+    spawn("load-report", &server, |server| report_load(server))?;
+    spawn("feeder", &server, |server| replication::feed(server))?;
+    let cores = post.clone();
+    spawn("link", &server, move |server| Link::new(server, &|| cores.fence()).run())?;
     spawn("acceptor", &server, move |server| {
         listeners.accept_for_ever(server, |core, accepted| {
             post.send(core, move |front| front.add_client(accepted))
@@ -68,7 +72,7 @@ fn start(Loaded { mut config, notes }: Loaded) -> anyhow::Result<Infallible> {
 fn spawn(
     name: &str,
     server: &Arc<Server>,
-    life: impl FnOnce(&Server) + Send + 'static,
+    life: impl FnOnce(&Arc<Server>) + Send + 'static,
 ) -> anyhow::Result<()> {
     let server = server.clone();
     let thread = std::thread::Builder::new().name(name.to_owned()).spawn(move || life(&server));
@@ -134,7 +138,7 @@ fn explain_io_uring(error: io::Error) -> anyhow::Error {
     anyhow!("io_uring cannot be used: {error}. {advice}")
 }
 
-fn handle_signals(server: &Server, signals: SigSet) {
+fn handle_signals(server: &Arc<Server>, signals: SigSet) {
     while let Ok(signal) = signals.wait() {
         tracing::warn!("Received {signal}, stopping");
         let config = server.configuration.get();
@@ -174,7 +178,7 @@ fn keep(server: &Server) -> Result<Infallible, LoadError> {
             tracing::info!("Ready to accept connections");
         }
         if !worked {
-            server.host.wait_for_keeper_bell(KEEPER_TICK);
+            server.host.keeper_bell.wait(KEEPER_TICK);
         }
     }
 }

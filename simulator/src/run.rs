@@ -397,7 +397,7 @@ impl Life<'_> {
                 self.policy = *policy;
             }
             Request::Configure(policy) => self.policy = Policy { log_on: false, ..*policy },
-            Request::Rewrite => {}
+            Request::Rewrite | Request::Transfer { .. } | Request::Replace(_) => {}
         }
     }
 }

@@ -9,7 +9,7 @@ use super::error::BadValue;
 use super::settings::Config;
 use super::syntax::{number, position_in, size_bytes, utf8, words};
 use super::values::{
-    BindAddress, FileMode, OutputBufferLimit, OutputBufferLimits, Password, SaveRule,
+    Address, BindAddress, FileMode, OutputBufferLimit, OutputBufferLimits, Password, SaveRule,
     ShutdownOptions,
 };
 
@@ -101,6 +101,23 @@ impl Setting for Option<Password> {
 
     fn assign(&mut self, value: &[u8]) -> Result<(), BadValue> {
         *self = (!value.is_empty()).then(|| Password::new(value));
+        Ok(())
+    }
+}
+
+impl Setting for Option<Address> {
+    fn show(&self) -> Vec<u8> {
+        self.as_ref().map(|it| format!("{} {}", it.host, it.port)).unwrap_or_default().into()
+    }
+
+    fn assign(&mut self, value: &[u8]) -> Result<(), BadValue> {
+        *self = match words(value)[..] {
+            [host, port] => {
+                let port = number(port).ok_or(BadValue::NotInteger)?;
+                Some(Address::new(host, port).ok_or(BadValue::BindAddress)?)
+            }
+            _ => None,
+        };
         Ok(())
     }
 }

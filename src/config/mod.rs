@@ -27,6 +27,6 @@ pub use error::{BadValue, ConfigError, Origin, Problem, RewriteError, SetError};
 pub use load::Loaded;
 pub use settings::Config;
 pub use values::{
-    AllowedFrom, AppendFsync, BindAddress, FileMode, LogLevel, MaxmemoryPolicy, OutputBufferLimit,
-    OutputBufferLimits, Password, SaveRule, ShutdownOptions,
+    Address, AllowedFrom, AppendFsync, BindAddress, FileMode, LogLevel, MaxmemoryPolicy,
+    OutputBufferLimit, OutputBufferLimits, Password, SaveRule, ShutdownOptions,
 };

@@ -103,6 +103,7 @@ fn spell(directive: &Directive, config: &Config) -> Vec<String> {
     let words = words(&value);
     let row = |words: &[&[u8]]| words.iter().map(|word| quote(word)).collect::<Vec<_>>().join(" ");
     let values = match directive.syntax {
+        _ if value.is_empty() && directive.name == "replicaof" => vec!["no one".into()],
         _ if value.is_empty() => vec![quote(b"")],
         Syntax::Rows(width) => words.chunks(width).map(row).collect(),
         Syntax::List | Syntax::Words(_) => vec![row(&words)],

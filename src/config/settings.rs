@@ -5,8 +5,8 @@ use std::path::PathBuf;
 use std::{env, fmt, fs, io, thread};
 
 use super::values::{
-    AllowedFrom, AppendFsync, BindAddress, FileMode, LogLevel, MaxmemoryPolicy, OutputBufferLimit,
-    OutputBufferLimits, Password, SaveRule, ShutdownOptions,
+    Address, AllowedFrom, AppendFsync, BindAddress, FileMode, LogLevel, MaxmemoryPolicy,
+    OutputBufferLimit, OutputBufferLimits, Password, SaveRule, ShutdownOptions,
 };
 
 pub(super) const MAX_SHARDS: usize = 1024;
@@ -78,6 +78,23 @@ pub struct Config {
     pub stream_node_max_entries: usize,
     pub stream_node_max_bytes: u64,
     pub hll_sparse_max_bytes: u64,
+
+    pub replicaof: Option<Address>,
+    pub masterauth: Option<Password>,
+    pub masteruser: String,
+    pub replica_read_only: bool,
+    pub replica_serve_stale_data: bool,
+    pub replica_priority: u32,
+    pub replica_announced: bool,
+    pub replica_announce_ip: String,
+    pub replica_announce_port: u16,
+    pub repl_backlog_size_bytes: u64,
+    pub repl_backlog_ttl_seconds: u64,
+    pub repl_ping_period_seconds: u64,
+    pub repl_timeout_seconds: u64,
+    pub min_replicas_to_write: usize,
+    pub min_replicas_max_lag_seconds: u64,
+    pub shutdown_timeout_seconds: u64,
 
     /// Event classes in a fixed order, with `A` for all of `g$lshzxetd`.
     pub notify_keyspace_events: String,
@@ -176,6 +193,23 @@ impl Default for Config {
             stream_node_max_entries: 100,
             stream_node_max_bytes: 4096,
             hll_sparse_max_bytes: 3000,
+
+            replicaof: None,
+            masterauth: None,
+            masteruser: String::new(),
+            replica_read_only: true,
+            replica_serve_stale_data: true,
+            replica_priority: 100,
+            replica_announced: true,
+            replica_announce_ip: String::new(),
+            replica_announce_port: 0,
+            repl_backlog_size_bytes: MIB,
+            repl_backlog_ttl_seconds: 3600,
+            repl_ping_period_seconds: 10,
+            repl_timeout_seconds: 60,
+            min_replicas_to_write: 0,
+            min_replicas_max_lag_seconds: 10,
+            shutdown_timeout_seconds: 10,
 
             notify_keyspace_events: String::new(),
             slowlog_log_slower_than_us: 10_000,

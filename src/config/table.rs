@@ -102,6 +102,29 @@ pub(super) static DIRECTIVES: &[Directive] = &[
     honoured("stream-node-max-bytes", SIZE, field!(stream_node_max_bytes)),
     honoured("hll-sparse-max-bytes", SIZE, field!(hll_sparse_max_bytes)),
 
+    // Replication
+    honoured("replicaof", Words(primary), field!(replicaof)).alias("slaveof").immutable(),
+    honoured("masterauth", Text, field!(masterauth)).alias("primaryauth").secret(),
+    honoured("masteruser", Text, field!(masteruser)).alias("primaryuser").secret(),
+    honoured("replica-read-only", Bool, field!(replica_read_only)).alias("slave-read-only"),
+    honoured("replica-serve-stale-data", Bool, field!(replica_serve_stale_data))
+        .alias("slave-serve-stale-data"),
+    honoured("replica-priority", COUNT, field!(replica_priority)).alias("slave-priority"),
+    honoured("replica-announced", Bool, field!(replica_announced)),
+    honoured("replica-announce-ip", Text, field!(replica_announce_ip)).alias("slave-announce-ip"),
+    honoured("replica-announce-port", PORT, field!(replica_announce_port))
+        .alias("slave-announce-port"),
+    honoured("repl-backlog-size", NONZERO_SIZE, field!(repl_backlog_size_bytes)),
+    honoured("repl-backlog-ttl", LONG, field!(repl_backlog_ttl_seconds)),
+    honoured("repl-ping-replica-period", Int(1, I32), field!(repl_ping_period_seconds))
+        .alias("repl-ping-slave-period"),
+    honoured("repl-timeout", Int(1, I32), field!(repl_timeout_seconds)),
+    honoured("min-replicas-to-write", COUNT, field!(min_replicas_to_write))
+        .alias("min-slaves-to-write"),
+    honoured("min-replicas-max-lag", COUNT, field!(min_replicas_max_lag_seconds))
+        .alias("min-slaves-max-lag"),
+    honoured("shutdown-timeout", COUNT, field!(shutdown_timeout_seconds)),
+
     // Events and diagnostics
     honoured("notify-keyspace-events", Word(event_classes), field!(notify_keyspace_events)),
     honoured("slowlog-log-slower-than", Int(-1, I64), field!(slowlog_log_slower_than_us))
@@ -123,8 +146,6 @@ pub(super) static DIRECTIVES: &[Directive] = &[
     unsupported("socket-mark-id", Int(0, U32), "0", "socket marks").immutable(),
     unsupported("maxmemory-clients", Word(size_or_percent), "0", "client eviction"),
     unsupported("cluster-enabled", Bool, "no", "cluster mode").immutable(),
-    unsupported("replicaof", Words(primary), "", "replication").alias("slaveof").immutable(),
-    unsupported("min-replicas-to-write", COUNT, "0", "replication").alias("min-slaves-to-write"),
     unsupported("import-mode", Bool, "no", "import mode"),
     unsupported("loadmodule", List, "", "modules").file_only(),
     unsupported("sentinel", List, "", "Sentinel mode").file_only(),
@@ -180,32 +201,18 @@ pub(super) static DIRECTIVES: &[Directive] = &[
     // Ignored: replication
     ignored("bind-source-addr", Text, ""),
     ignored("dual-channel-replication-enabled", Bool, "no"),
-    ignored("masterauth", Text, "").alias("primaryauth").secret(),
-    ignored("masteruser", Text, "").alias("primaryuser").secret(),
-    ignored("min-replicas-max-lag", COUNT, "10").alias("min-slaves-max-lag"),
     ignored("propagation-error-behavior",
         OneOf(&["ignore", "panic", "panic-on-replicas"]), "ignore"),
-    ignored("repl-backlog-size", NONZERO_SIZE, "1048576"),
-    ignored("repl-backlog-ttl", LONG, "3600"),
     ignored("repl-disable-tcp-nodelay", Bool, "no"),
     ignored("repl-diskless-load", OneOf(&["disabled", "on-empty-db", "swapdb"]), "disabled"),
     ignored("repl-diskless-sync", Bool, "yes"),
     ignored("repl-diskless-sync-delay", COUNT, "5"),
     ignored("repl-diskless-sync-max-replicas", COUNT, "0"),
     ignored("repl-mptcp", Bool, "no").immutable(),
-    ignored("repl-ping-replica-period", Int(1, I32), "10").alias("repl-ping-slave-period"),
-    ignored("repl-timeout", Int(1, I32), "60"),
-    ignored("replica-announce-ip", Text, "").alias("slave-announce-ip"),
-    ignored("replica-announce-port", PORT, "0").alias("slave-announce-port"),
-    ignored("replica-announced", Bool, "yes"),
     ignored("replica-full-sync-buffer-limit", SIZE, "0"),
     ignored("replica-ignore-disk-write-errors", Bool, "no"),
     ignored("replica-ignore-maxmemory", Bool, "yes").alias("slave-ignore-maxmemory"),
     ignored("replica-lazy-flush", Bool, "no").alias("slave-lazy-flush"),
-    ignored("replica-priority", COUNT, "100").alias("slave-priority"),
-    ignored("replica-read-only", Bool, "yes").alias("slave-read-only"),
-    ignored("replica-serve-stale-data", Bool, "yes").alias("slave-serve-stale-data"),
-    ignored("shutdown-timeout", COUNT, "10"),
 
     // Ignored: cluster
     ignored("availability-zone", Text, ""),

@@ -101,6 +101,29 @@ impl fmt::Debug for Password {
     }
 }
 
+/// Another server.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Address {
+    /// An IP address or a host name, in lower case.
+    pub host: String,
+    pub port: u16,
+}
+
+impl Address {
+    /// `None` if `host` could not stand as one word in a config file or in INFO.
+    pub fn new(host: &[u8], port: u16) -> Option<Self> {
+        let fits = |byte: &u8| byte.is_ascii_alphanumeric() || b"-._:%".contains(byte);
+        let is_host = (1..256).contains(&host.len()) && host.iter().all(fits);
+        is_host.then(|| Self { host: String::from_utf8_lossy(host).to_lowercase(), port })
+    }
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}:{}", self.host, self.port)
+    }
+}
+
 /// Permission bits, written in octal.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct FileMode(pub u32);

@@ -17,6 +17,11 @@ const SAVE_FAILED: Error = Error::new(
      Writes are refused until a save succeeds (stop-writes-on-bgsave-error); the log has the cause.",
 );
 
+const READ_ONLY: Error = Error::new("READONLY You can't write against a read only replica.");
+const NO_REPLICAS: Error = Error::new("NOREPLICAS Not enough good replicas to write.");
+const STALE: Error =
+    Error::new("MASTERDOWN Link with MASTER is down and replica-serve-stale-data is set to 'no'.");
+
 pub enum Verdict {
     Admit,
     /// Not now. The core is rung when that may have changed.
@@ -61,6 +66,17 @@ impl Front {
         {
             return Verdict::Refuse(error);
         }
+        if let Some(error) = flags.contains(Flags::WRITE).then(|| self.role_trouble()).flatten() {
+            return Verdict::Refuse(error);
+        }
+        if !self.config.replica_serve_stale_data
+            && !flags.contains(Flags::WHILE_LOADING)
+            && !matches!(command.name, "replicaof" | "slaveof" | "failover" | "psync")
+            && server.replication.is_replica()
+            && server.replication.lock().is_link_down()
+        {
+            return Verdict::Refuse(STALE);
+        }
         if client.is_subscribed()
             && client.caller.protocol == Protocol::Resp2
             && !flags.contains(Flags::WHILE_SUBSCRIBED)
@@ -82,17 +98,41 @@ impl Front {
             _ => {}
         }
         let may_write = flags.intersects(Flags::WRITE | Flags::ORDERED);
-        let is_paused = self.pause.is_some_and(|(scope, _)| may_write || scope == PauseScope::All);
-        let must_wait =
-            room == Room::Soon || (may_write && server.hub.snapshot.writers_must_wait());
+        let is_paused = self.pause.is_some_and(|(scope, _)| may_write || scope == PauseScope::All)
+            && !client.is_replica;
+        let is_paused = is_paused || (may_write && self.is_held_by_role(flags));
+        let must_wait = room == Room::Soon || (may_write && server.hub.writers_must_wait());
         if may_run_script {
             self.set_hardship(
                 token,
                 (room == Room::None).then_some(NO_MEMORY),
-                self.disk_trouble(),
+                self.disk_trouble().or_else(|| self.role_trouble()),
             );
         }
         if is_paused || (runs_now && must_wait) { Verdict::Hold } else { Verdict::Admit }
+    }
+
+    /// Why replication has this server refuse writes.
+    #[inline]
+    fn role_trouble(&self) -> Option<Error> {
+        let (replication, config) = (&self.server.replication, &self.config);
+        if replication.is_replica() {
+            return config.replica_read_only.then_some(READ_ONLY);
+        }
+        let is_checked =
+            config.min_replicas_to_write > 0 && config.min_replicas_max_lag_seconds > 0;
+        (is_checked && replication.good_replicas() < config.min_replicas_to_write)
+            .then_some(NO_REPLICAS)
+    }
+
+    /// Messages and scripts pass on a read-only replica, where they change no data.
+    #[inline]
+    fn is_held_by_role(&self, flags: Flags) -> bool {
+        let replication = &self.server.replication;
+        replication.holds_writes()
+            && (flags.contains(Flags::WRITE)
+                || !self.config.replica_read_only
+                || !replication.is_replica())
     }
 
     #[inline]

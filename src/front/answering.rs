@@ -160,6 +160,7 @@ impl Front {
         self.begin_wait(token, Awaited::Key(blocked), timeout);
         // A reply that is ready goes first: an invalidation may be about what it shows.
         self.wake_if_served(token);
+        self.unblock_if_demoted(token);
         let client = &mut self.clients[token];
         client.output.append(&mut client.pushes);
     }
@@ -188,8 +189,7 @@ impl Front {
         let timeout_reply = match &wait.awaited {
             Awaited::Key(blocked) if blocked.waiter.give_up() => blocked.timeout_reply.clone(),
             Awaited::Key(_) => return false,
-            Awaited::Replicas => b":0\r\n".to_vec(),
-            Awaited::Sync { ticket, .. } => self.sync_reply(*ticket),
+            Awaited::Confirmations(wanted) => self.confirmations(wanted).0,
         };
         self.end_wait(token, reply.unwrap_or(&timeout_reply));
         true

@@ -2,20 +2,23 @@
 
 use std::collections::{BTreeSet, VecDeque};
 use std::ops::{Index, IndexMut};
+use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
-use shardkeep_aof::{ShardId, WriteTicket};
+use shardkeep_aof::ShardId;
 use shardkeep_commands::{Caller, ClientId, Command};
 use shardkeep_engine::Blocked;
 use shardkeep_resp::RequestParser;
 use socket2::Socket;
 
+use super::commands::Confirmations;
 use super::intake::FIRST_SHARE_COMMANDS;
 use super::tracking::Tracking;
 use super::transaction::{Backlog, Transaction};
 use crate::config::Config;
 use crate::runtime::Token;
+use crate::server::replication::Introduction;
 use crate::server::{Accepted, SlowCommand};
 
 const KEPT_INPUT_BYTES: usize = 64 * 1024;
@@ -46,13 +49,8 @@ pub struct Wait {
 
 pub enum Awaited {
     Key(Box<Blocked>),
-    /// WAIT.
-    Replicas,
-    /// WAITAOF, for the log up to this ticket.
-    Sync {
-        ticket: WriteTicket,
-        needs_replicas: bool,
-    },
+    /// WAIT and WAITAOF.
+    Confirmations(Rc<Confirmations>),
 }
 
 /// CLIENT REPLY.
@@ -104,6 +102,9 @@ pub struct Client {
     pub slow_command: Option<Box<SlowCommand>>,
     pub replies: Replies,
     pub is_monitor: bool,
+    /// What it has said with REPLCONF.
+    pub introduction: Option<Box<Introduction>>,
+    pub is_replica: bool,
     /// The running command is part of a transaction.
     pub is_in_exec: bool,
     pub is_authenticated: bool,
@@ -151,6 +152,8 @@ impl Client {
             slow_command: None,
             replies: Replies::On,
             is_monitor: false,
+            introduction: None,
+            is_replica: false,
             is_in_exec: false,
             is_authenticated,
             has_ended: false,
@@ -201,6 +204,10 @@ impl Client {
         config: &Config,
         now: Instant,
     ) -> bool {
+        // The feeder judges a replica, by what the backlog holds for it.
+        if self.is_replica {
+            return false;
+        }
         let limits = &config.client_output_buffer_limit;
         let limit = if self.is_subscribed() { &limits.pubsub } else { &limits.normal };
         let reaches = |bytes| bytes > 0 && pending_bytes as u64 >= bytes;

@@ -14,6 +14,7 @@ mod intake;
 mod observer;
 mod post;
 mod pubsub;
+mod replicas;
 mod scripts;
 mod stats;
 mod timers;
@@ -96,6 +97,10 @@ impl Front {
         self.cancel_timeout(token);
         let client = self.clients.remove(token);
         tracing::debug!("Closed {}", client.address);
+        if client.is_replica {
+            self.server.replication.lock().replicas.retain(|it| it.client != client.caller.client);
+            self.server.host.ring(Listener::Feeder);
+        }
         self.sockets.close(token);
         self.server.client_counts[self.id.index()].fetch_sub(1, Relaxed);
     }

@@ -62,6 +62,18 @@ impl Post {
         }
     }
 
+    /// For a change of role, from a thread that is no core. Returns once each core has submitted all
+    /// that it admitted before, and has ended the waits that a replica cannot fulfil.
+    pub fn fence(&self) {
+        let (passed, all_passed) = std::sync::mpsc::channel();
+        let pass = |front: &mut Front| {
+            let tokens: Vec<_> = front.clients.iter().map(|(token, _)| token).collect();
+            tokens.into_iter().for_each(|token| front.unblock_if_demoted(token));
+        };
+        self.ask_all(pass, move |_| _ = passed.send(()));
+        _ = all_passed.recv();
+    }
+
     #[inline]
     pub(super) fn collect(&self, core: ShardId) -> Vec<Letter> {
         let mailbox = &self.mailboxes[core.index()];

@@ -120,6 +120,7 @@ impl Front {
         for (token, client) in self.clients.iter() {
             let may_idle = client.is_subscribed()
                 || client.is_monitor
+                || client.is_replica
                 || client.is_held
                 || !matches!(client.phase, Phase::Ready | Phase::Closing);
             if self.sockets.unsent_bytes(token) > 0 {

@@ -13,7 +13,7 @@ use shardkeep_engine::Hub;
 use shardkeep_keeper::{Policy, Refusal, Request, SaveRule, SyncPolicy};
 
 use super::Server;
-use crate::config::{AppendFsync, Config, MaxmemoryPolicy};
+use crate::config::{Address, AppendFsync, Config, MaxmemoryPolicy};
 use crate::process::{DirLock, log};
 
 pub struct Configuration {
@@ -89,6 +89,14 @@ impl Configuration {
 }
 
 impl Server {
+    /// Keeps `replicaof` in step with the role, for CONFIG GET and CONFIG REWRITE.
+    pub fn note_primary(&self, primary: Option<Address>) {
+        let mut state = self.configuration.state.lock();
+        Arc::make_mut(&mut state.config).replicaof = primary;
+        self.hub.set_settings(settings_of(&state.config, &self.hub.settings()));
+        self.configuration.version.fetch_add(1, Release);
+    }
+
     /// CONFIG SET. `done` is called once the change is in force, or has failed.
     pub fn reconfigure(
         self: &Arc<Self>,
@@ -170,6 +178,7 @@ fn settings_of(config: &Config, old: &Settings) -> Settings {
     Settings {
         busy_threshold: Some(Duration::from_millis(config.busy_reply_threshold_ms))
             .filter(|threshold| !threshold.is_zero()),
+        is_replica: config.replicaof.is_some(),
         databases: config.databases as u32,
         max_string_bytes: config.proto_max_bulk_len_bytes.min(u32::MAX as u64 / 2) as usize,
         compress_dumps: config.rdbcompression,

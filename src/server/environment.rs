@@ -16,10 +16,32 @@ use crate::runtime::Doorbell;
 
 type Errand = Box<dyn FnOnce(&Host) + Send>;
 
+/// Wakes a thread that is no core.
+#[derive(Default)]
+pub struct Bell {
+    is_rung: Mutex<bool>,
+    signal: Condvar,
+}
+
+impl Bell {
+    fn ring(&self) {
+        *self.is_rung.lock() = true;
+        self.signal.notify_one();
+    }
+
+    /// Returns at once if it was rung since the last wait.
+    pub fn wait(&self, timeout: Duration) {
+        let mut is_rung = self.is_rung.lock();
+        self.signal.wait_while_for(&mut is_rung, |is_rung| !*is_rung, timeout);
+        *is_rung = false;
+    }
+}
+
 pub struct Host {
     pub doorbells: Vec<Arc<Doorbell>>,
-    is_keeper_rung: Mutex<bool>,
-    keeper_bell: Condvar,
+    pub keeper_bell: Bell,
+    pub feeder_bell: Bell,
+    pub link_bell: Bell,
     errands: Sender<Errand>,
     unfreed: AtomicUsize,
     epoch: Instant,
@@ -33,19 +55,14 @@ impl Host {
             doorbells: (0..shards)
                 .map(|_| Doorbell::new().map(Arc::new))
                 .collect::<Result<_, _>>()?,
-            is_keeper_rung: Mutex::new(false),
-            keeper_bell: Condvar::new(),
+            keeper_bell: Bell::default(),
+            feeder_bell: Bell::default(),
+            link_bell: Bell::default(),
             errands,
             unfreed: AtomicUsize::new(0),
             epoch: Instant::now(),
         };
         Ok((Arc::new(host), receiver))
-    }
-
-    pub fn wait_for_keeper_bell(&self, timeout: Duration) {
-        let mut is_rung = self.is_keeper_rung.lock();
-        self.keeper_bell.wait_while_for(&mut is_rung, |is_rung| !*is_rung, timeout);
-        *is_rung = false;
     }
 
     /// The life of the janitor: the thread that frees large values and does other slow odd jobs.
@@ -68,10 +85,9 @@ impl Environment for Host {
     fn ring(&self, listener: Listener) {
         match listener {
             Listener::Core(shard) => self.doorbells[shard.index()].ring(),
-            Listener::Keeper => {
-                *self.is_keeper_rung.lock() = true;
-                self.keeper_bell.notify_one();
-            }
+            Listener::Keeper => self.keeper_bell.ring(),
+            Listener::Feeder => self.feeder_bell.ring(),
+            Listener::Link => self.link_bell.ring(),
         }
     }
 

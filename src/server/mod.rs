@@ -6,6 +6,7 @@ mod environment;
 mod listeners;
 mod names;
 mod pause;
+pub mod replication;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -18,6 +19,7 @@ pub use environment::Host;
 pub use listeners::{Accepted, Listeners};
 pub use names::Names;
 pub use pause::{Pause, PauseScope};
+use replication::Replication;
 use shardkeep_engine::Hub;
 use shardkeep_keeper::{Persistence, Refusal, Request};
 
@@ -31,6 +33,7 @@ pub struct Server {
     pub configuration: Configuration,
     pub names: Names,
     pub pause: Pause,
+    pub replication: Replication,
     pub diagnostics: Diagnostics,
     /// The keys in all cores' tracking tables.
     pub tracked_keys: AtomicUsize,
@@ -46,10 +49,12 @@ pub struct Server {
 impl Server {
     pub fn new(config: Config, host: Arc<Host>) -> anyhow::Result<Arc<Self>> {
         let hub = Hub::new(config.shards, Default::default(), host.clone());
+        hub.set_following(config.replicaof.is_some());
         Ok(Arc::new(Self {
             persistence: Persistence::new(hub.clone()),
             names: Names::new(&config.rename_command)?,
             pause: Pause::default(),
+            replication: Replication::new(config.replicaof.clone()),
             diagnostics: Diagnostics::default(),
             tracked_keys: AtomicUsize::new(0),
             startup_bytes: AtomicUsize::new(0),
@@ -73,7 +78,7 @@ impl Server {
 
     /// Exits once the log is synced and any dump is saved, or else calls `failed`.
     pub fn shut_down(
-        &self,
+        self: &Arc<Self>,
         options: ShutdownOptions,
         failed: impl FnOnce(Refusal) + Send + 'static,
     ) {
@@ -83,8 +88,12 @@ impl Server {
             os::exit(0);
         }
         let save = options.save || (!options.nosave && !self.configuration.get().save.is_empty());
-        self.persistence.request(Request::Shutdown { save, force: options.force }, |result| {
+        let server = self.clone();
+        self.persistence.request(Request::Shutdown { save, force: options.force }, move |result| {
             let Err(refusal) = result else {
+                if !options.now {
+                    server.wait_for_replicas();
+                }
                 tracing::warn!("shardkeep is now ready to exit");
                 os::exit(0);
             };

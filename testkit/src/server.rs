@@ -8,7 +8,7 @@ use std::process::{Child, Command, ExitStatus, Stdio};
 use std::{io, thread};
 
 use rustix::net::{self, AddressFamily, SocketFlags, SocketType};
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Pid, Signal, WaitOptions, kill_process, waitpid};
 use tempfile::TempDir;
 
 use crate::wait::holds_in_time;
@@ -191,6 +191,14 @@ impl Server {
         assert!(self.is_running(), "the server has exited");
         let pid = Pid::from_child(self.child.as_ref().expect("a running server"));
         kill_process(pid, signal).expect("signalling the server");
+    }
+
+    /// Sends SIGSTOP, and waits until every thread has stopped. SIGCONT undoes it.
+    #[track_caller]
+    pub fn freeze(&mut self) {
+        self.signal(Signal::STOP);
+        let pid = Pid::from_child(self.child.as_ref().expect("a running server"));
+        waitpid(Some(pid), WaitOptions::UNTRACED).expect("waiting for the server to stop");
     }
 
     /// Waits for the server to exit.

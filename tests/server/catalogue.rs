@@ -7,9 +7,8 @@ use shardkeep_testkit::{Peer, Server, Value};
 use crate::support::Shards;
 use crate::support::replies::{assert_answered_as_by_redis, spelled};
 
-/// Replication, and the Lua debugger.
-const GAPS: [&str; 7] =
-    ["failover", "psync", "replconf", "replicaof", "script|debug", "slaveof", "sync"];
+/// The Lua debugger.
+const GAPS: [&str; 1] = ["script|debug"];
 
 /// Each command and subcommand, with its arity, key positions and whether keys may be elsewhere.
 fn shapes(server: &Server) -> BTreeMap<String, String> {

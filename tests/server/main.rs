@@ -38,6 +38,7 @@ mod migration;
 mod ordering;
 mod pubsub;
 mod recovery;
+mod replication;
 mod scripting;
 mod snapshots;
 mod sorted_sets;

@@ -24,7 +24,7 @@ pub use error::{Damage, LogError};
 pub use frame::{FORMAT_VERSION, FrameHeader, SegmentId};
 pub use ids::{Generation, History, ShardId, WriteTicket};
 pub use manifest::{Base, GenerationEntry, Manifest, StoredManifest};
-pub use merge::merge;
+pub use merge::{Merger, merge};
 pub use reader::{GenerationReader, SegmentReader};
 pub use recovery::{Kept, Survey, Tail, survey};
 pub use repair::{Loss, Repair};

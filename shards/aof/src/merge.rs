@@ -12,8 +12,9 @@ struct Slot {
     index: usize,
 }
 
+/// Merges the frames of one ticket at a time.
 #[derive(Default)]
-struct Merger {
+pub struct Merger {
     bodies: BodyReader,
     commands: CommandList,
     slots: Vec<Slot>,
@@ -49,7 +50,7 @@ fn is_for_whole_keyspace(args: Args<'_>) -> bool {
 }
 
 impl Merger {
-    fn add_frame(&mut self, body: &[u8]) -> Result<(), Damage> {
+    pub fn add_frame(&mut self, body: &[u8]) -> Result<(), Damage> {
         let (mut position, mut next_phase) = (None, 0);
         self.bodies.for_each(body, |effect| {
             if position.replace(effect.origin.position) != Some(effect.origin.position) {
@@ -63,7 +64,8 @@ impl Merger {
         })
     }
 
-    fn finish_ticket<E>(
+    /// Gives `visit` what the frames added since the last call did, in order.
+    pub fn finish_ticket<E>(
         &mut self,
         time_ms: i64,
         visit: &mut impl FnMut(&Unit) -> Result<(), E>,

@@ -25,6 +25,7 @@ pub use caller::{Caller, ClientId};
 pub use db::Db;
 pub use error::{Error, Result};
 pub use event::{CacheEvent, Class, Event};
+pub use families::HSETEX;
 pub use parse::{integer, quoted};
 pub use scripting::{Attendant, Hardship, LongScript, ScriptKind, Scripting};
 pub use settings::{Eviction, Ranking, Settings};

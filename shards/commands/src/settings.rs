@@ -28,6 +28,7 @@ pub struct Settings {
     pub scripting: Arc<Scripting>,
     /// How long a script runs before other clients get BUSY.
     pub busy_threshold: Option<Duration>,
+    pub is_replica: bool,
     pub databases: u32,
     pub max_string_bytes: usize,
     pub compress_dumps: bool,
@@ -47,6 +48,7 @@ impl Default for Settings {
             subscriptions: Arc::default(),
             scripting: Arc::default(),
             busy_threshold: None,
+            is_replica: false,
             databases: 16,
             max_string_bytes: 512 << 20,
             compress_dumps: true,

@@ -25,8 +25,10 @@ pub struct ShardStats {
 pub struct Shard {
     pub id: ShardId,
     pub keyspace: Keyspace,
-    /// The frame of the running part. `None` while there is no log.
+    /// The frame of the running part. `None` while there is neither a log nor a feed.
     pub effects: Option<FrameBody>,
+    /// What the running part has published. It is for replicas only, so `None` without a feed.
+    pub messages: Option<FrameBody>,
     pub stats: ShardStats,
     pub(crate) watches: Interests<Weak<Watch>>,
     pub(crate) waiters: Interests<Arc<Waiter>>,
@@ -41,6 +43,7 @@ impl Shard {
             id,
             keyspace: Keyspace::default(),
             effects: None,
+            messages: None,
             stats: ShardStats::default(),
             watches: Interests::default(),
             waiters: Interests::default(),

@@ -40,6 +40,8 @@ pub struct BatchBuilder {
     pub(crate) callers: Vec<Caller>,
     pub(crate) may_write: bool,
     pub(crate) may_block: bool,
+    /// The commands are a primary's.
+    pub(crate) is_relayed: bool,
     transaction: Option<u32>,
 }
 
@@ -118,6 +120,8 @@ impl BatchBuilder {
 pub struct Cut {
     /// Replaces the shard's data, once it has been loaded.
     pub keyspace: Option<Keyspace>,
+    /// That data comes from a primary, so clients may know the data before it.
+    pub is_full_sync: bool,
     pub log: LogChange,
     /// Starts a snapshot, with compression or without.
     pub snapshot_compressed: Option<bool>,

@@ -9,6 +9,10 @@ pub enum Listener {
     Core(ShardId),
     /// The thread that writes snapshots and manifests.
     Keeper,
+    /// The thread that turns the feed into the replicas' stream.
+    Feeder,
+    /// The thread that follows a primary.
+    Link,
 }
 
 pub trait Environment: Send + Sync {

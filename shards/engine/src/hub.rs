@@ -9,6 +9,7 @@ use shardkeep_aof::{Fault, Generation, ShardId, WriteTicket};
 use shardkeep_commands::Settings;
 
 use crate::batch::{Batch, BatchBuilder, Chore, Cut, Part, Plan, Step};
+use crate::feed::FeedGauges;
 use crate::ledger::{Ledger, Mailbox};
 use crate::memory::Debts;
 use crate::route::Router;
@@ -30,6 +31,7 @@ pub struct Hub {
     pub(crate) memory_limit_bytes: AtomicUsize,
     pub(crate) debts: Mutex<Debts>,
     pub snapshot: SnapshotQueue,
+    pub(crate) feed: FeedGauges,
     ledger: Mutex<Ledger>,
     settings: RwLock<Arc<Settings>>,
     committed: AtomicU64,
@@ -52,6 +54,7 @@ impl Hub {
             memory_limit_bytes: AtomicUsize::new(0),
             debts: Mutex::default(),
             snapshot: SnapshotQueue::new(shard_count, environment.clone()),
+            feed: FeedGauges::default(),
             ledger: Mutex::new(Ledger::new(shard_count)),
             settings: RwLock::new(Arc::new(settings)),
             committed: AtomicU64::new(0),
@@ -90,6 +93,10 @@ impl Hub {
             .mailed
             .iter()
             .for_each(|shard| self.shards[shard.index()].has_mail.store(true, Release));
+        if ledger.feed.uncounted_bytes > 0 {
+            let bytes = std::mem::take(&mut ledger.feed.uncounted_bytes);
+            self.feed.waiting_bytes.fetch_add(bytes, Release);
+        }
         self.committed.store(ledger.committed.0, Release);
         self.sync_demanded.store(ledger.sync_demands > 0, Release);
         let (mailed, woken) =
@@ -121,8 +128,19 @@ impl Hub {
     pub fn submit(self: &Arc<Self>, origin: ShardId, mut requests: BatchBuilder) -> InFlight {
         let router = Router { shard_count: self.shard_count(), origin, widened: &[] };
         let plan = router.plan(&mut requests);
-        let (mut batch, wall_ms) =
-            (self.batch(requests, plan, Some(origin)), self.environment.wall_ms());
+        self.admit(self.batch(requests, plan, Some(origin)), router, Listener::Core(origin), |_| {})
+    }
+
+    /// `then` runs under the same lock, with the batch's ticket as the newest.
+    #[inline]
+    pub(crate) fn admit(
+        self: &Arc<Self>,
+        mut batch: Arc<Batch>,
+        router: Router,
+        listener: Listener,
+        then: impl FnOnce(&mut Ledger),
+    ) -> InFlight {
+        let wall_ms = self.environment.wall_ms();
         self.update(|ledger| {
             let (claims, widened) = ledger.claims.admit(self, &batch.requests);
             if !widened.is_empty() {
@@ -135,14 +153,20 @@ impl Hub {
                 ledger.open_ticket(batch.parts_left.load(Relaxed), ledger.durability);
             }
             ledger.deliver(&batch);
-            let ticket = ledger.await_newest(Some(Listener::Core(origin)));
+            let ticket = ledger.await_newest(Some(listener));
+            then(ledger);
             // A ticket without parts has run already, and no shard will say so.
             ledger.advance();
             InFlight { ticket, batch, claims }
         })
     }
 
-    fn batch(&self, requests: BatchBuilder, plan: Plan, origin: Option<ShardId>) -> Arc<Batch> {
+    pub(crate) fn batch(
+        &self,
+        requests: BatchBuilder,
+        plan: Plan,
+        origin: Option<ShardId>,
+    ) -> Arc<Batch> {
         let (parts_left, settings) = (plan.part_count().into(), self.settings());
         Arc::new(Batch { requests, plan, settings, origin, parts_left })
     }
@@ -181,13 +205,22 @@ impl Hub {
     /// A last cut commits only once it is synced, and no later ticket is logged or answered until
     /// [`Self::reopen`].
     pub fn cut(&self, cuts: Vec<Cut>, is_last: bool) -> Ticket {
+        self.cut_with(cuts, is_last, |_| {}).0
+    }
+
+    pub(crate) fn cut_with<T>(
+        &self,
+        cuts: Vec<Cut>,
+        is_last: bool,
+        then: impl FnOnce(&mut Ledger) -> T,
+    ) -> (Ticket, T) {
         let chores = cuts.into_iter().map(|cut| Chore::Cut(Box::new(Mutex::new(cut))));
         self.submit_chores(ShardId::all(self.shard_count()).zip(chores), |ledger, parts| {
             ledger.open_ticket(parts, if is_last { Durability::Synced } else { ledger.durability });
             let ticket = ledger.await_newest(Some(Listener::Keeper));
             ledger.cut = (ticket, None);
             ledger.last_allowed = is_last.then_some(ticket);
-            ticket
+            (ticket, then(ledger))
         })
     }
 

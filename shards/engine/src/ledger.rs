@@ -15,6 +15,7 @@ use smallvec::SmallVec;
 use crate::Listener;
 use crate::batch::Batch;
 use crate::claims::Claims;
+use crate::feed::{Fed, Feed};
 
 /// A place in the one order. A batch that only reads shares the ticket before it.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -40,6 +41,8 @@ pub(crate) struct Delivery {
     pub(crate) batch: Arc<Batch>,
     pub(crate) ticket: Ticket,
     pub(crate) now_ms: i64,
+    /// Its effects go to the replicas.
+    pub(crate) is_fed: bool,
 }
 
 #[derive(Default)]
@@ -61,6 +64,7 @@ struct Open {
     through: WriteTicket,
     wake: SmallVec<[Listener; 2]>,
     events: Vec<(Position, Event)>,
+    fed: Option<Fed>,
 }
 
 /// A shard's frames that are not written yet, and not synced yet.
@@ -74,6 +78,7 @@ struct Outstanding {
 pub(crate) struct Ledger {
     pub(crate) mailboxes: Vec<Mailbox>,
     pub(crate) claims: Claims,
+    pub(crate) feed: Feed,
     pub(crate) durability: Durability,
     pub(crate) clock_ms: i64,
     pub(crate) committed: Ticket,
@@ -116,7 +121,13 @@ impl Ledger {
             through: WriteTicket::default(),
             wake: SmallVec::new(),
             events: Vec::new(),
+            fed: None,
         });
+    }
+
+    /// Says what the ticket that was just opened feeds to the replicas.
+    pub(crate) fn feed_newest(&mut self, fed: Fed) {
+        self.open.back_mut().expect("a ticket is open").fed = Some(fed);
     }
 
     /// Rings `listener` when the newest ticket commits, and returns that ticket.
@@ -131,13 +142,14 @@ impl Ledger {
 
     /// Queues the parts of `batch` under the newest ticket.
     pub(crate) fn deliver(&mut self, batch: &Arc<Batch>) {
-        let (ticket, now_ms) = (self.newest(), self.clock_ms);
+        let (ticket, now_ms, is_fed) = (self.newest(), self.clock_ms, self.feed.is_on);
         for (shard, part) in ShardId::all(self.mailboxes.len()).zip(&batch.plan.parts) {
             if !part.steps.is_empty() {
                 self.mailbox(shard).parts.push_back(Delivery {
                     batch: batch.clone(),
                     ticket,
                     now_ms,
+                    is_fed,
                 });
             }
         }
@@ -154,19 +166,25 @@ impl Ledger {
         &mut self,
         ticket: Ticket,
         framed: Option<ShardId>,
+        mut bodies: Vec<Vec<u8>>,
         events: Vec<(Position, Event)>,
     ) {
         let open = &mut self.open[(ticket.0 - self.committed.0 - 1) as usize];
         open.parts_left -= 1;
         open.framed.extend(framed);
         open.events.extend(events);
+        if !bodies.is_empty()
+            && let Fed::Effects(all) = open.fed.get_or_insert(Fed::Effects(Vec::new()))
+        {
+            all.append(&mut bodies);
+        }
         self.advance();
     }
 
     /// Gives the events of a read a ticket of their own.
     pub(crate) fn add_events(&mut self, events: Vec<(Position, Event)>) {
         self.open_ticket(1, self.durability);
-        self.part_ran(self.newest(), None, events);
+        self.part_ran(self.newest(), None, Vec::new(), events);
     }
 
     pub(crate) fn log_advanced(&mut self, shard: ShardId, progress: Progress) {
@@ -223,11 +241,16 @@ impl Ledger {
     }
 
     fn commit_next(&mut self) {
-        let Open { durability, wake, mut events, .. } =
+        let Open { durability, mut wake, mut events, fed, .. } =
             self.open.pop_front().expect("it is sealed");
         self.sealed -= 1;
         self.committed.0 += 1;
         self.sync_demands -= usize::from(durability == Durability::Synced);
+        if let Some(fed) = fed {
+            self.feed.uncounted_bytes += fed.len_bytes();
+            self.feed.committed.push(fed);
+            wake.push(Listener::Feeder);
+        }
         for listener in wake {
             if !self.woken.contains(&listener) {
                 self.woken.push(listener);

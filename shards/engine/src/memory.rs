@@ -36,11 +36,11 @@ impl Hub {
     pub(crate) fn excess_memory_bytes(&self) -> usize {
         match self.memory_limit_bytes.load(Relaxed) {
             0 => 0,
+            _ if self.is_following() => 0,
             // Evicting for a snapshot's buffers would only make it save more.
-            limit => self
-                .environment
-                .used_memory_bytes()
-                .saturating_sub(limit + self.snapshot.waiting_bytes()),
+            limit => self.environment.used_memory_bytes().saturating_sub(
+                limit + self.snapshot.waiting_bytes() + self.replica_buffer_bytes(),
+            ),
         }
     }
 

@@ -33,7 +33,7 @@ impl<'a> CallRunner<'a> {
     ) -> Self {
         let batch = &*delivery.batch;
         let db = Db::new(shards, batch.plan.parts.len(), &batch.settings, delivery.now_ms);
-        let db = db.attended_by(attendant);
+        let db = if batch.requests.is_relayed { db.following() } else { db }.attended_by(attendant);
         Self { delivery, db, output, transaction: None, last_end: Instant::now() }
     }
 

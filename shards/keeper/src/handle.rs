@@ -8,6 +8,7 @@ use std::sync::atomic::Ordering::{Acquire, Release};
 use parking_lot::{Mutex, MutexGuard};
 use shardkeep_disk::File;
 use shardkeep_engine::{Hub, Listener};
+use shardkeep_store::Keyspace;
 
 use crate::Policy;
 use crate::load::Progress;
@@ -22,6 +23,35 @@ pub enum SaveMode {
     Schedule,
 }
 
+/// Carries something large with a request, to the keeper or back.
+pub struct Parcel<T>(Arc<Mutex<Option<T>>>);
+
+impl<T> Parcel<T> {
+    pub fn new(contents: Option<T>) -> Self {
+        Self(Arc::new(Mutex::new(contents)))
+    }
+
+    pub fn take(&self) -> Option<T> {
+        self.0.lock().take()
+    }
+
+    pub(crate) fn fill(&self, contents: T) {
+        *self.0.lock() = Some(contents);
+    }
+}
+
+impl<T> Clone for Parcel<T> {
+    fn clone(&self) -> Self {
+        Self(self.0.clone())
+    }
+}
+
+impl<T> std::fmt::Debug for Parcel<T> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("Parcel")
+    }
+}
+
 #[derive(Debug, Clone)]
 pub enum Request {
     Save(SaveMode),
@@ -33,6 +63,14 @@ pub enum Request {
         save: bool,
         force: bool,
     },
+    /// A snapshot for replicas, in a file without a name. Its cut shows in the feed as `number`.
+    Transfer {
+        number: u64,
+        file: Parcel<Arc<dyn File>>,
+    },
+    /// Puts a primary's data in the place of all data, in memory and in the log. Every earlier
+    /// write must have committed, and no other may be submitted until the answer.
+    Replace(Parcel<Vec<Keyspace>>),
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

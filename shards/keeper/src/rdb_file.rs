@@ -25,7 +25,8 @@ struct Body {
     file: Arc<dyn File>,
     gathered: Vec<u8>,
     size: u64,
-    flushed_size: u64,
+    /// `None` if it will never be synced.
+    flushed_size: Option<u64>,
     checksum: Checksum,
     error: Option<DiskError>,
 }
@@ -56,9 +57,10 @@ impl Body {
             }
         }
         self.gathered.clear();
-        if self.size - self.flushed_size >= WRITEBACK_BYTES {
-            self.file.start_writeback(self.flushed_size, self.size - self.flushed_size);
-            self.flushed_size = self.size;
+        if let Some(flushed) = self.flushed_size.filter(|size| self.size - size >= WRITEBACK_BYTES)
+        {
+            self.file.start_writeback(flushed, self.size - flushed);
+            self.flushed_size = Some(self.size);
         }
     }
 }
@@ -78,11 +80,22 @@ impl RdbFile {
             file: disk.create(&temporary_path(path))?,
             gathered,
             size: Header::LENGTH as u64,
-            flushed_size: 0,
+            flushed_size: Some(0),
             checksum: Checksum::new(),
             error: None,
         };
         Ok(Self { path: path.to_owned(), pieces: PieceWriter::new(compress), body })
+    }
+
+    /// Before any piece is written. The stream after this snapshot starts in `db`.
+    pub(crate) fn prepare_for_replicas(&mut self, db: u32) {
+        write::aux(&mut self.body.gathered, b"repl-stream-db", db.to_string().as_bytes());
+        self.body.flushed_size = None;
+    }
+
+    /// Finishes a file that is only to be read back.
+    pub(crate) fn into_file(mut self) -> Result<Arc<dyn File>, DiskError> {
+        self.finish(true).map(|_| self.body.file)
     }
 
     pub(crate) fn keys(&self) -> u64 {
@@ -105,7 +118,7 @@ impl RdbFile {
         let result = result
             .and_then(|finished| disk.publish(&*self.body.file, &self.path).map(|()| finished));
         if result.is_err() {
-            self.abandon(disk);
+            self.unlink(disk);
         }
         result
     }
@@ -125,7 +138,7 @@ impl RdbFile {
         Ok(Finished { size: body.size + 8, checksum })
     }
 
-    pub(crate) fn abandon(self, disk: &dyn Disk) {
+    pub(crate) fn unlink(&self, disk: &dyn Disk) {
         if let Err(error) = disk.remove(self.body.file.path()) {
             tracing::warn!("{error}");
         }

@@ -143,11 +143,11 @@ fn passwords_stay_out_of_errors_notes_and_debug_output() {
 
 #[test]
 fn ignored_directives_are_remembered_and_named_once() {
-    let text = b"hz 5\nslave-priority 7\nhz 20\nreplica-priority 8\nvm-enabled no\nport 1";
+    let text = b"hz 5\nslave-lazy-flush no\nhz 20\nreplica-lazy-flush yes\nvm-enabled no\nport 1";
     let loaded = call(&["-"], text).unwrap();
-    let note = "These directives have no effect here: hz, replica-priority, vm-enabled";
+    let note = "These directives have no effect here: hz, replica-lazy-flush, vm-enabled";
     assert_eq!(loaded.notes, [note]);
-    assert_eq!([get(&loaded.config, "hz"), get(&loaded.config, "slave-priority")], ["20", "8"]);
+    assert_eq!([get(&loaded.config, "hz"), get(&loaded.config, "slave-lazy-flush")], ["20", "yes"]);
 }
 
 #[test]
@@ -156,10 +156,8 @@ fn unsupported_directives_pass_only_with_harmless_values() {
     for line in [
         "cluster-enabled yes",
         "loadmodule a.so x",
-        "slaveof 127.0.0.1 7000",
         "tls-port 6380",
         "aclfile users.acl",
-        "min-slaves-to-write 1",
         "maxmemory-clients 5%",
         "user alice on nopass ~* +@all",
         "user default off nopass ~* +@all",

@@ -25,7 +25,8 @@ pub const HANDLERS: &[(&str, Handler)] = &[
 enum Role {
     Normal,
     Subscriber,
-    Replication,
+    Replica,
+    Primary,
 }
 
 impl Role {
@@ -33,7 +34,8 @@ impl Role {
         match arg.to_ascii_lowercase().as_slice() {
             b"normal" => Ok(Self::Normal),
             b"pubsub" => Ok(Self::Subscriber),
-            b"master" | b"slave" | b"replica" => Ok(Self::Replication),
+            b"slave" | b"replica" => Ok(Self::Replica),
+            b"master" => Ok(Self::Primary),
             _ => Err(format!("ERR Unknown client type '{}'", quoted(arg)).into()),
         }
     }
@@ -50,7 +52,11 @@ struct Filter {
 
 impl Filter {
     fn admits(&self, client: &Client, now: Instant) -> bool {
-        let role = if client.is_subscribed() { Role::Subscriber } else { Role::Normal };
+        let role = match client.is_subscribed() {
+            _ if client.is_replica => Role::Replica,
+            true => Role::Subscriber,
+            false => Role::Normal,
+        };
         self.numbers.as_ref().is_none_or(|numbers| numbers.contains(&client.number()))
             && self.role.is_none_or(|wanted| wanted == role)
             && self.address.as_ref().is_none_or(|address| address == client.address.as_bytes())
@@ -76,6 +82,7 @@ fn describe(front: &Front, token: Token) -> String {
     let tracking = client.tracking.as_deref();
     let flags = [
         ('O', client.is_monitor),
+        ('S', client.is_replica),
         ('P', client.is_subscribed()),
         ('x', client.transaction.is_some()),
         ('b', client.is_held || matches!(client.phase, Phase::Blocked(_))),
@@ -201,6 +208,9 @@ fn kill(context: &mut Context, args: Args) -> Result {
     let ((filter, skips_caller), is_old_form) = (kill_filter(args)?, args.len() == 3);
     let (now, caller) = (context.front.now, context.client().number());
     let kills_caller = !skips_caller && filter.admits(context.client(), now);
+    let names_link =
+        filter.role == Some(Role::Primary) && filter.numbers.is_none() && filter.address.is_none();
+    let kills_link = names_link && context.front.server.replication.lock().break_link();
     let kill_others = move |front: &mut Front| {
         let mut victims = filter.select(front);
         victims.retain(|token| front.clients[*token].number() != caller);
@@ -214,7 +224,7 @@ fn kill(context: &mut Context, args: Args) -> Result {
             (client.input, client.has_ended) = (Default::default(), true);
             context.front.sockets.want_data(context.token, false);
         }
-        match counts.iter().sum::<usize>() + usize::from(kills_caller) {
+        match counts.iter().sum::<usize>() + usize::from(kills_caller) + usize::from(kills_link) {
             0 if is_old_form => return Err(Error::new("ERR No such client")),
             _ if is_old_form => context.reply().ok(),
             count => context.reply().count(count),

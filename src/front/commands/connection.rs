@@ -101,6 +101,7 @@ fn hello(context: &mut Context, args: Args) -> Result {
              RESP protocol version at the same time",
         ));
     }
+    let role = if context.front.server.replication.is_replica() { "replica" } else { "master" };
     let client = context.client();
     name.into_iter().for_each(|name| client.name = name);
     client.caller.protocol = chosen.unwrap_or(client.caller.protocol);
@@ -110,7 +111,7 @@ fn hello(context: &mut Context, args: Args) -> Result {
     reply.integer(if reply.is_resp3() { 3 } else { 2 });
     reply.bulk("id");
     reply.integer(number as i64);
-    ["mode", "standalone", "role", "master", "modules"].iter().for_each(|word| reply.bulk(word));
+    ["mode", "standalone", "role", role, "modules"].iter().for_each(|word| reply.bulk(word));
     reply.array(0);
     Ok(())
 }

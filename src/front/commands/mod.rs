@@ -11,9 +11,11 @@ mod info;
 mod key_specs;
 mod latency;
 mod migrate;
+mod roles;
 mod slowlog;
 mod standalone;
 mod tracking;
+mod wait;
 
 use std::sync::{Arc, LazyLock};
 use std::time::Instant;
@@ -23,10 +25,11 @@ pub use info::info_for_script;
 use shardkeep_aof::ShardId;
 use shardkeep_commands::{Command, Result, Run, Table};
 use shardkeep_resp::{Args, Reply};
+pub use wait::Confirmations;
 
 use super::client::{Client, Handle, Phase};
 use super::intake::Flow;
-use super::{Front, Post, observer, pubsub, scripts, transaction};
+use super::{Front, Post, observer, pubsub, replicas, scripts, transaction};
 use crate::runtime::Token;
 
 pub type Handler = fn(&mut Context, Args) -> Result;
@@ -44,11 +47,14 @@ const FAMILIES: &[&[(&str, Handler)]] = &[
     migrate::HANDLERS,
     observer::HANDLERS,
     pubsub::HANDLERS,
+    replicas::HANDLERS,
+    roles::HANDLERS,
     scripts::HANDLERS,
     slowlog::HANDLERS,
     standalone::HANDLERS,
     tracking::HANDLERS,
     transaction::HANDLERS,
+    wait::HANDLERS,
 ];
 
 /// By `Command::index`.

@@ -6,6 +6,7 @@
 //! [`FAMILIES`]. The seeds are fixed; `SHARDKEEP_TEST_SEED=<number>` tries others.
 
 mod bitmaps;
+mod chains;
 mod generator;
 mod geo;
 mod hashes;

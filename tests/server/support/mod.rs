@@ -3,6 +3,7 @@
 pub mod data;
 pub mod load;
 pub mod log_files;
+pub mod replicas;
 pub mod replies;
 
 use std::fs;

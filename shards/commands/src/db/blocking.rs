@@ -12,7 +12,7 @@ use shardkeep_store::Kind;
 
 use super::Db;
 use crate::waiter::State;
-use crate::{Caller, Command, Event, Waiter};
+use crate::{Caller, Command, Event, Flags, Waiter};
 
 /// What a command that found nothing waits for.
 pub(crate) struct Block {
@@ -113,6 +113,10 @@ impl Db<'_> {
         let is_held = |id| self.shards.binary_search_by_key(id, |shard| shard.id).is_ok();
         // Only expiry and eviction reach a waiter without its other shards; they feed nobody.
         if !matches!(*state, State::Waiting) || !waiter.shards.iter().all(is_held) {
+            return;
+        }
+        // What a primary pushes is not for a replica's clients to take.
+        if self.is_repeating() && waiter.command.flags.contains(Flags::WRITE) {
             return;
         }
         let mut reply = Vec::new();

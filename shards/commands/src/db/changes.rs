@@ -162,7 +162,7 @@ impl Db<'_> {
     }
 
     /// Alerts for each watched or awaited key of `dbs` that exists in one of them.
-    fn alert_all_in(&mut self, dbs: &[u32]) {
+    pub(super) fn alert_all_in(&mut self, dbs: &[u32]) {
         for (place, db) in
             (0..self.shards.len()).flat_map(|place| dbs.iter().map(move |db| (place, *db)))
         {

@@ -8,6 +8,7 @@ mod changes;
 mod execute;
 mod nested;
 mod reclaim;
+mod replica;
 mod tracking;
 
 use std::cell::{Cell, RefCell};

@@ -23,6 +23,8 @@ mod stream;
 mod string;
 mod transaction;
 
+pub use hash::newer::HSETEX;
+
 use crate::{Command, Group};
 
 pub(crate) fn declare() -> Vec<(Group, Vec<Command>)> {

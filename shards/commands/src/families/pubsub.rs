@@ -40,6 +40,7 @@ fn publish(db: &mut Db, args: Args, out: &mut Reply, sharded: bool) -> Result {
     if receivers > 0 {
         db.emit(Event::Message { channel: args[1].to_vec(), payload: args[2].to_vec(), sharded });
     }
+    db.pass_to_replicas(args);
     out.count(receivers);
     Ok(())
 }

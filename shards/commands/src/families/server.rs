@@ -59,6 +59,12 @@ pub(super) fn commands() -> Vec<Command> {
         session("lolwut", -1, READ | FAST).doc("Draws the shards, and gives the version."),
         session("role", 1, Flags::NO_SCRIPT | anytime | FAST | Flags::DANGEROUS)
             .doc("Gives the server's part in replication."),
+        server("replicaof", 3, admin).doc("Follows a primary, or stops following."),
+        server("slaveof", 3, admin).doc("Does what REPLICAOF does."),
+        server("failover", -1, admin).doc("Swaps roles with a replica, and loses no write."),
+        server("sync", 1, admin | Flags::NO_MULTI).doc("Gives all data, and then every write."),
+        server("psync", -3, admin | Flags::NO_MULTI).doc("Gives every write from an offset on, or else all data first."),
+        session("replconf", -1, admin | anytime | Flags::WHILE_BUSY).doc("Tells a primary about its replica."),
         acl(),
         container("module", vec![
             session("module|list", 2, admin).doc("Gives the modules: there are none."),

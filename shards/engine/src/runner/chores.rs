@@ -1,6 +1,5 @@
 //! What a shard does that no client asked for: cuts, the snapshot cursor, expiry and eviction.
 
-use shardkeep_aof::FrameBody;
 use shardkeep_commands::Db;
 
 use super::ShardRunner;
@@ -49,7 +48,7 @@ impl ShardRunner {
 
     fn due_chore(&mut self) -> Option<Chore> {
         let (hub, keyspace) = (&*self.hub, &self.shard.as_ref()?.keyspace);
-        if hub.snapshot.writers_must_wait() {
+        if hub.writers_must_wait() || hub.is_following() {
             return None;
         }
         let has_due = |now_ms| (0..keyspace.db_count()).any(|db| keyspace.may_have_due(db, now_ms));
@@ -64,7 +63,7 @@ impl ShardRunner {
 
     pub(super) fn run_chore(&mut self, delivery: &Delivery, chore: &Chore) {
         if let Chore::Cut(cut) = chore {
-            return self.cut(std::mem::take(&mut cut.lock()), delivery.now_ms);
+            return self.cut(std::mem::take(&mut cut.lock()), delivery);
         }
         self.chores.is_reclaiming = false;
         let (hub, shard) = (&*self.hub, self.shard.as_mut().expect("the shard is not lent"));
@@ -80,24 +79,28 @@ impl ShardRunner {
         self.progress.events.append(&mut db.into_events());
     }
 
-    fn cut(&mut self, Cut { keyspace, log, snapshot_compressed }: Cut, now_ms: i64) {
+    fn cut(&mut self, cut: Cut, delivery: &Delivery) {
+        let Cut { keyspace, is_full_sync, log, snapshot_compressed } = cut;
         let shard = self.shard.as_mut().expect("the shard is not lent");
-        if let Some(keyspace) = keyspace {
-            shard.keyspace = keyspace;
+        match keyspace {
+            Some(keyspace) if is_full_sync => {
+                let (count, settings) = (self.hub.shard_count(), &delivery.batch.settings);
+                let mut db = Db::new(std::slice::from_mut(shard), count, settings, delivery.now_ms);
+                db.replace_keyspace(keyspace);
+                self.progress.events.append(&mut db.into_events());
+            }
+            Some(keyspace) => shard.keyspace = keyspace,
+            None => {}
         }
         match log {
             LogChange::None => {}
-            LogChange::Switch(segment) => {
-                shard.effects = Some(FrameBody::default());
-                self.log.switch(Some(segment));
-            }
-            LogChange::Stop => {
-                shard.effects = None;
-                self.log.switch(None);
-            }
+            LogChange::Switch(segment) => self.log.switch(Some(segment)),
+            LogChange::Stop => self.log.switch(None),
         }
         if let Some(compress) = snapshot_compressed {
-            shard.keyspace.begin_snapshot(now_ms, compress);
+            // A primary's later commands may have found a key alive that has expired by now.
+            let horizon_ms = if self.hub.is_following() { i64::MIN } else { delivery.now_ms };
+            shard.keyspace.begin_snapshot(horizon_ms, compress);
             self.hub.shards[self.id.index()].report.lock().changes_at_cut = shard.stats.changes;
             self.chores.is_saving = true;
         }

@@ -4,7 +4,7 @@
 use std::collections::VecDeque;
 use std::io;
 
-use shardkeep_aof::{Fault, Generation, IoRequest, LogWriter, Progress, Segment};
+use shardkeep_aof::{Fault, FrameBody, Generation, IoRequest, LogWriter, Progress, Segment};
 use shardkeep_commands::Shard;
 
 use super::ShardRunner;
@@ -29,6 +29,8 @@ enum Pending {
 #[derive(Default)]
 pub(super) struct ShardLog {
     writer: LogWriter,
+    /// As of the part that runs, which the writer may not have reached.
+    is_on: bool,
     unsealed: VecDeque<Pending>,
     spare_body: Vec<u8>,
     reported: Progress,
@@ -36,14 +38,40 @@ pub(super) struct ShardLog {
 }
 
 impl ShardLog {
-    /// Takes the effects of the part that has just run. False if it had none.
-    pub(super) fn keep_frame(&mut self, shard: &mut Shard) -> bool {
-        let effects = shard.effects.as_mut().filter(|effects| !effects.is_empty());
-        let body = effects.map(|effects| effects.take(std::mem::take(&mut self.spare_body)));
-        body.map(|body| self.unsealed.push_back(Pending::Frame(body))).is_some()
+    /// Has the shard collect what the log and the feed need of the part that starts.
+    #[inline]
+    pub(super) fn prepare(&self, shard: &mut Shard, is_fed: bool) {
+        for (body, is_wanted) in
+            [(&mut shard.effects, self.is_on || is_fed), (&mut shard.messages, is_fed)]
+        {
+            if body.is_some() != is_wanted {
+                *body = is_wanted.then(FrameBody::default);
+            }
+        }
+    }
+
+    /// Takes the effects of the part that has just run. Returns whether the log has a frame of
+    /// them, and the bodies for the feed.
+    pub(super) fn keep_frame(&mut self, shard: &mut Shard, is_fed: bool) -> (bool, Vec<Vec<u8>>) {
+        let messages = shard.messages.as_mut().filter(|messages| !messages.is_empty());
+        let mut fed = Vec::from_iter(messages.map(|messages| messages.take(Vec::new())));
+        let Some(effects) = shard.effects.as_mut().filter(|effects| !effects.is_empty()) else {
+            return (false, fed);
+        };
+        let body = effects.take(std::mem::take(&mut self.spare_body));
+        if is_fed {
+            fed.push(body.clone());
+        }
+        if self.is_on {
+            self.unsealed.push_back(Pending::Frame(body));
+        } else if body.capacity() <= KEPT_BODY_BYTES {
+            self.spare_body = body;
+        }
+        (self.is_on, fed)
     }
 
     pub(super) fn switch(&mut self, next: Option<Segment>) {
+        self.is_on = next.is_some();
         self.unsealed.push_back(Pending::Switch(next));
     }
 }

@@ -87,6 +87,9 @@ impl ShardRunner {
     fn run_part(&mut self, delivery: &Delivery, mut attendant: Attending<'_>) -> bool {
         let plan = &delivery.batch.plan;
         let steps = &plan.parts[self.id.index()].steps;
+        if let Some(shard) = &mut self.shard {
+            self.log.prepare(shard, delivery.is_fed);
+        }
         while let Some(step) = steps.get(self.progress.next_step) {
             self.progress.next_step += match step {
                 Step::Call { .. } => {
@@ -152,12 +155,12 @@ impl ShardRunner {
         self.shard.is_some()
     }
 
-    fn finish_part(&mut self, Delivery { batch, ticket, .. }: Delivery) {
+    fn finish_part(&mut self, Delivery { batch, ticket, is_fed, .. }: Delivery) {
         let Progress { output, events, .. } = std::mem::take(&mut self.progress);
         let (may_write, origin) = (batch.requests.may_write, batch.origin);
         let shard = self.shard.as_mut().expect("the shard is back");
         self.hub.shards[self.id.index()].report.lock().refresh(shard, may_write);
-        let is_framed = self.log.keep_frame(shard);
+        let (is_framed, fed) = self.log.keep_frame(shard, is_fed);
         debug_assert!(may_write || !is_framed, "a read had effects");
         if may_write {
             self.hand_over();
@@ -168,7 +171,9 @@ impl ShardRunner {
         // Letting go first leaves the buffers to the origin for its next batch.
         drop(batch);
         if may_write {
-            self.hub.update(|ledger| ledger.part_ran(ticket, is_framed.then_some(self.id), events));
+            self.hub.update(|ledger| {
+                ledger.part_ran(ticket, is_framed.then_some(self.id), fed, events)
+            });
             return;
         }
         if !events.is_empty() {

@@ -37,7 +37,7 @@ pub(super) struct NewBase {
     purpose: Purpose,
 }
 
-enum Purpose {
+pub(super) enum Purpose {
     Rewrite,
     /// The first base of a log, for CONFIG SET or else for the start.
     TurnOn(Option<Responder>),
@@ -229,7 +229,7 @@ impl Keeper {
         }
     }
 
-    fn adopt_base(&mut self, dir: LogDir, manifest: Manifest, purpose: Purpose) {
+    pub(super) fn adopt_base(&mut self, dir: LogDir, manifest: Manifest, purpose: Purpose) {
         let Base { generation, size, .. } = manifest.base;
         tracing::info!("The log has a new base of {size} bytes");
         self.hub.release_generations_before(generation);
@@ -282,7 +282,7 @@ impl Keeper {
         Refusal::Failed(error.to_string())
     }
 
-    fn write_manifest(&mut self) -> Result<(), DiskError> {
+    pub(super) fn write_manifest(&mut self) -> Result<(), DiskError> {
         let LiveLog { dir, manifest, .. } = self.log.as_mut().expect("the log is on");
         manifest.synced = manifest.synced.max(self.hub.log_points().synced);
         manifest.clock_ms = self.hub.clock_ms();

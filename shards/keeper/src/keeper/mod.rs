@@ -1,6 +1,7 @@
 //! The keeper's state machine: which request or rule gets the one snapshot that can run at a time.
 
 mod log;
+mod replace;
 mod snapshot;
 mod start;
 
@@ -26,7 +27,7 @@ const SAVE_RETRY_MS: u64 = 5000;
 enum Then {
     Respond(Responder),
     CloseLog(Responder),
-    /// The shards have let go of a log that failed.
+    /// The shards have let go of a log that failed, or was replaced.
     Drained(Responder),
     Stop(Responder),
     FinishLoading,
@@ -108,6 +109,7 @@ impl Keeper {
     fn receive(&mut self, request: Request, responder: Responder) {
         let running = self.snapshot.as_ref().map(|snapshot| &snapshot.goal);
         let is_saving = matches!(running, Some(Goal::Dump(None)));
+        let is_transferring = matches!(running, Some(Goal::Transfer { .. }));
         let is_rewriting = matches!(running, Some(Goal::Base(_)));
         match request {
             Request::Save(_) if is_saving => responder(Err(Refusal::AlreadySaving)),
@@ -116,6 +118,9 @@ impl Keeper {
             }
             Request::Rewrite if is_rewriting => responder(Err(Refusal::AlreadyRewriting)),
             Request::Save(SaveMode::Schedule) if is_rewriting => self.schedule(request, responder),
+            Request::Save(SaveMode::Background | SaveMode::Schedule) if is_transferring => {
+                self.schedule(Request::Save(SaveMode::Schedule), responder)
+            }
             Request::Rewrite if running.is_some() => self.schedule(request, responder),
             Request::Configure(policy) if self.is_minor_change(&policy) => {
                 self.policy = *policy;
@@ -181,6 +186,8 @@ impl Keeper {
                 self.begin_dump(Goal::LastDump { force, responder })
             }
             Request::Shutdown { save: false, .. } => self.stop_after(None, responder),
+            Request::Transfer { number, file } => self.begin_transfer(number, file, responder),
+            Request::Replace(data) => self.replace(data.take().unwrap_or_default(), responder),
         }
     }
 

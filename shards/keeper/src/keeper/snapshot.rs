@@ -1,16 +1,17 @@
-//! Runs one snapshot, from its cut to its file, for a dump or for the log's base.
+//! Runs one snapshot, from its cut to its file, for a dump, the log's base or replicas.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use shardkeep_aof::Segment;
-use shardkeep_disk::DiskError;
+use shardkeep_disk::{DiskError, File};
 use shardkeep_engine::{Cut, LogChange, Ticket};
 
 use super::log::NewBase;
 use super::{Keeper, SAVE_RETRY_MS};
 use crate::handle::Responder;
 use crate::rdb_file::{Finished, RdbFile};
-use crate::{Answer, JobKind, Refusal};
+use crate::{Answer, JobKind, Parcel, Refusal};
 
 pub(super) enum Goal {
     /// With the client of SAVE, if it is that.
@@ -20,6 +21,11 @@ pub(super) enum Goal {
         responder: Responder,
     },
     Base(NewBase),
+    Transfer {
+        number: u64,
+        file: Parcel<Arc<dyn File>>,
+        responder: Responder,
+    },
 }
 
 pub(super) struct Snapshot {
@@ -48,8 +54,23 @@ impl Keeper {
         }
     }
 
+    pub(super) fn begin_transfer(
+        &mut self,
+        number: u64,
+        file: Parcel<Arc<dyn File>>,
+        responder: Responder,
+    ) {
+        match self.create_file(self.policy.dump_path.with_added_extension("outgoing")) {
+            Ok(rdb) => {
+                rdb.unlink(&*self.disk);
+                self.begin_snapshot(Goal::Transfer { number, file, responder }, rdb, Vec::new())
+            }
+            Err(error) => responder(Err(Refusal::Failed(error.to_string()))),
+        }
+    }
+
     /// Takes the cut. The shards go on in `segments`, if there are any.
-    pub(super) fn begin_snapshot(&mut self, goal: Goal, file: RdbFile, segments: Vec<Segment>) {
+    pub(super) fn begin_snapshot(&mut self, goal: Goal, mut file: RdbFile, segments: Vec<Segment>) {
         let started_ms = self.hub.environment().monotonic_ms();
         let keys =
             self.hub.reports().iter().flat_map(|report| &report.dbs).map(|db| db.keys as u64).sum();
@@ -60,11 +81,17 @@ impl Keeper {
 
         let mut segments = segments.into_iter();
         let cuts = self.cuts(|| Cut {
-            keyspace: None,
             log: segments.next().map_or(LogChange::None, LogChange::Switch),
             snapshot_compressed: Some(self.policy.compress),
+            ..Cut::default()
         });
-        let ticket = self.hub.cut(cuts, matches!(goal, Goal::LastDump { .. }));
+        let ticket = if let Goal::Transfer { number, .. } = goal {
+            let (ticket, db) = self.hub.cut_for_replicas(cuts, number);
+            file.prepare_for_replicas(db);
+            ticket
+        } else {
+            self.hub.cut(cuts, matches!(goal, Goal::LastDump { .. }))
+        };
         self.snapshot = Some(Snapshot { goal, ticket, file: Some(file), started_ms });
         self.apply_policy();
     }
@@ -74,14 +101,14 @@ impl Keeper {
         let Some(Snapshot { goal, file, .. }) = &mut self.snapshot else { return };
         let is_background = match goal {
             Goal::Dump(responder) => responder.is_none(),
-            Goal::LastDump { .. } => false,
+            Goal::LastDump { .. } | Goal::Transfer { .. } => false,
             Goal::Base(base) => base.is_optional(),
         };
         if is_background
             && !self.hub.has_log_fault()
             && let Some(file) = file.take()
         {
-            file.abandon(&*self.disk);
+            file.unlink(&*self.disk);
         }
     }
 
@@ -102,6 +129,12 @@ impl Keeper {
             self.end_job();
             return true;
         };
+        if let Goal::Transfer { file: parcel, responder, .. } = goal {
+            let result = file.into_file().map(|file| parcel.fill(file));
+            self.end_job();
+            responder(result.map(|()| Answer::Done).map_err(|it| Refusal::Failed(it.to_string())));
+            return true;
+        }
         let with_checksum = self.policy.checksum_dumps || goal.kind() == JobKind::Rewrite;
         let result = file.publish(&*self.disk, with_checksum);
         let duration_ms = self.hub.environment().monotonic_ms() - started_ms;
@@ -160,7 +193,7 @@ impl Keeper {
                 responder(result);
             }
             Goal::Dump(Some(responder)) => responder(result),
-            Goal::Dump(None) | Goal::Base(_) => {}
+            Goal::Dump(None) | Goal::Base(_) | Goal::Transfer { .. } => {}
         }
     }
 }

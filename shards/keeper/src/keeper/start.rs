@@ -208,7 +208,7 @@ impl Keeper {
         let cuts = shards.into_iter().map(|shard| Cut {
             keyspace: Some(shard.keyspace),
             log: segments.next().map_or(LogChange::None, LogChange::Switch),
-            snapshot_compressed: None,
+            ..Cut::default()
         });
         self.awaited = Some((self.hub.cut(cuts.collect(), false), Then::FinishLoading));
     }

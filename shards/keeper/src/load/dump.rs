@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use shardkeep_commands::{Db, Settings, Shard, initial_usage, shard_of};
 use shardkeep_disk::{File, Window};
 use shardkeep_rdb::{self as rdb, Checksum, Header, Item, ValueType};
-use shardkeep_resp::CommandList;
+use shardkeep_resp::{CommandList, parse_i64};
 use shardkeep_store::{KeyHash, codec};
 
 use super::{LoadError, Loader};
@@ -50,6 +50,7 @@ struct Skimmer<'a> {
     header: Header,
     options: DumpOptions,
     db: u32,
+    stream_db: u32,
 }
 
 fn unreadable(path: &Path, offset: u64, cause: rdb::Error) -> LoadError {
@@ -77,10 +78,11 @@ impl Loader<'_> {
         }
         checksum.update(&window.bytes()[..Header::LENGTH]);
         window.consume(Header::LENGTH);
-        let mut skimmer = Skimmer { path: &path, header, options, db: 0 };
+        let mut skimmer = Skimmer { path: &path, header, options, db: 0, stream_db: 0 };
         loop {
             let Block { by_shard, libraries, consumed, end } =
                 skimmer.skim(self, window.bytes(), window.offset())?;
+            self.stream_db = skimmer.stream_db;
             for (offset, source) in libraries {
                 self.load_library(&source).map_err(|cause| LoadError::Library {
                     path: path.clone(),
@@ -175,6 +177,10 @@ impl Skimmer<'_> {
             }
             Item::SelectDb(db) => {
                 self.db = db as u32;
+                return Ok(());
+            }
+            Item::Aux { key, value } if *key == *b"repl-stream-db" => {
+                self.stream_db = parse_i64(&value).and_then(|db| db.try_into().ok()).unwrap_or(0);
                 return Ok(());
             }
             Item::ModuleKey { key, module } => rdb::Error::Module(module).in_key(&key),

@@ -74,6 +74,7 @@ pub struct Loader<'a> {
     settings: Settings,
     now_ms: i64,
     shards: Vec<Shard>,
+    stream_db: u32,
 }
 
 fn empty_shards(count: usize) -> Vec<Shard> {
@@ -94,7 +95,13 @@ impl<'a> Loader<'a> {
             settings: settings.for_replay(),
             now_ms,
             shards: empty_shards(shard_count),
+            stream_db: 0,
         }
+    }
+
+    /// The database that a primary's stream starts in, after the dump that was loaded.
+    pub fn stream_db(&self) -> u32 {
+        self.stream_db
     }
 
     /// The data, spread over `shard_count` shards.

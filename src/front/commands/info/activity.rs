@@ -12,11 +12,6 @@ use crate::front::stats::CommandStats;
 
 /// Counts of things that this server does not do.
 const NEVER_HAPPENS: &[&str] = &[
-    "total_net_repl_input_bytes",
-    "total_net_repl_output_bytes",
-    "sync_full",
-    "sync_partial_ok",
-    "sync_partial_err",
     "evicted_clients",
     "latest_fork_usec",
     "total_forks",
@@ -82,6 +77,7 @@ pub fn stats(facts: &Facts, text: &mut Text) {
     text.field("pubsub_channels", subscriptions.name_count(Topic::Channel));
     text.field("pubsub_patterns", subscriptions.name_count(Topic::Pattern));
     text.field("pubsubshard_channels", subscriptions.name_count(Topic::ShardChannel));
+    super::replication::stats(facts, text);
     NEVER_HAPPENS.iter().for_each(|name| text.field(name, 0));
     let prefixes: BTreeSet<_> =
         facts.cores.iter().flat_map(|core| &core.tracked_prefixes).collect();

@@ -89,8 +89,11 @@ pub(super) fn write(facts: &Facts, text: &mut Text) {
     text.field("used_memory_dataset_perc", format_args!("{:.2}%", usage.dataset_percent()));
     text.field("mem_fragmentation_ratio", format_args!("{:.2}", ratio(usage.resident, usage.used)));
     text.field("mem_fragmentation_bytes", usage.resident as i64 - usage.used as i64);
-    text.field("mem_not_counted_for_evict", usage.snapshot);
-    text.field("mem_replication_backlog", 0);
+    text.field(
+        "mem_not_counted_for_evict",
+        usage.snapshot + facts.server.hub.replica_buffer_bytes(),
+    );
+    text.field("mem_replication_backlog", facts.server.replication.lock().backlog.len_bytes());
     text.field("mem_clients_slaves", 0);
     text.field("mem_clients_normal", usage.clients);
     text.field("mem_aof_buffer", usage.log);
@@ -106,7 +109,7 @@ fn stats(facts: &Facts, reply: &mut Reply) {
         ("peak.allocated", usage.peak),
         ("total.allocated", usage.used),
         ("startup.allocated", usage.startup),
-        ("replication.backlog", 0),
+        ("replication.backlog", facts.server.replication.lock().backlog.len_bytes() as usize),
         ("clients.slaves", 0),
         ("clients.normal", usage.clients),
         ("cluster.links", 0),

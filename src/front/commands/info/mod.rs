@@ -4,6 +4,7 @@ mod activity;
 pub mod memory;
 mod persistence;
 mod process;
+mod replication;
 mod scripts;
 
 use std::fmt::{Display, Write};
@@ -32,7 +33,7 @@ const SECTIONS: &[Section] = &[
     ("Memory", true, memory::write),
     ("Persistence", true, persistence::write),
     ("Stats", true, activity::stats),
-    ("Replication", true, process::replication),
+    ("Replication", true, replication::write),
     ("CPU", true, process::cpu),
     ("Modules", true, |_, _| {}),
     ("Commandstats", false, activity::commands),
@@ -144,6 +145,7 @@ fn reset_stats(context: &mut Context, _: Args) -> Result {
     let server = &context.front.server;
     server.rejected_connections.store(0, Relaxed);
     server.hub.reset_stats();
+    server.replication.lock().counts = Default::default();
     context.front.scripting.figures.evicted_scripts.store(0, Relaxed);
     context.ask_cores(
         |front| {

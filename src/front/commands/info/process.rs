@@ -33,19 +33,6 @@ pub fn server(Facts { server, config, .. }: &Facts, text: &mut Text) {
     text.field("shards", config.shards);
 }
 
-pub fn replication(facts: &Facts, text: &mut Text) {
-    text.field("role", "master");
-    text.field("connected_slaves", 0);
-    text.field("master_failover_state", "no-failover");
-    text.field("master_replid", &facts.server.run_id);
-    text.field("master_replid2", "0".repeat(40));
-    text.field("master_repl_offset", 0);
-    text.field("second_repl_offset", -1);
-    ["active", "size", "first_byte_offset", "histlen"]
-        .iter()
-        .for_each(|name| text.field(format_args!("repl_backlog_{name}"), 0));
-}
-
 pub fn cpu(_: &Facts, text: &mut Text) {
     for (name, time) in ["used_cpu_sys", "used_cpu_user"].into_iter().zip(os::cpu_times()) {
         text.field(name, format_args!("{:.6}", time.as_secs_f64()));

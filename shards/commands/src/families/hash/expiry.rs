@@ -1,5 +1,6 @@
 //! Setting and reading when the fields of a hash expire. The log always gets the absolute time.
 
+use shardkeep_rdb::ExpiringHash;
 use shardkeep_store::value::HashMut;
 
 use super::read;
@@ -77,7 +78,9 @@ pub(super) fn set(db: &mut Db, args: Args, out: &mut Reply, unit: Unit, command:
     if time < 0 {
         return Err(Error::new("ERR invalid expire time, must be >= 0"));
     }
-    let new_ms = unit.expiry(db, time).filter(|ms| *ms <= LATEST_MS);
+    // Valkey takes later times, which count here as they do in its dumps.
+    let new_ms = unit.expiry(db, time).filter(|ms| *ms <= LATEST_MS || db.is_repeating());
+    let new_ms = new_ms.map(|ms| ms.min(ExpiringHash::LATEST_REDIS_EXPIRY_MS));
     let (new_ms, condition) = (new_ms.ok_or_else(|| invalid_time(command))?, condition(&args[3]));
     let bad_count = Error::new("ERR Parameter `numFields` should be greater than 0");
     let names = field_names(args, 3 + usize::from(condition.is_some()), bad_count)?;

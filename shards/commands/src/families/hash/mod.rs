@@ -1,6 +1,7 @@
 //! Hashes. A read hides expired fields; a write first deletes those among the fields that it names.
 
 mod expiry;
+pub(super) mod newer;
 #[cfg(test)]
 mod tests;
 

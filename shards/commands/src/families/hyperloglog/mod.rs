@@ -101,6 +101,9 @@ fn count_and_cache(db: &mut Db, key: &[u8]) -> Result<u64> {
         return Ok(count);
     }
     let count = cardinality(&counter.histogram()?);
+    if db.settings().is_replica && !db.is_repeating() {
+        return Ok(count);
+    }
     db.edit_or_create::<TextMut>(key)?.write_at(CACHE_AT, &count.to_le_bytes());
     db.changed_quietly(key, 1);
     Ok(count)

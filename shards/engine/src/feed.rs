@@ -1,0 +1,144 @@
+//! Replication, as far as it concerns the order: what committed tickets feed to the replicas, and
+//! how a primary's commands get their tickets.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+
+use shardkeep_aof::ShardId;
+use shardkeep_commands::Settings;
+
+use crate::route::Router;
+use crate::{BatchBuilder, Cut, Hub, InFlight, Listener, Ticket};
+
+/// Writers wait before their ticket while this much of the feed is not in the stream yet.
+const WRITER_LIMIT_BYTES: usize = 32 << 20;
+
+/// What one committed ticket means for the replicas.
+pub enum Fed {
+    /// Frame bodies, to be merged.
+    Effects(Vec<Vec<u8>>),
+    /// A piece of a primary's stream, which has been applied.
+    Relayed(Vec<u8>),
+    /// The cut of the snapshot with this number.
+    Cut(u64),
+}
+
+impl Fed {
+    pub fn len_bytes(&self) -> usize {
+        match self {
+            Self::Effects(bodies) => bodies.iter().map(Vec::len).sum(),
+            Self::Relayed(bytes) => bytes.len(),
+            Self::Cut(_) => 0,
+        }
+    }
+}
+
+/// The ledger's share.
+#[derive(Default)]
+pub(crate) struct Feed {
+    /// Whether new tickets keep their effects for it.
+    pub(crate) is_on: bool,
+    /// The database that the relayed stream has selected, as of the newest ticket.
+    pub(crate) relayed_db: u32,
+    pub(crate) committed: Vec<Fed>,
+    /// Committed since the hub last counted.
+    pub(crate) uncounted_bytes: usize,
+}
+
+/// What can be read without the ledger's lock.
+#[derive(Default)]
+pub(crate) struct FeedGauges {
+    pub(crate) waiting_bytes: AtomicUsize,
+    buffered_bytes: AtomicUsize,
+    is_following: AtomicBool,
+}
+
+impl Hub {
+    /// For later tickets. While it is off, a write costs nothing beyond the log.
+    pub fn set_feeding(&self, is_on: bool) {
+        self.update(|ledger| ledger.feed.is_on = is_on);
+    }
+
+    /// In ticket order. Report to [`Self::feed_passed_on`].
+    pub fn take_feed(&self) -> Vec<Fed> {
+        self.update(|ledger| std::mem::take(&mut ledger.feed.committed))
+    }
+
+    pub fn feed_passed_on(&self, bytes: usize) {
+        if self.feed.waiting_bytes.fetch_sub(bytes, SeqCst) >= WRITER_LIMIT_BYTES {
+            self.ring_cores();
+        }
+    }
+
+    /// Whether all that has committed is in the stream.
+    pub fn is_feed_idle(&self) -> bool {
+        self.feed.waiting_bytes.load(SeqCst) == 0
+    }
+
+    /// Whether a snapshot or the feed has fallen behind. The cores are rung when that ends.
+    #[inline]
+    pub fn writers_must_wait(&self) -> bool {
+        self.snapshot.writers_must_wait()
+            || self.feed.waiting_bytes.load(Relaxed) >= WRITER_LIMIT_BYTES
+    }
+
+    /// Says how much of the stream is kept only for replicas that lag.
+    pub fn set_replica_buffer_bytes(&self, bytes: usize) {
+        self.feed.buffered_bytes.store(bytes, Relaxed);
+    }
+
+    /// Evicting for these would only add to them.
+    pub fn replica_buffer_bytes(&self) -> usize {
+        self.feed.buffered_bytes.load(Relaxed) + self.feed.waiting_bytes.load(Relaxed)
+    }
+
+    /// While it is set, nothing expires or is evicted by itself, and snapshots keep expired keys.
+    pub fn set_following(&self, is_following: bool) {
+        self.feed.is_following.store(is_following, SeqCst);
+    }
+
+    #[inline]
+    pub(crate) fn is_following(&self) -> bool {
+        self.feed.is_following.load(SeqCst)
+    }
+
+    /// The ticket step for a primary's commands. They came as `stream`, which leaves `db` selected.
+    pub fn submit_relayed(
+        self: &Arc<Self>,
+        mut requests: BatchBuilder,
+        stream: Vec<u8>,
+        db: u32,
+    ) -> InFlight {
+        (requests.may_write, requests.is_relayed) = (true, true);
+        let router = Router { shard_count: self.shard_count(), origin: ShardId(0), widened: &[] };
+        let plan = router.plan(&mut requests);
+        let mut batch = self.batch(requests, plan, None);
+        // What the primary accepted must not be refused by a limit here.
+        let settings = &mut Arc::get_mut(&mut batch).expect("it is not shared yet").settings;
+        *settings =
+            Arc::new(Settings { max_string_bytes: u32::MAX as usize, ..(**settings).clone() });
+        self.admit(batch, router, Listener::Link, |ledger| {
+            ledger.feed.relayed_db = db;
+            ledger.feed_newest(Fed::Relayed(stream));
+        })
+    }
+
+    /// Says which database a primary's stream starts in.
+    pub fn set_relayed_db(&self, db: u32) {
+        self.update(|ledger| ledger.feed.relayed_db = db);
+    }
+
+    /// A cut that shows in the feed. Returns the database that a relayed stream has selected there.
+    pub fn cut_for_replicas(&self, cuts: Vec<Cut>, number: u64) -> (Ticket, u32) {
+        self.cut_with(cuts, false, |ledger| {
+            ledger.feed_newest(Fed::Cut(number));
+            ledger.feed.relayed_db
+        })
+    }
+
+    /// The newest ticket. `listener` is rung when it commits.
+    pub fn await_newest(&self, listener: Listener) -> Ticket {
+        self.update(|ledger| ledger.await_newest(Some(listener)))
+    }
+}

@@ -1,0 +1,311 @@
+//! Follows a primary, and changes the server's role.
+//!
+//! One thread does both, so a role changes only while nothing of a primary's is being applied.
+
+use std::convert::Infallible;
+use std::sync::mpsc;
+use std::time::{Duration, Instant};
+
+use shardkeep_engine::Listener;
+use shardkeep_keeper::{Parcel, Request};
+
+use super::apply::Applier;
+use super::connection::{Break, Connection};
+use super::full_sync;
+use crate::config::Address;
+use crate::server::Server;
+use crate::server::replication::{self, Failover, FailoverStage, Order, Upstream};
+
+const POLL_INTERVAL: Duration = Duration::from_millis(2);
+const IDLE_INTERVAL: Duration = Duration::from_secs(60);
+const FIRST_PAUSE: Duration = Duration::from_millis(50);
+/// The pause before another try doubles up to these. A full sync costs the primary much more than a
+/// connection does.
+const LONGEST_PAUSE: Duration = Duration::from_secs(1);
+const LONGEST_PAUSE_BEFORE_SYNC: Duration = Duration::from_secs(60);
+
+pub struct Link<'a> {
+    server: &'a Server,
+    /// Returns once every core has submitted what it admitted until now.
+    fence: &'a dyn Fn(),
+    /// The database that the stream has selected.
+    db: u32,
+    pause: Duration,
+}
+
+impl<'a> Link<'a> {
+    pub fn new(server: &'a Server, fence: &'a dyn Fn()) -> Self {
+        Self { server, fence, db: 0, pause: FIRST_PAUSE }
+    }
+
+    /// The life of the link's thread.
+    pub fn run(mut self) {
+        while self.server.persistence.is_loading() {
+            std::thread::sleep(5 * POLL_INTERVAL);
+        }
+        loop {
+            let mut state = self.server.replication.lock();
+            let order = state.orders.pop_front();
+            let primary = state.upstream.as_ref().map(|upstream| upstream.address.clone());
+            drop(state);
+            match (order, primary) {
+                (Some((order, done)), _) => {
+                    self.obey(order);
+                    done();
+                }
+                (None, Some(address)) => self.follow(&address),
+                (None, None) => self.server.host.link_bell.wait(IDLE_INTERVAL),
+            }
+        }
+    }
+
+    fn is_ordered(&self) -> bool {
+        !self.server.replication.lock().orders.is_empty()
+    }
+
+    fn obey(&mut self, order: Order) {
+        self.pause = FIRST_PAUSE;
+        match order {
+            Order::Follow(address) => self.demote(address),
+            Order::Lead => self.promote(),
+            Order::Failover(failover) => self.fail_over(failover),
+            Order::AbortFailover => self.abort_failover("FAILOVER ABORT was given"),
+        }
+    }
+
+    /// Waits until all that the cores have admitted has committed, and is in the stream.
+    fn settle(&self) {
+        (self.fence)();
+        let hub = &self.server.hub;
+        let ticket = hub.await_newest(Listener::Link);
+        while !hub.is_committed(ticket) {
+            self.server.host.link_bell.wait(IDLE_INTERVAL);
+        }
+        self.wait_for_feeder();
+    }
+
+    fn wait_for_feeder(&self) {
+        while !self.server.hub.is_feed_idle() {
+            std::thread::sleep(POLL_INTERVAL);
+        }
+    }
+
+    fn demote(&mut self, address: Address) {
+        let Server { hub, replication, .. } = self.server;
+        tracing::info!("This server is now a replica of {address}");
+        // The stream must end with this server's last write, for the primary to go on from there.
+        let was_held = replication.holds_writes();
+        replication.hold_writes(true);
+        hub.set_following(true);
+        self.settle();
+        self.server.note_primary(Some(address.clone()));
+        let mut state = replication.lock();
+        hub.set_feeding(false);
+        replication.set_replica(true);
+        state.upstream = Some(Upstream::new(address));
+        state.drop_replicas();
+        drop(state);
+        (self.fence)();
+        replication.hold_writes(was_held);
+        hub.ring_cores();
+    }
+
+    fn promote(&mut self) {
+        let Server { hub, replication, .. } = self.server;
+        if !replication.is_replica() {
+            return;
+        }
+        self.server.note_primary(None);
+        let mut state = replication.lock();
+        state.upstream = None;
+        state.branch(None);
+        hub.set_feeding(state.is_recording);
+        hub.set_following(false);
+        replication.set_replica(false);
+        tracing::info!("This server is now a primary, from offset {} on", state.offset());
+    }
+
+    fn fail_over(&mut self, Failover { target, timeout, is_forced }: Failover) {
+        let (Server { hub, replication, .. }, start) = (self.server, Instant::now());
+        replication.hold_writes(true);
+        hub.set_following(true);
+        self.settle();
+        // Asking for confirmations would move the end of the stream, so this waits for the next.
+        let goal = Some(replication.lock().offset());
+        let chosen = loop {
+            let state = replication.lock();
+            let ready = state.replicas.iter().filter(|it| it.is_online() && it.applied >= goal);
+            let mut addresses = ready.map(|replica| &replica.address);
+            let found = addresses.find(|it| target.as_ref().is_none_or(|target| target == *it));
+            if !state.orders.is_empty() {
+                return;
+            } else if found.is_some() || timeout.is_some_and(|limit| start.elapsed() >= limit) {
+                break found.cloned().or(target.filter(|_| is_forced));
+            }
+            drop(state);
+            std::thread::sleep(POLL_INTERVAL);
+        };
+        let Some(address) = chosen else {
+            return self.abort_failover("no replica caught up in time");
+        };
+        replication.lock().failover = Some(FailoverStage::HandingOver);
+        self.demote(address);
+    }
+
+    fn abort_failover(&mut self, cause: &str) {
+        if self.server.replication.lock().failover.is_some() {
+            tracing::warn!("The failover is called off: {cause}");
+            self.promote();
+            self.server.hub.set_following(false);
+            self.end_failover();
+        }
+    }
+
+    fn end_failover(&self) {
+        self.server.replication.lock().failover = None;
+        self.server.replication.hold_writes(false);
+        self.server.hub.ring_cores();
+    }
+
+    fn set_link(&self, link: replication::Link) {
+        self.server.replication.lock().upstream.iter_mut().for_each(|it| it.link = link);
+    }
+
+    /// One connection, and the pause after it.
+    fn follow(&mut self, address: &Address) {
+        let start = Instant::now();
+        let Err(cause) = self.stream_from(address);
+        self.wait_for_feeder();
+        let mut state = self.server.replication.lock();
+        state.break_link();
+        if let Break::Diverged(_) = cause {
+            state.counts.failures += 1;
+            state.restart(None, 0);
+        }
+        let (is_ordered, text) = (!state.orders.is_empty(), cause.to_string());
+        let upstream = state.upstream.as_mut().expect("only this thread changes the role");
+        let was_up =
+            std::mem::replace(&mut upstream.link, replication::Link::Down) == replication::Link::Up;
+        if was_up {
+            upstream.down_since = Some(Instant::now());
+        }
+        let is_news = std::mem::replace(&mut upstream.last_error, text.clone()) != text;
+        drop(state);
+        let is_costly = matches!(cause, Break::Diverged(_) | Break::Sync(_));
+        if is_costly || (is_news && !is_ordered) {
+            tracing::warn!("The link to {address} is down: {cause}");
+        }
+        if let Break::Refused { command: "PSYNC", .. } = cause {
+            self.abort_failover(&text);
+        }
+        let longest = if is_costly { LONGEST_PAUSE_BEFORE_SYNC } else { LONGEST_PAUSE };
+        let was_well = was_up && start.elapsed() > longest;
+        self.pause = if was_well { FIRST_PAUSE } else { longest.min(2 * self.pause) };
+        let end = Instant::now() + self.pause;
+        while let Some(left) =
+            end.checked_duration_since(Instant::now()).filter(|_| !self.is_ordered())
+        {
+            self.server.host.link_bell.wait(left);
+        }
+    }
+
+    fn stream_from(&mut self, address: &Address) -> Result<Infallible, Break> {
+        self.set_link(replication::Link::Connecting);
+        let mut connection = Connection::open(self.server, address)?;
+        self.introduce(&mut connection)?;
+        self.synchronise(&mut connection)?;
+        tracing::info!("The link to {address} is up");
+        self.server.hub.set_relayed_db(self.db);
+        if let Some(upstream) = &mut self.server.replication.lock().upstream {
+            (upstream.link, upstream.last_error) = (replication::Link::Up, String::new());
+        }
+        Err(Applier::new(self.server, connection, &mut self.db).run())
+    }
+
+    fn introduce(&self, connection: &mut Connection) -> Result<(), Break> {
+        let config = self.server.configuration.get();
+        if let Some(password) = &config.masterauth {
+            let user = Some(config.masteruser.as_bytes()).filter(|user| !user.is_empty());
+            let words = [Some(&b"AUTH"[..]), user, Some(password.as_bytes())];
+            let reply = connection.ask(&words.into_iter().flatten().collect::<Vec<_>>())?;
+            if !reply.starts_with('+') {
+                return Err(Break::Refused { command: "AUTH", reply });
+            }
+        }
+        let port = Some(config.replica_announce_port).filter(|port| *port > 0);
+        let port = port.unwrap_or(config.port).to_string();
+        let facts = [
+            ("listening-port", port.as_str()),
+            ("ip-address", &config.replica_announce_ip),
+            ("capa", "eof"),
+            ("capa", "psync2"),
+            // Valkey picks the RDB format by this, and an older one has no field expiry.
+            ("version", "9.0.0"),
+        ];
+        for (name, value) in facts.into_iter().filter(|(_, value)| !value.is_empty()) {
+            // A primary may refuse what it does not know.
+            connection.ask(&[b"REPLCONF", name.as_bytes(), value.as_bytes()])?;
+        }
+        Ok(())
+    }
+
+    /// PSYNC, and the full sync if the primary cannot go on from this server's offset.
+    fn synchronise(&mut self, connection: &mut Connection) -> Result<(), Break> {
+        let state = self.server.replication.lock();
+        let (is_recording, is_failover) = (state.is_recording, state.failover.is_some());
+        let (id, next) = match is_recording {
+            true => (state.id.clone(), (state.offset() + 1).to_string()),
+            false => ("?".into(), "-1".into()),
+        };
+        drop(state);
+        let words = [b"PSYNC", id.as_bytes(), next.as_bytes(), b"FAILOVER"];
+        let reply = connection.ask(&words[..3 + usize::from(is_failover)])?;
+        let words: Vec<_> = reply.split(' ').collect();
+        let offset = words.get(2).and_then(|it| u64::try_from(it.parse::<i64>().ok()?).ok());
+        if is_failover && reply.starts_with('+') {
+            self.end_failover();
+        }
+        match (&words[..], offset) {
+            (["+CONTINUE", rest @ ..], _) if is_recording => {
+                if let Some(new) = rest.first().filter(|new| **new != id) {
+                    self.server.replication.lock().branch(Some(new.to_string()));
+                }
+                Ok(())
+            }
+            (["+FULLRESYNC", id, _], Some(offset)) => self.sync_fully(connection, id, offset),
+            _ => Err(Break::Refused { command: "PSYNC", reply }),
+        }
+    }
+
+    fn sync_fully(
+        &mut self,
+        connection: &mut Connection,
+        id: &str,
+        offset: u64,
+    ) -> Result<(), Break> {
+        let (server, start) = (self.server, Instant::now());
+        let file = full_sync::receive(server, connection)?;
+        let (size, received) = (file.size().map_err(full_sync::failed)?, start.elapsed());
+        self.db = full_sync::showing_life(connection, || {
+            let (keyspaces, db) = full_sync::load(server, file)?;
+            if self.is_ordered() {
+                return Err(Break::Ordered);
+            }
+            server.replication.lock().drop_replicas();
+            server.replication.hold_writes(true);
+            self.settle();
+            let (answer, answered) = mpsc::channel();
+            let request = Request::Replace(Parcel::new(Some(keyspaces)));
+            server.persistence.request(request, move |result| _ = answer.send(result));
+            let result = answered.recv().map_err(full_sync::failed)?;
+            server.replication.hold_writes(false);
+            server.hub.ring_cores();
+            result.map(|_| db).map_err(full_sync::failed)
+        })?;
+        server.replication.lock().restart(Some(id.to_owned()), offset);
+        connection.restart_timeout();
+        let (received, loaded) = (received.as_millis(), (start.elapsed() - received).as_millis());
+        tracing::info!("Full sync: {size} bytes received in {received} ms, loaded in {loaded} ms");
+        Ok(())
+    }
+}

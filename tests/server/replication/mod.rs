@@ -1,0 +1,7 @@
+//! Replication both ways, changes of role, and the real Sentinel and twemproxy. That the data comes
+//! out equal for every command is in `differential::chains`.
+
+mod engines;
+mod primary;
+mod replica;
+mod roles;
