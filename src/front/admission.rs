@@ -56,7 +56,9 @@ impl Front {
         let may_run_script = flags.contains(Flags::ORDERED)
             && matches!(command.group, Group::Scripting | Group::Transactions);
         let grows = flags.contains(Flags::GROWS);
-        let room = if grows || may_run_script { server.hub.room() } else { Room::Enough };
+        // A caching client waits for an eviction that lags, and so hears of it before its next reply.
+        let caches = client.caller.caches && flags.contains(Flags::READ);
+        let room = if grows || may_run_script || caches { server.hub.room() } else { Room::Enough };
         if grows && room == Room::None {
             return Verdict::Refuse(NO_MEMORY);
         }

@@ -10,6 +10,7 @@ use crate::support::{Shards, bgsave, spread_keys};
 
 on_1_and_4_shards!(
     a_ticket_without_parts_commits,
+    info_counts_the_keys_that_clients_wait_for,
     a_snapshot_and_expiry_end_under_a_stream_of_loans,
     clients_that_must_wait_let_the_cores_sleep,
     a_transaction_that_kills_its_own_connection_is_answered_whole,
@@ -82,4 +83,14 @@ fn a_transaction_cannot_grow_past_the_query_buffer_limit(shards: Shards) {
     let commands = std::iter::once("MULTI").chain(std::iter::repeat_n("SET key value", 100_000));
     assert!(server.client().try_pipeline(commands).is_err());
     server.client().wait_for_info("client_query_buffer_limit_disconnections", "1");
+}
+
+fn info_counts_the_keys_that_clients_wait_for(shards: Shards) {
+    let server = shards.start(NO_SAVES);
+    let (mut waiting, mut client) = ([server.client(), server.client()], server.client());
+    client.ok("XGROUP CREATE stream group $ MKSTREAM");
+    waiting[0].send("BLPOP a b a 0");
+    waiting[1].send("XREADGROUP GROUP group me BLOCK 0 STREAMS stream >");
+    client.wait_for_info("total_blocking_keys", "3");
+    assert_eq!(client.info_number("total_blocking_keys_on_nokey"), 1);
 }

@@ -13,6 +13,7 @@ pub struct Waiter {
     pub(crate) command: &'static Command,
     pub(crate) args: CommandList,
     pub(crate) caller: Caller,
+    pub(crate) keys: Vec<Box<[u8]>>,
     /// Only a key of this kind wakes it.
     pub(crate) kind: Kind,
     /// The loss of a key wakes it too.
@@ -33,6 +34,11 @@ pub(crate) enum State {
 impl Waiter {
     pub fn client(&self) -> ClientId {
         self.caller.client
+    }
+
+    /// The keys that it waits for, each with its database and whether losing it ends the wait.
+    pub fn awaited(&self) -> impl Iterator<Item = (u32, &[u8], bool)> + Clone {
+        self.keys.iter().map(|key| (self.caller.db, &**key, self.needs_key))
     }
 
     pub fn timeout_ms(&self) -> Option<u64> {

@@ -1,5 +1,6 @@
 //! Commands on keys of any type, and on whole databases.
 
+use shardkeep_store::{Entry, codec};
 use shardkeep_testkit::cmd;
 
 use super::generator::{Generator, Step};
@@ -8,7 +9,7 @@ use super::normalise::{rough_seconds, shape, unordered};
 pub fn generate(g: &mut Generator) -> Vec<Step> {
     let key = g.any_key();
     let conditions = g.options(&["NX", "XX", "GT", "LT"], 6);
-    let command = match g.between(0, 19) {
+    let command = match g.between(0, 20) {
         0 => cmd![g.pick(&["DEL", "UNLINK"])].args(g.several(3, Generator::any_key)),
         1 => cmd![g.pick(&["EXISTS", "TOUCH"])].args(g.several(5, Generator::any_key)),
         2..=4 => cmd![g.pick(&["TYPE", "PERSIST", "EXPIRETIME", "PEXPIRETIME"]), key],
@@ -36,6 +37,15 @@ pub fn generate(g: &mut Generator) -> Vec<Step> {
         // Rare, so that the data has time to build up.
         19 if g.one_in(12) => {
             cmd![g.pick(&["FLUSHDB", "FLUSHALL"])].args(g.options(&["SYNC", "ASYNC"], 4))
+        }
+        20 => {
+            let payload = codec::dump(
+                &Entry::string(b"", g.between(0, 99).to_string().as_bytes(), None),
+                true,
+            );
+            let expiry = if g.one_in(2) { 0 } else { g.moment(1) };
+            cmd![g.pick(&["RESTORE", "RESTORE-ASKING"]), key, expiry, payload, "ABSTTL"]
+                .args(g.options(&["REPLACE"], 2))
         }
         _ => cmd!["DBSIZE"],
     };

@@ -23,8 +23,11 @@ mod strings;
 mod transactions;
 mod twins;
 
+use std::collections::BTreeSet;
 use std::env;
 
+use shardkeep_commands::{Flags, Table};
+use shardkeep_resp::CommandList;
 use shardkeep_testkit::{Peer, Server, dataset};
 
 use self::generator::{Generator, Step};
@@ -53,6 +56,33 @@ const FAMILIES: &[Family] = &[
 ];
 
 const ROUNDS_PER_PHASE: usize = 100;
+const PHASE_REWRITES: [bool; 3] = [false, false, true];
+
+/// MIGRATE needs a third server, and has its own tests.
+const TESTED_ELSEWHERE: &[&str] = &["migrate"];
+
+#[test]
+fn every_write_command_of_the_table_is_compared() {
+    let mut sent = BTreeSet::new();
+    for (shards, protocol) in [(1, 2), (1, 3), (4, 2), (4, 3)] {
+        let mut generator = generator_for(0, Shards(shards), protocol);
+        for _ in 0..ROUNDS_PER_PHASE * PHASE_REWRITES.len() {
+            for step in round_of_steps(&mut generator) {
+                let line = CommandList::of(&step.command.0);
+                sent.extend(Table::get().resolve(line.get(0)).ok().map(|command| command.name));
+            }
+        }
+    }
+    let writes = Table::get().all().filter(|command| command.flags.contains(Flags::WRITE));
+    let mut unsent: Vec<_> =
+        writes.map(|command| command.name).filter(|name| !sent.contains(name)).collect();
+    unsent.sort_unstable();
+    assert_eq!(unsent, TESTED_ELSEWHERE);
+}
+
+fn generator_for(seed: u64, shards: Shards, protocol: u32) -> Generator {
+    Generator::new(seed << 16 | (shards.0 as u64) << 8 | u64::from(protocol))
+}
 
 fn resp2_replies_and_data_match_redis(shards: Shards) {
     match_redis(shards, 2);
@@ -65,12 +95,12 @@ fn resp3_replies_and_data_match_redis(shards: Shards) {
 fn match_redis(shards: Shards, protocol: u32) {
     let chosen = env::var("SHARDKEEP_TEST_SEED").map_or(0, |seed| seed.parse::<u64>().unwrap());
     println!("SHARDKEEP_TEST_SEED={chosen}");
-    let mut generator = Generator::new(chosen << 16 | (shards.0 as u64) << 8 | u64::from(protocol));
+    let mut generator = generator_for(chosen, shards, protocol);
     let mut ours = shards.start(WITH_AOF);
     let redis = Server::start(Peer::Redis8.path(), &["--save", ""]);
 
     // The log is replayed alone, after an earlier replay, and on top of a base.
-    for rewrites in [false, false, true] {
+    for rewrites in PHASE_REWRITES {
         let mut twins = Twins::connect(&ours, &redis, protocol);
         for round in 0..ROUNDS_PER_PHASE {
             twins.run(&round_of_steps(&mut generator));

@@ -1,5 +1,6 @@
 //! Scripts and functions, around commands of every family and keys that they do not declare.
 
+use shardkeep_rdb::{dump, write};
 use shardkeep_testkit::{Command, cmd};
 
 use super::generator::{Generator, Step};
@@ -29,7 +30,15 @@ pub fn generate(g: &mut Generator) -> Vec<Step> {
                 "#!lua name={library}\nredis.register_function{{function_name='{name}', \
                  flags={{{flags}}}, callback=function(KEYS, ARGV) {body} end}}"
             );
-            Step::exact(cmd!["FUNCTION", "LOAD"].args(g.options(&["REPLACE"], 2)).arg(source))
+            let replace = g.options(&["REPLACE"], 2);
+            Step::exact(if g.one_in(4) {
+                let mut payload = Vec::new();
+                write::function(&mut payload, source.as_bytes());
+                dump::seal(&mut payload, 0, write::FUNCTION_VERSION);
+                cmd!["FUNCTION", "RESTORE", payload].args(replace)
+            } else {
+                cmd!["FUNCTION", "LOAD"].args(replace).arg(source)
+            })
         }
         15..=17 => {
             let command = g.pick(&["FCALL", "FCALL", "FCALL_RO"]);

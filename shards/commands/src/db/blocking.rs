@@ -54,6 +54,7 @@ impl Db<'_> {
                 list
             }),
             caller: Caller { watch: None, ..self.caller.clone() },
+            keys: block.keys.map(|index| args.at(index).into()).collect(),
             kind: block.kind,
             needs_key: block.needs_key,
             shards: command.key_shards(args, self.shard_count).collect(),
@@ -61,7 +62,7 @@ impl Db<'_> {
             state: Mutex::new(State::Waiting),
         });
         let db = self.number();
-        for key in block.keys.map(|index| args.at(index)) {
+        for key in &waiter.keys {
             self.shard_mut(key).waiters.add(db, key, waiter.clone(), |waiter| waiter.is_waiting());
         }
         self.waiter = Some(waiter);

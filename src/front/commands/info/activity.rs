@@ -39,6 +39,14 @@ pub fn clients(facts: &Facts, text: &mut Text) {
     text.field("pubsub_clients", facts.over_cores(|core| core.subscribed));
     text.field("watching_clients", facts.over_cores(|core| core.watching));
     text.field("clients_in_timeout_table", facts.over_cores(|core| core.timed));
+    let awaited =
+        facts.cores.iter().flat_map(|core| &core.waiters).flat_map(|waiter| waiter.awaited());
+    for (name, only_if_needed) in
+        [("total_blocking_keys", false), ("total_blocking_keys_on_nokey", true)]
+    {
+        let keys = awaited.clone().filter(|(.., needs_key)| *needs_key || !only_if_needed);
+        text.field(name, keys.map(|(db, key, _)| (db, key)).collect::<BTreeSet<_>>().len());
+    }
     text.field("total_watched_keys", facts.over_cores(|core| core.watched_keys));
 }
 

@@ -8,17 +8,18 @@ mod replication;
 mod scripts;
 
 use std::fmt::{Display, Write};
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 pub use scripts::info_for_script;
-use shardkeep_commands::Result;
+use shardkeep_commands::{Result, Waiter};
 use shardkeep_engine::ShardReport;
 use shardkeep_resp::{Args, Reply};
 
 use super::{Context, Handler};
 use crate::config::Config;
 use crate::front::Front;
-use crate::front::client::Phase;
+use crate::front::client::{Awaited, Phase};
 use crate::front::stats::CoreStats;
 use crate::server::Server;
 
@@ -51,6 +52,7 @@ struct CoreFacts {
     clients: u64,
     blocked: u64,
     timed: u64,
+    waiters: Vec<Arc<Waiter>>,
     subscribed: u64,
     watching: u64,
     watched_keys: u64,
@@ -97,6 +99,9 @@ fn core_facts(front: &mut Front) -> CoreFacts {
         let output_bytes = client.pending_bytes() + front.sockets.unsent_bytes(token);
         facts.clients += 1;
         facts.blocked += u64::from(wait.is_some() || client.is_held);
+        if let Some(Awaited::Key(blocked)) = wait.map(|wait| &wait.awaited) {
+            facts.waiters.push(blocked.waiter.clone());
+        }
         facts.timed += u64::from(wait.is_some_and(|wait| wait.deadline.is_some()));
         facts.subscribed += u64::from(client.is_subscribed());
         facts.watching += u64::from(client.caller.watch.is_some());
