@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use shardkeep_engine::{Answers, Blocked};
+use shardkeep_engine::{Answers, Blocked, InFlight};
 use shardkeep_resp::Reply;
 
 use super::Front;
@@ -27,10 +27,10 @@ struct Share {
 }
 
 impl Front {
-    pub(super) fn answer_ready_batches(&mut self) {
+    pub(super) fn answer_ready_batches(&mut self, is_due: impl Fn(&InFlight) -> bool) {
         let mut index = 0;
         while let Some(submitted) = self.submitted.get(index) {
-            if submitted.batch.is_ready(&self.server.hub) {
+            if submitted.batch.is_ready(&self.server.hub) && is_due(&submitted.batch) {
                 let submitted = self.submitted.remove(index).expect("it is there");
                 self.answer(submitted);
             } else {

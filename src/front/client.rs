@@ -225,6 +225,8 @@ pub struct Clients {
     /// Those that may have a command to take, and those that may have output to send.
     readable: VecDeque<Handle>,
     writable: VecDeque<Handle>,
+    /// What is pushed now happened before any batch that is still unanswered.
+    pub pushes_lead: bool,
 }
 
 impl Clients {

@@ -143,8 +143,21 @@ impl Front {
         }
     }
 
-    fn deliver_events(&mut self, runner: &mut ShardRunner) {
-        for event in runner.take_events().iter().flat_map(|events| events.iter()) {
+    /// Sends the events and the replies that have committed, in ticket order.
+    fn deliver_committed(&mut self, runner: &mut ShardRunner) {
+        for (ticket, events) in runner.take_events() {
+            self.answer_ready_batches(|batch| !batch.follows(ticket));
+            self.clients.pushes_lead = true;
+            self.deliver_events(&events);
+            self.clients.pushes_lead = false;
+        }
+        self.answer_ready_batches(|_| true);
+        // Another core may have filled the table.
+        self.finish_tracking();
+    }
+
+    fn deliver_events(&mut self, events: &[Event]) {
+        for event in events {
             match event {
                 Event::Message { channel, payload, sharded } => {
                     self.deliver_message(channel, payload, *sharded)
@@ -198,14 +211,12 @@ impl Service for Front {
     fn turn(&mut self, runner: &mut ShardRunner) {
         self.take_in_news();
         // A message that was published before a command arrived goes ahead of that command's reply.
-        self.deliver_events(runner);
-        self.answer_ready_batches();
+        self.deliver_committed(runner);
 
         self.take_in_commands();
         runner.pause_reclaiming(self.pause.is_some());
         runner.turn_attended(self);
-        self.answer_ready_batches();
-        self.deliver_events(runner);
+        self.deliver_committed(runner);
         self.flush();
         if self.clients.has_readable() {
             self.ring_self();

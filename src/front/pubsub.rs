@@ -26,10 +26,14 @@ pub const HANDLERS: &[(&str, Handler)] = &[
 pub type Listeners = [HashMap<Box<[u8]>, BTreeSet<Token>>; 3];
 
 impl Clients {
-    /// Sends something that is no reply. It never lands inside or ahead of the replies that are due.
+    /// Sends something that is no reply. It never lands inside a reply, or ahead of an earlier one.
     pub(super) fn push(&mut self, token: Token, write: impl FnOnce(&mut Reply)) {
+        let leads = self.pushes_lead;
         let Client { phase, pushes, output, caller, .. } = &mut self[token];
         match phase {
+            Phase::InBatch if leads && pushes.is_empty() => {
+                write(&mut Reply::new(output, caller.protocol))
+            }
             Phase::InBatch | Phase::Awaiting => write(&mut Reply::new(pushes, caller.protocol)),
             Phase::Ready | Phase::Blocked(_) => write(&mut Reply::new(output, caller.protocol)),
             Phase::Closing => {}

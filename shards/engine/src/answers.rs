@@ -27,6 +27,11 @@ impl InFlight {
         self.batch.parts_left.load(Acquire) == 0 && (hub.is_committed(self.ticket) || may_pass())
     }
 
+    /// Whether it ran after all that `ticket` did.
+    pub fn follows(&self, ticket: Ticket) -> bool {
+        self.ticket > ticket || (self.ticket == ticket && !self.batch.requests.may_write)
+    }
+
     pub fn answers(&mut self) -> Answers<'_> {
         let plan = &self.batch.plan;
         let outputs = plan

@@ -51,7 +51,7 @@ pub(crate) struct Mailbox {
     /// The headers for this shard's unsealed frames, in order.
     pub(crate) seals: Vec<FrameHeader>,
     /// Committed, in ticket order.
-    pub(crate) events: Vec<Arc<[Event]>>,
+    pub(crate) events: Vec<(Ticket, Arc<[Event]>)>,
 }
 
 /// A ticket that has not committed.
@@ -263,7 +263,8 @@ impl Ledger {
         let events: Arc<[Event]> = events.into_iter().map(|(_, event)| event).collect();
         for shard in ShardId::all(self.mailboxes.len()) {
             if events.iter().any(|event| event.concerns(shard)) {
-                self.mailbox(shard).events.push(events.clone());
+                let ticket = self.committed;
+                self.mailbox(shard).events.push((ticket, events.clone()));
             }
         }
     }

@@ -13,7 +13,7 @@ use shardkeep_commands::{Attendant, Event, Shard};
 use crate::batch::{Meeting, Output, Step};
 use crate::ledger::{Delivery, Mailbox};
 use crate::part::{Attending, Events, run_calls, run_meeting};
-use crate::{Hub, Listener};
+use crate::{Hub, Listener, Ticket};
 
 /// How far the oldest queued part has come.
 #[derive(Default)]
@@ -78,7 +78,7 @@ impl ShardRunner {
     }
 
     /// The events that have committed, for this core's clients.
-    pub fn take_events(&mut self) -> Vec<Arc<[Event]>> {
+    pub fn take_events(&mut self) -> Vec<(Ticket, Arc<[Event]>)> {
         self.hub.collect_mail(self.id, &mut self.mail);
         std::mem::take(&mut self.mail.events)
     }
