@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use shardkeep_engine::{Answers, Blocked, InFlight};
+use shardkeep_engine::{Answers, Blocked};
 use shardkeep_resp::Reply;
 
 use super::Front;
@@ -27,10 +27,10 @@ struct Share {
 }
 
 impl Front {
-    pub(super) fn answer_ready_batches(&mut self, is_due: impl Fn(&InFlight) -> bool) {
+    pub(super) fn answer_ready_batches(&mut self, is_due: impl Fn(&Submitted) -> bool) {
         let mut index = 0;
         while let Some(submitted) = self.submitted.get(index) {
-            if submitted.batch.is_ready(&self.server.hub) && is_due(&submitted.batch) {
+            if is_due(submitted) && submitted.batch.is_ready(&self.server.hub) {
                 let submitted = self.submitted.remove(index).expect("it is there");
                 self.answer(submitted);
             } else {
@@ -39,7 +39,7 @@ impl Front {
         }
     }
 
-    fn answer(&mut self, Submitted { mut batch, mut order }: Submitted) {
+    fn answer(&mut self, Submitted { mut batch, mut order, .. }: Submitted) {
         let (mut answers, mut literals, mut share) =
             (batch.answers(), &order.literals[..], Share::default());
         for item in order.items.drain(..) {

@@ -40,6 +40,7 @@ pub struct Draft {
 
 pub struct Submitted {
     pub batch: InFlight,
+    pub was_ready: bool,
     pub order: Order,
 }
 

@@ -52,7 +52,7 @@ impl Front {
         }
         if let Some((builder, order)) = self.draft.take() {
             let batch = self.server.hub.submit(self.id, builder);
-            self.submitted.push_back(Submitted { batch, order });
+            self.submitted.push_back(Submitted { batch, order, was_ready: false });
         }
     }
 

@@ -145,13 +145,17 @@ impl Front {
 
     /// Sends the events and the replies that have committed, in ticket order.
     fn deliver_committed(&mut self, runner: &mut ShardRunner) {
+        // A batch that gets ready after this may have events ahead of it that are not taken here.
+        for submitted in &mut self.submitted {
+            submitted.was_ready = submitted.batch.is_ready(&self.server.hub);
+        }
         for (ticket, events) in runner.take_events() {
-            self.answer_ready_batches(|batch| !batch.follows(ticket));
+            self.answer_ready_batches(|submitted| !submitted.batch.follows(ticket));
             self.clients.pushes_lead = true;
             self.deliver_events(&events);
             self.clients.pushes_lead = false;
         }
-        self.answer_ready_batches(|_| true);
+        self.answer_ready_batches(|submitted| submitted.was_ready);
         // Another core may have filled the table.
         self.finish_tracking();
     }
