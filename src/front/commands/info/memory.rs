@@ -29,7 +29,7 @@ struct Usage {
 impl Usage {
     fn of(facts: &Facts) -> Self {
         Self {
-            used: Allocator::used_bytes(),
+            used: facts.used_bytes,
             peak: Allocator::peak_bytes(),
             resident: os::resident_bytes().unwrap_or(0),
             startup: facts.server.startup_bytes.load(Relaxed),

@@ -21,6 +21,7 @@ use crate::config::Config;
 use crate::front::Front;
 use crate::front::client::{Awaited, Phase};
 use crate::front::stats::CoreStats;
+use crate::process::Allocator;
 use crate::server::Server;
 
 pub const HANDLERS: &[(&str, Handler)] = &[("info", info), ("config|resetstat", reset_stats)];
@@ -68,6 +69,8 @@ struct Facts<'a> {
     config: &'a Config,
     cores: Vec<CoreFacts>,
     shards: Vec<ShardReport>,
+    /// From before the other facts were gathered, which takes memory itself.
+    used_bytes: usize,
 }
 
 impl Facts<'_> {
@@ -136,10 +139,11 @@ fn with_facts(
     context: &mut Context,
     answer: impl FnOnce(&Facts, &mut Reply) + Send + 'static,
 ) -> Result {
-    context.ask_cores(core_facts, |context, cores| {
+    let used_bytes = Allocator::used_bytes();
+    context.ask_cores(core_facts, move |context, cores| {
         let (server, config) = (&context.front.server.clone(), &context.front.config.clone());
         answer(
-            &Facts { server, config, cores, shards: server.hub.reports() },
+            &Facts { server, config, cores, shards: server.hub.reports(), used_bytes },
             &mut context.reply(),
         );
         Ok(())
