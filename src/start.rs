@@ -5,7 +5,7 @@ use std::io::{self, ErrorKind};
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
-use anyhow::{Context, anyhow};
+use anyhow::{Context, anyhow, ensure};
 use nix::sys::signal::{SigSet, Signal};
 use shardkeep_aof::ShardId;
 use shardkeep_disk::OsDisk;
@@ -13,6 +13,7 @@ use shardkeep_engine::ShardRunner;
 use shardkeep_keeper::Keeper;
 use shardkeep_keeper::load::LoadError;
 
+use crate::backup::{self, Program};
 use crate::config::{Config, Loaded};
 use crate::front::{Front, Post};
 use crate::process::{Allocator, Threads, log, os};
@@ -52,6 +53,7 @@ fn start(Loaded { mut config, notes }: Loaded) -> anyhow::Result<Infallible> {
     let server = Server::new(config, host)?;
     detach(&server.configuration.get())?;
 
+    start_backups(&server)?;
     let post = Arc::new(Post::new(server.clone()));
     start_cores(&server, &post)?;
     server.note_startup_memory();
@@ -77,6 +79,29 @@ fn spawn(
     let server = server.clone();
     let thread = std::thread::Builder::new().name(name.to_owned()).spawn(move || life(&server));
     thread.map(drop).context("cannot start a thread")
+}
+
+fn start_backups(server: &Arc<Server>) -> anyhow::Result<()> {
+    let config = server.configuration.get();
+    let (line, store) = (&config.backup_command, backup::store_of(&config)?);
+    let Some(dir) = config.backup_dir.as_ref().map(|path| config.dir.join(path)) else {
+        ensure!(
+            line.is_empty() && store.is_none(),
+            "backup-command and backup-remote need backup-dir"
+        );
+        return Ok(());
+    };
+    if !line.is_empty() {
+        let (dir, program) = (dir.clone(), Program::parse(line)?);
+        spawn("backup-command", server, move |it| {
+            backup::run_command_for_ever(it, &dir, &program)
+        })?;
+    }
+    if let Some(store) = store {
+        let dir = dir.clone();
+        spawn("backup-remote", server, move |it| backup::upload_for_ever(it, &dir, &store))?;
+    }
+    spawn("backup", server, move |server| backup::archive_for_ever(server, &dir))
 }
 
 fn fit_clients_to_file_limit(config: &mut Config) -> anyhow::Result<()> {
@@ -166,6 +191,9 @@ fn report_load(server: &Server) {
 fn keep(server: &Server) -> Result<Infallible, LoadError> {
     let (persistence, policy) = (&server.persistence, policy_of(&server.configuration.get()));
     let mut keeper = Keeper::new(persistence.clone(), Arc::new(OsDisk), policy, fastrand::u64(..));
+    if server.configuration.get().backup_dir.is_some() {
+        keeper.serve_backups();
+    }
     keeper.start(&Threads::default())?;
     let mut is_ready = false;
     loop {

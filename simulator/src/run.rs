@@ -397,7 +397,10 @@ impl Life<'_> {
                 self.policy = *policy;
             }
             Request::Configure(policy) => self.policy = Policy { log_on: false, ..*policy },
-            Request::Rewrite | Request::Transfer { .. } | Request::Replace(_) => {}
+            Request::Rewrite
+            | Request::Backup { .. }
+            | Request::Transfer { .. }
+            | Request::Replace(_) => {}
         }
     }
 }

@@ -1,7 +1,9 @@
 //! Loads a source into memory, as a start would.
 
-use shardkeep_aof::{LogDir, LogError, Survey};
-use shardkeep_commands::{Settings, Shard};
+use std::path::Path;
+
+use shardkeep_aof::{LogDir, LogError, Survey, Unit};
+use shardkeep_commands::{Db, Settings, Shard};
 use shardkeep_disk::OsDisk;
 use shardkeep_keeper::load::{DumpOptions, LoadError, Loader, Progress};
 use shardkeep_store::Entry;
@@ -18,6 +20,7 @@ const OPTIONS: DumpOptions =
 
 pub struct Data {
     shards: Vec<Shard>,
+    settings: Settings,
     /// Whatever expires before this counts as gone.
     pub horizon_ms: i64,
     /// Why the end of a log was left out.
@@ -42,6 +45,23 @@ impl Data {
         Self::read(i64::MIN, |loader| loader.load_log(dir, survey).map(|()| survey.torn_frame()))
     }
 
+    /// A dump with nothing counting as expired, for [`Self::apply`] to go on from.
+    pub fn load_for_replay(path: &Path) -> Result<Self, LoadError> {
+        Self::read(i64::MIN, |loader| loader.load_dump(open(path)?, OPTIONS).map(|_| None))
+    }
+
+    pub fn apply(&mut self, unit: &Unit) -> anyhow::Result<()> {
+        let (count, time_ms) = (self.shards.len(), unit.time_ms.unwrap_or_default());
+        let mut db = Db::new(&mut self.shards, count, &self.settings, time_ms).replaying();
+        let mut reply = Vec::new();
+        for (number, args) in unit.commands() {
+            db.replay(number, args, &mut reply).map_err(|error| anyhow::anyhow!("{error}"))?;
+        }
+        drop(db);
+        self.shards.iter_mut().for_each(|shard| drop(shard.keyspace.take_garbage()));
+        Ok(())
+    }
+
     fn read(
         horizon_ms: i64,
         load: impl FnOnce(&mut Loader) -> Result<Option<LogError>, LoadError>,
@@ -50,7 +70,12 @@ impl Data {
         let settings = Settings { databases: DATABASES, ..Settings::default() };
         let mut loader = Loader::new(&threads, &progress, &settings, now_ms(), SHARDS);
         let torn = load(&mut loader)?;
-        Ok(Self { shards: loader.finish(SHARDS), horizon_ms, torn })
+        Ok(Self {
+            shards: loader.finish(SHARDS),
+            settings: settings.for_replay(),
+            horizon_ms,
+            torn,
+        })
     }
 
     /// The keys that have not expired, by database.

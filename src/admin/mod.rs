@@ -1,15 +1,19 @@
-//! `shardkeep-admin`: exports, describes, checks and repairs the files of a server.
+//! `shardkeep-admin`: exports, describes, checks, repairs and restores the files of a server.
 //!
 //! It loads them with the server's own code, so its verdict is the one that a start would give.
 
 mod aof_writer;
+mod backup;
 mod check;
 mod contents;
 mod data;
 mod dump_writer;
 mod export;
 mod inspect;
+mod moment;
 mod rdb_scan;
+mod restore;
+mod shelf;
 mod source;
 
 use std::process::ExitCode;
@@ -26,6 +30,11 @@ pub enum Task {
     Inspect(inspect::Inspect),
     /// Says whether a dump or an AOF is whole, and can cut it back to its good part.
     Check(check::Check),
+    /// Builds a data directory from backups, as of any moment that they cover.
+    Restore(restore::Restore),
+    /// Lists or verifies backups.
+    #[command(subcommand)]
+    Backup(backup::Backup),
 }
 
 impl Task {
@@ -34,6 +43,8 @@ impl Task {
             Self::Export(export) => export.run().map(|()| ExitCode::SUCCESS),
             Self::Inspect(inspect) => inspect.run().map(|()| ExitCode::SUCCESS),
             Self::Check(check) => check.run(),
+            Self::Restore(restore) => restore.run().map(|()| ExitCode::SUCCESS),
+            Self::Backup(backup) => backup.run(),
         }
     }
 }

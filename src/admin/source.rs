@@ -21,7 +21,7 @@ const MANIFEST_SUFFIX: &str = ".manifest";
 pub struct Names {
     /// The dump's name in a server's directory.
     #[arg(long, default_value = "dump.rdb", value_name = "NAME")]
-    dbfilename: String,
+    pub dbfilename: String,
     /// The name of the AOF's subdirectory.
     #[arg(long, default_value = "appendonlydir", value_name = "NAME")]
     appenddirname: String,

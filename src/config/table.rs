@@ -92,6 +92,28 @@ pub(super) static DIRECTIVES: &[Directive] = &[
     honoured("auto-aof-rewrite-percentage", COUNT, field!(auto_aof_rewrite_percentage)),
     honoured("auto-aof-rewrite-min-size", SIZE, field!(auto_aof_rewrite_min_size_bytes)),
 
+    // Backups
+    honoured("backup-dir", Text, field!(backup_dir)).immutable(),
+    honoured("backup-keep-hourly", COUNT, field!(backup_keep_hourly)).protected(),
+    honoured("backup-keep-daily", COUNT, field!(backup_keep_daily)).protected(),
+    honoured("backup-keep-manual", COUNT, field!(backup_keep_manual)).protected(),
+    honoured("backup-keep-log-hours", COUNT, field!(backup_keep_log_hours)).protected(),
+    honoured("backup-keep-log-size", SIZE, field!(backup_keep_log_bytes)).protected(),
+    honoured("backup-log-interval", Int(1, 3600), field!(backup_log_interval_seconds)),
+    honoured("backup-command", Text, field!(backup_command)).file_only().secret(),
+    honoured("backup-remote", Text, field!(backup_remote)).immutable().secret(),
+    honoured("backup-remote-region", Text, field!(backup_remote_region)).immutable(),
+    honoured("backup-remote-access-key", Text, field!(backup_remote_access_key))
+        .file_only().secret(),
+    honoured("backup-remote-secret-key", Text, field!(backup_remote_secret_key))
+        .file_only().secret(),
+    honoured("backup-remote-interval", Int(1, I32), field!(backup_remote_interval_seconds))
+        .immutable(),
+    honoured("backup-remote-keep-hourly", COUNT, field!(backup_remote_keep_hourly)).immutable(),
+    honoured("backup-remote-keep-daily", COUNT, field!(backup_remote_keep_daily)).immutable(),
+    honoured("backup-remote-keep-log-hours", COUNT, field!(backup_remote_keep_log_hours))
+        .immutable(),
+
     // Memory
     honoured("maxmemory", Bytes(0, u64::MAX), field!(maxmemory_bytes)),
     honoured("maxmemory-policy", Text, field!(maxmemory_policy)),

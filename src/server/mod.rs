@@ -1,5 +1,6 @@
 //! What all cores share, beside the engine.
 
+mod backups;
 mod configure;
 mod diagnostics;
 mod environment;
@@ -13,6 +14,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::time::Instant;
 
+pub use backups::{BackupStatus, Backups, Duty};
 pub use configure::{Configuration, policy_of};
 pub use diagnostics::{Delays, Diagnostics, SlowCommand};
 pub use environment::Host;
@@ -35,6 +37,7 @@ pub struct Server {
     pub pause: Pause,
     pub replication: Replication,
     pub diagnostics: Diagnostics,
+    pub backups: Backups,
     /// The keys in all cores' tracking tables.
     pub tracked_keys: AtomicUsize,
     /// The memory in use before any data was loaded.
@@ -56,6 +59,7 @@ impl Server {
             pause: Pause::default(),
             replication: Replication::new(config.replicaof.clone()),
             diagnostics: Diagnostics::default(),
+            backups: Backups::default(),
             tracked_keys: AtomicUsize::new(0),
             startup_bytes: AtomicUsize::new(0),
             client_counts: (0..config.shards).map(|_| AtomicUsize::new(0)).collect(),

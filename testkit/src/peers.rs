@@ -71,10 +71,10 @@ pub fn python_with_redis() -> Command {
     python_with("redis==8.*")
 }
 
-/// A Python interpreter that can import what the pip requirement names.
+/// A Python interpreter that can import what these pip requirements, parted by spaces, name.
 pub fn python_with(requirement: &str) -> Command {
     let packages = cached(&folder_name("pip", requirement), |to| {
-        run(pip("install").arg("--target").arg(to).arg(requirement)).map(drop)
+        run(pip("install").arg("--target").arg(to).args(requirement.split(' '))).map(drop)
     });
     let mut python = Command::new("python3");
     python.env("PYTHONPATH", packages).env("PYTHONDONTWRITEBYTECODE", "1");

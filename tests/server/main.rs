@@ -19,6 +19,7 @@ macro_rules! on_1_and_4_shards {
 }
 
 mod aof;
+mod backups;
 mod bad_input;
 mod catalogue;
 mod client_control;

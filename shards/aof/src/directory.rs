@@ -23,6 +23,11 @@ impl LogDir {
         Self { disk, path, prefix: prefix.to_owned() }
     }
 
+    /// A log of the same name in another directory.
+    pub(crate) fn at(&self, path: PathBuf) -> Self {
+        Self { path, ..self.clone() }
+    }
+
     pub fn disk(&self) -> &dyn Disk {
         &*self.disk
     }

@@ -14,6 +14,7 @@ mod merge;
 mod reader;
 mod recovery;
 mod repair;
+mod retired;
 mod unit;
 mod writer;
 

@@ -27,6 +27,16 @@ pub struct SegmentReader {
 
 impl SegmentReader {
     pub fn open(dir: &LogDir, entry: &GenerationEntry, shard: ShardId) -> Result<Self, LogError> {
+        Self::open_at(dir, entry, shard, 0)
+    }
+
+    /// Starts at the frame at `offset`, or at the first if that is later.
+    fn open_at(
+        dir: &LogDir,
+        entry: &GenerationEntry,
+        shard: ShardId,
+        offset: u64,
+    ) -> Result<Self, LogError> {
         let id = SegmentId { history: entry.history, generation: entry.generation, shard };
         let file = dir.open(dir.segment_path(id.generation, shard))?;
         let mut window = Window::new(file, BLOCK_BYTES)?;
@@ -36,6 +46,9 @@ impl SegmentReader {
             return Err(LogError::damaged(window.path(), 0, Damage::SegmentHeader));
         }
         window.consume(header.len());
+        if offset > window.offset() {
+            window.seek(offset);
+        }
         let mut reader = Self { id, window, place: Place::End };
         reader.place = reader.examine()?;
         Ok(reader)
@@ -138,6 +151,22 @@ impl GenerationReader {
         let segments =
             ShardId::all(entry.shards).map(|shard| SegmentReader::open(dir, entry, shard));
         Ok(Self::over(segments.collect::<Result<_, _>>()?, entry, after))
+    }
+
+    /// Goes on where an earlier reader stood, after ticket `after` and at its [`Self::offsets`].
+    pub fn resume(
+        dir: &LogDir,
+        entry: &GenerationEntry,
+        after: WriteTicket,
+        offsets: &[u64],
+    ) -> Result<Self, LogError> {
+        let places = ShardId::all(entry.shards).zip(offsets);
+        let segments = places.map(|(shard, at)| SegmentReader::open_at(dir, entry, shard, *at));
+        Ok(Self::over(segments.collect::<Result<_, _>>()?, entry, after))
+    }
+
+    pub fn offsets(&self) -> Vec<u64> {
+        self.segments.iter().map(SegmentReader::offset).collect()
     }
 
     pub(crate) fn over(

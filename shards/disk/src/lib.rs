@@ -78,6 +78,11 @@ pub trait Disk: Send + Sync {
     fn list(&self, dir: &Path) -> Result<Vec<String>>;
     fn sync_dir(&self, dir: &Path) -> Result<()>;
 
+    /// Gives a file a second name, where the disk can.
+    fn link(&self, _from: &Path, to: &Path) -> Result<()> {
+        Err(DiskError::new("link", to, io::ErrorKind::Unsupported.into()))
+    }
+
     /// Makes the name of `path` durable.
     fn sync_parent(&self, path: &Path) -> Result<()> {
         let parent = path.parent().filter(|parent| !parent.as_os_str().is_empty());

@@ -47,6 +47,10 @@ impl Disk for OsDisk {
         open("open", path, OpenOptions::new().read(true).write(true))
     }
 
+    fn link(&self, from: &Path, to: &Path) -> Result<()> {
+        describe("link", to, fs::hard_link(from, to))
+    }
+
     fn rename(&self, from: &Path, to: &Path) -> Result<()> {
         describe("rename a file to", to, fs::rename(from, to))
     }

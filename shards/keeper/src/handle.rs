@@ -1,11 +1,12 @@
 //! The cores' side of the keeper: requests to it, and what it says about itself.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
 use parking_lot::{Mutex, MutexGuard};
+use shardkeep_aof::{History, WriteTicket};
 use shardkeep_disk::File;
 use shardkeep_engine::{Hub, Listener};
 use shardkeep_store::Keyspace;
@@ -52,6 +53,16 @@ impl<T> std::fmt::Debug for Parcel<T> {
     }
 }
 
+/// Where a snapshot for the backups stands in the log.
+#[derive(Debug, Clone, Copy)]
+pub struct BackupCut {
+    /// `None` if the log is off.
+    pub history: Option<History>,
+    pub ticket: WriteTicket,
+    /// No write in the snapshot is later than this.
+    pub time_ms: i64,
+}
+
 #[derive(Debug, Clone)]
 pub enum Request {
     Save(SaveMode),
@@ -67,6 +78,11 @@ pub enum Request {
     Transfer {
         number: u64,
         file: Parcel<Arc<dyn File>>,
+    },
+    /// A snapshot for the backups, written durably to `path`. A shutdown drops it unanswered.
+    Backup {
+        path: PathBuf,
+        cut: Parcel<BackupCut>,
     },
     /// Puts a primary's data in the place of all data, in memory and in the log. Every earlier
     /// write must have committed, and no other may be submitted until the answer.

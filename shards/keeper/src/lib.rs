@@ -11,7 +11,9 @@ mod policy;
 mod rdb_file;
 mod workers;
 
-pub use handle::{Answer, JobKind, Parcel, Persistence, Refusal, Request, SaveMode, Status};
+pub use handle::{
+    Answer, BackupCut, JobKind, Parcel, Persistence, Refusal, Request, SaveMode, Status,
+};
 pub use keeper::Keeper;
 pub use policy::{Policy, SaveRule, SyncPolicy};
 pub use workers::{InTurn, Job, Workers};

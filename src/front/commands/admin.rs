@@ -56,6 +56,14 @@ fn bgsave(context: &mut Context, args: Args) -> Result {
         Some(option) if args.len() == 2 && option.eq_ignore_ascii_case(b"schedule") => {
             SaveMode::Schedule
         }
+        Some(option) if args.len() == 2 && option.eq_ignore_ascii_case(b"backup") => {
+            if context.front.server.configuration.get().backup_dir.is_none() {
+                return Err(Error::new("ERR backup-dir is not set"));
+            }
+            context.front.server.backups.ask_for_snapshot();
+            context.reply().status(format_args!("Background backup scheduled"));
+            return Ok(());
+        }
         Some(_) => return Err(Error::SYNTAX),
     };
     ask_keeper(context, Request::Save(mode), "Background saving")

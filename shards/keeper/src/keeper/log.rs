@@ -240,6 +240,11 @@ impl Keeper {
                 aside.display()
             );
         }
+        if let Some(old) = self.log.as_ref().filter(|_| self.has_backups)
+            && let Err(error) = dir.retire(&old.manifest, generation)
+        {
+            tracing::warn!("The backups may miss the end of the old log: {error}");
+        }
         let mut removed = dir.remove_unlisted(&manifest);
         if let Purpose::Alone(Some(earlier)) = &purpose {
             removed = removed.and_then(|()| self.disk.remove(earlier));

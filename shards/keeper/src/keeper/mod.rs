@@ -50,6 +50,7 @@ pub struct Keeper {
     last_save_ms: u64,
     next_save_ms: u64,
     next_rewrite_ms: u64,
+    has_backups: bool,
     is_stopped: bool,
     fatal: Option<LoadError>,
 }
@@ -75,11 +76,17 @@ impl Keeper {
             awaited: None,
             next_save_ms: 0,
             next_rewrite_ms: 0,
+            has_backups: false,
             is_stopped: false,
             fatal: None,
         };
         keeper.apply_policy();
         keeper
+    }
+
+    /// Before the start: says that backups read the log, so a rewrite must not delete it unread.
+    pub fn serve_backups(&mut self) {
+        self.has_backups = true;
     }
 
     /// Does the next piece of work, which may block on the disk. After `false`, call again when the
@@ -109,7 +116,7 @@ impl Keeper {
     fn receive(&mut self, request: Request, responder: Responder) {
         let running = self.snapshot.as_ref().map(|snapshot| &snapshot.goal);
         let is_saving = matches!(running, Some(Goal::Dump(None)));
-        let is_transferring = matches!(running, Some(Goal::Transfer { .. }));
+        let is_transferring = matches!(running, Some(Goal::Transfer { .. } | Goal::Backup { .. }));
         let is_rewriting = matches!(running, Some(Goal::Base(_)));
         match request {
             Request::Save(_) if is_saving => responder(Err(Refusal::AlreadySaving)),
@@ -187,6 +194,7 @@ impl Keeper {
             }
             Request::Shutdown { save: false, .. } => self.stop_after(None, responder),
             Request::Transfer { number, file } => self.begin_transfer(number, file, responder),
+            Request::Backup { path, cut } => self.begin_backup(path, cut, responder),
             Request::Replace(data) => self.replace(data.take().unwrap_or_default(), responder),
         }
     }

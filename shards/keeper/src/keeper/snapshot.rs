@@ -11,7 +11,7 @@ use super::log::NewBase;
 use super::{Keeper, SAVE_RETRY_MS};
 use crate::handle::Responder;
 use crate::rdb_file::{Finished, RdbFile};
-use crate::{Answer, JobKind, Parcel, Refusal};
+use crate::{Answer, BackupCut, JobKind, Parcel, Refusal};
 
 pub(super) enum Goal {
     /// With the client of SAVE, if it is that.
@@ -21,6 +21,10 @@ pub(super) enum Goal {
         responder: Responder,
     },
     Base(NewBase),
+    Backup {
+        cut: Parcel<BackupCut>,
+        responder: Responder,
+    },
     Transfer {
         number: u64,
         file: Parcel<Arc<dyn File>>,
@@ -34,6 +38,8 @@ pub(super) struct Snapshot {
     /// `None` once it is cancelled. The cursors must still run to their ends.
     file: Option<RdbFile>,
     started_ms: u64,
+    /// The clock just after the cut.
+    cut_ms: i64,
 }
 
 impl Goal {
@@ -69,6 +75,18 @@ impl Keeper {
         }
     }
 
+    pub(super) fn begin_backup(
+        &mut self,
+        path: PathBuf,
+        cut: Parcel<BackupCut>,
+        responder: Responder,
+    ) {
+        match self.create_file(path) {
+            Ok(file) => self.begin_snapshot(Goal::Backup { cut, responder }, file, Vec::new()),
+            Err(error) => responder(Err(Refusal::Failed(error.to_string()))),
+        }
+    }
+
     /// Takes the cut. The shards go on in `segments`, if there are any.
     pub(super) fn begin_snapshot(&mut self, goal: Goal, mut file: RdbFile, segments: Vec<Segment>) {
         let started_ms = self.hub.environment().monotonic_ms();
@@ -92,7 +110,8 @@ impl Keeper {
         } else {
             self.hub.cut(cuts, matches!(goal, Goal::LastDump { .. }))
         };
-        self.snapshot = Some(Snapshot { goal, ticket, file: Some(file), started_ms });
+        let cut_ms = self.hub.clock_ms();
+        self.snapshot = Some(Snapshot { goal, ticket, file: Some(file), started_ms, cut_ms });
         self.apply_policy();
     }
 
@@ -103,6 +122,7 @@ impl Keeper {
             Goal::Dump(responder) => responder.is_none(),
             Goal::LastDump { .. } | Goal::Transfer { .. } => false,
             Goal::Base(base) => base.is_optional(),
+            Goal::Backup { .. } => true,
         };
         if is_background
             && !self.hub.has_log_fault()
@@ -124,7 +144,8 @@ impl Keeper {
         let Some(cut_point) = self.hub.cut_point().filter(|_| self.hub.snapshot.finish()) else {
             return false;
         };
-        let Snapshot { goal, ticket, file, started_ms } = self.snapshot.take().expect("it runs");
+        let Snapshot { goal, ticket, file, started_ms, cut_ms } =
+            self.snapshot.take().expect("it runs");
         let Some(file) = file else {
             self.end_job();
             return true;
@@ -135,11 +156,20 @@ impl Keeper {
             responder(result.map(|()| Answer::Done).map_err(|it| Refusal::Failed(it.to_string())));
             return true;
         }
-        let with_checksum = self.policy.checksum_dumps || goal.kind() == JobKind::Rewrite;
+        let with_checksum =
+            self.policy.checksum_dumps || matches!(goal, Goal::Base(_) | Goal::Backup { .. });
         let result = file.publish(&*self.disk, with_checksum);
         let duration_ms = self.hub.environment().monotonic_ms() - started_ms;
         match goal {
             Goal::Base(base) => self.finish_base(base, cut_point, result, duration_ms),
+            Goal::Backup { cut, responder } => {
+                let history = self.log.as_ref().map(|log| log.manifest.history);
+                cut.fill(BackupCut { history, ticket: cut_point, time_ms: cut_ms });
+                self.end_job();
+                responder(
+                    result.map(|_| Answer::Done).map_err(|it| Refusal::Failed(it.to_string())),
+                );
+            }
             dump => self.finish_dump(dump, Some(ticket), result, duration_ms),
         }
         true
@@ -193,7 +223,7 @@ impl Keeper {
                 responder(result);
             }
             Goal::Dump(Some(responder)) => responder(result),
-            Goal::Dump(None) | Goal::Base(_) | Goal::Transfer { .. } => {}
+            Goal::Dump(None) | Goal::Base(_) | Goal::Backup { .. } | Goal::Transfer { .. } => {}
         }
     }
 }

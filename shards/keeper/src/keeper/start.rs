@@ -181,6 +181,11 @@ impl Keeper {
             );
         }
         let mut manifest = survey.close(&dir, self.new_history())?;
+        // These files may be an old copy, whose next tickets the backups hold with other contents.
+        if self.has_backups && manifest.history == survey.manifest.history {
+            manifest.parent = Some((manifest.history, survey.last));
+            manifest.history = self.new_history();
+        }
         let entry = self.entry(survey.manifest.next_generation(), manifest.history);
         let segments = dir.create_segments(&entry)?;
         manifest.generations.push(entry);

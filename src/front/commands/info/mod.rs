@@ -1,6 +1,7 @@
 //! INFO, and CONFIG RESETSTAT.
 
 mod activity;
+mod backups;
 pub mod memory;
 mod persistence;
 mod process;

@@ -83,6 +83,7 @@ pub fn write(facts: &Facts, text: &mut Text) {
         text.field("aof_written_ticket", points.written);
         text.field("aof_synced_ticket", points.synced);
     }
+    super::backups::write(facts, text);
     if is_loading {
         let ((loaded, total), elapsed) =
             (server.persistence.load.bytes(), server.started.elapsed());

@@ -1,0 +1,144 @@
+//! An archive on a disk. A file gets its name only once it is durable and has been read back.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use shardkeep_disk::{Disk, DiskError, File, Window};
+use shardkeep_rdb::Checksum;
+
+use crate::piece::Draft;
+use crate::{BackupError, Catalogue, Result, Retention, Snapshot, read_piece};
+
+/// The name is fixed, so crashes leave one at most.
+const UNFINISHED: &str = "shardkeep-unfinished.tmp";
+const BLOCK_BYTES: usize = 1 << 20;
+
+pub struct Archive {
+    disk: Arc<dyn Disk>,
+    path: PathBuf,
+    /// The files that are not known to be damaged.
+    catalogue: Catalogue,
+    verified: Catalogue,
+}
+
+fn for_each_block(
+    file: Arc<dyn File>,
+    len: u64,
+    mut visit: impl FnMut(&[u8], u64) -> Result<(), DiskError>,
+) -> Result<(), DiskError> {
+    let mut window = Window::new(file, BLOCK_BYTES)?;
+    while window.offset() < len.min(window.size()) {
+        window.fill(1)?;
+        let count = (window.bytes().len() as u64).min(len - window.offset()) as usize;
+        visit(&window.bytes()[..count], window.offset())?;
+        window.consume(count);
+    }
+    Ok(())
+}
+
+/// Reads a whole RDB file, and tests its checksum.
+pub fn verify_snapshot(file: Arc<dyn File>) -> Result<()> {
+    let path = file.path().to_owned();
+    let damaged = |cause| BackupError::Damaged { path: path.clone(), cause };
+    let (mut stored, mut checksum) = ([0; 8], Checksum::new());
+    let len = file.size()?.checked_sub(8).ok_or_else(|| damaged("it is cut short"))?;
+    file.read_at(&mut stored, len)?;
+    for_each_block(file, len, |block, _| {
+        checksum.update(block);
+        Ok(())
+    })?;
+    // A file of zeros has the checksum zero.
+    let is_good = stored != [0; 8] && checksum.value().to_le_bytes() == stored;
+    is_good.then_some(()).ok_or_else(|| damaged("its checksum does not match"))
+}
+
+impl Archive {
+    /// Makes the directory if it is missing.
+    pub fn open(disk: Arc<dyn Disk>, path: &Path) -> Result<Self> {
+        disk.create_dir(path)?;
+        disk.sync_parent(path)?;
+        let catalogue = Catalogue::of(disk.list(path)?)?;
+        Ok(Self { disk, path: path.to_owned(), catalogue, verified: Catalogue::default() })
+    }
+
+    pub fn catalogue(&self) -> &Catalogue {
+        &self.catalogue
+    }
+
+    /// Forgets the files that someone else has removed, and returns how many there were.
+    pub fn forget_missing(&mut self) -> Result<usize> {
+        let missing = self.catalogue.without(&Catalogue::of(self.disk.list(&self.path)?)?);
+        self.catalogue = self.catalogue.without(&missing);
+        Ok(missing.snapshots.len() + missing.pieces.len())
+    }
+
+    /// Links to the synced RDB file at `source`, or else copies it.
+    pub fn add_snapshot(&mut self, snapshot: Snapshot, source: &Path) -> Result<()> {
+        self.add(&snapshot.name(), |archive, unfinished| {
+            if archive.disk.link(source, unfinished).is_err() {
+                let (from, to) = (archive.open_file(source)?, archive.disk.create(unfinished)?);
+                for_each_block(from, u64::MAX, |block, offset| to.write_all_at(block, offset))?;
+                to.sync()?;
+            }
+            verify_snapshot(archive.open_file(unfinished)?)
+        })?;
+        self.catalogue.snapshots.insert(snapshot);
+        self.verified.snapshots.insert(snapshot);
+        Ok(())
+    }
+
+    pub(crate) fn add_piece(&mut self, draft: Draft) -> Result<()> {
+        let (piece, bytes) = draft.finish();
+        self.add(&piece.name(), |archive, unfinished| {
+            let file = archive.disk.create(unfinished)?;
+            file.write_all_at(&bytes, 0)?;
+            file.sync()?;
+            let written = archive.disk.read(unfinished)?.unwrap_or_default();
+            read_piece(&piece, unfinished, &written).map(drop)
+        })?;
+        self.catalogue.pieces.insert(piece);
+        Ok(())
+    }
+
+    fn add(&self, name: &str, write: impl FnOnce(&Self, &Path) -> Result<()>) -> Result<()> {
+        let unfinished = self.path.join(UNFINISHED);
+        self.disk.remove(&unfinished)?;
+        // On a full disk, what was written is only in the way.
+        write(self, &unfinished).inspect_err(|_| _ = self.disk.remove(&unfinished))?;
+        self.disk.rename(&unfinished, &self.path.join(name))?;
+        Ok(self.disk.sync_dir(&self.path)?)
+    }
+
+    fn open_file(&self, path: &Path) -> Result<Arc<dyn File>> {
+        let missing = || BackupError::Damaged { path: path.to_owned(), cause: "it is missing" };
+        self.disk.open(path)?.ok_or_else(missing)
+    }
+
+    /// Removes what `retention` does not keep, once the snapshots that take its place are verified.
+    ///
+    /// A damaged one is an error, and nothing is removed. Later calls do not count on it.
+    pub fn prune(&mut self, retention: &Retention, now_ms: i64) -> Result<()> {
+        let kept = retention.keep(&self.catalogue, now_ms);
+        let doomed = self.catalogue.without(&kept).names();
+        if doomed.is_empty() {
+            return Ok(());
+        }
+        let lines = kept.lines();
+        let starts = lines.iter().filter(|it| !it.pieces.is_empty()).map(|it| &it.snapshots[0]);
+        for snapshot in starts.chain(kept.snapshots.last()) {
+            if !self.verified.snapshots.contains(snapshot) {
+                let verdict = self.open_file(&self.path.join(snapshot.name()));
+                verdict.and_then(verify_snapshot).inspect_err(|error| {
+                    if let BackupError::Damaged { .. } = error {
+                        self.catalogue.snapshots.remove(snapshot);
+                    }
+                })?;
+                self.verified.snapshots.insert(*snapshot);
+            }
+        }
+        doomed.iter().try_for_each(|name| self.disk.remove(&self.path.join(name)))?;
+        self.verified.snapshots.retain(|snapshot| kept.snapshots.contains(snapshot));
+        self.catalogue = kept;
+        Ok(self.disk.sync_dir(&self.path)?)
+    }
+}

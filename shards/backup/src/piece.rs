@@ -1,0 +1,85 @@
+//! The contents of a piece: for each ticket, its time and the bodies of its frames.
+
+use std::path::Path;
+
+use shardkeep_aof::WriteTicket;
+use shardkeep_rdb::Checksum;
+
+use crate::{BackupError, Piece, Point, Result};
+
+const MAGIC: &[u8] = b"shardkeep-backup-log 1\n";
+const CHECKSUM_BYTES: usize = 8;
+
+pub struct Record<'a> {
+    pub ticket: WriteTicket,
+    pub time_ms: i64,
+    pub bodies: Vec<&'a [u8]>,
+}
+
+/// A piece that is still growing.
+pub(crate) struct Draft {
+    piece: Piece,
+    bytes: Vec<u8>,
+}
+
+/// It covers the name, so a piece is valid under no other.
+fn checksum(piece: &Piece, bytes: &[u8]) -> [u8; CHECKSUM_BYTES] {
+    let mut checksum = Checksum::new();
+    checksum.update(piece.name().as_bytes());
+    checksum.update(bytes);
+    checksum.value().to_le_bytes()
+}
+
+impl Draft {
+    pub(crate) fn new(from: Point, first_ms: i64) -> Self {
+        let piece = Piece { first_ms, last_ms: first_ms, from, to: from, size: 0 };
+        Self { piece, bytes: MAGIC.to_vec() }
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.bytes.len()
+    }
+
+    pub(crate) fn push(&mut self, to: Point, time_ms: i64, bodies: &[&[u8]]) {
+        (self.piece.to, self.piece.last_ms) = (to, time_ms);
+        self.bytes.extend(time_ms.to_le_bytes());
+        self.bytes.extend((bodies.len() as u16).to_le_bytes());
+        for body in bodies {
+            self.bytes.extend((body.len() as u64).to_le_bytes());
+            self.bytes.extend_from_slice(body);
+        }
+    }
+
+    pub(crate) fn finish(mut self) -> (Piece, Vec<u8>) {
+        self.piece.size = (self.bytes.len() + CHECKSUM_BYTES) as u64;
+        self.bytes.extend(checksum(&self.piece, &self.bytes));
+        (self.piece, self.bytes)
+    }
+}
+
+/// Verifies `bytes`, which were read from `path`, and returns their tickets.
+pub fn read_piece<'a>(piece: &Piece, path: &Path, bytes: &'a [u8]) -> Result<Vec<Record<'a>>> {
+    let damaged = |cause| BackupError::Damaged { path: path.to_owned(), cause };
+    let (checked, _) = bytes
+        .split_last_chunk()
+        .filter(|(checked, stored)| checksum(piece, checked) == **stored)
+        .ok_or_else(|| damaged("its checksum does not match"))?;
+    parse(piece, checked).ok_or_else(|| damaged("it does not hold what its name says"))
+}
+
+fn take<const N: usize>(bytes: &mut &[u8]) -> Option<[u8; N]> {
+    bytes.split_off(..N)?.try_into().ok()
+}
+
+fn parse<'a>(piece: &Piece, bytes: &'a [u8]) -> Option<Vec<Record<'a>>> {
+    let (mut rest, mut records) = (bytes.strip_prefix(MAGIC)?, Vec::new());
+    for ticket in piece.from.ticket.0 + 1..=piece.to.ticket.0 {
+        let (time_ms, mut bodies) = (i64::from_le_bytes(take(&mut rest)?), Vec::new());
+        for _ in 0..u16::from_le_bytes(take(&mut rest)?) {
+            let len = u64::from_le_bytes(take(&mut rest)?);
+            bodies.push(rest.split_off(..usize::try_from(len).ok()?)?);
+        }
+        records.push(Record { ticket: WriteTicket(ticket), time_ms, bodies });
+    }
+    rest.is_empty().then_some(records)
+}

@@ -1,0 +1,129 @@
+//! The files that a restore can draw on: a directory of backups, a remote store, a server's own.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::{Context, ensure};
+use rusty_s3::Credentials;
+use shardkeep_aof::{LogDir, StoredManifest, WriteTicket};
+use shardkeep_backup::{Archive, Catalogue, Harvester, Kind, Line, Point, Snapshot};
+use shardkeep_disk::{Disk, OsDisk};
+use tempfile::TempDir;
+
+use super::source::{Place, good_part, open};
+use super::{rdb_scan, span_text};
+use crate::backup::Store;
+
+#[derive(clap::Args)]
+pub struct Origin {
+    /// The server's `backup-dir`.
+    #[arg(long, value_name = "PATH", conflicts_with = "remote")]
+    backup_dir: Option<PathBuf>,
+    /// The server's `backup-remote`. The keys come from AWS_ACCESS_KEY_ID and
+    /// AWS_SECRET_ACCESS_KEY.
+    #[arg(long, value_name = "URL")]
+    remote: Option<String>,
+    /// The remote's region.
+    #[arg(long, default_value = "us-east-1")]
+    region: String,
+}
+
+pub struct Shelf {
+    pub catalogue: Catalogue,
+    /// The end of a server's whole log, after which nothing was written.
+    pub present: Option<Point>,
+    dir: Option<PathBuf>,
+    store: Option<Store>,
+    /// Holds what was taken from a server's directory, and the last download.
+    scratch: TempDir,
+}
+
+pub fn line_text(line: &Line) -> String {
+    span_text((line.first_ms(), line.last_ms()))
+}
+
+impl Origin {
+    pub fn is_given(&self) -> bool {
+        self.backup_dir.is_some() || self.remote.is_some()
+    }
+
+    pub fn open(&self, scratch: TempDir) -> anyhow::Result<Shelf> {
+        let (mut names, mut store) = (Vec::new(), None);
+        if let Some(dir) = &self.backup_dir {
+            ensure!(dir.is_dir(), "{} is no directory", dir.display());
+            names = OsDisk.list(dir)?;
+        } else if let Some(url) = &self.remote {
+            let credentials = Credentials::from_env()
+                .context("--remote needs AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY")?;
+            names = store.insert(Store::new(url, &self.region, credentials)?).list()?;
+        }
+        let (catalogue, dir) = (Catalogue::of(names)?, self.backup_dir.clone());
+        Ok(Shelf { catalogue, present: None, dir, store, scratch })
+    }
+}
+
+impl Shelf {
+    pub fn scratch(&self) -> &Path {
+        self.scratch.path()
+    }
+
+    /// Where a file of the catalogue can be read, until the next call.
+    pub fn fetch(&self, name: &str) -> anyhow::Result<PathBuf> {
+        let own = self.scratch().join(name);
+        match (&self.dir, &self.store) {
+            _ if own.exists() => Ok(own),
+            (Some(dir), _) => Ok(dir.join(name)),
+            (_, Some(store)) => {
+                let downloads = self.scratch().join("download");
+                OsDisk.remove(&downloads)?;
+                fs::create_dir(&downloads)?;
+                let path = downloads.join(name);
+                store.get(name, &path).map(|()| path)
+            }
+            _ => Ok(own),
+        }
+    }
+
+    /// Adds what a server's files hold. An error leaves all that could be read before it.
+    pub fn add_server(&mut self, place: &Place) -> anyhow::Result<()> {
+        let mut archive = Archive::open(Arc::new(OsDisk), self.scratch())?;
+        let result = match place {
+            Place::Directory(log) => self.add_logs(log, &mut archive),
+            Place::Dump(path) => add_dump(path, &mut archive),
+            Place::File(path) => Err(anyhow::anyhow!("{} is another server's AOF", path.display())),
+        };
+        self.catalogue.add(archive.catalogue());
+        result
+    }
+
+    fn add_logs(&mut self, live: &LogDir, archive: &mut Archive) -> anyhow::Result<()> {
+        let mut add = |log: &LogDir| {
+            let Some(StoredManifest::Live(manifest)) = log.read_manifest()? else {
+                anyhow::bail!("{} holds no log of shardkeep", log.path().display());
+            };
+            if let Err(error) = archive.add_base(log, &manifest) {
+                eprintln!("Stepping over the base in {}: {error}", log.path().display());
+            }
+            let end =
+                Harvester::default().harvest(log, &manifest, WriteTicket(u64::MAX), archive)?;
+            Ok((manifest, end))
+        };
+        for log in live.retired()? {
+            if let Err(error) = add(&log) {
+                eprintln!("Stepping over {}: {error}", log.path().display());
+            }
+        }
+        let (manifest, end) = add(live)?;
+        good_part(live, &manifest)?;
+        self.present = Some(end);
+        Ok(())
+    }
+}
+
+fn add_dump(path: &Path, archive: &mut Archive) -> anyhow::Result<()> {
+    let scan = rdb_scan::scan(open(path)?, false)?.into_whole(path)?;
+    // It is dated to the second, and may hold writes up to the end of that.
+    let time_ms = scan.time_ms().context("the dump has no time")?.saturating_add(999);
+    Ok(archive.add_snapshot(Snapshot { time_ms, kind: Kind::Base, point: None }, path)?)
+}
