@@ -10,6 +10,7 @@ pub mod admin;
 mod backup;
 pub mod config;
 mod front;
+mod metrics;
 mod process;
 mod replication;
 mod runtime;

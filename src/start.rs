@@ -18,8 +18,8 @@ use crate::config::{Config, Loaded};
 use crate::front::{Front, Post};
 use crate::process::{Allocator, Threads, log, os};
 use crate::replication::{self, Link};
-use crate::runtime;
 use crate::server::{Host, Listeners, Server, policy_of};
+use crate::{metrics, runtime};
 
 const KEEPER_TICK: Duration = Duration::from_millis(100);
 const LOAD_REPORT_INTERVAL: Duration = Duration::from_secs(2);
@@ -50,12 +50,14 @@ fn start(Loaded { mut config, notes }: Loaded) -> anyhow::Result<Infallible> {
     let signals = os::block_signals()?;
     let (host, errands) = Host::new(config.shards)?;
     let listeners = Listeners::open(&config)?;
+    let metrics = metrics::Endpoint::open(&config)?;
     let server = Server::new(config, host)?;
     detach(&server.configuration.get())?;
 
     start_backups(&server)?;
     let post = Arc::new(Post::new(server.clone()));
     start_cores(&server, &post)?;
+    metrics.start(&server, &post)?;
     server.note_startup_memory();
     spawn("janitor", &server, move |server| server.host.run_errands(errands))?;
     spawn("signals", &server, move |server| handle_signals(server, signals))?;

@@ -28,5 +28,5 @@ pub use load::Loaded;
 pub use settings::Config;
 pub use values::{
     Address, AllowedFrom, AppendFsync, BindAddress, FileMode, LogLevel, MaxmemoryPolicy,
-    OutputBufferLimit, OutputBufferLimits, Password, SaveRule, ShutdownOptions,
+    OutputBufferLimit, OutputBufferLimits, Password, SaveRule, ShutdownOptions, Supervised,
 };

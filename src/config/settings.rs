@@ -6,7 +6,7 @@ use std::{env, fmt, fs, io, thread};
 
 use super::values::{
     Address, AllowedFrom, AppendFsync, BindAddress, FileMode, LogLevel, MaxmemoryPolicy,
-    OutputBufferLimit, OutputBufferLimits, Password, SaveRule, ShutdownOptions,
+    OutputBufferLimit, OutputBufferLimits, Password, SaveRule, ShutdownOptions, Supervised,
 };
 
 pub(super) const MAX_SHARDS: usize = 1024;
@@ -24,6 +24,8 @@ pub struct Config {
 
     /// 0 means no TCP listener.
     pub port: u16,
+    /// 0 means no metrics.
+    pub metrics_port: u16,
     pub bind: Vec<BindAddress>,
     pub unixsocket: Option<PathBuf>,
     /// 0 leaves the mode to the umask.
@@ -46,6 +48,7 @@ pub struct Config {
     pub shards: usize,
     pub databases: usize,
     pub daemonize: bool,
+    pub supervised: Supervised,
     pub pidfile: Option<PathBuf>,
     pub logfile: Option<PathBuf>,
     pub loglevel: LogLevel,
@@ -153,6 +156,7 @@ impl Default for Config {
             file: None,
 
             port: 6379,
+            metrics_port: 0,
             bind: vec![address("*", false), address("::*", true)],
             unixsocket: None,
             unixsocketperm: FileMode(0),
@@ -177,6 +181,7 @@ impl Default for Config {
             shards: thread::available_parallelism().map_or(1, |cores| cores.get().min(MAX_SHARDS)),
             databases: 16,
             daemonize: false,
+            supervised: Supervised::No,
             pidfile: None,
             logfile: None,
             loglevel: LogLevel::Notice,

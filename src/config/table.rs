@@ -44,6 +44,7 @@ pub(super) fn names() -> impl Iterator<Item = (&'static str, &'static Directive)
 pub(super) static DIRECTIVES: &[Directive] = &[
     // Connections
     honoured("port", PORT, field!(port)).immutable(),
+    honoured("metrics-port", PORT, field!(metrics_port)).immutable(),
     honoured("bind", List, field!(bind)).immutable(),
     honoured("unixsocket", Text, field!(unixsocket)).immutable(),
     honoured("unixsocketperm", Text, field!(unixsocketperm)).immutable(),
@@ -67,6 +68,7 @@ pub(super) static DIRECTIVES: &[Directive] = &[
     honoured("shards", Int(1, MAX_SHARDS as i64), field!(shards)).immutable(),
     honoured("databases", Int(1, I32), field!(databases)).immutable(),
     honoured("daemonize", Bool, field!(daemonize)).immutable(),
+    honoured("supervised", Text, field!(supervised)).immutable(),
     honoured("pidfile", Text, field!(pidfile)).immutable(),
     honoured("logfile", Text, field!(logfile)).immutable(),
     honoured("loglevel", Text, field!(loglevel)),
@@ -341,7 +343,6 @@ pub(super) static DIRECTIVES: &[Directive] = &[
     ignored("locale-collate", Text, ""),
     ignored("proc-title-template", Text, "{title} {listen-addr} {server-mode}"),
     ignored("set-proc-title", Bool, "yes").immutable(),
-    ignored("supervised", OneOf(&["upstart", "systemd", "auto", "no"]), "no").immutable(),
 
     // Ignored: retired
     retired("glueoutputbuf", Bool),

@@ -51,6 +51,16 @@ choices! {
 }
 
 choices! {
+    /// Which service manager hears when the server is ready.
+    Supervised {
+        Upstart = "upstart",
+        Systemd = "systemd",
+        Auto = "auto",
+        No = "no",
+    }
+}
+
+choices! {
     /// When the log is synced to disk.
     AppendFsync { Everysec = "everysec", Always = "always", No = "no" }
 }

@@ -37,19 +37,7 @@ pub struct Accepted {
 
 impl Listeners {
     pub fn open(config: &Config) -> anyhow::Result<Self> {
-        let (mut sockets, backlog) = (Vec::new(), config.tcp_backlog as i32);
-        for bind in config.bind.iter().filter(|_| config.port != 0) {
-            match bind.resolve(config.port).and_then(|address| listen_tcp(address, backlog)) {
-                Ok(socket) => sockets.push(socket),
-                Err(error) if bind.optional && error.kind() != ErrorKind::AddrInUse => {
-                    tracing::info!("Not listening on the optional address {}: {error}", bind.host);
-                }
-                Err(error) => {
-                    return Err(error)
-                        .context(format!("cannot listen on {} port {}", bind.host, config.port));
-                }
-            }
-        }
+        let (mut sockets, backlog) = (listen_on(config, config.port)?, config.tcp_backlog as i32);
         if let Some(path) = config.unixsocket.as_ref().map(|path| config.dir.join(path)) {
             let socket = listen_unix(&path, config.unixsocketperm.0, backlog);
             sockets.push(socket.with_context(|| format!("cannot listen on {}", path.display()))?);
@@ -98,6 +86,23 @@ impl Listeners {
             }
         }
     }
+}
+
+/// A non-blocking listener on each `bind` address, or none for port 0.
+pub fn listen_on(config: &Config, port: u16) -> anyhow::Result<Vec<Socket>> {
+    let (mut sockets, backlog) = (Vec::new(), config.tcp_backlog as i32);
+    for bind in config.bind.iter().filter(|_| port != 0) {
+        match bind.resolve(port).and_then(|address| listen_tcp(address, backlog)) {
+            Ok(socket) => sockets.push(socket),
+            Err(error) if bind.optional && error.kind() != ErrorKind::AddrInUse => {
+                tracing::info!("Not listening on the optional address {}: {error}", bind.host);
+            }
+            Err(error) => {
+                return Err(error).context(format!("cannot listen on {} port {port}", bind.host));
+            }
+        }
+    }
+    Ok(sockets)
 }
 
 /// Without SO_REUSEPORT, so that a second server cannot share the port unnoticed.

@@ -18,7 +18,7 @@ pub use backups::{BackupStatus, Backups, Duty};
 pub use configure::{Configuration, policy_of};
 pub use diagnostics::{Delays, Diagnostics, SlowCommand};
 pub use environment::Host;
-pub use listeners::{Accepted, Listeners};
+pub use listeners::{Accepted, Listeners, listen_on};
 pub use names::Names;
 pub use pause::{Pause, PauseScope};
 use replication::Replication;

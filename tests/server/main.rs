@@ -18,6 +18,7 @@ macro_rules! on_1_and_4_shards {
     )+};
 }
 
+mod acl;
 mod aof;
 mod backups;
 mod bad_input;
@@ -27,6 +28,7 @@ mod config;
 mod connections;
 mod diagnostics;
 mod differential;
+mod doctor;
 mod expiry;
 mod hashes;
 mod interruptions;
@@ -34,9 +36,11 @@ mod job_queues;
 mod lists;
 mod liveness;
 mod maxmemory;
+mod metrics;
 mod migrate;
 mod migration;
 mod ordering;
+mod packaging;
 mod pubsub;
 mod recovery;
 mod replication;
@@ -47,5 +51,6 @@ mod standalone;
 mod start;
 mod streams;
 mod support;
+mod tls;
 mod tools;
 mod tracking;
