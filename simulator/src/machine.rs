@@ -11,12 +11,19 @@ use shardkeep_store::Garbage;
 
 use crate::disk::SimDisk;
 
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Thread {
+    Keeper,
+    Core(ShardId),
+    /// Some other core, at work on this shard.
+    Guest(ShardId),
+}
+
 #[derive(Default)]
 pub struct Surroundings {
     pub wall_ms: i64,
     pub monotonic_ms: u64,
-    /// The cores that were rung, and `None` for the keeper.
-    pub rung: BTreeSet<Option<ShardId>>,
+    pub rung: BTreeSet<Thread>,
 }
 
 #[derive(Default)]
@@ -24,11 +31,12 @@ pub struct World(pub Mutex<Surroundings>);
 
 impl Environment for World {
     fn ring(&self, listener: Listener) {
-        self.0.lock().rung.insert(if let Listener::Core(core) = listener {
-            Some(core)
-        } else {
-            None
-        });
+        let mut surroundings = self.0.lock();
+        match listener {
+            Listener::Core(core) => surroundings.rung.insert(Thread::Core(core)),
+            Listener::Shard(shard) => surroundings.rung.insert(Thread::Guest(shard)),
+            _ => surroundings.rung.insert(Thread::Keeper),
+        };
     }
 
     fn wall_ms(&self) -> i64 {
@@ -90,12 +98,28 @@ impl Machine {
         let mut surroundings = self.world.0.lock();
         surroundings.wall_ms += ms as i64;
         surroundings.monotonic_ms += ms;
-        surroundings.rung.extend(ShardId::all(self.runners.len()).map(Some).chain([None]));
+        surroundings
+            .rung
+            .extend(ShardId::all(self.runners.len()).map(Thread::Core).chain([Thread::Keeper]));
     }
 
-    pub fn turn(&mut self, core: ShardId) {
+    pub fn turn_as_guest(&mut self, shard: ShardId, writes_directly: bool) {
+        let runner = &mut self.runners[shard.index()];
+        let needs_owner = runner.turn_as_guest();
+        if writes_directly {
+            runner.write_directly();
+        }
+        if needs_owner || runner.wants_io() {
+            self.world.ring(Listener::Core(shard));
+        }
+    }
+
+    pub fn turn(&mut self, core: ShardId, writes_directly: bool) {
         let runner = &mut self.runners[core.index()];
         runner.turn();
+        if writes_directly {
+            runner.write_directly();
+        }
         self.io.extend(
             std::iter::from_fn(|| runner.next_io()).map(|request| (core, Io::Asked(request))),
         );

@@ -12,7 +12,7 @@ use shardkeep_keeper::load::{DumpOptions, LoadError, Loader, Progress};
 use shardkeep_keeper::{Answer, InTurn, Policy, Refusal, Request, SaveMode, SyncPolicy};
 
 use crate::disk::{Faults, SimDisk};
-use crate::machine::Machine;
+use crate::machine::{Machine, Thread};
 use crate::model::State;
 use crate::promises::Promises;
 use crate::workload;
@@ -278,11 +278,12 @@ impl Life<'_> {
         drop(surroundings);
         match thread {
             None => self.machine.advance_io(io_index),
-            Some(Some(core)) => {
-                self.machine.turn(core);
+            Some(Thread::Guest(shard)) => self.machine.turn_as_guest(shard, self.random.bool()),
+            Some(Thread::Core(core)) => {
+                self.machine.turn(core, self.random.bool());
                 self.read_replies(core)?;
             }
-            Some(None) => {
+            Some(Thread::Keeper) => {
                 if self.machine.keeper.step()? {
                     self.machine.world.ring(Listener::Keeper);
                 }

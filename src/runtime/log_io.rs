@@ -1,25 +1,15 @@
 //! Carries out the log's I/O requests through glommio.
-//!
-//! The exception is a small write while the disk has nothing else of ours to do. io_uring hands a
-//! buffered write to a kernel worker, and that hop costs far more than copying a few frames into the
-//! page cache. Such a write can block the core if the disk stalls, so a slow one turns this off for
-//! a while.
 
 use std::io;
 use std::os::fd::{FromRawFd, IntoRawFd};
 use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Poll};
-use std::time::{Duration, Instant};
 
 use glommio::GlommioError;
 use glommio::io::BufferedFile;
 use shardkeep_aof::{Generation, IoKind, IoRequest};
 use shardkeep_engine::{IoResult, ShardRunner};
-
-const DIRECT_WRITE_BYTES: usize = 16 * 1024;
-const SLOW_DIRECT_WRITE: Duration = Duration::from_millis(20);
-const PAUSE_AFTER_SLOW_WRITE: Duration = Duration::from_secs(10);
 
 /// Closing a file has no result to report.
 type Operation = Pin<Box<dyn Future<Output = Option<(Generation, IoResult)>>>>;
@@ -29,7 +19,6 @@ pub(super) struct LogIo {
     files: Vec<(Generation, Rc<BufferedFile>)>,
     operations: Vec<Operation>,
     finished: Vec<(Generation, IoResult)>,
-    last_slow_write: Option<Instant>,
 }
 
 /// The system's own error, without the text that glommio wraps it in.
@@ -46,11 +35,8 @@ impl LogIo {
     }
 
     pub(super) fn start_all(&mut self, runner: &mut ShardRunner) {
+        runner.write_directly();
         while let Some(request) = runner.next_io() {
-            if let Some(result) = self.write_directly(&request) {
-                runner.finish_io(request.generation, IoResult::Wrote(result));
-                continue;
-            }
             let (generation, file) = (request.generation, self.file_for(&request));
             self.operations.push(Box::pin(async move {
                 Some((generation, perform(file, request.kind).await))
@@ -65,22 +51,6 @@ impl LogIo {
             // Its bytes are synced or no longer needed, so an error here loses nothing.
             self.operations.push(Box::pin(async move { file.close().await.ok().and(None) }));
         }
-    }
-
-    fn write_directly(&mut self, request: &IoRequest) -> Option<io::Result<usize>> {
-        let (IoKind::Write { offset, bytes }, start) = (&request.kind, Instant::now()) else {
-            return None;
-        };
-        let is_paused =
-            self.last_slow_write.is_some_and(|slow| start - slow < PAUSE_AFTER_SLOW_WRITE);
-        if bytes.len() > DIRECT_WRITE_BYTES || !self.is_idle() || is_paused {
-            return None;
-        }
-        let result = request.file.write_at(bytes, *offset).map_err(|error| error.source);
-        if start.elapsed() > SLOW_DIRECT_WRITE {
-            self.last_slow_write = Some(Instant::now());
-        }
-        Some(result)
     }
 
     fn file_for(&mut self, request: &IoRequest) -> io::Result<Rc<BufferedFile>> {

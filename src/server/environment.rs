@@ -84,7 +84,7 @@ impl Environment for Host {
     #[inline]
     fn ring(&self, listener: Listener) {
         match listener {
-            Listener::Core(shard) => self.doorbells[shard.index()].ring(),
+            Listener::Core(shard) | Listener::Shard(shard) => self.doorbells[shard.index()].ring(),
             Listener::Keeper => self.keeper_bell.ring(),
             Listener::Feeder => self.feeder_bell.ring(),
             Listener::Link => self.link_bell.ring(),

@@ -57,9 +57,8 @@ pub(crate) struct ParsedHeader {
 }
 
 impl FrameHeader {
-    /// Appends the frame that will lie at `offset` of segment `id`.
+    /// Appends the header line of the frame that will lie at `offset` of segment `id`.
     pub(crate) fn encode(&self, out: &mut Vec<u8>, id: &SegmentId, offset: u64, body: &[u8]) {
-        out.reserve(MAX_LINE_BYTES + body.len());
         let start = out.len();
         out.extend_from_slice(FRAME_MARK);
         let Self { ticket, time_ms, parts, synced } = *self;
@@ -70,7 +69,6 @@ impl FrameHeader {
         let checksum = id.checksum(offset, &out[start..], body);
         out.extend_from_slice(&checksum);
         out.extend_from_slice(b"\r\n");
-        out.extend_from_slice(body);
     }
 
     pub(crate) fn parse(bytes: &[u8]) -> Option<ParsedHeader> {

@@ -16,6 +16,7 @@ mod recovery;
 mod repair;
 mod retired;
 mod unit;
+mod unwritten;
 mod writer;
 
 pub use body::{BodyReader, Effect, FrameBody, Origin, Position};
@@ -30,4 +31,4 @@ pub use reader::{GenerationReader, SegmentReader};
 pub use recovery::{Kept, Survey, Tail, survey};
 pub use repair::{Loss, Repair};
 pub use unit::Unit;
-pub use writer::{Fault, IoKind, IoRequest, LogWriter, Progress, Segment};
+pub use writer::{Fault, IoKind, IoRequest, LogWriter, Progress, Segment, SyncRule};

@@ -10,13 +10,13 @@ use std::sync::Arc;
 
 use shardkeep_disk::File;
 
+use crate::unwritten::{COPIED_BYTES, Unwritten};
 use crate::{FrameHeader, Generation, SegmentId, WriteTicket};
 
 /// At least this much disk space is held ahead of the log, so that a full disk shows before a
 /// write that was already applied fails.
 const RESERVE_BYTES: u64 = 4 << 20;
 const RETRY_AFTER_MS: u64 = 100;
-const KEPT_BUFFER_BYTES: usize = 4 << 20;
 
 /// A new segment, with its header line written and synced.
 pub struct Segment {
@@ -41,6 +41,18 @@ pub enum IoKind {
     Reserve { size: u64 },
 }
 
+/// When written frames are synced.
+#[derive(Debug, Clone, Copy)]
+pub enum SyncRule {
+    Every {
+        ms: u64,
+    },
+    /// Something waits for a sync.
+    Now,
+    /// Everything does, so a few frames need not be written before their sync can start.
+    Always,
+}
+
 /// Why the log cannot take more writes.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Fault {
@@ -59,8 +71,8 @@ pub struct Progress {
 struct OpenSegment {
     id: SegmentId,
     file: Arc<dyn File>,
-    /// The bytes from `written_size` on. They stay here until a write of them succeeds.
-    unwritten: Vec<u8>,
+    /// The bytes from `written_size` on.
+    unwritten: Unwritten,
     written_size: u64,
     reserved_size: u64,
     appended: WriteTicket,
@@ -93,7 +105,7 @@ impl LogWriter {
         self.segments.extend(next.map(|Segment { id, file, size }| OpenSegment {
             id,
             file,
-            unwritten: Vec::new(),
+            unwritten: Unwritten::default(),
             written_size: size,
             reserved_size: 0,
             appended: self.appended,
@@ -110,28 +122,43 @@ impl LogWriter {
         }));
     }
 
-    /// Adds a frame, and returns its size.
-    pub fn append(&mut self, header: &FrameHeader, body: &[u8]) -> usize {
+    /// Adds a frame, and returns a buffer for the next body.
+    pub fn append(&mut self, header: &FrameHeader, body: Vec<u8>) -> Vec<u8> {
         let segment = self.segments.back_mut().expect("effects are kept only while a log is on");
-        let before = segment.unwritten.len();
-        let offset = segment.written_size + before as u64;
-        header.encode(&mut segment.unwritten, &segment.id, offset, body);
+        let offset = segment.written_size + segment.unwritten.len() as u64;
+        header.encode(segment.unwritten.tail(), &segment.id, offset, &body);
         (segment.appended, self.appended) = (header.ticket, header.ticket);
-        segment.unwritten.len() - before
+        segment.unwritten.push(body)
     }
 
-    /// The next I/O to start. Written frames are synced at once if `sync_now`, and otherwise
-    /// every `sync_interval_ms`. `now_ms` is a monotonic clock.
-    pub fn next_io(
-        &mut self,
-        now_ms: u64,
-        sync_now: bool,
-        sync_interval_ms: u64,
-    ) -> Option<IoRequest> {
+    /// The next I/O to start. `now_ms` is a monotonic clock.
+    pub fn next_io(&mut self, now_ms: u64, rule: SyncRule) -> Option<IoRequest> {
         self.segments.iter_mut().find_map(|segment| {
-            let kind = segment.next_io(now_ms, sync_now, sync_interval_ms)?;
+            let kind = segment.begin(segment.due(now_ms, rule)?, now_ms);
             Some(IoRequest { generation: segment.id.generation, file: segment.file.clone(), kind })
         })
+    }
+
+    /// Whether [`Self::next_io`] has a request.
+    pub fn wants_io(&self, now_ms: u64, rule: SyncRule) -> bool {
+        self.segments.iter().any(|segment| segment.due(now_ms, rule).is_some())
+    }
+
+    /// Writes on the spot, if there is little to write and no I/O is in flight that it could get
+    /// stuck behind. Returns whether it tried.
+    pub fn write_directly(&mut self, now_ms: u64) -> bool {
+        let [segment] = self.segments.make_contiguous() else { return false };
+        let is_idle =
+            segment.writing.is_none() && segment.syncing.is_none() && segment.reserving.is_none();
+        let bytes = segment.unwritten.as_slice().unwrap_or_default();
+        if !(1..=COPIED_BYTES).contains(&bytes.len()) || !is_idle || segment.write_error.is_some() {
+            return false;
+        }
+        segment.writing = Some((bytes.len(), segment.appended));
+        let result = segment.file.write_at(bytes, segment.written_size);
+        let generation = segment.id.generation;
+        self.wrote(generation, result.map_err(|error| error.source), now_ms);
+        true
     }
 
     pub fn wrote(&mut self, generation: Generation, result: io::Result<usize>, now_ms: u64) {
@@ -141,8 +168,7 @@ impl LogWriter {
             result.and_then(|n| if n == 0 { Err(ErrorKind::WriteZero.into()) } else { Ok(n) });
         match result {
             Ok(written) => {
-                segment.unwritten.drain(..written);
-                segment.unwritten.shrink_to(KEPT_BUFFER_BYTES);
+                segment.unwritten.consume(written);
                 segment.written_size += written as u64;
                 if written == len {
                     segment.write_error = None;
@@ -240,37 +266,57 @@ fn is_out_of_space(error: &io::Error) -> bool {
     )
 }
 
+enum Due {
+    Write,
+    Sync,
+    Reserve,
+}
+
 impl OpenSegment {
-    fn next_io(&mut self, now_ms: u64, sync_now: bool, interval_ms: u64) -> Option<IoKind> {
+    fn due(&self, now_ms: u64, rule: SyncRule) -> Option<Due> {
+        let (may_retry, waiting) = (now_ms >= self.retry_at_ms, self.unwritten.len());
+        let can_wait =
+            matches!(rule, SyncRule::Always) && self.syncing.is_some() && waiting <= COPIED_BYTES;
+        // Writes go on after a failed sync: those that were let in before it showed are owed a reply.
+        if self.writing.is_none()
+            && waiting > 0
+            && !can_wait
+            && (self.write_error.is_none() || may_retry)
+        {
+            return Some(Due::Write);
+        }
         if self.sync_error.is_some() {
             return None;
         }
-        let may_retry = now_ms >= self.retry_at_ms;
-        if self.writing.is_none()
-            && !self.unwritten.is_empty()
-            && (self.write_error.is_none() || may_retry)
+        let is_sync_due = match rule {
+            SyncRule::Every { ms } => now_ms.saturating_sub(self.sync_started_ms) >= ms,
+            SyncRule::Now | SyncRule::Always => true,
+        };
+        if self.syncing.is_none()
+            && self.progress.synced < self.progress.written
+            && (is_sync_due || self.closed)
         {
-            self.writing = Some((self.unwritten.len(), self.appended));
-            return Some(IoKind::Write {
-                offset: self.written_size,
-                bytes: self.unwritten.clone(),
-            });
+            return Some(Due::Sync);
         }
-        if self.syncing.is_none() && self.progress.synced < self.progress.written {
-            let is_due = now_ms.saturating_sub(self.sync_started_ms) >= interval_ms;
-            if is_due || self.closed || sync_now {
-                self.syncing = Some(self.progress.written);
-                self.sync_started_ms = now_ms;
-                return Some(IoKind::Sync);
+        let is_short = self.reserved_size < self.written_size + waiting as u64 + RESERVE_BYTES;
+        (is_short && self.reserving.is_none() && may_retry && !self.closed).then_some(Due::Reserve)
+    }
+
+    fn begin(&mut self, due: Due, now_ms: u64) -> IoKind {
+        match due {
+            Due::Write => {
+                self.writing = Some((self.unwritten.len(), self.appended));
+                IoKind::Write { offset: self.written_size, bytes: self.unwritten.to_vec() }
+            }
+            Due::Sync => {
+                (self.syncing, self.sync_started_ms) = (Some(self.progress.written), now_ms);
+                IoKind::Sync
+            }
+            Due::Reserve => {
+                let size = self.written_size + self.unwritten.len() as u64 + 2 * RESERVE_BYTES;
+                self.reserving = Some(size);
+                IoKind::Reserve { size }
             }
         }
-        let size = self.written_size + self.unwritten.len() as u64;
-        let is_short = self.reserved_size < size + RESERVE_BYTES;
-        if is_short && self.reserving.is_none() && may_retry && !self.closed {
-            let size = size + 2 * RESERVE_BYTES;
-            self.reserving = Some(size);
-            return Some(IoKind::Reserve { size });
-        }
-        None
     }
 }

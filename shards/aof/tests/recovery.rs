@@ -50,14 +50,14 @@ impl Log {
     fn append(&mut self, shard: usize, ticket: u64, parts: u16, synced: u64) {
         let (ticket, synced) = (WriteTicket(ticket), WriteTicket(synced));
         let header = FrameHeader { ticket, time_ms: 5, parts, synced };
-        self.writers[shard].append(&header, b"*1\r\n$4\r\n#F x\r\n");
+        self.writers[shard].append(&header, b"*1\r\n$4\r\n#F x\r\n".to_vec());
     }
 
     /// Appends and writes a frame, five bytes at a time.
     fn write(&mut self, shard: usize, ticket: u64, parts: u16, synced: u64) {
         self.append(shard, ticket, parts, synced);
         let writer = &mut self.writers[shard];
-        while let Some(IoRequest { generation, file, kind }) = writer.next_io(0, true, 1000) {
+        while let Some(IoRequest { generation, file, kind }) = writer.next_io(0, SyncRule::Now) {
             match kind {
                 IoKind::Write { offset, bytes } => {
                     let written = file.write_at(&bytes[..bytes.len().min(5)], offset).unwrap();
@@ -168,11 +168,11 @@ fn a_full_disk_keeps_the_bytes_and_retries() {
     let mut log = Log::new();
     log.append(0, 1, 1, 0);
     let writer = &mut log.writers[0];
-    let first = writer.next_io(0, false, 1000).unwrap().kind;
+    let first = writer.next_io(0, SyncRule::Every { ms: 1000 }).unwrap().kind;
     writer.wrote(GENERATION, Err(ErrorKind::StorageFull.into()), 0);
     assert!(writer.fault().is_some_and(|fault| !fault.needs_rewrite));
-    assert!(writer.next_io(1, false, 1000).is_none());
-    let again = writer.next_io(500, false, 1000).unwrap().kind;
+    assert!(writer.next_io(1, SyncRule::Every { ms: 1000 }).is_none());
+    let again = writer.next_io(500, SyncRule::Every { ms: 1000 }).unwrap().kind;
     assert_eq!(format!("{first:?}"), format!("{again:?}"));
     writer.wrote(GENERATION, Ok(writer.unwritten_bytes()), 500);
     assert_eq!((writer.fault(), writer.progress(GENERATION).written), (None, WriteTicket(1)));
@@ -183,11 +183,11 @@ fn a_failed_sync_is_never_retried_and_only_a_new_base_ends_it() {
     let mut log = Log::new();
     log.append(0, 1, 1, 0);
     let writer = &mut log.writers[0];
-    writer.next_io(0, true, 1000).unwrap();
+    writer.next_io(0, SyncRule::Now).unwrap();
     writer.wrote(GENERATION, Ok(writer.unwritten_bytes()), 0);
-    assert!(matches!(writer.next_io(0, true, 1000).unwrap().kind, IoKind::Sync));
+    assert!(matches!(writer.next_io(0, SyncRule::Now).unwrap().kind, IoKind::Sync));
     writer.synced(GENERATION, Err(io::Error::other("EIO")));
-    assert!(writer.next_io(9_000, true, 1000).is_none());
+    assert!(writer.next_io(9_000, SyncRule::Now).is_none());
 
     log.start_generation(Generation(2));
     log.write(0, 2, 1, 0);
@@ -195,6 +195,19 @@ fn a_failed_sync_is_never_retried_and_only_a_new_base_ends_it() {
     assert_eq!(writer.progress(GENERATION).synced, WriteTicket(0));
     assert!(writer.fault().is_some_and(|fault| fault.needs_rewrite));
     assert_eq!((writer.progress(Generation(2)).synced, writer.fault()), (WriteTicket(2), None));
+}
+
+#[test]
+fn a_frame_that_was_on_its_way_when_a_sync_failed_is_still_written() {
+    let mut log = Log::new();
+    log.append(0, 1, 1, 0);
+    assert!(log.writers[0].write_directly(0));
+    assert!(matches!(log.writers[0].next_io(0, SyncRule::Now).unwrap().kind, IoKind::Sync));
+    log.writers[0].synced(GENERATION, Err(io::Error::other("EIO")));
+
+    log.write(0, 2, 1, 0);
+    let progress = log.writers[0].progress(GENERATION);
+    assert_eq!((progress.written, progress.synced), (WriteTicket(2), WriteTicket(0)));
 }
 
 #[test]

@@ -6,12 +6,20 @@ use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 use shardkeep_aof::{Segment, ShardId};
-use shardkeep_commands::{Caller, Command, Flags, Merge, Settings, Shard, ShardSet, Waiter, Watch};
+use shardkeep_commands::{
+    Caller, Command, Flags, Group, Merge, Settings, Shard, ShardSet, Waiter, Watch,
+};
 use shardkeep_resp::{Args, CommandList};
 use shardkeep_store::Keyspace;
 
+use crate::Listener;
+use crate::ledger::{Outcome, Seal, Whom};
+
 /// A buffer that has grown past this is not reused.
 const KEPT_BYTES: usize = 4 << 20;
+/// Up to here, running a batch's parts costs a core less than waking the others for them.
+const LIGHT_CALLS: usize = 64;
+const LIGHT_BYTES: usize = 16 * 1024;
 
 pub(crate) enum Work {
     Command {
@@ -40,6 +48,7 @@ pub struct BatchBuilder {
     pub(crate) callers: Vec<Caller>,
     pub(crate) may_write: bool,
     pub(crate) may_block: bool,
+    pub(crate) has_script: bool,
     /// The commands are a primary's.
     pub(crate) is_relayed: bool,
     transaction: Option<u32>,
@@ -63,6 +72,7 @@ impl BatchBuilder {
     pub fn call(&mut self, command: &'static Command, args: Args<'_>) {
         self.may_write |= command.may_write() || command.flags.contains(Flags::BLOCKING);
         self.may_block |= command.flags.contains(Flags::BLOCKING);
+        self.has_script |= matches!(command.group, Group::Scripting);
         let args = self.commands.push(args) as u32;
         self.push(Work::Command { command, args });
     }
@@ -111,7 +121,7 @@ impl BatchBuilder {
         self.commands.clear();
         self.calls.clear();
         self.callers.clear();
-        Self { may_write: false, may_block: false, ..self }
+        Self { may_write: false, may_block: false, has_script: false, ..self }
     }
 }
 
@@ -207,10 +217,30 @@ pub(crate) struct Batch {
     /// Who reads the replies.
     pub(crate) origin: Option<ShardId>,
     pub(crate) parts_left: AtomicUsize,
+    /// Gathered from the parts, and taken to the ledger by the last of them.
+    pub(crate) outcome: Mutex<Outcome>,
+    /// If it may write.
+    pub(crate) seal: Option<Arc<Seal>>,
+}
+
+impl Batch {
+    /// Whether any core may run its parts.
+    #[inline]
+    pub(crate) fn is_light(&self) -> bool {
+        let BatchBuilder { calls, commands, .. } = &self.requests;
+        self.origin.is_some() && calls.len() <= LIGHT_CALLS && commands.encoded_len() <= LIGHT_BYTES
+    }
+
+    /// Whom to ring when a shard has something to do for this batch.
+    pub(crate) fn worker(&self) -> Whom {
+        if self.is_light() { Listener::Shard } else { Listener::Core }
+    }
 }
 
 impl Plan {
-    pub(crate) fn part_count(&self) -> usize {
-        self.parts.iter().filter(|part| !part.steps.is_empty()).count()
+    /// Those that have a part.
+    pub(crate) fn shards(&self) -> impl Iterator<Item = ShardId> {
+        let all = ShardId::all(self.parts.len()).zip(&self.parts);
+        all.filter(|(_, part)| !part.steps.is_empty()).map(|(shard, _)| shard)
     }
 }

@@ -7,6 +7,8 @@ use shardkeep_store::Garbage;
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Listener {
     Core(ShardId),
+    /// A shard has a little work. Its core can do it, or any other as a guest.
+    Shard(ShardId),
     /// The thread that writes snapshots and manifests.
     Keeper,
     /// The thread that turns the feed into the replicas' stream.

@@ -1,27 +1,40 @@
 //! What the cores share: the ledger behind one lock, and copies of its state to read without it.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 
+use std::time::Instant;
+
 use parking_lot::{Mutex, RwLock};
-use shardkeep_aof::{Fault, Generation, ShardId, WriteTicket};
+use shardkeep_aof::{Fault, Generation, ShardId, SyncRule, WriteTicket};
 use shardkeep_commands::Settings;
+use smallvec::SmallVec;
 
 use crate::batch::{Batch, BatchBuilder, Chore, Cut, Part, Plan, Step};
 use crate::feed::FeedGauges;
-use crate::ledger::{Ledger, Mailbox};
+use crate::inbox::{Delivery, Inbox, Place, Stamp};
+use crate::ledger::{CommittedEvents, Ledger, Seal};
 use crate::memory::Debts;
 use crate::route::Router;
 use crate::{
     Durability, Environment, InFlight, Listener, LogPoints, ShardReport, SnapshotQueue, Ticket,
+    Traffic,
 };
+
+/// One hold of the ledger in this many is timed. It is prime, so as to meet every kind.
+const TIMED_HOLDS: u64 = 31;
+
+type Places = SmallVec<[(ShardId, Place); 8]>;
 
 /// Keeps neighbouring shards' state off each other's cache lines.
 #[derive(Default)]
 #[repr(align(128))]
 pub(crate) struct PerShard {
-    has_mail: AtomicBool,
+    has_parts: AtomicBool,
+    has_events: AtomicBool,
+    inbox: Mutex<Inbox<Delivery>>,
     pub(crate) report: Mutex<ShardReport>,
 }
 
@@ -87,23 +100,25 @@ impl Hub {
     /// Changes the ledger, and then wakes those whom the change concerns.
     pub(crate) fn update<T>(&self, change: impl FnOnce(&mut Ledger) -> T) -> T {
         let mut ledger = self.ledger.lock();
+        ledger.traffic.holds += 1;
+        let start = ledger.traffic.holds.is_multiple_of(TIMED_HOLDS).then(Instant::now);
         let result = change(&mut ledger);
-        // Mail shows first: whoever has seen a reply must find the events that came with it.
-        ledger
-            .mailed
-            .iter()
-            .for_each(|shard| self.shards[shard.index()].has_mail.store(true, Release));
+        let notices = std::mem::take(&mut ledger.notices);
+        // Events show first: whoever has seen a reply must find those that came with it.
+        for core in &notices.with_events {
+            self.shards[core.index()].has_events.store(true, Release);
+        }
         if ledger.feed.uncounted_bytes > 0 {
             let bytes = std::mem::take(&mut ledger.feed.uncounted_bytes);
             self.feed.waiting_bytes.fetch_add(bytes, Release);
         }
         self.committed.store(ledger.committed.0, Release);
         self.sync_demanded.store(ledger.sync_demands > 0, Release);
-        let (mailed, woken) =
-            (std::mem::take(&mut ledger.mailed), std::mem::take(&mut ledger.woken));
+        if let Some(start) = start {
+            ledger.traffic.held_nanos += start.elapsed().as_nanos() as u64 * TIMED_HOLDS;
+        }
         drop(ledger);
-        mailed.into_iter().for_each(|shard| self.environment.ring(Listener::Core(shard)));
-        woken.into_iter().for_each(|listener| self.environment.ring(listener));
+        notices.listeners().for_each(|listener| self.environment.ring(listener));
         result
     }
 
@@ -112,19 +127,39 @@ impl Hub {
             .for_each(|shard| self.environment.ring(Listener::Core(shard)));
     }
 
-    /// Moves a shard's mail to the end of `into`.
-    pub(crate) fn collect_mail(&self, shard: ShardId, into: &mut Mailbox) {
-        let has_mail = &self.shards[shard.index()].has_mail;
-        if has_mail.load(Acquire) {
-            let mailbox = &mut self.ledger.lock().mailboxes[shard.index()];
-            has_mail.store(false, Relaxed);
-            into.parts.append(&mut mailbox.parts);
-            into.seals.append(&mut mailbox.seals);
-            into.events.append(&mut mailbox.events);
+    /// Moves the parts that have arrived for `shard` to the end of `into`.
+    pub(crate) fn collect_parts(&self, shard: ShardId, into: &mut VecDeque<Delivery>) {
+        let PerShard { has_parts, inbox, .. } = &self.shards[shard.index()];
+        if has_parts.load(Acquire) {
+            let mut inbox = inbox.lock();
+            has_parts.store(false, Relaxed);
+            into.extend(std::iter::from_fn(|| inbox.pop()));
         }
     }
 
-    /// The ticket step: gives the batch its place in the order, and queues all its parts at once.
+    /// The events that have committed, for the clients of `core`.
+    pub fn take_events(&self, core: ShardId) -> CommittedEvents {
+        let has_events = &self.shards[core.index()].has_events;
+        if !has_events.load(Acquire) {
+            return Vec::new();
+        }
+        let mut ledger = self.ledger.lock();
+        has_events.store(false, Relaxed);
+        std::mem::take(&mut ledger.events[core.index()])
+    }
+
+    fn deliver(&self, batch: &Arc<Batch>, stamp: Stamp, places: Places) {
+        for (shard, place) in places {
+            let PerShard { has_parts, inbox, .. } = &self.shards[shard.index()];
+            let mut inbox = inbox.lock();
+            inbox.put(place, Delivery { batch: batch.clone(), stamp });
+            has_parts.store(true, Release);
+            drop(inbox);
+            self.environment.ring(batch.worker()(shard));
+        }
+    }
+
+    /// The ticket step: gives the batch its place in the order, and each part its place in a queue.
     pub fn submit(self: &Arc<Self>, origin: ShardId, mut requests: BatchBuilder) -> InFlight {
         let router = Router { shard_count: self.shard_count(), origin, widened: &[] };
         let plan = router.plan(&mut requests);
@@ -140,25 +175,32 @@ impl Hub {
         listener: Listener,
         then: impl FnOnce(&mut Ledger),
     ) -> InFlight {
-        let wall_ms = self.environment.wall_ms();
-        self.update(|ledger| {
+        let (wall_ms, mut places) = (self.environment.wall_ms(), places_for(&batch.plan));
+        let (stamp, claims) = self.update(|ledger| {
             let (claims, widened) = ledger.claims.admit(self, &batch.requests);
             if !widened.is_empty() {
                 let batch = Arc::get_mut(&mut batch).expect("it is not shared yet");
                 batch.plan = Router { widened: &widened, ..router }.plan(&mut batch.requests);
-                batch.parts_left = batch.plan.part_count().into();
+                places = places_for(&batch.plan);
+                batch.parts_left = places.len().into();
             }
             ledger.clock_ms = ledger.clock_ms.max(wall_ms);
             if batch.requests.may_write {
-                ledger.open_ticket(batch.parts_left.load(Relaxed), ledger.durability);
+                ledger.open_ticket(!places.is_empty(), ledger.durability);
             }
-            ledger.deliver(&batch);
-            let ticket = ledger.await_newest(Some(listener));
+            let stamp = ledger.place(&mut places);
+            ledger.traffic.batches += 1;
+            ledger.traffic.messages += places.len() as u64 + 1;
+            ledger.await_newest(Some(listener));
             then(ledger);
-            // A ticket without parts has run already, and no shard will say so.
-            ledger.advance();
-            InFlight { ticket, batch, claims }
-        })
+            if places.is_empty() {
+                // It has run already, and no shard will say so.
+                ledger.advance();
+            }
+            (stamp, claims)
+        });
+        self.deliver(&batch, stamp, places);
+        InFlight { ticket: stamp.ticket, batch, claims }
     }
 
     pub(crate) fn batch(
@@ -167,15 +209,18 @@ impl Hub {
         plan: Plan,
         origin: Option<ShardId>,
     ) -> Arc<Batch> {
-        let (parts_left, settings) = (plan.part_count().into(), self.settings());
-        Arc::new(Batch { requests, plan, settings, origin, parts_left })
+        let (parts_left, settings) = (plan.shards().count().into(), self.settings());
+        let (outcome, seal) = Default::default();
+        let mut batch = Batch { requests, plan, settings, origin, parts_left, outcome, seal };
+        batch.seal = batch.requests.may_write.then(|| Arc::new(Seal::new(batch.worker())));
+        Arc::new(batch)
     }
 
-    /// Takes a ticket for some shards' chores. `open` opens it, given the number of parts.
+    /// Takes a ticket for some shards' chores. `open` opens it.
     fn submit_chores<T>(
         &self,
         chores: impl IntoIterator<Item = (ShardId, Chore)>,
-        open: impl FnOnce(&mut Ledger, usize) -> T,
+        open: impl FnOnce(&mut Ledger) -> T,
     ) -> T {
         let mut plan = Plan::default();
         plan.parts.resize_with(self.shard_count(), Part::default);
@@ -185,18 +230,17 @@ impl Hub {
         let mut requests = BatchBuilder::default();
         requests.may_write = true;
         let (batch, wall_ms) = (self.batch(requests, plan, None), self.environment.wall_ms());
-        self.update(|ledger| {
+        let mut places = places_for(&batch.plan);
+        let (result, stamp) = self.update(|ledger| {
             ledger.clock_ms = ledger.clock_ms.max(wall_ms);
-            let result = open(ledger, batch.parts_left.load(Relaxed));
-            ledger.deliver(&batch);
-            result
-        })
+            (open(ledger), ledger.place(&mut places))
+        });
+        self.deliver(&batch, stamp, places);
+        result
     }
 
     pub(crate) fn submit_chore(&self, shard: ShardId, chore: Chore) {
-        self.submit_chores([(shard, chore)], |ledger, parts| {
-            ledger.open_ticket(parts, ledger.durability)
-        });
+        self.submit_chores([(shard, chore)], |ledger| ledger.open_ticket(true, ledger.durability));
     }
 
     /// A ticket on all shards, with one [`Cut`] for each. The keeper is rung when it is sealed and
@@ -215,8 +259,8 @@ impl Hub {
         then: impl FnOnce(&mut Ledger) -> T,
     ) -> (Ticket, T) {
         let chores = cuts.into_iter().map(|cut| Chore::Cut(Box::new(Mutex::new(cut))));
-        self.submit_chores(ShardId::all(self.shard_count()).zip(chores), |ledger, parts| {
-            ledger.open_ticket(parts, if is_last { Durability::Synced } else { ledger.durability });
+        self.submit_chores(ShardId::all(self.shard_count()).zip(chores), |ledger| {
+            ledger.open_ticket(true, if is_last { Durability::Synced } else { ledger.durability });
             let ticket = ledger.await_newest(Some(Listener::Keeper));
             ledger.cut = (ticket, None);
             ledger.last_allowed = is_last.then_some(ticket);
@@ -240,7 +284,7 @@ impl Hub {
     /// A ticket that commits once everything before it is synced, whatever the policy.
     pub fn sync_barrier(&self, listener: Listener) -> Ticket {
         let ticket = self.update(|ledger| {
-            ledger.open_ticket(0, Durability::Synced);
+            ledger.open_ticket(false, Durability::Synced);
             let ticket = ledger.await_newest(Some(listener));
             ledger.advance();
             ticket
@@ -261,9 +305,12 @@ impl Hub {
         self.sync_interval_ms.store(interval_ms, Relaxed);
     }
 
-    /// Whether written frames are to be synced at once, and how often otherwise.
-    pub(crate) fn sync_policy(&self) -> (bool, u64) {
-        (self.sync_demanded.load(Acquire), self.sync_interval_ms.load(Relaxed))
+    pub(crate) fn sync_rule(&self) -> SyncRule {
+        match (self.sync_demanded.load(Acquire), self.is_always.load(Relaxed)) {
+            (true, true) => SyncRule::Always,
+            (true, false) => SyncRule::Now,
+            (false, _) => SyncRule::Every { ms: self.sync_interval_ms.load(Relaxed) },
+        }
     }
 
     /// Continues the numbering and the clock of a log that was loaded.
@@ -326,8 +373,23 @@ impl Hub {
         }
     }
 
+    /// Since the start.
+    pub fn traffic(&self) -> Traffic {
+        self.ledger.lock().traffic
+    }
+
+    /// How long the oldest frame that is not synced has waited, or 0.
+    pub fn oldest_unsynced_age_ms(&self) -> u64 {
+        let since_ms = self.shards.iter().filter_map(|it| it.report.lock().unsynced_since_ms).min();
+        since_ms.map_or(0, |since_ms| self.environment.monotonic_ms() - since_ms)
+    }
+
     /// Each shard as of its last part.
     pub fn reports(&self) -> Vec<ShardReport> {
         self.shards.iter().map(|shard| shard.report.lock().clone()).collect()
     }
+}
+
+fn places_for(plan: &Plan) -> Places {
+    plan.shards().map(|shard| (shard, 0)).collect()
 }

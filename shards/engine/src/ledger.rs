@@ -4,18 +4,30 @@
 //! effects, so only then does it get a write ticket, and only if some had. That keeps write tickets
 //! dense without logging anything for parts that changed nothing. It *commits* once every frame up
 //! to it is written, or synced if it was issued under `always`.
+//!
+//! All cores share this behind one lock, so it hears of a ticket only from the last part to run and
+//! the last frame to be written, whatever the number of shards.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
+use std::sync::{Arc, OnceLock};
 
-use shardkeep_aof::{FrameHeader, Position, Progress, ShardId, WriteTicket};
+use shardkeep_aof::{FrameHeader, ShardId, WriteTicket};
 use shardkeep_commands::Event;
 use smallvec::SmallVec;
 
-use crate::Listener;
-use crate::batch::Batch;
 use crate::claims::Claims;
 use crate::feed::{Fed, Feed};
+use crate::inbox::{Place, Stamp};
+use crate::part::Events;
+use crate::{Listener, Traffic};
+
+pub(crate) type Shards = SmallVec<[ShardId; 8]>;
+/// Says whom to ring for a shard.
+pub(crate) type Whom = fn(ShardId) -> Listener;
+/// Committed, in ticket order.
+pub type CommittedEvents = Vec<(Ticket, Arc<[Event]>)>;
 
 /// A place in the one order. A batch that only reads shares the ticket before it.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -37,46 +49,73 @@ pub struct LogPoints {
     pub synced: WriteTicket,
 }
 
-pub(crate) struct Delivery {
-    pub(crate) batch: Arc<Batch>,
-    pub(crate) ticket: Ticket,
-    pub(crate) now_ms: i64,
-    /// Its effects go to the replicas.
-    pub(crate) is_fed: bool,
+/// What a ticket's parts left behind.
+#[derive(Default)]
+pub(crate) struct Outcome {
+    /// The shards that have a frame.
+    pub(crate) framed: Shards,
+    pub(crate) events: Events,
+    /// The effects for the feed.
+    pub(crate) bodies: Vec<Vec<u8>>,
 }
 
-#[derive(Default)]
-pub(crate) struct Mailbox {
-    pub(crate) parts: VecDeque<Delivery>,
-    /// The headers for this shard's unsealed frames, in order.
-    pub(crate) seals: Vec<FrameHeader>,
-    /// Committed, in ticket order.
-    pub(crate) events: Vec<(Ticket, Arc<[Event]>)>,
+/// What the ledger and a ticket's shards share of its frames.
+pub(crate) struct Seal {
+    header: OnceLock<FrameHeader>,
+    unwritten: AtomicUsize,
+    worker: Whom,
+}
+
+impl Seal {
+    /// `worker` says whom to ring for each frame, once it is sealed.
+    pub(crate) fn new(worker: Whom) -> Self {
+        Self { header: OnceLock::new(), unwritten: AtomicUsize::new(0), worker }
+    }
+
+    pub(crate) fn header(&self) -> Option<&FrameHeader> {
+        self.header.get()
+    }
+
+    /// True for the last frame, whose shard must then have the ledger advance.
+    pub(crate) fn count_written(&self) -> bool {
+        self.unwritten.fetch_sub(1, AcqRel) == 1
+    }
 }
 
 /// A ticket that has not committed.
 struct Open {
     now_ms: i64,
     durability: Durability,
-    parts_left: usize,
-    framed: SmallVec<[ShardId; 8]>,
+    has_run: bool,
+    frames: Option<(Shards, Arc<Seal>)>,
     /// Once it is sealed: the newest write ticket up to and including it.
     through: WriteTicket,
     wake: SmallVec<[Listener; 2]>,
-    events: Vec<(Position, Event)>,
+    events: Events,
     fed: Option<Fed>,
 }
 
-/// A shard's frames that are not written yet, and not synced yet.
+/// Who is to be rung once the lock is released.
 #[derive(Default)]
-struct Outstanding {
-    unwritten: VecDeque<WriteTicket>,
-    unsynced: VecDeque<WriteTicket>,
+pub(crate) struct Notices {
+    sealed: SmallVec<[(Shards, Whom); 2]>,
+    pub(crate) with_events: Shards,
+    woken: SmallVec<[Listener; 4]>,
+}
+
+impl Notices {
+    pub(crate) fn listeners(&self) -> impl Iterator<Item = Listener> {
+        let sealed =
+            self.sealed.iter().flat_map(|(shards, worker)| shards.iter().copied().map(worker));
+        let with_events = self.with_events.iter().copied().map(Listener::Core);
+        sealed.chain(with_events).chain(self.woken.iter().copied())
+    }
 }
 
 #[derive(Default)]
 pub(crate) struct Ledger {
-    pub(crate) mailboxes: Vec<Mailbox>,
+    /// For each core.
+    pub(crate) events: Vec<CommittedEvents>,
     pub(crate) claims: Claims,
     pub(crate) feed: Feed,
     pub(crate) durability: Durability,
@@ -89,35 +128,41 @@ pub(crate) struct Ledger {
     pub(crate) last_allowed: Option<Ticket>,
     /// How many open tickets wait for a sync.
     pub(crate) sync_demands: usize,
-    /// To be rung once the lock is released; those with mail, and the others.
-    pub(crate) mailed: SmallVec<[ShardId; 8]>,
-    pub(crate) woken: SmallVec<[Listener; 8]>,
+    pub(crate) notices: Notices,
+    pub(crate) traffic: Traffic,
     /// The tickets after `committed`. The first `sealed` of them are.
     open: VecDeque<Open>,
     sealed: usize,
-    outstanding: Vec<Outstanding>,
+    next_places: Vec<Place>,
+    /// The write tickets after `points.written`.
+    unwritten: VecDeque<Arc<Seal>>,
+    /// Each shard's oldest frame that is not synced, and the oldest of those.
+    unsynced: Vec<Option<WriteTicket>>,
+    oldest_unsynced: Option<WriteTicket>,
 }
 
 impl Ledger {
     pub(crate) fn new(shard_count: usize) -> Self {
-        let mut ledger = Self::default();
-        ledger.mailboxes.resize_with(shard_count, Mailbox::default);
-        ledger.outstanding.resize_with(shard_count, Outstanding::default);
-        ledger
+        Self {
+            events: vec![Vec::new(); shard_count],
+            next_places: vec![0; shard_count],
+            unsynced: vec![None; shard_count],
+            ..Self::default()
+        }
     }
 
     fn newest(&self) -> Ticket {
         Ticket(self.committed.0 + self.open.len() as u64)
     }
 
-    /// Opens the next ticket, for `parts` parts.
-    pub(crate) fn open_ticket(&mut self, parts: usize, durability: Durability) {
+    /// Opens the next ticket. One with parts waits for [`Self::ticket_ran`].
+    pub(crate) fn open_ticket(&mut self, has_parts: bool, durability: Durability) {
         self.sync_demands += usize::from(durability == Durability::Synced);
         self.open.push_back(Open {
             now_ms: self.clock_ms,
             durability,
-            parts_left: parts,
-            framed: SmallVec::new(),
+            has_run: !has_parts,
+            frames: None,
             through: WriteTicket::default(),
             wake: SmallVec::new(),
             events: Vec::new(),
@@ -140,72 +185,50 @@ impl Ledger {
         self.newest()
     }
 
-    /// Queues the parts of `batch` under the newest ticket.
-    pub(crate) fn deliver(&mut self, batch: &Arc<Batch>) {
-        let (ticket, now_ms, is_fed) = (self.newest(), self.clock_ms, self.feed.is_on);
-        for (shard, part) in ShardId::all(self.mailboxes.len()).zip(&batch.plan.parts) {
-            if !part.steps.is_empty() {
-                self.mailbox(shard).parts.push_back(Delivery {
-                    batch: batch.clone(),
-                    ticket,
-                    now_ms,
-                    is_fed,
-                });
-            }
+    /// Gives each of these parts its place in its shard's queue, under the newest ticket.
+    pub(crate) fn place(&mut self, parts: &mut [(ShardId, Place)]) -> Stamp {
+        for (shard, place) in parts {
+            let next = &mut self.next_places[shard.index()];
+            *place = std::mem::replace(next, next.wrapping_add(1));
         }
+        Stamp { ticket: self.newest(), now_ms: self.clock_ms, is_fed: self.feed.is_on }
     }
 
-    fn mailbox(&mut self, shard: ShardId) -> &mut Mailbox {
-        if !self.mailed.contains(&shard) {
-            self.mailed.push(shard);
-        }
-        &mut self.mailboxes[shard.index()]
-    }
-
-    pub(crate) fn part_ran(
-        &mut self,
-        ticket: Ticket,
-        framed: Option<ShardId>,
-        mut bodies: Vec<Vec<u8>>,
-        events: Vec<(Position, Event)>,
-    ) {
+    pub(crate) fn ticket_ran(&mut self, ticket: Ticket, outcome: Outcome, seal: Option<Arc<Seal>>) {
+        let Outcome { framed, events, bodies } = outcome;
         let open = &mut self.open[(ticket.0 - self.committed.0 - 1) as usize];
-        open.parts_left -= 1;
-        open.framed.extend(framed);
-        open.events.extend(events);
-        if !bodies.is_empty()
-            && let Fed::Effects(all) = open.fed.get_or_insert(Fed::Effects(Vec::new()))
-        {
-            all.append(&mut bodies);
+        (open.has_run, open.events) = (true, events);
+        open.frames = seal.filter(|_| !framed.is_empty()).map(|seal| (framed, seal));
+        if !bodies.is_empty() {
+            open.fed.get_or_insert(Fed::Effects(bodies));
         }
         self.advance();
     }
 
     /// Gives the events of a read a ticket of their own.
-    pub(crate) fn add_events(&mut self, events: Vec<(Position, Event)>) {
-        self.open_ticket(1, self.durability);
-        self.part_ran(self.newest(), None, Vec::new(), events);
+    pub(crate) fn add_events(&mut self, events: Events) {
+        self.open_ticket(true, self.durability);
+        self.ticket_ran(self.newest(), Outcome { events, ..Outcome::default() }, None);
     }
 
-    pub(crate) fn log_advanced(&mut self, shard: ShardId, progress: Progress) {
-        let Outstanding { unwritten, unsynced } = &mut self.outstanding[shard.index()];
-        unwritten.drain(..unwritten.partition_point(|ticket| *ticket <= progress.written));
-        unsynced.drain(..unsynced.partition_point(|ticket| *ticket <= progress.synced));
-        let point = |frames: fn(&Outstanding) -> &VecDeque<WriteTicket>| {
-            let oldest = self.outstanding.iter().filter_map(|shard| frames(shard).front()).min();
-            oldest.map_or(self.points.issued, |ticket| ticket.previous())
-        };
-        (self.points.written, self.points.synced) =
-            (point(|o| &o.unwritten), point(|o| &o.unsynced));
+    /// A shard must say this of a frame before it counts the frame as written.
+    pub(crate) fn set_oldest_unsynced(&mut self, shard: ShardId, ticket: Option<WriteTicket>) {
+        self.unsynced[shard.index()] = ticket;
+        self.oldest_unsynced = self.unsynced.iter().flatten().min().copied();
         self.advance();
     }
 
     pub(crate) fn advance(&mut self) {
-        while self.open.get(self.sealed).is_some_and(|open| open.parts_left == 0)
+        while self.open.get(self.sealed).is_some_and(|open| open.has_run)
             && self.last_allowed.is_none_or(|last| self.committed.0 + (self.sealed as u64) < last.0)
         {
             self.seal_next();
         }
+        while self.unwritten.pop_front_if(|seal| seal.unwritten.load(Acquire) == 0).is_some() {
+            self.points.written = self.points.written.next();
+        }
+        let written = self.points.written;
+        self.points.synced = self.oldest_unsynced.map_or(written, |it| written.min(it.previous()));
         while self.sealed > 0 && self.is_durable(&self.open[0]) {
             self.commit_next();
         }
@@ -214,22 +237,20 @@ impl Ledger {
     fn seal_next(&mut self) {
         let open = &mut self.open[self.sealed];
         self.sealed += 1;
-        let framed = std::mem::take(&mut open.framed);
-        if !framed.is_empty() {
+        if let Some((framed, seal)) = open.frames.take() {
             self.points.issued = self.points.issued.next();
+            let (LogPoints { issued: ticket, synced, .. }, parts) = (self.points, framed.len());
+            seal.unwritten.store(parts, Relaxed);
+            let header = FrameHeader { ticket, time_ms: open.now_ms, parts: parts as u16, synced };
+            _ = seal.header.set(header);
+            self.traffic.messages += parts as u64;
+            self.notices.sealed.push((framed, seal.worker));
+            self.unwritten.push_back(seal);
         }
         open.through = self.points.issued;
         if self.cut.0.0 == self.committed.0 + self.sealed as u64 {
             self.cut.1 = Some(self.points.issued);
-            self.woken.push(Listener::Keeper);
-        }
-        let LogPoints { issued: ticket, synced, .. } = self.points;
-        let header =
-            FrameHeader { ticket, time_ms: open.now_ms, parts: framed.len() as u16, synced };
-        for shard in framed {
-            self.outstanding[shard.index()].unwritten.push_back(ticket);
-            self.outstanding[shard.index()].unsynced.push_back(ticket);
-            self.mailbox(shard).seals.push(header);
+            self.notices.woken.push(Listener::Keeper);
         }
     }
 
@@ -251,20 +272,16 @@ impl Ledger {
             self.feed.committed.push(fed);
             wake.push(Listener::Feeder);
         }
-        for listener in wake {
-            if !self.woken.contains(&listener) {
-                self.woken.push(listener);
-            }
-        }
+        self.notices.woken.extend(wake);
         if events.is_empty() {
             return;
         }
         events.sort_by_key(|(position, _)| *position);
         let events: Arc<[Event]> = events.into_iter().map(|(_, event)| event).collect();
-        for shard in ShardId::all(self.mailboxes.len()) {
-            if events.iter().any(|event| event.concerns(shard)) {
-                let ticket = self.committed;
-                self.mailbox(shard).events.push((ticket, events.clone()));
+        for (core, queue) in ShardId::all(self.events.len()).zip(&mut self.events) {
+            if events.iter().any(|event| event.concerns(core)) {
+                queue.push((self.committed, events.clone()));
+                self.notices.with_events.push(core);
             }
         }
     }

@@ -7,6 +7,8 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use shardkeep_aof::ShardId;
+use shardkeep_store::DbStats;
+use smallvec::SmallVec;
 
 use crate::Hub;
 
@@ -56,29 +58,22 @@ impl Hub {
         if self.environment.is_freeing() {
             return Room::Soon;
         }
-        if self.has_log_fault() || !(0..self.shard_count()).any(|shard| self.has_victims(shard)) {
+        let victims = self.victim_counts();
+        if self.has_log_fault() || victims.iter().all(|count| *count == 0) {
             return Room::None;
         }
-        // This rings the cores only if they get more to evict, so a waiting writer makes none spin.
-        self.share_of_excess(ShardId(0), excess_bytes);
+        self.deal_debts(excess_bytes, &victims);
         let slack_bytes = self.memory_limit_bytes.load(Relaxed) / SLACK_DIVISOR;
         if excess_bytes <= slack_bytes { Room::Enough } else { Room::Soon }
     }
 
-    fn has_victims(&self, shard: usize) -> bool {
-        self.victim_count(shard) > 0
-    }
-
-    /// How many of a shard's keys the policy may evict.
-    fn victim_count(&self, shard: usize) -> usize {
-        self.settings().eviction.map_or(0, |eviction| {
-            let report = self.shards[shard].report.lock();
-            report
-                .dbs
-                .iter()
-                .map(|db| if eviction.only_expiring { db.expiring } else { db.keys })
-                .sum()
-        })
+    /// How many of each shard's keys the policy may evict.
+    fn victim_counts(&self) -> SmallVec<[usize; 16]> {
+        let eviction = self.settings().eviction;
+        let in_db = |db: &DbStats| {
+            eviction.map_or(0, |it| if it.only_expiring { db.expiring } else { db.keys })
+        };
+        self.shards.iter().map(|shard| shard.report.lock().dbs.iter().map(in_db).sum()).collect()
     }
 
     /// How many bytes `shard` is to evict now.
@@ -87,21 +82,19 @@ impl Hub {
         match self.excess_memory_bytes() {
             0 => 0,
             _ if self.environment.is_freeing() => 0,
-            excess => self.share_of_excess(shard, excess),
+            excess => {
+                self.deal_debts(excess, &self.victim_counts());
+                self.debts.lock().bytes[shard.index()]
+            }
         }
     }
 
-    fn share_of_excess(&self, shard: ShardId, excess_bytes: usize) -> usize {
-        let victims: Vec<_> =
-            (0..self.shard_count()).map(|shard| self.victim_count(shard)).collect();
-        let mut debts = self.debts.lock();
-        let has_dealt = debts.cover(excess_bytes, &victims);
-        let share = debts.bytes[shard.index()];
-        drop(debts);
+    /// The cores are rung only if they get more to evict, so a waiting writer makes none spin.
+    fn deal_debts(&self, excess_bytes: usize, victims: &[usize]) {
+        let has_dealt = self.debts.lock().cover(excess_bytes, victims);
         if has_dealt {
             self.ring_cores();
         }
-        share
     }
 
     pub(crate) fn note_evicted(&self, shard: ShardId, bytes: usize) {

@@ -6,7 +6,7 @@ use shardkeep_aof::Position;
 use shardkeep_commands::{Attendant, Db, Event, Shard};
 
 use crate::batch::{Meeting, Output, Step, Work};
-use crate::ledger::Delivery;
+use crate::inbox::Delivery;
 
 /// How many calls' keys are prefetched together.
 const PREFETCH_CALLS: usize = 24;
@@ -32,7 +32,7 @@ impl<'a> CallRunner<'a> {
         attendant: Attending<'a>,
     ) -> Self {
         let batch = &*delivery.batch;
-        let db = Db::new(shards, batch.plan.parts.len(), &batch.settings, delivery.now_ms);
+        let db = Db::new(shards, batch.plan.parts.len(), &batch.settings, delivery.stamp.now_ms);
         let db = if batch.requests.is_relayed { db.following() } else { db }.attended_by(attendant);
         Self { delivery, db, output, transaction: None, last_end: Instant::now() }
     }
@@ -119,7 +119,7 @@ pub(crate) fn run_meeting(
             Work::Guard { watch, end } => {
                 runner.enter(Some(call as u32));
                 // The guard's reply is empty if it holds.
-                if !watch.holds(delivery.now_ms) {
+                if !watch.holds(delivery.stamp.now_ms) {
                     runner.output.bytes.push(b'-');
                     call = *end as usize - 1;
                 }

@@ -1,5 +1,7 @@
 //! What a shard publishes about itself, for INFO and the `save` rules.
 
+use std::time::Duration;
+
 use shardkeep_commands::{Shard, ShardStats};
 use shardkeep_store::DbStats;
 
@@ -15,6 +17,37 @@ pub struct ShardReport {
     pub syncing_since_ms: Option<u64>,
     /// Syncs that took so long that the next one was late.
     pub delayed_syncs: u64,
+    pub sync_times: SyncTimes,
+    /// When its oldest unsynced frame was sealed, on the monotonic clock.
+    pub(crate) unsynced_since_ms: Option<u64>,
+}
+
+/// How long a shard's syncs took.
+#[derive(Debug, Clone, Default)]
+pub struct SyncTimes {
+    /// The count at index `i` is of those that took more than half of `2^i` microseconds, and no more
+    /// than that. The last has all longer ones too.
+    pub counts: [u64; 28],
+    pub total: Duration,
+}
+
+impl SyncTimes {
+    pub(crate) fn add(&mut self, time: Duration) {
+        let doublings = time.as_micros().next_power_of_two().ilog2() as usize;
+        self.counts[doublings.min(self.counts.len() - 1)] += 1;
+        self.total += time;
+    }
+}
+
+/// What the cores have had to do with one another.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Traffic {
+    pub batches: u64,
+    /// How often the ledger was locked for a change, and for about how long in all.
+    pub holds: u64,
+    pub held_nanos: u64,
+    /// Parts, seals and "your batch is ready", whether or not they stayed on one core.
+    pub messages: u64,
 }
 
 impl ShardReport {

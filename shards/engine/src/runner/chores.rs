@@ -5,7 +5,7 @@ use shardkeep_commands::Db;
 use super::ShardRunner;
 use crate::Listener;
 use crate::batch::{Chore, Cut, LogChange};
-use crate::ledger::Delivery;
+use crate::inbox::Delivery;
 
 // Each of these keeps a slice well under a millisecond. A slice runs on every turn, however busy,
 // so a snapshot ends under any load.
@@ -68,7 +68,8 @@ impl ShardRunner {
         self.chores.is_reclaiming = false;
         let (hub, shard) = (&*self.hub, self.shard.as_mut().expect("the shard is not lent"));
         let shards = std::slice::from_mut(shard);
-        let mut db = Db::new(shards, hub.shard_count(), &delivery.batch.settings, delivery.now_ms);
+        let mut db =
+            Db::new(shards, hub.shard_count(), &delivery.batch.settings, delivery.stamp.now_ms);
         if let Chore::Evict = chore {
             hub.note_evicted(self.id, db.evict(hub.eviction_debt(self.id), EVICTION_SLICE_KEYS));
             // Writers may be waiting for the room.
@@ -85,7 +86,8 @@ impl ShardRunner {
         match keyspace {
             Some(keyspace) if is_full_sync => {
                 let (count, settings) = (self.hub.shard_count(), &delivery.batch.settings);
-                let mut db = Db::new(std::slice::from_mut(shard), count, settings, delivery.now_ms);
+                let mut db =
+                    Db::new(std::slice::from_mut(shard), count, settings, delivery.stamp.now_ms);
                 db.replace_keyspace(keyspace);
                 self.progress.events.append(&mut db.into_events());
             }
@@ -99,7 +101,7 @@ impl ShardRunner {
         }
         if let Some(compress) = snapshot_compressed {
             // A primary's later commands may have found a key alive that has expired by now.
-            let horizon_ms = if self.hub.is_following() { i64::MIN } else { delivery.now_ms };
+            let horizon_ms = if self.hub.is_following() { i64::MIN } else { delivery.stamp.now_ms };
             shard.keyspace.begin_snapshot(horizon_ms, compress);
             self.hub.shards[self.id.index()].report.lock().changes_at_cut = shard.stats.changes;
             self.chores.is_saving = true;

@@ -3,15 +3,23 @@
 
 use std::collections::VecDeque;
 use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
-use shardkeep_aof::{Fault, FrameBody, Generation, IoRequest, LogWriter, Progress, Segment};
+use shardkeep_aof::{
+    Fault, FrameBody, Generation, IoKind, IoRequest, LogWriter, Segment, WriteTicket,
+};
 use shardkeep_commands::Shard;
 
 use super::ShardRunner;
+use crate::ledger::{Ledger, Seal};
 
 const KEPT_BODY_BYTES: usize = 1 << 20;
 /// A sync that takes this long makes `everysec` miss its second.
-const SLOW_SYNC_MS: u64 = 2000;
+const SLOW_SYNC: Duration = Duration::from_secs(2);
+/// A direct write blocks the core if the disk stalls, so a slow one turns them off for a while.
+const SLOW_DIRECT_WRITE_MS: u64 = 20;
+const PAUSE_AFTER_SLOW_WRITE_MS: u64 = 10_000;
 
 /// How an [`IoRequest`] went.
 #[derive(Debug)]
@@ -22,7 +30,7 @@ pub enum IoResult {
 }
 
 enum Pending {
-    Frame(Vec<u8>),
+    Frame(Vec<u8>, Arc<Seal>),
     Switch(Option<Segment>),
 }
 
@@ -33,7 +41,12 @@ pub(super) struct ShardLog {
     is_on: bool,
     unsealed: VecDeque<Pending>,
     spare_body: Vec<u8>,
-    reported: Progress,
+    unwritten: VecDeque<(WriteTicket, Arc<Seal>)>,
+    /// With the time at which each was sealed.
+    unsynced: VecDeque<(WriteTicket, u64)>,
+    reported_unsynced: Option<WriteTicket>,
+    syncs_begun: Vec<(Generation, Instant)>,
+    direct_writes_from_ms: u64,
     fault: Option<Fault>,
 }
 
@@ -52,7 +65,12 @@ impl ShardLog {
 
     /// Takes the effects of the part that has just run. Returns whether the log has a frame of
     /// them, and the bodies for the feed.
-    pub(super) fn keep_frame(&mut self, shard: &mut Shard, is_fed: bool) -> (bool, Vec<Vec<u8>>) {
+    pub(super) fn keep_frame(
+        &mut self,
+        shard: &mut Shard,
+        is_fed: bool,
+        seal: &Arc<Seal>,
+    ) -> (bool, Vec<Vec<u8>>) {
         let messages = shard.messages.as_mut().filter(|messages| !messages.is_empty());
         let mut fed = Vec::from_iter(messages.map(|messages| messages.take(Vec::new())));
         let Some(effects) = shard.effects.as_mut().filter(|effects| !effects.is_empty()) else {
@@ -63,11 +81,17 @@ impl ShardLog {
             fed.push(body.clone());
         }
         if self.is_on {
-            self.unsealed.push_back(Pending::Frame(body));
-        } else if body.capacity() <= KEPT_BODY_BYTES {
-            self.spare_body = body;
+            self.unsealed.push_back(Pending::Frame(body, seal.clone()));
+        } else {
+            self.keep_spare(body);
         }
         (self.is_on, fed)
+    }
+
+    fn keep_spare(&mut self, body: Vec<u8>) {
+        if (self.spare_body.capacity()..=KEPT_BODY_BYTES).contains(&body.capacity()) {
+            self.spare_body = body;
+        }
     }
 
     pub(super) fn switch(&mut self, next: Option<Segment>) {
@@ -78,50 +102,76 @@ impl ShardLog {
 
 impl ShardRunner {
     pub(super) fn append_sealed_frames(&mut self) {
-        let (log, mut seals) = (&mut self.log, self.mail.seals.drain(..));
-        while let Some(pending) = log.unsealed.pop_front() {
+        let (log, environment) = (&mut self.log, &self.hub.environment);
+        let is_due = |pending: &mut Pending| match pending {
+            Pending::Frame(_, seal) => seal.header().is_some(),
+            Pending::Switch(_) => true,
+        };
+        while let Some(pending) = log.unsealed.pop_front_if(is_due) {
+            let now_ms = environment.monotonic_ms();
             match pending {
-                Pending::Switch(next) => {
-                    log.writer.switch(next, self.hub.environment.monotonic_ms())
-                }
-                Pending::Frame(body) => {
-                    let Some(header) = seals.next() else {
-                        log.unsealed.push_front(Pending::Frame(body));
-                        break;
-                    };
-                    log.writer.append(&header, &body);
-                    if body.capacity() <= KEPT_BODY_BYTES {
-                        log.spare_body = body;
-                    }
+                Pending::Switch(next) => log.writer.switch(next, now_ms),
+                Pending::Frame(body, seal) => {
+                    let header = *seal.header().expect("it is sealed");
+                    let spare = log.writer.append(&header, body);
+                    log.keep_spare(spare);
+                    log.unwritten.push_back((header.ticket, seal));
+                    log.unsynced.push_back((header.ticket, now_ms));
                 }
             }
         }
-        drop(seals);
         self.report_log();
+    }
+
+    /// Writes a few frames with a plain system call, if the disk has nothing else of this shard's to
+    /// do. io_uring would hand them to a kernel worker, which costs far more than the write.
+    pub fn write_directly(&mut self) {
+        let (log, environment) = (&mut self.log, &self.hub.environment);
+        if log.unwritten.is_empty() {
+            return;
+        }
+        let start_ms = environment.monotonic_ms();
+        if start_ms >= log.direct_writes_from_ms && log.writer.write_directly(start_ms) {
+            let end_ms = environment.monotonic_ms();
+            if end_ms - start_ms > SLOW_DIRECT_WRITE_MS {
+                log.direct_writes_from_ms = end_ms + PAUSE_AFTER_SLOW_WRITE_MS;
+            }
+            self.report_log();
+        }
+    }
+
+    /// Whether [`Self::next_io`] has a request.
+    pub fn wants_io(&self) -> bool {
+        let (hub, log) = (&*self.hub, &self.log);
+        !log.unsynced.is_empty()
+            && log.writer.wants_io(hub.environment.monotonic_ms(), hub.sync_rule())
     }
 
     /// The next I/O to start for the log. Ask until there is none, after each turn and each result.
     pub fn next_io(&mut self) -> Option<IoRequest> {
-        if self.log.writer.is_closed() {
+        let (hub, log) = (&*self.hub, &mut self.log);
+        if log.writer.is_closed() {
             return None;
         }
-        let (sync_now, interval_ms) = self.hub.sync_policy();
-        self.log.writer.next_io(self.hub.environment.monotonic_ms(), sync_now, interval_ms)
+        let request = log.writer.next_io(hub.environment.monotonic_ms(), hub.sync_rule())?;
+        if let IoKind::Sync = request.kind {
+            log.syncs_begun.push((request.generation, Instant::now()));
+        }
+        Some(request)
     }
 
     pub fn finish_io(&mut self, generation: Generation, result: IoResult) {
-        let (writer, now_ms) = (&mut self.log.writer, self.hub.environment.monotonic_ms());
+        let (log, now_ms) = (&mut self.log, self.hub.environment.monotonic_ms());
         match result {
-            IoResult::Wrote(result) => writer.wrote(generation, result, now_ms),
-            IoResult::Reserved(result) => writer.reserved(generation, result, now_ms),
+            IoResult::Wrote(result) => log.writer.wrote(generation, result, now_ms),
+            IoResult::Reserved(result) => log.writer.reserved(generation, result, now_ms),
             IoResult::Synced(result) => {
-                if writer
-                    .syncing_since_ms()
-                    .is_some_and(|since_ms| now_ms - since_ms >= SLOW_SYNC_MS)
-                {
-                    self.hub.shards[self.id.index()].report.lock().delayed_syncs += 1;
+                let mut report = self.hub.shards[self.id.index()].report.lock();
+                for (_, begun) in log.syncs_begun.extract_if(.., |(it, _)| *it == generation) {
+                    report.sync_times.add(begun.elapsed());
+                    report.delayed_syncs += u64::from(begun.elapsed() >= SLOW_SYNC);
                 }
-                writer.synced(generation, result);
+                log.writer.synced(generation, result);
             }
         }
         self.report_log();
@@ -144,12 +194,22 @@ impl ShardRunner {
             log.fault = fault.clone();
             self.hub.set_log_fault(self.id, fault);
         }
+        log.unsynced.drain(..log.unsynced.partition_point(|(it, _)| *it <= progress.synced));
+        let (oldest_unsynced, since_ms) = log.unsynced.front().copied().unzip();
         let mut report = self.hub.shards[self.id.index()].report.lock();
         report.unwritten_log_bytes = log.writer.unwritten_bytes();
         report.syncing_since_ms = log.writer.syncing_since_ms();
+        report.unsynced_since_ms = since_ms;
         drop(report);
-        if std::mem::replace(&mut log.reported, progress) != progress {
-            self.hub.update(|ledger| ledger.log_advanced(self.id, progress));
+        if std::mem::replace(&mut log.reported_unsynced, oldest_unsynced) != oldest_unsynced {
+            self.hub.update(|ledger| ledger.set_oldest_unsynced(self.id, oldest_unsynced));
+        }
+        let mut completes_a_ticket = false;
+        while let Some((_, seal)) = log.unwritten.pop_front_if(|(it, _)| *it <= progress.written) {
+            completes_a_ticket |= seal.count_written();
+        }
+        if completes_a_ticket {
+            self.hub.update(Ledger::advance);
         }
     }
 }

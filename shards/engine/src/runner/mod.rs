@@ -3,17 +3,18 @@
 mod chores;
 mod log;
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::AcqRel;
 
 pub use log::IoResult;
 use shardkeep_aof::ShardId;
-use shardkeep_commands::{Attendant, Event, Shard};
+use shardkeep_commands::{Attendant, Shard};
 
-use crate::batch::{Meeting, Output, Step};
-use crate::ledger::{Delivery, Mailbox};
+use crate::batch::{Batch, Meeting, Output, Step};
+use crate::inbox::Delivery;
 use crate::part::{Attending, Events, run_calls, run_meeting};
-use crate::{Hub, Listener, Ticket};
+use crate::{CommittedEvents, Hub, Listener};
 
 /// How far the oldest queued part has come.
 #[derive(Default)]
@@ -23,12 +24,38 @@ struct Progress {
     events: Events,
 }
 
+/// Why a part could not be run to its end.
+#[derive(PartialEq, Eq)]
+enum Halt {
+    /// Other shards are not at its meeting yet.
+    Lent,
+    /// Its next step is not for a guest.
+    NeedsOwner,
+}
+
+/// Who takes a turn.
+enum Worker<'a> {
+    Owner(Attending<'a>),
+    /// Another core. It runs no script, which might keep this shard's core from the log for long.
+    Guest,
+}
+
+impl Worker<'_> {
+    fn is_guest(&self) -> bool {
+        matches!(self, Self::Guest)
+    }
+
+    fn attendant(&mut self) -> Attending<'_> {
+        if let Self::Owner(attendant) = self { attendant.as_deref_mut() } else { None }
+    }
+}
+
 pub struct ShardRunner {
     hub: Arc<Hub>,
     id: ShardId,
     /// `None` while it is lent.
     shard: Option<Shard>,
-    mail: Mailbox,
+    parts: VecDeque<Delivery>,
     progress: Progress,
     log: log::ShardLog,
     chores: chores::Chores,
@@ -42,7 +69,7 @@ impl ShardRunner {
             hub,
             id,
             shard: Some(Shard::new(id, seed)),
-            mail: Mailbox::default(),
+            parts: VecDeque::new(),
             progress: Progress::default(),
             log: log::ShardLog::default(),
             chores: chores::Chores::default(),
@@ -62,125 +89,150 @@ impl ShardRunner {
         self.take_turn(Some(attendant));
     }
 
-    fn take_turn(&mut self, mut attendant: Attending<'_>) {
-        self.hub.collect_mail(self.id, &mut self.mail);
-        while let Some(delivery) = self.mail.parts.pop_front() {
-            if !self.run_part(&delivery, attendant.as_deref_mut()) {
-                self.mail.parts.push_front(delivery);
-                break;
-            }
-            self.finish_part(delivery);
-        }
-        self.hub.collect_mail(self.id, &mut self.mail);
+    fn take_turn(&mut self, attendant: Attending<'_>) {
+        _ = self.run_parts(Worker::Owner(attendant));
         self.append_sealed_frames();
         self.are_chores_overdue = self.shard.is_none();
         self.start_chores();
     }
 
-    /// The events that have committed, for this core's clients.
-    pub fn take_events(&mut self) -> Vec<(Ticket, Arc<[Event]>)> {
-        self.hub.collect_mail(self.id, &mut self.mail);
-        std::mem::take(&mut self.mail.events)
+    /// A turn on another core, which saves waking the shard's own for a few commands. Returns
+    /// whether it left work that only that core can do.
+    pub fn turn_as_guest(&mut self) -> bool {
+        let ended = self.run_parts(Worker::Guest);
+        self.append_sealed_frames();
+        ended == Err(Halt::NeedsOwner) || (self.are_chores_overdue && self.shard.is_some())
     }
 
-    /// False if the part waits in a meeting.
-    fn run_part(&mut self, delivery: &Delivery, mut attendant: Attending<'_>) -> bool {
-        let plan = &delivery.batch.plan;
-        let steps = &plan.parts[self.id.index()].steps;
+    /// The events that have committed, for this core's clients.
+    pub fn take_events(&mut self) -> CommittedEvents {
+        self.hub.take_events(self.id)
+    }
+
+    fn run_parts(&mut self, mut worker: Worker) -> Result<(), Halt> {
+        self.hub.collect_parts(self.id, &mut self.parts);
+        while let Some(delivery) = self.parts.pop_front() {
+            if let Err(halt) = self.run_part(&delivery, &mut worker) {
+                self.parts.push_front(delivery);
+                return Err(halt);
+            }
+            self.finish_part(delivery);
+        }
+        Ok(())
+    }
+
+    fn run_part(&mut self, delivery: &Delivery, worker: &mut Worker) -> Result<(), Halt> {
+        let batch = &*delivery.batch;
+        if worker.is_guest() && !batch.is_light() {
+            return Err(Halt::NeedsOwner);
+        }
+        let steps = &batch.plan.parts[self.id.index()].steps;
         if let Some(shard) = &mut self.shard {
-            self.log.prepare(shard, delivery.is_fed);
+            self.log.prepare(shard, delivery.stamp.is_fed);
         }
         while let Some(step) = steps.get(self.progress.next_step) {
             self.progress.next_step += match step {
+                Step::Call { .. } if worker.is_guest() && batch.requests.has_script => {
+                    return Err(Halt::NeedsOwner);
+                }
                 Step::Call { .. } => {
                     let Progress { next_step, output, events } = &mut self.progress;
                     let shard = self.shard.as_mut().expect("the shard is not lent");
-                    run_calls(
-                        delivery,
-                        &steps[*next_step..],
-                        shard,
-                        output,
-                        events,
-                        attendant.as_deref_mut(),
-                    )
+                    let calls = &steps[*next_step..];
+                    run_calls(delivery, calls, shard, output, events, worker.attendant())
                 }
-                Step::Loan { meeting }
-                    if self.attend(
-                        delivery,
-                        &plan.meetings[*meeting as usize],
-                        attendant.as_deref_mut(),
-                    ) =>
-                {
+                Step::Loan { meeting } => {
+                    self.attend(delivery, &batch.plan.meetings[*meeting as usize], worker)?;
                     1
                 }
-                Step::Loan { .. } => return false,
                 Step::Chore(chore) => {
                     self.run_chore(delivery, chore);
                     1
                 }
             };
         }
-        true
+        Ok(())
     }
 
-    /// Lends the shard, runs the meeting if it is the last to come, and returns whether the shard is
-    /// back. Every shard reaches its meetings in the same order, so this cannot deadlock.
-    fn attend(&mut self, delivery: &Delivery, meeting: &Meeting, attendant: Attending<'_>) -> bool {
-        if self.shard.is_some() && std::mem::take(&mut self.are_chores_overdue) {
+    /// Lends the shard, runs the meeting if it is the last to come, and takes the shard back once
+    /// that has run. Every shard reaches its meetings in the same order, so this cannot deadlock.
+    fn attend(
+        &mut self,
+        delivery: &Delivery,
+        meeting: &Meeting,
+        worker: &mut Worker,
+    ) -> Result<(), Halt> {
+        if self.shard.is_some() {
+            self.lend(delivery, meeting, worker)?;
+        }
+        meeting.output.get().ok_or(Halt::Lent)?;
+        let mut lent = meeting.lent.lock();
+        let place = lent.iter().position(|shard| shard.id == self.id).expect("it was lent here");
+        self.shard = Some(lent.swap_remove(place));
+        Ok(())
+    }
+
+    fn lend(
+        &mut self,
+        delivery: &Delivery,
+        meeting: &Meeting,
+        worker: &mut Worker,
+    ) -> Result<(), Halt> {
+        if self.are_chores_overdue {
+            if worker.is_guest() {
+                return Err(Halt::NeedsOwner);
+            }
+            self.are_chores_overdue = false;
             self.start_chores();
         }
-        if let Some(shard) = self.shard.take() {
-            let mut lent = meeting.lent.lock();
-            lent.push(shard);
-            if lent.len() == meeting.shards.len() {
-                lent.sort_unstable_by_key(|shard| shard.id);
-                _ = meeting.output.set(run_meeting(
-                    delivery,
-                    meeting,
-                    &mut lent,
-                    &mut self.progress.events,
-                    attendant,
-                ));
-                drop(lent);
-                let others = meeting.shards.iter().filter(|shard| **shard != self.id);
-                others.for_each(|shard| self.hub.environment.ring(Listener::Core(*shard)));
-            }
+        let (batch, mut lent) = (&*delivery.batch, meeting.lent.lock());
+        let is_last = lent.len() + 1 == meeting.shards.len();
+        if is_last && worker.is_guest() && batch.requests.has_script {
+            return Err(Halt::NeedsOwner);
         }
-        if meeting.output.get().is_some() {
-            let mut lent = meeting.lent.lock();
-            let place =
-                lent.iter().position(|shard| shard.id == self.id).expect("it was lent here");
-            self.shard = Some(lent.swap_remove(place));
+        lent.extend(self.shard.take());
+        if is_last {
+            lent.sort_unstable_by_key(|shard| shard.id);
+            let (events, attendant) = (&mut self.progress.events, worker.attendant());
+            _ = meeting.output.set(run_meeting(delivery, meeting, &mut lent, events, attendant));
+            drop(lent);
+            let others = meeting.shards.iter().filter(|shard| **shard != self.id);
+            others.for_each(|shard| self.hub.environment.ring(batch.worker()(*shard)));
         }
-        self.shard.is_some()
+        Ok(())
     }
 
-    fn finish_part(&mut self, Delivery { batch, ticket, is_fed, .. }: Delivery) {
-        let Progress { output, events, .. } = std::mem::take(&mut self.progress);
-        let (may_write, origin) = (batch.requests.may_write, batch.origin);
+    fn finish_part(&mut self, Delivery { batch, stamp }: Delivery) {
+        let Progress { output, mut events, .. } = std::mem::take(&mut self.progress);
         let shard = self.shard.as_mut().expect("the shard is back");
-        self.hub.shards[self.id.index()].report.lock().refresh(shard, may_write);
-        let (is_framed, fed) = self.log.keep_frame(shard, is_fed);
-        debug_assert!(may_write || !is_framed, "a read had effects");
-        if may_write {
-            self.hand_over();
-        }
-
+        self.hub.shards[self.id.index()].report.lock().refresh(shard, batch.requests.may_write);
         _ = batch.plan.parts[self.id.index()].output.set(output);
-        let is_last = batch.parts_left.fetch_sub(1, AcqRel) == 1;
-        // Letting go first leaves the buffers to the origin for its next batch.
-        drop(batch);
-        if may_write {
-            self.hub.update(|ledger| {
-                ledger.part_ran(ticket, is_framed.then_some(self.id), fed, events)
-            });
-            return;
+        let Some(seal) = &batch.seal else {
+            debug_assert!(shard.effects.as_ref().is_none_or(|it| it.is_empty()), "a read wrote");
+            return self.finish_read(batch, events);
+        };
+        let (is_framed, mut bodies) = self.log.keep_frame(shard, stamp.is_fed, seal);
+        self.hand_over();
+        let mut outcome = batch.outcome.lock();
+        outcome.framed.extend(is_framed.then_some(self.id));
+        outcome.events.append(&mut events);
+        outcome.bodies.append(&mut bodies);
+        drop(outcome);
+        if batch.parts_left.fetch_sub(1, AcqRel) == 1 {
+            let (outcome, seal) = (std::mem::take(&mut *batch.outcome.lock()), batch.seal.clone());
+            // Letting go first leaves the buffers to the origin for its next batch.
+            drop(batch);
+            self.hub.update(|ledger| ledger.ticket_ran(stamp.ticket, outcome, seal));
         }
+    }
+
+    fn finish_read(&self, batch: Arc<Batch>, events: Events) {
+        let is_last = batch.parts_left.fetch_sub(1, AcqRel) == 1;
+        let origin = batch.origin.filter(|_| is_last);
+        drop(batch);
         if !events.is_empty() {
             self.hub.update(|ledger| ledger.add_events(events));
         }
-        if let Some(origin) = origin.filter(|_| is_last) {
-            self.hub.environment.ring(Listener::Core(origin));
-        }
+        origin.inspect(|origin| self.hub.environment.ring(Listener::Core(*origin)));
     }
 }

@@ -1,0 +1,88 @@
+//! A segment's bytes that wait for a write. They stay here until a write of them succeeds.
+
+use std::collections::VecDeque;
+
+/// A longer body is kept as it is, instead of being copied behind the bytes before it.
+pub(crate) const COPIED_BYTES: usize = 16 * 1024;
+const KEPT_BYTES: usize = 1 << 20;
+
+#[derive(Default)]
+pub(crate) struct Unwritten {
+    /// These come before `tail`.
+    pieces: VecDeque<Vec<u8>>,
+    pieces_len: usize,
+    tail: Vec<u8>,
+    spare: Vec<u8>,
+}
+
+impl Unwritten {
+    pub(crate) fn len(&self) -> usize {
+        self.pieces_len + self.tail.len()
+    }
+
+    pub(crate) fn tail(&mut self) -> &mut Vec<u8> {
+        &mut self.tail
+    }
+
+    /// Adds `body`, and returns a buffer for the next one.
+    pub(crate) fn push(&mut self, body: Vec<u8>) -> Vec<u8> {
+        if body.len() <= COPIED_BYTES {
+            self.tail.extend_from_slice(&body);
+            return body;
+        }
+        self.pieces_len += self.tail.len() + body.len();
+        self.pieces.extend([std::mem::take(&mut self.tail), body]);
+        std::mem::take(&mut self.spare)
+    }
+
+    /// All the bytes, if they lie in one piece.
+    pub(crate) fn as_slice(&self) -> Option<&[u8]> {
+        self.pieces.is_empty().then_some(&self.tail)
+    }
+
+    pub(crate) fn to_vec(&self) -> Vec<u8> {
+        let mut bytes = Vec::with_capacity(self.len());
+        self.pieces.iter().chain([&self.tail]).for_each(|piece| bytes.extend_from_slice(piece));
+        bytes
+    }
+
+    /// Drops the first `len` bytes.
+    pub(crate) fn consume(&mut self, mut len: usize) {
+        while let Some(piece) = self.pieces.pop_front_if(|piece| piece.len() <= len) {
+            len -= piece.len();
+            self.pieces_len -= piece.len();
+            if (self.spare.capacity()..=KEPT_BYTES).contains(&piece.capacity()) {
+                self.spare = piece;
+            }
+        }
+        if let Some(piece) = self.pieces.front_mut() {
+            piece.drain(..len);
+            self.pieces_len -= len;
+        } else {
+            self.tail.drain(..len);
+            self.tail.shrink_to(KEPT_BYTES);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_pieces_agree_with_one_plain_buffer() {
+        let (mut unwritten, mut model) = (Unwritten::default(), Vec::new());
+        for step in 0..200_usize {
+            let body = vec![step as u8; step * 7919 % (3 * COPIED_BYTES)];
+            unwritten.tail().push(b'#');
+            model.push(b'#');
+            model.extend(&body);
+            unwritten.push(body);
+            let len = [0, model.len() / 3, model.len()][step % 7 % 3];
+            unwritten.consume(len);
+            model.drain(..len);
+            assert_eq!((unwritten.len(), &unwritten.to_vec()), (model.len(), &model));
+            assert!(unwritten.as_slice().is_none_or(|bytes| bytes == model));
+        }
+    }
+}
