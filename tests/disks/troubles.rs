@@ -87,3 +87,16 @@ fn a_failed_sync_stops_writes_until_a_rewrite_has_stored_everything() {
     let remains = volumes.0.after_power_cut(&volumes.1);
     assert_eq!(start_on(&remains, 4, &[]).client().call("DBSIZE").int(), written + 1);
 }
+
+#[test]
+fn writes_that_are_under_way_when_a_sync_fails_are_answered() {
+    let volumes = stacked_volumes();
+    let server = start_on(&volumes.0, 4, &[]);
+    let _filler = volumes.1.fill();
+    std::thread::scope(|scope| {
+        for mut client in (0..16).map(|_| server.client()) {
+            scope.spawn(move || write_until_refused(&mut client, 10));
+        }
+    });
+    assert_eq!(server.client().info_field("aof_last_write_status"), "err");
+}
