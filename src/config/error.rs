@@ -4,6 +4,8 @@ use std::fmt;
 use std::io;
 use std::path::PathBuf;
 
+use shardkeep_commands::acl::BadRule;
+
 /// Why the server is not to start.
 #[derive(Debug, thiserror::Error)]
 pub enum ConfigError {
@@ -56,8 +58,10 @@ pub enum Problem {
     BadValue { what: String, cause: BadValue },
     #[error("cannot honour '{name}': shardkeep does not support {feature}; remove the directive")]
     Unsupported { name: &'static str, feature: &'static str },
-    #[error("the password of user 'default' is not that of 'requirepass'; keep only 'requirepass'")]
-    PasswordMismatch,
+    #[error("bad 'user' line: {0}")]
+    BadUser(BadRule),
+    #[error("users are defined both here and by 'aclfile'; move this one into that file")]
+    UsersInTwoPlaces,
     #[error("cannot use {path:?} as 'dir': {}", os_message(cause))]
     BadDir { path: PathBuf, cause: io::Error },
     #[error("cannot read {path:?}: {}", os_message(cause))]
@@ -163,6 +167,21 @@ pub enum RewriteError {
     /// A new `dir` can change which files a relative `include` finds.
     #[error("Rewriting config file: an include would change '{name}'; make its path absolute")]
     Overridden { name: &'static str },
+    #[error("Rewriting config file: user '{name}' has changed, but an included file defines it")]
+    IncludedUser { name: String },
+}
+
+/// Why the ACL file was not loaded or saved.
+#[derive(Debug, thiserror::Error)]
+pub enum AclFileError {
+    #[error("Error loading ACLs, opening file '{}': {}", path.display(), os_message(cause))]
+    Unreadable { path: PathBuf, cause: io::Error },
+    #[error("{}:{line}: {cause}", path.display())]
+    Invalid { path: PathBuf, line: usize, cause: String },
+    #[error("Error saving ACLs to '{}': {}", path.display(), os_message(cause))]
+    Unwritable { path: PathBuf, cause: io::Error },
+    #[error("Error saving ACLs: a selector of user '{user}' has a rule that ends with ')'")]
+    Unspellable { user: String },
 }
 
 /// The system's own words, without the number that Rust appends.

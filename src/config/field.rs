@@ -5,6 +5,8 @@ use std::net::IpAddr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
+use shardkeep_commands::acl::Channels;
+
 use super::error::BadValue;
 use super::settings::Config;
 use super::syntax::{number, position_in, size_bytes, utf8, words};
@@ -53,6 +55,17 @@ impl Setting for bool {
 
     fn assign(&mut self, value: &[u8]) -> Result<(), BadValue> {
         *self = value == b"yes";
+        Ok(())
+    }
+}
+
+impl Setting for Channels {
+    fn show(&self) -> Vec<u8> {
+        if *self == Self::All { "allchannels" } else { "resetchannels" }.into()
+    }
+
+    fn assign(&mut self, value: &[u8]) -> Result<(), BadValue> {
+        *self = if value == b"allchannels" { Self::All } else { Self::None };
         Ok(())
     }
 }

@@ -49,6 +49,10 @@ impl Config {
             if name == "dir" {
                 config.resolve_dir().map_err(SetError::BadDir)?;
             }
+            // An empty value that stays empty must not take away passwords that ACL SETUSER gave.
+            if name == "requirepass" && (self.requirepass.is_some() || !value.is_empty()) {
+                config.users.set_default_password(Some(*value).filter(|it| !it.is_empty()));
+            }
         }
         Ok(config)
     }

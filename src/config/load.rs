@@ -8,12 +8,12 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::{io, mem};
 
-use super::default_user::DefaultUser;
 use super::directive::{Access, Class, Directive, Statement};
 use super::error::{BadValue, ConfigError, Origin, Problem, printable};
 use super::settings::Config;
 use super::table::DIRECTIVES;
 use super::text;
+use super::users::UserLine;
 
 /// The outcome of reading the command line.
 #[derive(Debug)]
@@ -35,7 +35,7 @@ pub(super) struct Loader {
     include_depth: usize,
     /// Whether the next `save` adds to the rules instead of replacing them.
     save_adds: bool,
-    default_users: Vec<(DefaultUser, Origin)>,
+    pub user_lines: Vec<UserLine>,
 }
 
 impl Loader {
@@ -47,7 +47,7 @@ impl Loader {
             open_files: Vec::new(),
             include_depth: 0,
             save_adds: false,
-            default_users: Vec::new(),
+            user_lines: Vec::new(),
         }
     }
 
@@ -107,9 +107,11 @@ impl Loader {
                 Ok(())
             }
             (Class::Statement(Statement::RenameCommand), _) => wrong_count("two values"),
-            (Class::Statement(Statement::User), _) => DefaultUser::parse(words)
-                .map(|user| self.default_users.push((user, origin.clone())))
-                .ok_or(Problem::Unsupported { name, feature: "ACL users" }),
+            (Class::Statement(Statement::User), [name, rules @ ..]) => {
+                let (name, rules, origin) = (name.clone(), rules.to_vec(), origin.clone());
+                self.user_lines.push(UserLine { name, rules, origin });
+                Ok(())
+            }
             // `--sentinel` has no value.
             (Class::Unsupported { feature, .. }, []) if directive.access == Access::FileOnly => {
                 Err(Problem::Unsupported { name, feature })
@@ -156,7 +158,7 @@ impl Loader {
 
     /// Runs the checks that wait for the last value, so that a flag can mend a file.
     pub fn finish(self) -> Result<Loaded, ConfigError> {
-        let Self { mut config, origins, default_users, .. } = self;
+        let Self { mut config, origins, user_lines, .. } = self;
         let error =
             |name, problem| origins.get(name).unwrap_or(&Origin::CommandLine).error(problem);
         let mut ignored = Vec::new();
@@ -166,15 +168,11 @@ impl Loader {
             if let Some(feature) = directive.missing_feature(&config) {
                 return Err(error(name, Problem::Unsupported { name, feature }));
             }
-            if let Class::Ignored { .. } | Class::Statement(Statement::User) = directive.class {
+            if let Class::Ignored { .. } = directive.class {
                 ignored.push(name);
             }
         }
-        for (user, origin) in default_users {
-            if !user.is_covered_by(config.requirepass.as_ref()) {
-                return Err(origin.error(Problem::PasswordMismatch));
-            }
-        }
+        config.define_users(&user_lines)?;
         if let Err(cause) = config.resolve_dir() {
             return Err(error("dir", Problem::BadDir { path: config.dir, cause }));
         }

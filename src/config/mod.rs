@@ -7,7 +7,6 @@
 //! data, and a change makes a new one for the server to apply.
 
 mod command_line;
-mod default_user;
 mod directive;
 mod error;
 mod field;
@@ -18,12 +17,13 @@ mod settings;
 mod syntax;
 mod table;
 mod text;
+mod users;
 mod values;
 
 #[cfg(test)]
 mod tests;
 
-pub use error::{BadValue, ConfigError, Origin, Problem, RewriteError, SetError};
+pub use error::{AclFileError, BadValue, ConfigError, Origin, Problem, RewriteError, SetError};
 pub use load::Loaded;
 pub use settings::Config;
 pub use values::{

@@ -4,14 +4,14 @@
 //! directives that differ are touched, so everything else stays as its author wrote it. The new
 //! text is loaded in turn, and replaces the file only if it gives the running settings.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::os::unix::fs::{MetadataExt, fchown};
 use std::path::Path;
 
 use super::directive::{Class, Directive, Statement};
-use super::error::{ConfigError, Origin, RewriteError};
+use super::error::{ConfigError, Origin, RewriteError, printable};
 use super::load::Loader;
 use super::settings::Config;
 use super::syntax::{Syntax, number, words};
@@ -37,11 +37,27 @@ impl Config {
 
 /// The text that is to replace `old`.
 pub(super) fn rewritten(config: &Config, path: &Path, old: &[u8]) -> Result<Vec<u8>, RewriteError> {
-    let saved = load(path, old)?;
-    let lines: Vec<_> =
-        text::lines(old).map(|raw| (raw, text::parse_line(raw).ok().flatten())).collect();
-    let newline: &[u8] =
-        if lines.first().is_some_and(|(raw, _)| raw.ends_with(b"\r\n")) { b"\r\n" } else { b"\n" };
+    let mut new = with_directives(config, path, old)?;
+    // What a `user` line means depends on other directives, so those are settled first.
+    if config.aclfile.is_none() {
+        new = with_users(config, path, &new)?;
+    }
+    let reloaded = load(path, &new)?.finish()?.config;
+    match differing(config, &reloaded).next() {
+        Some(directive) => Err(RewriteError::Overridden { name: directive.name }),
+        None => Ok(new),
+    }
+}
+
+/// Each line as it is written, and as it is understood.
+type Lines<'a> = Vec<(&'a [u8], Option<Line<'a>>)>;
+
+fn parse(text: &[u8]) -> Lines<'_> {
+    text::lines(text).map(|raw| (raw, text::parse_line(raw).ok().flatten())).collect()
+}
+
+fn with_directives(config: &Config, path: &Path, old: &[u8]) -> Result<Vec<u8>, RewriteError> {
+    let (saved, lines) = (load(path, old)?, parse(old));
     let mut replacements = BTreeMap::new();
     let mut appended = Vec::new();
     for directive in differing(config, &saved.config) {
@@ -64,27 +80,52 @@ pub(super) fn rewritten(config: &Config, path: &Path, old: &[u8]) -> Result<Vec<
         }
         appended.extend(new);
     }
+    Ok(edited(lines, &replacements, &appended))
+}
 
-    let mut new = Vec::new();
-    for (at, (raw, line)) in lines.into_iter().enumerate() {
-        match (line, replacements.get(&at)) {
-            (Some(line), Some(with)) => write_in_place_of(&line, with, newline, &mut new),
-            // It only repeats `requirepass`, and would contradict a new one.
-            (Some(line), None)
-                if matches!(line.directive.class, Class::Statement(Statement::User)) =>
-            {
-                write_in_place_of(&line, &[], newline, &mut new);
+fn with_users(config: &Config, path: &Path, old: &[u8]) -> Result<Vec<u8>, RewriteError> {
+    let (loader, lines) = (load(path, old)?, parse(old));
+    let defined: BTreeSet<_> = loader.user_lines.iter().map(|line| line.name.clone()).collect();
+    let saved = loader.finish()?.config.users;
+    let names: BTreeSet<_> = config.users.iter().chain(saved.iter()).map(|it| it.name()).collect();
+    let (mut replacements, mut appended) = (BTreeMap::new(), Vec::new());
+    for name in names {
+        let words = config.users.get(name).map(|user| user.words());
+        if words == saved.get(name).map(|user| user.words()) {
+            continue;
+        }
+        let new = words.map(|words| words.iter().map(|it| quote(it)).collect::<Vec<_>>().join(" "));
+        let defines_it = |line: &Line| {
+            matches!(line.directive.class, Class::Statement(Statement::User))
+                && line.words.first().is_some_and(|first| first == name)
+        };
+        match lines.iter().position(|(_, line)| line.as_ref().is_some_and(defines_it)) {
+            Some(at) => _ = replacements.insert(at, Vec::from_iter(new)),
+            None if defined.contains(name) => {
+                return Err(RewriteError::IncludedUser { name: printable(name) });
             }
-            _ => new.extend(raw),
+            None => appended.extend(new),
         }
     }
-    append(&appended, newline, &mut new);
+    Ok(edited(lines, &replacements, &appended))
+}
 
-    let reloaded = load(path, &new)?.finish()?.config;
-    match differing(config, &reloaded).next() {
-        Some(directive) => Err(RewriteError::Overridden { name: directive.name }),
-        None => Ok(new),
+fn edited(
+    lines: Lines,
+    replacements: &BTreeMap<usize, Vec<String>>,
+    appended: &[String],
+) -> Vec<u8> {
+    let newline: &[u8] =
+        if lines.first().is_some_and(|(raw, _)| raw.ends_with(b"\r\n")) { b"\r\n" } else { b"\n" };
+    let mut new = Vec::new();
+    for (at, (raw, line)) in lines.into_iter().enumerate() {
+        match line.zip(replacements.get(&at)) {
+            Some((line, with)) => write_in_place_of(&line, with, newline, &mut new),
+            None => new.extend(raw),
+        }
     }
+    append(appended, newline, &mut new);
+    new
 }
 
 fn load(path: &Path, text: &[u8]) -> Result<Loader, ConfigError> {
@@ -146,7 +187,7 @@ fn append(lines: &[String], newline: &[u8], text: &mut Vec<u8>) {
 }
 
 /// After a crash `path` holds either its old text or all of `text`.
-fn replace_file(path: &Path, text: &[u8]) -> io::Result<()> {
+pub(super) fn replace_file(path: &Path, text: &[u8]) -> io::Result<()> {
     let dir = path.parent().ok_or(io::ErrorKind::InvalidInput)?;
     // Readable by its owner only, until it has the old file's mode: it may hold a password.
     let mut temp = tempfile::NamedTempFile::with_prefix_in(".shardkeep-config-", dir)?;

@@ -4,6 +4,8 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::{env, fmt, fs, io, thread};
 
+use shardkeep_commands::acl::{Channels, Users};
+
 use super::values::{
     Address, AllowedFrom, AppendFsync, BindAddress, FileMode, LogLevel, MaxmemoryPolicy,
     OutputBufferLimit, OutputBufferLimits, Password, SaveRule, ShutdownOptions, Supervised,
@@ -15,7 +17,7 @@ const MIB: u64 = 1 << 20;
 
 /// Every setting of the server. docs/configuration.md says what each does.
 ///
-/// `unixsocket`, `pidfile` and `logfile` are kept as written. Redis changes into `dir`, so a
+/// The paths of other files than the config are kept as written. Redis changes into `dir`, so a
 /// relative one lies there: open `dir.join(path)`.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Config {
@@ -39,7 +41,13 @@ pub struct Config {
     pub client_output_buffer_limit: OutputBufferLimits,
 
     pub protected_mode: bool,
+    /// Only to be shown and saved: `users` decides who gets in.
     pub requirepass: Option<Password>,
+    /// Those of the `user` lines. The server replaces them with those of any `aclfile`.
+    pub users: Users,
+    pub aclfile: Option<PathBuf>,
+    pub acl_pubsub_default: Channels,
+    pub acllog_max_len: usize,
     /// Old and new names in lower case, to apply in order. An empty new name removes the command.
     pub rename_command: Vec<(Vec<u8>, Vec<u8>)>,
     pub enable_protected_configs: AllowedFrom,
@@ -174,6 +182,10 @@ impl Default for Config {
 
             protected_mode: true,
             requirepass: None,
+            users: Users::default(),
+            aclfile: None,
+            acl_pubsub_default: Channels::None,
+            acllog_max_len: 128,
             rename_command: Vec::new(),
             enable_protected_configs: AllowedFrom::Nowhere,
             enable_debug_command: AllowedFrom::Nowhere,

@@ -59,6 +59,11 @@ pub(super) static DIRECTIVES: &[Directive] = &[
     // Access
     honoured("protected-mode", Bool, field!(protected_mode)),
     honoured("requirepass", Text, field!(requirepass)).secret(),
+    statement("user", Statement::User),
+    honoured("aclfile", Text, field!(aclfile)).immutable(),
+    honoured("acl-pubsub-default", OneOf(&["allchannels", "resetchannels"]),
+        field!(acl_pubsub_default)),
+    honoured("acllog-max-len", LONG, field!(acllog_max_len)),
     statement("rename-command", Statement::RenameCommand),
     honoured("enable-protected-configs", Text, field!(enable_protected_configs)).immutable(),
     honoured("enable-debug-command", Text, field!(enable_debug_command)).immutable(),
@@ -162,8 +167,6 @@ pub(super) static DIRECTIVES: &[Directive] = &[
     honoured("tracking-table-max-keys", LONG, field!(tracking_table_max_keys)),
 
     // To ignore these would leave the server less safe, or other, than its operator believes.
-    statement("user", Statement::User),
-    unsupported("aclfile", Text, "", "ACL users").immutable(),
     unsupported("tls-port", PORT, "0", "TLS"),
     unsupported("rdma-port", PORT, "0", "RDMA"),
     unsupported("unixsocketgroup", Text, "", "setting the socket's group").immutable(),
@@ -316,7 +319,6 @@ pub(super) static DIRECTIVES: &[Directive] = &[
     ignored("vset-force-single-threaded-execution", Bool, "no"),
 
     // Ignored: logging and diagnostics
-    ignored("acllog-max-len", LONG, "128"),
     ignored("always-show-logo", Bool, "no").immutable(),
     ignored("commandlog-large-reply-max-len", LONG, "128"),
     ignored("commandlog-large-request-max-len", LONG, "128"),
@@ -337,7 +339,6 @@ pub(super) static DIRECTIVES: &[Directive] = &[
     ignored("watchdog-period", COUNT, "0").hidden(),
 
     // Ignored: process and access
-    ignored("acl-pubsub-default", OneOf(&["allchannels", "resetchannels"]), "resetchannels"),
     ignored("enable-module-command", OneOf(&["no", "yes", "local"]), "no").immutable(),
     ignored("extended-redis-compatibility", Bool, "no"),
     ignored("locale-collate", Text, ""),

@@ -8,7 +8,7 @@ use shardkeep_resp::take_word;
 
 use super::directive::{Class, Directive, Statement};
 use super::error::Problem;
-use super::{default_user, table};
+use super::{table, users};
 
 const UTF8_BOM: &[u8] = b"\xef\xbb\xbf";
 
@@ -86,7 +86,7 @@ fn is_comment(rest: &[u8], directive: &Directive, words_before: usize) -> bool {
     rest.starts_with(b"#")
         && match directive.class {
             Class::Statement(Statement::RenameCommand) => words_before >= 2,
-            Class::Statement(Statement::User) => !default_user::starts_with_hash(rest),
+            Class::Statement(Statement::User) => !users::starts_with_hash(rest),
             _ => words_before >= 1,
         }
 }

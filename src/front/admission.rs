@@ -9,7 +9,6 @@ use super::intake::Flow;
 use crate::runtime::Token;
 use crate::server::PauseScope;
 
-const NO_AUTH: Error = Error::new("NOAUTH Authentication required.");
 const LOADING: Error = Error::new("LOADING Redis is loading the dataset in memory");
 const NO_MEMORY: Error = Error::new("OOM command not allowed when used memory > 'maxmemory'.");
 const SAVE_FAILED: Error = Error::new(
@@ -37,12 +36,6 @@ impl Front {
     #[inline]
     pub(super) fn judge(&mut self, token: Token, command: &Command) -> Verdict {
         let (client, server, mut flags) = (&self.clients[token], &*self.server, command.flags);
-        if !client.is_authenticated
-            && self.config.requirepass.is_some()
-            && !flags.contains(Flags::BEFORE_AUTH)
-        {
-            return Verdict::Refuse(NO_AUTH);
-        }
         let mut runs_now = true;
         if let Some(transaction) = &client.transaction {
             if flags.contains(Flags::NO_MULTI) {

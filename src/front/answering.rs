@@ -100,10 +100,8 @@ impl Front {
 
         let mut local = exec.local.into_iter().peekable();
         for place in first_local..exec.len {
-            if let Some((_, command, args)) =
-                local.next_if(|(local_place, ..)| *local_place == place)
-            {
-                share.backlog.push(Owed::Command(command, args));
+            if let Some((_, owed)) = local.next_if(|(local_place, ..)| *local_place == place) {
+                share.backlog.push(owed);
             } else {
                 let start = share.output.len();
                 self.answer_call(answers, share);
@@ -161,6 +159,7 @@ impl Front {
         // A reply that is ready goes first: an invalidation may be about what it shows.
         self.wake_if_served(token);
         self.unblock_if_demoted(token);
+        self.unblock_if_denied(token);
         let client = &mut self.clients[token];
         client.output.append(&mut client.pushes);
     }

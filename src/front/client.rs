@@ -12,6 +12,7 @@ use shardkeep_engine::Blocked;
 use shardkeep_resp::RequestParser;
 use socket2::Socket;
 
+use super::access::Login;
 use super::commands::Confirmations;
 use super::intake::FIRST_SHARE_COMMANDS;
 use super::tracking::Tracking;
@@ -107,7 +108,7 @@ pub struct Client {
     pub is_replica: bool,
     /// The running command is part of a transaction.
     pub is_in_exec: bool,
-    pub is_authenticated: bool,
+    pub login: Login,
     pub has_ended: bool,
     pub is_held: bool,
     /// Its commands wait until it has read more of its replies.
@@ -132,15 +133,14 @@ pub struct Client {
 }
 
 impl Client {
-    pub fn new(
-        core: ShardId,
-        accepted: Accepted,
-        is_authenticated: bool,
-        now: Instant,
-    ) -> (Self, Socket) {
+    pub fn new(core: ShardId, accepted: Accepted, login: Login, now: Instant) -> (Self, Socket) {
         let Accepted { socket, number, address, local_address, is_local, is_unix } = accepted;
         let client = Self {
-            caller: Caller { client: ClientId { core, number }, ..Caller::default() },
+            caller: Caller {
+                client: ClientId { core, number },
+                restricted_user: login.restricted_user(),
+                ..Caller::default()
+            },
             phase: Phase::Ready,
             input: Input::default(),
             output: Vec::new(),
@@ -155,7 +155,7 @@ impl Client {
             introduction: None,
             is_replica: false,
             is_in_exec: false,
-            is_authenticated,
+            login,
             has_ended: false,
             is_held: false,
             is_backed_up: false,

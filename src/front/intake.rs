@@ -3,10 +3,10 @@
 use shardkeep_commands::{Command, Error, Flags, Run, Unresolved};
 use shardkeep_resp::{Args, CommandList, Limits, Reply};
 
-use super::Front;
 use super::admission::Verdict;
 use super::client::{Phase, Replies};
 use super::draft::{Item, Submitted};
+use super::{Front, secrets};
 use crate::config::Config;
 use crate::runtime::Token;
 
@@ -67,10 +67,10 @@ impl Front {
         let client = &mut self.clients[token];
         let queued_bytes =
             client.transaction.as_ref().map_or(0, |transaction| transaction.encoded_len());
-        let limit = if client.is_authenticated {
-            self.config.client_query_buffer_limit_bytes
-        } else {
+        let limit = if client.login.must_log_in {
             INPUT_BYTES_BEFORE_AUTH
+        } else {
+            self.config.client_query_buffer_limit_bytes
         };
         let must_listen =
             needs_input || client.is_backed_up || matches!(client.phase, Phase::Blocked(_));
@@ -104,11 +104,10 @@ impl Front {
                 self.clients.mark_readable(token);
                 break;
             }
-            let limits =
-                match self.clients[token].is_authenticated || self.config.requirepass.is_none() {
-                    true => Limits::MaxBulkBytes(self.config.proto_max_bulk_len_bytes as usize),
-                    false => Limits::BeforeAuth,
-                };
+            let limits = match self.clients[token].login.must_log_in {
+                false => Limits::MaxBulkBytes(self.config.proto_max_bulk_len_bytes as usize),
+                true => Limits::BeforeAuth,
+            };
             let flow = match input.parser.parse(&input.bytes[input.consumed..], limits) {
                 Ok(Some(request)) => {
                     let flow = if request.args.is_empty() {
@@ -184,7 +183,7 @@ impl Front {
     #[cold]
     fn take_unknown(&mut self, token: Token, args: Args<'_>) -> Flow {
         if ![&b"post"[..], b"host:"].iter().any(|word| args[0].eq_ignore_ascii_case(word)) {
-            return self.refuse(token, None, Unresolved::unknown(args).error);
+            return self.refuse(token, None, secrets::unknown_command(args));
         } else if self.is_in_batch(token) {
             return Flow::Leave;
         }
@@ -199,7 +198,13 @@ impl Front {
 
     #[inline]
     fn take_resolved(&mut self, token: Token, command: &'static Command, args: Args<'_>) -> Flow {
-        self.clients[token].last_command = Some(command);
+        let client = &mut self.clients[token];
+        client.last_command = Some(command);
+        if !client.login.is_unchecked
+            && let Err(error) = self.check_access(token, command, args)
+        {
+            return self.refuse(token, Some(command), error);
+        }
         match self.judge(token, command) {
             Verdict::Admit => {}
             Verdict::Refuse(error) => return self.refuse(token, Some(command), error),

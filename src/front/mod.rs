@@ -4,6 +4,7 @@
 //! A connection has commands in one batch at a time. So batches can be answered in any order, and a
 //! command that needs the earlier ones finished simply waits in the input until they are.
 
+mod access;
 mod admission;
 mod answering;
 mod client;
@@ -16,6 +17,7 @@ mod post;
 mod pubsub;
 mod replicas;
 mod scripts;
+mod secrets;
 mod stats;
 mod timers;
 mod tracking;
@@ -26,10 +28,12 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
+use access::Login;
 use client::{Client, Clients, Handle, Phase};
 use draft::{Draft, Submitted};
 pub use post::Post;
 use shardkeep_aof::ShardId;
+use shardkeep_commands::acl::Users;
 use shardkeep_commands::{Event, Scripting};
 use shardkeep_engine::{Environment, Listener, ShardRunner};
 
@@ -48,6 +52,8 @@ pub struct Front {
     now: Instant,
     config: Arc<Config>,
     config_version: u64,
+    /// The users that the clients' logins were last brought in line with.
+    followed_users: Users,
     pause: Option<(PauseScope, Instant)>,
     draft: Draft,
     submitted: VecDeque<Submitted>,
@@ -66,6 +72,7 @@ impl Front {
             id,
             config_version: server.configuration.version(),
             config: server.configuration.get(),
+            followed_users: server.configuration.get().users.clone(),
             scripting: server.hub.settings().scripting.clone(),
             server,
             post,
@@ -85,8 +92,10 @@ impl Front {
     }
 
     pub fn add_client(&mut self, accepted: Accepted) {
-        let is_authenticated = self.server.configuration.get().requirepass.is_none();
-        let (client, socket) = Client::new(self.id, accepted, is_authenticated, self.now);
+        // It may have come after a change that this turn has not seen.
+        self.refresh();
+        let login = Login::initial(&self.config.users);
+        let (client, socket) = Client::new(self.id, accepted, login, self.now);
         tracing::debug!("Accepted {}", client.address);
         self.clients.insert(self.sockets.add(socket), client);
         self.stats.connections += 1;
@@ -119,6 +128,7 @@ impl Front {
         self.reap_sockets();
         self.refresh();
         self.post.collect(self.id).into_iter().for_each(|letter| letter(self));
+        self.follow_users();
         self.run_timers();
     }
 

@@ -11,6 +11,7 @@ use shardkeep_resp::Args;
 
 use super::Front;
 use super::commands::{Context, Handler};
+use super::secrets::without_secrets;
 use crate::config::Config;
 use crate::runtime::Token;
 use crate::server::SlowCommand;
@@ -64,7 +65,7 @@ impl Front {
         nanos: u64,
         is_blocked: bool,
     ) {
-        let (words, diagnostics) = (without_secrets(command, args), &self.server.diagnostics);
+        let (words, diagnostics) = (without_secrets(args), &self.server.diagnostics);
         if self.observer.is_monitored && !command.flags.contains(Flags::ADMIN) {
             self.feed_monitors(token, db, &words);
         }
@@ -141,23 +142,6 @@ fn monitor(context: &mut Context, _: Args) -> Result {
     context.front.server.diagnostics.with_monitors(|monitors| monitors.push(id));
     context.front.refresh_observer();
     context.ok()
-}
-
-fn without_secrets<'a>(command: &Command, args: Args<'a>) -> Vec<&'a [u8]> {
-    let follows = |at: usize, distance: usize, keyword: &[u8]| {
-        at > distance && args[at - distance].eq_ignore_ascii_case(keyword)
-    };
-    let is_secret = |at: usize| match command.name {
-        "auth" => at >= 1,
-        "acl|setuser" | "acl|getuser" | "acl|deluser" => at >= 2,
-        "hello" => follows(at, 1, b"auth") || follows(at, 2, b"auth"),
-        "migrate" => {
-            follows(at, 1, b"auth") || follows(at, 1, b"auth2") || follows(at, 2, b"auth2")
-        }
-        "config|set" => at >= 3 && Config::is_secret(&args[at - 1]),
-        _ => false,
-    };
-    (0..args.len()).map(|at| if is_secret(at) { b"(redacted)" } else { args.at(at) }).collect()
 }
 
 fn abridged(words: &[&[u8]]) -> Vec<Vec<u8>> {

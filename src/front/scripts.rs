@@ -4,8 +4,9 @@
 use std::fs::File;
 use std::sync::Arc;
 
+use shardkeep_commands::acl::Refusal;
 use shardkeep_commands::{
-    Attendant, Command, Error, Hardship, LogLevel, LongScript, Result, ScriptKind,
+    Attendant, Caller, Command, Error, Hardship, LogLevel, LongScript, Result, ScriptKind,
 };
 use shardkeep_resp::{Args, Reply};
 
@@ -120,6 +121,10 @@ impl Attendant for Front {
 
     fn count_refusal(&mut self, command: &'static Command) {
         self.stats.commands[command.index].rejected += 1;
+    }
+
+    fn log_denial(&mut self, caller: &Caller, refusal: Refusal) {
+        self.log_refusal_in_script(caller, refusal);
     }
 
     fn count_error(&mut self, reply: &[u8]) {

@@ -54,8 +54,8 @@ pub struct Exec {
     pub protocol: Protocol,
     pub is_guarded: bool,
     pub len: usize,
-    /// The commands that the server runs itself, each with its place.
-    pub local: Vec<(usize, &'static Command, CommandList)>,
+    /// The commands that no shard runs, each with its place.
+    pub local: Vec<(usize, Owed)>,
 }
 
 /// The rest of an EXEC's reply, from the first command that the server runs itself.
@@ -64,6 +64,8 @@ pub type Backlog = VecDeque<Owed>;
 pub enum Owed {
     Reply(Vec<u8>),
     Command(&'static Command, CommandList),
+    /// The client has lost the right to a command since it was queued.
+    Refusal(Error),
 }
 
 impl Front {
@@ -94,7 +96,13 @@ impl Front {
         while matches!(self.clients[token].phase, Phase::Ready) {
             match self.clients[token].backlog.pop_front() {
                 Some(Owed::Reply(reply)) => self.reply(token, &reply),
+                Some(Owed::Refusal(error)) => self.reply_error(token, &error),
                 Some(Owed::Command(command, args)) => {
+                    // The transaction itself may have changed the client's rights.
+                    if let Err(error) = self.check_queued(token, command, args.get(0)) {
+                        self.reply_error(token, &error);
+                        continue;
+                    }
                     self.clients[token].is_in_exec = true;
                     self.run_here(token, command, args.get(0));
                     self.clients[token].is_in_exec = false;
@@ -139,12 +147,16 @@ fn exec(context: &mut Context, _: Args) -> Result {
     };
     let front = &mut *context.front;
     front.join_batch(context.token);
-    let builder = &mut front.draft.builder;
-    builder.set_caller(&caller);
-    builder.begin_transaction(watch);
+    front.draft.builder.set_caller(&caller);
+    front.draft.builder.begin_transaction(watch);
     for (place, (command, args)) in
         transaction.commands.iter().zip(transaction.args.iter()).enumerate()
     {
+        if let Err(error) = front.check_queued(context.token, command, args) {
+            exec.local.push((place, Owed::Refusal(error)));
+            continue;
+        }
+        let builder = &mut front.draft.builder;
         if let Run::Data(_) = command.run {
             builder.call(command, args);
             continue;
@@ -154,9 +166,9 @@ fn exec(context: &mut Context, _: Args) -> Result {
         builder.set_caller(&caller);
         let mut copy = CommandList::default();
         copy.push(args);
-        exec.local.push((place, command, copy));
+        exec.local.push((place, Owed::Command(command, copy)));
     }
-    builder.end_transaction();
+    front.draft.builder.end_transaction();
     context.ends_share = !exec.local.is_empty();
     front.draft.order.items.push(Item::Exec(Box::new(exec)));
     Ok(())

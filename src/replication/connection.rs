@@ -152,3 +152,8 @@ impl<'a> Connection<'a> {
         self.line()
     }
 }
+
+/// A server that has renamed AUTH repeats the password in its error.
+pub fn without_arguments(error: &str) -> &str {
+    error.split_once(", with args beginning with").map_or(error, |(start, _)| start)
+}

@@ -10,7 +10,7 @@ use shardkeep_engine::Listener;
 use shardkeep_keeper::{Parcel, Request};
 
 use super::apply::Applier;
-use super::connection::{Break, Connection};
+use super::connection::{Break, Connection, without_arguments};
 use super::full_sync;
 use crate::config::Address;
 use crate::server::Server;
@@ -229,7 +229,10 @@ impl<'a> Link<'a> {
             let words = [Some(&b"AUTH"[..]), user, Some(password.as_bytes())];
             let reply = connection.ask(&words.into_iter().flatten().collect::<Vec<_>>())?;
             if !reply.starts_with('+') {
-                return Err(Break::Refused { command: "AUTH", reply });
+                return Err(Break::Refused {
+                    command: "AUTH",
+                    reply: without_arguments(&reply).into(),
+                });
             }
         }
         let port = Some(config.replica_announce_port).filter(|port| *port > 0);

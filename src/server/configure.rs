@@ -8,12 +8,13 @@ use std::time::Duration;
 
 use anyhow::{anyhow, ensure};
 use parking_lot::Mutex;
+use shardkeep_commands::acl::{Channels, DEFAULT_USER, Users};
 use shardkeep_commands::{Class, Eviction, Ranking, Settings};
 use shardkeep_engine::Hub;
 use shardkeep_keeper::{Policy, Refusal, Request, SaveRule, SyncPolicy};
 
 use super::Server;
-use crate::config::{Address, AppendFsync, Config, MaxmemoryPolicy};
+use crate::config::{AclFileError, Address, AppendFsync, Config, MaxmemoryPolicy};
 use crate::process::{DirLock, log};
 
 pub struct Configuration {
@@ -55,7 +56,15 @@ impl State {
 }
 
 impl Configuration {
-    pub(super) fn new(config: Config, hub: &Hub) -> anyhow::Result<Self> {
+    pub(super) fn new(mut config: Config, hub: &Hub) -> anyhow::Result<Self> {
+        if let Some(users) = config.read_acl_file()? {
+            config.users = users;
+        }
+        if let Some(password) = &config.requirepass
+            && config.users.log_in(DEFAULT_USER, password.as_bytes()).is_none()
+        {
+            tracing::warn!("requirepass has no effect: the default user's own rules override it");
+        }
         let mut state = State { config: Arc::default(), locks: Vec::new() };
         state.adopt(config, hub)?;
         Ok(Self {
@@ -74,6 +83,25 @@ impl Configuration {
 
     pub fn get(&self) -> Arc<Config> {
         self.state.lock().config.clone()
+    }
+
+    /// `change` also gets the channels that a new user starts with.
+    pub fn change_users<T>(&self, change: impl FnOnce(&mut Users, Channels) -> T) -> T {
+        let mut state = self.state.lock();
+        let config = Arc::make_mut(&mut state.config);
+        let outcome = change(&mut config.users, config.acl_pubsub_default);
+        // Or else CONFIG REWRITE would bring the password back.
+        config.requirepass.take_if(|_| config.users.default_user().takes_any_password());
+        self.version.fetch_add(1, Release);
+        outcome
+    }
+
+    /// ACL LOAD. Blocks on the disk.
+    pub fn load_users(&self) -> Result<(), AclFileError> {
+        if let Some(loaded) = self.get().read_acl_file()? {
+            self.change_users(|users, _| users.replace_with(&loaded));
+        }
+        Ok(())
     }
 
     /// Whether the log may still lack its first base, without which it cannot be loaded.

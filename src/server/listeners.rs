@@ -134,7 +134,8 @@ fn refusal(config: &Config, clients: usize, is_local: bool) -> Option<&'static s
     if clients >= config.maxclients {
         Some(TOO_MANY)
     } else {
-        (config.protected_mode && config.requirepass.is_none() && !is_local).then_some(PROTECTED)
+        let is_open = config.users.default_user().takes_any_password();
+        (config.protected_mode && is_open && !is_local).then_some(PROTECTED)
     }
 }
 
@@ -181,7 +182,6 @@ fn admit(
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::config::Password;
 
     #[test]
     fn protected_mode_refuses_only_remote_clients_of_a_server_without_a_password() {
@@ -189,9 +189,8 @@ mod tests {
         assert_eq!(refusal(&stock, 0, false), Some(PROTECTED));
         assert_eq!(refusal(&stock, 0, true), None);
         assert_eq!(refusal(&Config { protected_mode: false, ..stock.clone() }, 0, false), None);
-        assert_eq!(
-            refusal(&Config { requirepass: Some(Password::new("p")), ..stock }, 0, false),
-            None
-        );
+        let mut closed = stock;
+        closed.users.set_default_password(Some(b"p"));
+        assert_eq!(refusal(&closed, 0, false), None);
     }
 }

@@ -20,8 +20,10 @@ pub use diagnostics::{Delays, Diagnostics, SlowCommand};
 pub use environment::Host;
 pub use listeners::{Accepted, Listeners, listen_on};
 pub use names::Names;
+use parking_lot::Mutex;
 pub use pause::{Pause, PauseScope};
 use replication::Replication;
+use shardkeep_commands::acl;
 use shardkeep_engine::Hub;
 use shardkeep_keeper::{Persistence, Refusal, Request};
 
@@ -37,6 +39,8 @@ pub struct Server {
     pub pause: Pause,
     pub replication: Replication,
     pub diagnostics: Diagnostics,
+    /// ACL LOG, and the counts of refusals.
+    pub refusals: Mutex<acl::Log>,
     pub backups: Backups,
     /// The keys in all cores' tracking tables.
     pub tracked_keys: AtomicUsize,
@@ -59,6 +63,7 @@ impl Server {
             pause: Pause::default(),
             replication: Replication::new(config.replicaof.clone()),
             diagnostics: Diagnostics::default(),
+            refusals: Mutex::default(),
             backups: Backups::default(),
             tracked_keys: AtomicUsize::new(0),
             startup_bytes: AtomicUsize::new(0),

@@ -7,7 +7,6 @@ use crate::support::{Shards, WITH_AOF};
 
 on_1_and_4_shards!(
     absent_features_are_answered_as_by_redis,
-    acl_shows_the_password_and_changes_nothing,
     waitaof_answers_once_the_log_is_synced,
     a_wait_for_replicas_can_be_ended,
 );
@@ -28,20 +27,6 @@ fn absent_features_are_answered_as_by_redis(shards: Shards) {
     assert!(client.call("MODULE LIST").into_items().is_empty());
     assert_eq!(client.call("MODULE UNLOAD any").error_code(), Some("ERR"));
     assert!(client.call("LOLWUT").text().contains("Redis ver. 7.4"));
-}
-
-fn acl_shows_the_password_and_changes_nothing(shards: Shards) {
-    let server = shards.start(&[]);
-    let mut client = server.client();
-    client.ok("CONFIG SET requirepass abc");
-    assert!(spelled(client.call("ACL LIST")).contains(" #ba7816bf8f01cfea"));
-    assert!(
-        spelled(client.call("ACL SETUSER other on"))
-            .starts_with("ERR ACL SETUSER is not supported")
-    );
-    assert!(spelled(client.call("ACL CAT hyperloglog")).contains("pfadd"));
-    assert_eq!(client.call("ACL GENPASS 5").text().len(), 2);
-    assert_ne!(client.call("ACL GENPASS"), client.call("ACL GENPASS"));
 }
 
 fn waitaof_answers_once_the_log_is_synced(shards: Shards) {

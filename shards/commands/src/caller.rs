@@ -5,6 +5,7 @@ use std::sync::Arc;
 use shardkeep_aof::ShardId;
 use shardkeep_resp::Protocol;
 
+use crate::acl::User;
 use crate::{Hardship, Watch};
 
 /// A connection, and the core that serves it.
@@ -28,4 +29,7 @@ pub struct Caller {
     pub watch: Option<Arc<Watch>>,
     /// Brought up to date before each script.
     pub hardship: Option<Arc<Hardship>>,
+    /// Its user, unless that may do everything. The command itself has passed; this is for what it
+    /// does beyond its arguments.
+    pub restricted_user: Option<Arc<User>>,
 }

@@ -4,6 +4,7 @@
 //! shard that its keys are on. It reports what it changed with [`Db::changed`], from which the log,
 //! WATCH, notifications and blocked clients follow.
 
+pub mod acl;
 mod caller;
 mod db;
 mod decimal;
@@ -33,7 +34,9 @@ pub use shard::{Shard, ShardStats};
 pub use shardkeep_script::LogLevel;
 pub use slot::{ShardSet, shard_of};
 pub use subscriptions::{Subscriptions, Topic};
-pub use table::{Command, Flags, Group, Keys, Merge, Route, Run, Table, Unresolved};
+pub use table::{
+    Command, Flags, Group, KeyAccess, KeyUse, Keys, Merge, Route, Run, Table, Unresolved,
+};
 pub use usage::initial_usage;
 pub use waiter::Waiter;
 pub use watch::Watch;

@@ -8,7 +8,8 @@ use parking_lot::Mutex;
 use shardkeep_resp::{Args, CommandList, Reply};
 use shardkeep_script::LogLevel;
 
-use crate::{Command, Error, Result};
+use crate::acl::Refusal;
+use crate::{Caller, Command, Error, Result};
 
 /// The core that runs a script.
 pub trait Attendant {
@@ -18,6 +19,8 @@ pub trait Attendant {
     fn run_for_script(&mut self, command: &Command, args: Args<'_>, reply: &mut Reply<'_>) -> bool;
     fn count_call(&mut self, command: &'static Command, nanos: u64, failed: bool);
     fn count_refusal(&mut self, command: &'static Command);
+    /// Adds to ACL LOG.
+    fn log_denial(&mut self, caller: &Caller, refusal: Refusal);
     fn count_error(&mut self, reply: &[u8]);
     fn log(&mut self, level: LogLevel, message: &str);
     /// Serves this core's clients, as far as that needs no shard. A [`LongScript`] calls it often.

@@ -4,7 +4,7 @@
 //! client, and never to one that is known to be gone.
 
 use parking_lot::Mutex;
-use shardkeep_resp::CommandList;
+use shardkeep_resp::{Args, CommandList};
 use shardkeep_store::Kind;
 
 use crate::{Caller, ClientId, Command, ShardSet};
@@ -34,6 +34,11 @@ pub(crate) enum State {
 impl Waiter {
     pub fn client(&self) -> ClientId {
         self.caller.client
+    }
+
+    /// The command line that is run again.
+    pub fn call(&self) -> (&'static Command, Args<'_>) {
+        (self.command, self.args.get(0))
     }
 
     /// The keys that it waits for, each with its database and whether losing it ends the wait.

@@ -120,13 +120,12 @@ fn call(stack: &mut Stack, raises_errors: bool) -> Outcome<i32> {
     Ok(1)
 }
 
-/// The only user may run every command.
 fn acl_check_cmd(stack: &mut Stack) -> Outcome<i32> {
     let request = take_command(stack).map_err(Raise::reply)?;
-    if stack.ask_host(|host| host.has_command(request.get(0))) != Some(true) {
-        return Err(Raise::reply("Invalid command passed to redis.acl_check_cmd()"));
+    match stack.ask_host(|host| host.may_call(request.get(0))).flatten() {
+        Some(is_allowed) => give_bool(stack, is_allowed),
+        None => Err(Raise::reply("Invalid command passed to redis.acl_check_cmd()")),
     }
-    give_bool(stack, true)
 }
 
 fn setresp(stack: &mut Stack) -> Outcome<i32> {

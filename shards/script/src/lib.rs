@@ -38,7 +38,8 @@ pub enum LogLevel {
 pub trait Host {
     /// Runs a command, and writes exactly one reply.
     fn call(&mut self, args: Args<'_>, reply: &mut Reply<'_>);
-    fn has_command(&mut self, args: Args<'_>) -> bool;
+    /// Whether the script's user may run a command. `None` if there is no such command.
+    fn may_call(&mut self, args: Args<'_>) -> Option<bool>;
     fn log(&mut self, level: LogLevel, message: &str);
     /// Called every few thousand instructions. An error ends the script, and cannot be caught.
     fn check_in(&mut self) -> std::result::Result<(), &'static str>;

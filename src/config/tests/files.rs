@@ -132,6 +132,9 @@ fn passwords_stay_out_of_errors_notes_and_debug_output() {
         "requirpass hunter2",
         "\"requirepass hunter2\"",
         "user bob on >hunter2",
+        "user bob on hunter2",
+        "user bob on <hunter2",
+        "user bob on (>hunter2 +get)",
         "user default on >hunter2 ~* +@all",
         "requirepass hunter2\nmasterauth hunter2\ntls-key-file-pass hunter2",
     ] {
@@ -153,31 +156,42 @@ fn ignored_directives_are_remembered_and_named_once() {
 #[test]
 fn unsupported_directives_pass_only_with_harmless_values() {
     assert_eq!(from_text("cluster-enabled no\nslaveof NO ONE\ntls-port 0\naclfile ''").port, 6379);
-    for line in [
-        "cluster-enabled yes",
-        "loadmodule a.so x",
-        "tls-port 6380",
-        "aclfile users.acl",
-        "maxmemory-clients 5%",
-        "user alice on nopass ~* +@all",
-        "user default off nopass ~* +@all",
-        "user default on ~* +@all",
-        "user default on nopass ~* +@all -flushall",
-    ] {
+    for line in
+        ["cluster-enabled yes", "loadmodule a.so x", "tls-port 6380", "maxmemory-clients 5%"]
+    {
         let error = error_in(format!("{line}\nport 1"));
         assert!(error.starts_with("standard input, line 1: cannot honour"), "{error}");
     }
 }
 
 #[test]
-fn the_user_line_that_redis_writes_passes_while_it_repeats_requirepass() {
-    assert_eq!(from_text("user default on nopass ~* &* +@all # all").requirepass, None);
+fn requirepass_applies_unless_the_default_users_line_has_passwords() {
     let sha256_of_abc = "ba7816bf8f01cfea414140de5dae2223b00361a396177a9cb410ff61f20015ad";
-    let user = format!("user default on sanitize-payload #{sha256_of_abc} ~* &* +@all\n");
-    assert_eq!(get(&from_text(format!("{user}requirepass abc")), "requirepass"), "abc");
-    for rest in ["", "requirepass other"] {
-        assert!(error_in(format!("{user}{rest}")).contains("line 1: the password of user"));
+    for (text, admitted) in [
+        ("user default on nopass ~* &* +@all # all".into(), [true, true]),
+        ("user default on nopass ~* &* +@all\nrequirepass x".into(), [false, true]),
+        (format!("requirepass x\nuser default on #{sha256_of_abc} ~* &* +@all"), [true, false]),
+        ("user other on nopass\nrequirepass x".into(), [false, true]),
+        ("user default off\nrequirepass x".into(), [false, false]),
+    ] {
+        let users = from_text(&text).users;
+        let admits = |password: &str| users.log_in(b"default", password.as_bytes()).is_some();
+        assert_eq!(["abc", "x"].map(admits), admitted, "{text}");
     }
+}
+
+#[test]
+fn a_bad_user_line_is_named() {
+    for (line, cause) in [
+        ("user b +nothing", "'+nothing': Unknown command"),
+        ("user b (+get", "Unmatched parenthesis"),
+        ("user a off", "Duplicate user 'a'"),
+        ("user", "takes a value"),
+    ] {
+        let error = error_in(format!("user a on\n{line}"));
+        assert!(error.contains("line 2: ") && error.contains(cause), "{error}");
+    }
+    assert!(error_in("user a on\naclfile users.acl").contains("line 1: users are defined both"));
 }
 
 #[test]

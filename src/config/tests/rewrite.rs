@@ -1,6 +1,8 @@
 use std::fs::{self, Permissions};
 use std::os::unix::fs::{MetadataExt, PermissionsExt, symlink};
 
+use shardkeep_commands::acl::Channels;
+
 use super::{Site, from_flags, get, set};
 use crate::config::Config;
 
@@ -58,10 +60,23 @@ fn any_password_survives() {
 }
 
 #[test]
-fn a_new_password_removes_the_default_users_line() {
-    let site =
-        Site::with(&[("main.conf", "dir $DIR\nrequirepass a\nuser default on >a ~* +@all\n")]);
-    assert_eq!(rewrite(&site, &[], &[("requirepass", "b")]), "dir $DIR\nrequirepass b\n");
+fn only_the_lines_of_changed_users_are_touched() {
+    let old = "dir $DIR\nuser kept on >a\nuser changed on # why\nuser gone on\ninclude more\n";
+    let site = Site::with(&[("main.conf", old), ("more", "user included on")]);
+    let mut config = set(&site.load(&[]).unwrap(), &[("requirepass", "b")]).unwrap();
+    config.users.remove(b"gone");
+    config.users.set(b"changed", [&b"(+get ~a\"b)"[..]], Channels::None).unwrap();
+    config.users.set(b"new", [], Channels::All).unwrap();
+    config.rewrite().unwrap();
+    let new = "dir $DIR\nuser kept on >a\nuser changed on sanitize-payload resetchannels -@all \
+               \"(~a\\\"b resetchannels -@all +get)\" # why\ninclude more\n# Added by CONFIG REWRITE\n\
+               requirepass b\nuser new off sanitize-payload &* -@all\n";
+    assert_eq!(site.read("main.conf"), new);
+    assert_eq!(site.load(&[]).unwrap().users.to_file().ok(), config.users.to_file().ok());
+
+    config.users.remove(b"included");
+    assert!(config.rewrite().unwrap_err().to_string().contains("user 'included' has changed"));
+    assert_eq!(site.read("main.conf"), new);
 }
 
 #[test]

@@ -1,7 +1,7 @@
 use std::collections::BTreeSet;
 
 use crate::config::Config;
-use crate::config::directive::{Access, Class, Directive, Statement};
+use crate::config::directive::{Access, Class, Directive};
 use crate::config::table::{DIRECTIVES, find, names};
 
 const MANUAL: &str = include_str!("../../../docs/configuration.md");
@@ -22,7 +22,7 @@ fn code_spans(text: &str) -> impl Iterator<Item = &str> {
 
 fn heading_for(directive: &Directive) -> &'static str {
     match directive.class {
-        Class::Unsupported { .. } | Class::Statement(Statement::User) => "Unsupported",
+        Class::Unsupported { .. } => "Unsupported",
         Class::Ignored { .. } => "Ignored",
         Class::Honoured(_) | Class::Statement(_) => "Honoured",
     }

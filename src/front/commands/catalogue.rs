@@ -1,5 +1,6 @@
 //! COMMAND and the HELP subcommands, all derived from the table.
 
+use shardkeep_commands::acl::categories;
 use shardkeep_commands::{Command, Error, Flags, Group, Keys, Result, Table, Unresolved};
 use shardkeep_resp::{Args, CommandList, Reply, glob_match};
 
@@ -30,40 +31,25 @@ const FLAG_NAMES: &[(Flags, &str)] = &[
     (Flags::WHILE_BUSY, "allow_busy"),
 ];
 
-/// A group's name in COMMAND DOCS, and its ACL category.
-fn group_names(group: Group) -> (&'static str, Option<&'static str>) {
-    let same = |name| (name, Some(name));
+/// A group's name in COMMAND DOCS.
+fn group_name(group: Group) -> &'static str {
     match group {
-        Group::Generic => ("generic", Some("keyspace")),
-        Group::SortedSet => ("sorted-set", Some("sortedset")),
-        Group::Transactions => ("transactions", Some("transaction")),
-        Group::Server => ("server", None),
-        Group::String => same("string"),
-        Group::Bitmap => same("bitmap"),
-        Group::List => same("list"),
-        Group::Set => same("set"),
-        Group::Hash => same("hash"),
-        Group::Stream => same("stream"),
-        Group::HyperLogLog => same("hyperloglog"),
-        Group::Geo => same("geo"),
-        Group::PubSub => same("pubsub"),
-        Group::Scripting => same("scripting"),
-        Group::Connection => same("connection"),
+        Group::Generic => "generic",
+        Group::SortedSet => "sorted-set",
+        Group::Transactions => "transactions",
+        Group::Server => "server",
+        Group::String => "string",
+        Group::Bitmap => "bitmap",
+        Group::List => "list",
+        Group::Set => "set",
+        Group::Hash => "hash",
+        Group::Stream => "stream",
+        Group::HyperLogLog => "hyperloglog",
+        Group::Geo => "geo",
+        Group::PubSub => "pubsub",
+        Group::Scripting => "scripting",
+        Group::Connection => "connection",
     }
-}
-
-pub fn categories(command: &Command) -> Vec<&'static str> {
-    let has = |flags, name| command.flags.intersects(flags).then_some(name);
-    let all = [
-        has(Flags::READ, "read"),
-        has(Flags::WRITE, "write"),
-        group_names(command.group).1,
-        has(Flags::ADMIN, "admin"),
-        has(Flags::FAST, "fast").or(Some("slow")),
-        has(Flags::BLOCKING, "blocking"),
-        has(Flags::ADMIN | Flags::DANGEROUS, "dangerous"),
-    ];
-    all.into_iter().flatten().collect()
 }
 
 pub fn statuses(reply: &mut Reply, prefix: &str, words: &[&str]) {
@@ -107,7 +93,7 @@ fn describe(reply: &mut Reply, command: &Command) {
     reply.integer(command.arity.into());
     statuses(reply, "", &flags);
     key_specs::positions(command).into_iter().for_each(|number| reply.integer(number));
-    statuses(reply, "@", &categories(command));
+    statuses(reply, "@", &categories(command).collect::<Vec<_>>());
     reply.set(0);
     key_specs::write(reply, command);
     reply.array(command.subcommands.len());
@@ -126,7 +112,7 @@ fn list(context: &mut Context, args: Args) -> Result {
             [] => Box::new(|_| true),
             [b"filterby", b"module", _] => Box::new(|_| false),
             [b"filterby", b"aclcat", name] => {
-                Box::new(move |row| categories(row).iter().any(|each| each.as_bytes() == name))
+                Box::new(move |row| categories(row).any(|each| each.as_bytes() == name))
             }
             [b"filterby", b"pattern", pattern] => {
                 Box::new(move |row| glob_match(pattern, row.name.as_bytes()))
@@ -149,7 +135,7 @@ fn document(reply: &mut Reply, commands: &[&Command]) {
     for command in commands {
         reply.bulk(command.name);
         reply.map(if command.subcommands.is_empty() { 2 } else { 3 });
-        let group = group_names(command.group).0;
+        let group = group_name(command.group);
         ["summary", command.summary, "group", group].iter().for_each(|word| reply.bulk(word));
         if !command.subcommands.is_empty() {
             reply.bulk("subcommands");
@@ -183,7 +169,8 @@ fn keys(context: &mut Context, args: Args, with_flags: bool) -> Result {
         }
         reply.bulk(key);
         if with_flags {
-            statuses(&mut reply, "", &key_specs::flags_in(command, line.get(0), place));
+            let flags = command.key_use(line.get(0), place).flags;
+            statuses(&mut reply, "", &flags.split(' ').collect::<Vec<_>>());
         }
     }
     Ok(())

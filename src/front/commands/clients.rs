@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use shardkeep_commands::acl::Users;
 use shardkeep_commands::{Error, Result, integer, quoted};
 use shardkeep_resp::{Args, Protocol, parse_i64};
 
@@ -47,6 +48,7 @@ struct Filter {
     role: Option<Role>,
     address: Option<Vec<u8>>,
     local_address: Option<Vec<u8>>,
+    user: Option<Vec<u8>>,
     least_age: Duration,
 }
 
@@ -64,6 +66,7 @@ impl Filter {
                 .local_address
                 .as_ref()
                 .is_none_or(|address| address == client.local_address.as_bytes())
+            && self.user.as_ref().is_none_or(|name| name == client.login.user.name())
             && now - client.created >= self.least_age
     }
 
@@ -77,7 +80,7 @@ impl Filter {
     }
 }
 
-fn describe(front: &Front, token: Token) -> String {
+pub fn describe_client(front: &Front, token: Token) -> String {
     let client = &front.clients[token];
     let tracking = client.tracking.as_deref();
     let flags = [
@@ -107,7 +110,7 @@ fn describe(front: &Front, token: Token) -> String {
     format!(
         "id={} addr={} laddr={} fd={} name={} age={} idle={} flags={} db={} sub={channels} psub={patterns} \
          ssub={shard_channels} multi={queued} watch={} qbuf={} qbuf-free={} argv-mem=0 multi-mem={queued_bytes} \
-         rbs={} rbp={} obl={} oll=0 omem={output_bytes} tot-mem={} events=r cmd={} user=default redir={} resp={} \
+         rbs={} rbp={} obl={} oll=0 omem={output_bytes} tot-mem={} events=r cmd={} user={} redir={} resp={} \
          lib-name={} lib-ver={}\n",
         client.number(),
         client.address,
@@ -126,6 +129,7 @@ fn describe(front: &Front, token: Token) -> String {
         client.output.len(),
         size_of::<Client>() + input.bytes.capacity() + queued_bytes + output_bytes,
         client.last_command.map_or("NULL", |command| command.name),
+        String::from_utf8_lossy(client.login.user.name()),
         client.redirect_number(),
         if client.caller.protocol == Protocol::Resp3 { 3 } else { 2 },
         client.library_name,
@@ -134,7 +138,7 @@ fn describe(front: &Front, token: Token) -> String {
 }
 
 fn info(context: &mut Context, _: Args) -> Result {
-    let line = describe(context.front, context.token);
+    let line = describe_client(context.front, context.token);
     context.reply().verbatim(line);
     Ok(())
 }
@@ -154,7 +158,7 @@ fn list(context: &mut Context, args: Args) -> Result {
         filter
             .select(front)
             .into_iter()
-            .map(|token| (front.clients[token].number(), describe(front, token)))
+            .map(|token| (front.clients[token].number(), describe_client(front, token)))
             .collect()
     };
     context.ask_cores(lines, |context, lines| {
@@ -166,7 +170,7 @@ fn list(context: &mut Context, args: Args) -> Result {
 }
 
 /// The filter of CLIENT KILL, and whether it spares the caller.
-fn kill_filter(args: Args) -> Result<(Filter, bool)> {
+fn kill_filter(args: Args, users: &Users) -> Result<(Filter, bool)> {
     let (mut filter, mut skips_caller) = (Filter::default(), true);
     if args.len() == 3 {
         return Ok((Filter { address: Some(args[2].to_vec()), ..filter }, false));
@@ -194,7 +198,7 @@ fn kill_filter(args: Args) -> Result<(Filter, bool)> {
             (b"type", _) => filter.role = Some(Role::parse(value)?),
             (b"addr", _) => filter.address = Some(value.to_vec()),
             (b"laddr", _) => filter.local_address = Some(value.to_vec()),
-            (b"user", _) if value == b"default" => {}
+            (b"user", _) if users.get(value).is_some() => filter.user = Some(value.to_vec()),
             (b"user", _) => return Err(format!("ERR No such user '{}'", quoted(value)).into()),
             (b"skipme", b"yes") => skips_caller = true,
             (b"skipme", b"no") => skips_caller = false,
@@ -205,7 +209,8 @@ fn kill_filter(args: Args) -> Result<(Filter, bool)> {
 }
 
 fn kill(context: &mut Context, args: Args) -> Result {
-    let ((filter, skips_caller), is_old_form) = (kill_filter(args)?, args.len() == 3);
+    let (filter, skips_caller) = kill_filter(args, &context.front.config.users)?;
+    let is_old_form = args.len() == 3;
     let (now, caller) = (context.front.now, context.client().number());
     let kills_caller = !skips_caller && filter.admits(context.client(), now);
     let names_link =
@@ -219,10 +224,7 @@ fn kill(context: &mut Context, args: Args) -> Result {
     };
     context.ask_cores(kill_others, move |context, counts| {
         if kills_caller {
-            // It is still owed the rest of any EXEC. After that, it is as if it had hung up.
-            let client = context.client();
-            (client.input, client.has_ended) = (Default::default(), true);
-            context.front.sockets.want_data(context.token, false);
+            context.front.hang_up_after_reply(context.token);
         }
         match counts.iter().sum::<usize>() + usize::from(kills_caller) + usize::from(kills_link) {
             0 if is_old_form => return Err(Error::new("ERR No such client")),
@@ -231,6 +233,16 @@ fn kill(context: &mut Context, args: Args) -> Result {
         }
         Ok(())
     })
+}
+
+impl Front {
+    /// The client is still owed a reply, and the rest of any EXEC. After that, it is as if it had
+    /// hung up.
+    pub(in crate::front) fn hang_up_after_reply(&mut self, token: Token) {
+        let client = &mut self.clients[token];
+        (client.input, client.has_ended) = (Default::default(), true);
+        self.sockets.want_data(token, false);
+    }
 }
 
 fn unblock(context: &mut Context, args: Args) -> Result {

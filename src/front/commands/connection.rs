@@ -1,13 +1,13 @@
 //! Commands by which a connection sets itself up.
 
-use sha2::{Digest, Sha256};
+use shardkeep_commands::acl::DEFAULT_USER;
 use shardkeep_commands::{Caller, Command, Error, Result, integer, quoted};
 use shardkeep_keeper::REDIS_VERSION;
 use shardkeep_resp::{Args, Protocol, parse_i64};
-use subtle::ConstantTimeEq;
 
 use super::{Context, Handler};
 use crate::config::Config;
+use crate::front::access::Login;
 use crate::front::client::{Phase, Replies};
 
 pub const HANDLERS: &[(&str, Handler)] = &[
@@ -42,26 +42,16 @@ pub fn foresee(command: &Command, args: Args, caller: &mut Caller, config: &Conf
 }
 
 fn authenticate(context: &mut Context, user: &[u8], password: &[u8]) -> Result {
-    let required = context.front.config.requirepass.as_ref();
-    // Comparing digests hides the password's length as well.
-    let is_right = required.is_none_or(|required| {
-        Sha256::digest(required.as_bytes()).ct_eq(&Sha256::digest(password)).into()
-    });
-    if user != b"default" || !is_right {
-        context.front.stats.failed_logins += 1;
-        return Err(Error::new("WRONGPASS invalid username-password pair or user is disabled."));
-    }
-    context.client().is_authenticated = true;
-    Ok(())
+    context.front.log_in(context.token, context.command, user, password)
 }
 
 fn auth(context: &mut Context, args: Args) -> Result {
     match args.len() {
-        2 if context.front.config.requirepass.is_none() => Err(Error::new(
+        2 if context.front.config.users.default_user().takes_any_password() => Err(Error::new(
             "ERR AUTH <password> called without any password configured for the default user. Are you \
              sure your configuration is correct?",
         )),
-        2 => authenticate(context, b"default", &args[1]),
+        2 => authenticate(context, DEFAULT_USER, &args[1]),
         3 => authenticate(context, &args[1], &args[2]),
         _ => Err(Error::SYNTAX),
     }?;
@@ -86,6 +76,10 @@ fn hello(context: &mut Context, args: Args) -> Result {
             b"setname" if options.len() >= 1 => {
                 name = options.next().map(client_name).transpose()?
             }
+            // It may be the rest of a password that lacked its quotes.
+            _ if credentials.is_some() && !option.eq_ignore_ascii_case(b"setname") => {
+                return Err(Error::new("ERR Syntax error in HELLO option '(redacted)'"));
+            }
             _ => {
                 return Err(format!("ERR Syntax error in HELLO option '{}'", quoted(option)).into());
             }
@@ -94,7 +88,7 @@ fn hello(context: &mut Context, args: Args) -> Result {
     if let Some((user, password)) = credentials {
         authenticate(context, user, password)?;
     }
-    if !context.client().is_authenticated && context.front.config.requirepass.is_some() {
+    if context.client().login.must_log_in {
         return Err(Error::new(
             "NOAUTH HELLO must be called with the client already authenticated, otherwise the HELLO \
              <proto> AUTH <user> <pass> option can be used to authenticate the client and select the \
@@ -123,11 +117,12 @@ fn quit(context: &mut Context, _: Args) -> Result {
 
 fn reset(context: &mut Context, _: Args) -> Result {
     context.front.stop_pushes(context.token);
-    let is_open = context.front.config.requirepass.is_none();
+    let login = Login::initial(&context.front.config.users);
     let client = context.client();
     client.caller = Caller { client: client.caller.client, ..Caller::default() };
     (client.transaction, client.replies) = (None, Replies::On);
-    (client.is_authenticated, client.no_evict) = (is_open, false);
+    client.set_login(login);
+    client.no_evict = false;
     client.name.clear();
     context.reply().status("RESET");
     Ok(())

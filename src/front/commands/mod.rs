@@ -20,6 +20,7 @@ mod wait;
 use std::sync::{Arc, LazyLock};
 use std::time::Instant;
 
+pub use clients::describe_client;
 pub use connection::foresee;
 pub use info::info_for_script;
 use shardkeep_aof::ShardId;

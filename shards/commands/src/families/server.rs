@@ -81,7 +81,6 @@ pub(super) fn commands() -> Vec<Command> {
 
 #[rustfmt::skip]
 fn acl() -> Command {
-    const ONE_USER: &str = "Fails: there is only the default user.";
     let open = Flags::NO_SCRIPT | Flags::WHILE_LOADING;
     let admin = open | Flags::ADMIN;
     container("acl", vec![
@@ -92,12 +91,12 @@ fn acl() -> Command {
         session("acl|list", 2, admin).doc("Gives each user's rules as a line."),
         session("acl|getuser", 3, admin).doc("Gives a user's rules."),
         session("acl|dryrun", -4, admin).doc("Says whether a user may run a command."),
-        session("acl|setuser", -3, admin).doc(ONE_USER),
-        session("acl|deluser", -3, admin).doc(ONE_USER),
-        session("acl|load", 2, admin).doc(ONE_USER),
-        session("acl|save", 2, admin).doc(ONE_USER),
-        session("acl|log", -2, admin).doc(ONE_USER),
-    ]).doc("Inspects the default user.")
+        server("acl|setuser", -3, admin).doc("Applies rules to a user, which is made if need be."),
+        server("acl|deluser", -3, admin).doc("Deletes users, and closes their connections."),
+        server("acl|load", 2, admin).doc("Replaces the users with those of the ACL file."),
+        server("acl|save", 2, admin).doc("Writes the users to the ACL file."),
+        server("acl|log", -2, admin).doc("Gives the latest refusals, or forgets them."),
+    ]).doc("Manages users and their rights.")
 }
 
 #[rustfmt::skip]

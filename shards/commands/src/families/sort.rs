@@ -9,7 +9,7 @@ use memchr::{memchr, memmem};
 use shardkeep_store::value::{List, ListEnd, ListMut, Set, SortedSet, Text};
 
 use super::prelude::*;
-use crate::{ShardSet, shard_of};
+use crate::{ShardSet, Table, shard_of};
 
 #[rustfmt::skip]
 pub(super) fn commands() -> Vec<Command> {
@@ -69,6 +69,8 @@ struct Request<'a> {
     offset: i64,
     count: i64,
     target: Option<&'a [u8]>,
+    /// The first option that may read other keys.
+    lookup_option: Option<&'static str>,
 }
 
 impl<'a> Request<'a> {
@@ -81,6 +83,7 @@ impl<'a> Request<'a> {
             offset: 0,
             count: -1,
             target: None,
+            lookup_option: None,
         };
         let mut options = Options::new(args, 2);
         while let Some(keyword) = options.next_keyword() {
@@ -96,15 +99,21 @@ impl<'a> Request<'a> {
                 b"store" if may_store => request.target = Some(options.value()?),
                 b"by" => {
                     let pattern = Pattern::parse(options.value()?);
+                    if !matches!(pattern, Pattern::Nothing) {
+                        request.lookup_option.get_or_insert("BY");
+                    }
                     // No later BY turns sorting on again.
                     if !matches!(request.by, Pattern::Nothing) {
                         request.by = pattern;
                     }
                 }
-                b"get" => request.gets.push(match options.value()? {
-                    b"#" => Pattern::Element,
-                    text => Pattern::parse(text),
-                }),
+                b"get" => {
+                    request.gets.push(match options.value()? {
+                        b"#" => Pattern::Element,
+                        text => Pattern::parse(text),
+                    });
+                    request.lookup_option.get_or_insert("GET");
+                }
                 _ => return Err(Error::SYNTAX),
             }
         }
@@ -234,6 +243,12 @@ fn shards_needed(args: Args, shard_count: usize) -> Option<ShardSet> {
 
 fn sort(db: &mut Db, args: Args, out: &mut Reply, may_store: bool) -> Result {
     let mut request = Request::parse(args, may_store)?;
+    if let Some((option, user)) = request.lookup_option.zip(db.caller().restricted_user.as_ref())
+        && !Table::get().find(&args[0]).is_some_and(|command| user.may_read_any_key(command, args))
+    {
+        let cause = "denied due to insufficient ACL permissions.";
+        return Err(format!("ERR {option} option of SORT {cause}").into());
+    }
     let elements = match db.get(&args[1]) {
         Some(source) => request.choose(db, source)?,
         None => Vec::new(),

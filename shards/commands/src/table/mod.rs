@@ -3,6 +3,7 @@
 //! Each family declares its own rows beside their code; see [`crate::families`].
 
 mod command;
+mod key_use;
 mod keys;
 
 use std::sync::LazyLock;
@@ -10,6 +11,7 @@ use std::sync::LazyLock;
 pub use command::{Command, Flags, Group, Merge, Route, Run};
 pub(crate) use command::{container, data, server, session};
 use foldhash::HashMap;
+pub use key_use::{KeyAccess, KeyUse};
 pub use keys::Keys;
 use shardkeep_resp::Args;
 

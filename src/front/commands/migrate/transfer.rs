@@ -8,6 +8,8 @@ use std::time::Duration;
 use shardkeep_commands::{Error, Result, Watch};
 use shardkeep_resp::{put_bulk, put_command, put_header};
 
+use crate::replication::without_arguments;
+
 const CANNOT_CONNECT: Error = Error::new("IOERR error or timeout connecting to the client");
 const CANNOT_WRITE: Error = Error::new("IOERR error or timeout writing to target instance");
 const CANNOT_READ: Error = Error::new("IOERR error or timeout reading to target instance");
@@ -117,6 +119,7 @@ fn read_refusal(input: &mut impl BufRead) -> Result<Option<Error>> {
         Some(b"+OK") => Ok(None),
         Some([b'-', text @ ..]) => {
             let text = String::from_utf8_lossy(text);
+            let text = without_arguments(&text);
             Ok(Some(format!("ERR Target instance replied with error: {text}").into()))
         }
         _ => Err(CANNOT_READ),

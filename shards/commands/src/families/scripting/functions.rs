@@ -63,8 +63,8 @@ impl Host for Loading<'_, '_> {
         reply.error("ERR A library cannot call commands while it loads");
     }
 
-    fn has_command(&mut self, _: Args<'_>) -> bool {
-        false
+    fn may_call(&mut self, _: Args<'_>) -> Option<bool> {
+        None
     }
 
     fn log(&mut self, level: LogLevel, message: &str) {

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 use shardkeep_resp::CommandList;
 use shardkeep_script::{Host, LogLevel, ScriptFlags};
 
+use crate::acl::{Refusal, Setting};
 use crate::families::prelude::*;
 use crate::{Hardship, LongScript, Run, ScriptKind, Table};
 
@@ -94,7 +95,7 @@ impl<'h, 'a> ScriptHost<'h, 'a> {
             Error::new("ERR Wrong number of args calling Redis command from script");
         let named = self.find(&args[0]).ok_or(UNKNOWN)?;
         let (command, verdict) = match named.resolve(args) {
-            Ok(command) => (command, self.judge(command)),
+            Ok(command) => (command, self.judge(command, args)),
             Err(unresolved) => (unresolved.command.ok_or(UNKNOWN)?, Err(ARITY)),
         };
         if verdict.is_err() {
@@ -118,9 +119,16 @@ impl<'h, 'a> ScriptHost<'h, 'a> {
     }
 
     #[inline]
-    fn judge(&mut self, command: &Command) -> Result {
+    fn judge(&mut self, command: &Command, args: Args<'_>) -> Result {
+        let caller = self.db.caller();
         if command.flags.contains(Flags::NO_SCRIPT) {
             return Err(NOT_ALLOWED);
+        } else if let Some(user) = &caller.restricted_user
+            && let Err(denial) = user.check(command, args)
+        {
+            let refusal = Refusal::new(user.name(), denial, Setting::Script);
+            self.db.tell_attendant(|attendant| attendant.log_denial(caller, refusal));
+            return Err(format!("ERR ACL failure in script: {}", user.explain(denial)).into());
         } else if self.is_read_only && command.may_write() {
             return Err(Error::new("ERR Write commands are not allowed from read-only scripts."));
         } else if self.has_written || !command.flags.contains(Flags::WRITE) {
@@ -186,9 +194,10 @@ impl Host for ScriptHost<'_, '_> {
         }
     }
 
-    fn has_command(&mut self, args: Args<'_>) -> bool {
-        let resolved = self.find(&args[0]).map(|named| named.resolve(args));
-        resolved.is_some_and(|resolved| resolved.map_or_else(|it| it.command, Some).is_some())
+    fn may_call(&mut self, args: Args<'_>) -> Option<bool> {
+        let command = self.find(&args[0])?.resolve(args).map_or_else(|it| it.command, Some)?;
+        let user = self.db.caller().restricted_user.as_ref();
+        Some(user.is_none_or(|user| user.check(command, args).is_ok()))
     }
 
     fn log(&mut self, level: LogLevel, message: &str) {

@@ -1,0 +1,51 @@
+//! Keeps passwords out of whatever repeats a command line.
+
+use shardkeep_commands::{Error, Table, Unresolved};
+use shardkeep_resp::{Args, CommandList};
+
+use crate::config::Config;
+
+const REDACTED: &[u8] = b"(redacted)";
+
+/// The words of a command line that starts with the command's own name.
+pub fn without_secrets(args: Args<'_>) -> Vec<&[u8]> {
+    let mut words: Vec<_> = args.from(0).collect();
+    let mut line = &mut words[..];
+    while !line.is_empty() {
+        let inner = redact(line).min(line.len());
+        line = &mut line[inner..];
+    }
+    words
+}
+
+/// Returns where a command line inside this one starts, or else the end.
+fn redact(words: &mut [&[u8]]) -> usize {
+    let is = |at: usize, keyword: &str| {
+        words.get(at).is_some_and(|word| word.eq_ignore_ascii_case(keyword.as_bytes()))
+    };
+    let follows = |at: usize, distance, keyword| at > distance && is(at - distance, keyword);
+    let is_secret: &dyn Fn(usize) -> bool = match Table::get().find(words[0]).map(|it| it.name) {
+        Some("acl") if is(1, "dryrun") => return 3,
+        Some("command") if is(1, "getkeys") || is(1, "getkeysandflags") => return 2,
+        Some("auth") => &|at| at >= 1,
+        Some("acl") if is(1, "setuser") || is(1, "getuser") || is(1, "deluser") => &|at| at >= 2,
+        Some("hello") => {
+            let auth = (1..words.len()).find(|at| is(*at, "auth")).unwrap_or(words.len());
+            let names = move |at: usize| at > auth + 2 && is(at, "setname");
+            &move |at| at > auth && !names(at) && !names(at - 1)
+        }
+        Some("migrate") => {
+            &|at| follows(at, 1, "auth") || follows(at, 1, "auth2") || follows(at, 2, "auth2")
+        }
+        Some("config") if is(1, "set") => &|at| at >= 3 && Config::is_secret(words[at - 1]),
+        _ => return words.len(),
+    };
+    let secrets: Vec<_> = (0..words.len()).filter(|at| is_secret(*at)).collect();
+    secrets.into_iter().for_each(|at| words[at] = REDACTED);
+    words.len()
+}
+
+/// The error repeats the arguments, and the command may be an AUTH that was renamed.
+pub fn unknown_command(args: Args<'_>) -> Error {
+    Unresolved::unknown(CommandList::of(&without_secrets(args)).get(0)).error
+}
