@@ -2,7 +2,8 @@
 
 use std::convert::Infallible;
 use std::io::{self, ErrorKind};
-use std::sync::{Arc, mpsc};
+use std::sync::Arc;
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, ensure};
@@ -10,21 +11,18 @@ use nix::sys::signal::{SigSet, Signal};
 use shardkeep_aof::ShardId;
 use shardkeep_disk::OsDisk;
 use shardkeep_engine::ShardRunner;
-use shardkeep_keeper::Keeper;
-use shardkeep_keeper::load::LoadError;
+use shardkeep_keeper::{Keeper, Refusal};
 
 use crate::backup::{self, Program};
 use crate::config::{Config, Loaded};
 use crate::front::{Front, Post};
-use crate::process::{Allocator, Threads, log, os};
+use crate::process::{Allocator, LockedMemory, Threads, log, os, supervisor};
 use crate::replication::{self, Link};
+use crate::runtime::Doorbell;
 use crate::server::{Host, Listeners, Server, policy_of};
 use crate::{metrics, runtime};
 
 const KEEPER_TICK: Duration = Duration::from_millis(100);
-const LOAD_REPORT_INTERVAL: Duration = Duration::from_secs(2);
-/// Descriptors that are not for clients: some for the process, and some for each shard.
-const OWN_FILES: (u64, u64) = (32, 12);
 
 /// Serves until the process exits. It returns only if the server cannot start.
 pub fn run(loaded: Loaded) -> anyhow::Result<Infallible> {
@@ -33,6 +31,7 @@ pub fn run(loaded: Loaded) -> anyhow::Result<Infallible> {
         if has_log_file {
             tracing::error!("{error:#}");
         }
+        supervisor::report(&format!("Cannot start: {error:#}").replace('\n', " "));
         os::remove_litter();
     })
 }
@@ -61,7 +60,6 @@ fn start(Loaded { mut config, notes }: Loaded) -> anyhow::Result<Infallible> {
     server.note_startup_memory();
     spawn("janitor", &server, move |server| server.host.run_errands(errands))?;
     spawn("signals", &server, move |server| handle_signals(server, signals))?;
-    spawn("load-report", &server, |server| report_load(server))?;
     spawn("feeder", &server, |server| replication::feed(server))?;
     let cores = post.clone();
     spawn("link", &server, move |server| Link::new(server, &|| cores.fence()).run())?;
@@ -70,7 +68,7 @@ fn start(Loaded { mut config, notes }: Loaded) -> anyhow::Result<Infallible> {
             post.send(core, move |front| front.add_client(accepted))
         })
     })?;
-    Ok(keep(&server)?)
+    keep(&server)
 }
 
 fn spawn(
@@ -106,8 +104,13 @@ fn start_backups(server: &Arc<Server>) -> anyhow::Result<()> {
     spawn("backup", server, move |server| backup::archive_for_ever(server, &dir))
 }
 
+/// Descriptors that are not for clients: some for the process, and some for each shard.
+pub(crate) fn own_files(shards: usize) -> u64 {
+    32 + 12 * shards as u64
+}
+
 fn fit_clients_to_file_limit(config: &mut Config) -> anyhow::Result<()> {
-    let (limit, own) = (os::raise_file_limit()?, OWN_FILES.0 + OWN_FILES.1 * config.shards as u64);
+    let (limit, own) = (os::raise_file_limit()?, own_files(config.shards));
     let room = limit.checked_sub(own).filter(|room| *room > 0);
     let room = room.with_context(|| {
         format!("{} shards need more than {limit} open files: raise `ulimit -n`", config.shards)
@@ -119,9 +122,10 @@ fn fit_clients_to_file_limit(config: &mut Config) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// `daemonize` and `pidfile`. No thread may have been started yet.
+/// `supervised`, `daemonize` and `pidfile`. No thread may have been started yet.
 fn detach(config: &Config) -> anyhow::Result<()> {
-    if config.daemonize {
+    // A service manager would lose sight of a process that forked.
+    if !supervisor::attach(config.supervised)? && config.daemonize {
         nix::unistd::daemon(true, false).context("cannot daemonize")?;
     }
     if let Some(path) = config.pidfile.as_ref().map(|path| config.dir.join(path)) {
@@ -134,35 +138,56 @@ fn detach(config: &Config) -> anyhow::Result<()> {
 }
 
 fn start_cores(server: &Arc<Server>, post: &Arc<Post>) -> anyhow::Result<()> {
-    let cpus = core_affinity::get_core_ids().unwrap_or_default();
-    let (started, results) = mpsc::channel();
+    let explain = |error| anyhow!("io_uring cannot be used: {error}. {}", io_uring_advice(&error));
+    let (cpus, mut memory) = (os::cpus_to_pin_to(), LockedMemory::ration().map_err(explain)?);
     for (id, doorbell) in ShardId::all(server.hub.shard_count()).zip(&server.host.doorbells) {
-        let cpu = cpus.iter().cycle().nth(id.index()).map(|cpu| cpu.id);
-        let (server, post) = (server.clone(), post.clone());
-        runtime::spawn_core(
-            format!("shard-{id}"),
-            cpu,
-            doorbell.clone(),
-            started.clone(),
-            move |sockets| {
-                let runner = ShardRunner::new(server.hub.clone(), id, fastrand::u64(..));
-                (Front::new(id, server, post, sockets), runner)
-            },
-        )?;
-        results.recv()?.map_err(explain_io_uring)?;
+        let cpu = cpus.iter().cycle().nth(id.index()).copied();
+        let start_core = || {
+            let (server, post, (started, result)) = (server.clone(), post.clone(), mpsc::channel());
+            runtime::spawn_core(
+                format!("shard-{id}"),
+                cpu,
+                doorbell.clone(),
+                started,
+                move |sockets| {
+                    let runner = ShardRunner::new(server.hub.clone(), id, fastrand::u64(..));
+                    (Front::new(id, server, post, sockets), runner)
+                },
+            )?;
+            result.recv().map_err(io::Error::other)?
+        };
+        memory.admit_core(start_core).map_err(explain)?;
     }
     Ok(())
 }
 
-fn explain_io_uring(error: io::Error) -> anyhow::Error {
-    let advice = match error.kind() {
+/// Sets up the rings of one core as a start would. They lie idle until the process ends.
+pub(crate) fn try_io_uring() -> io::Result<()> {
+    let doorbell = Arc::new(Doorbell::new()?);
+    LockedMemory::ration()?.admit_core(|| {
+        let (started, result) = mpsc::channel();
+        let has_rings = started.clone();
+        runtime::spawn_core::<Front>("probe".into(), None, doorbell.clone(), started, move |_| {
+            _ = has_rings.send(Ok(()));
+            loop {
+                std::thread::park();
+            }
+        })?;
+        result.recv().map_err(io::Error::other)?
+    })
+}
+
+pub(crate) fn io_uring_advice(error: &io::Error) -> &'static str {
+    match error.kind() {
         ErrorKind::PermissionDenied | ErrorKind::Unsupported => {
-            "It is blocked: in a container, allow the io_uring calls in the seccomp profile; on a host, set the sysctl kernel.io_uring_disabled to 0"
+            "It is blocked. In a container, the default seccomp profile does that: use shardkeep's, with `--security-opt seccomp=tuning/seccomp.json`. On a host, set the sysctl kernel.io_uring_disabled to 0"
         }
         ErrorKind::InvalidInput => "shardkeep needs Linux 6.0 or later",
-        _ => "Raise `ulimit -l` and `ulimit -n`, or use fewer shards",
-    };
-    anyhow!("io_uring cannot be used: {error}. {advice}")
+        ErrorKind::OutOfMemory => {
+            "Raise the limit on locked memory (`ulimit -l`, LimitMEMLOCK), which all of a user's processes share, or use fewer shards"
+        }
+        _ => "Raise `ulimit -n` and `ulimit -u`, or use fewer shards",
+    }
 }
 
 fn handle_signals(server: &Arc<Server>, signals: SigSet) {
@@ -174,23 +199,52 @@ fn handle_signals(server: &Arc<Server>, signals: SigSet) {
         } else {
             config.shutdown_on_sigterm
         };
-        server.shut_down(options, drop);
+        supervisor::report_stopping();
+        let (failed, failure) = mpsc::channel();
+        if let Err(error) = spawn("stop-report", server, move |_| report_stop(&failure)) {
+            tracing::warn!("{error:#}");
+        }
+        server.shut_down(options, move |refusal| _ = failed.send(refusal));
     }
 }
 
-fn report_load(server: &Server) {
+/// Asks for more time until the process exits, or the stop fails.
+fn report_stop(failure: &Receiver<Refusal>) {
     loop {
-        std::thread::sleep(LOAD_REPORT_INTERVAL);
-        if !server.persistence.is_loading() {
-            return;
+        supervisor::report_progress("Stopping: saving the data");
+        match failure.recv_timeout(supervisor::REPORT_INTERVAL) {
+            Ok(_) => return supervisor::report("Not stopping: the data could not be saved"),
+            Err(RecvTimeoutError::Disconnected) => return,
+            Err(RecvTimeoutError::Timeout) => {}
         }
-        let (loaded, total) = server.persistence.load.bytes();
-        tracing::info!("Loading: {}% of {total} bytes", loaded * 100 / total.max(1));
+    }
+}
+
+/// Tells of the load until `keys` gives its outcome. One thread says both, to keep them in order.
+fn report_load(server: &Server, keys: &Receiver<u64>) {
+    loop {
+        match keys.recv_timeout(supervisor::REPORT_INTERVAL) {
+            Ok(keys) => {
+                let seconds = server.started.elapsed().as_secs_f64();
+                tracing::info!("DB loaded: {keys} keys in {seconds:.3} seconds");
+                tracing::info!("Ready to accept connections");
+                return supervisor::report_ready("Ready to accept connections");
+            }
+            Err(RecvTimeoutError::Disconnected) => return,
+            Err(RecvTimeoutError::Timeout) => {
+                let (loaded, total) = server.persistence.load.bytes();
+                let status = format!("Loading: {}% of {total} bytes", loaded * 100 / total.max(1));
+                tracing::info!("{status}");
+                supervisor::report_progress(&status);
+            }
+        }
     }
 }
 
 /// The life of the main thread: it loads the data, and then is the keeper.
-fn keep(server: &Server) -> Result<Infallible, LoadError> {
+fn keep(server: &Arc<Server>) -> anyhow::Result<Infallible> {
+    let (loaded, keys) = mpsc::channel();
+    spawn("load-report", server, move |server| report_load(server, &keys))?;
     let (persistence, policy) = (&server.persistence, policy_of(&server.configuration.get()));
     let mut keeper = Keeper::new(persistence.clone(), Arc::new(OsDisk), policy, fastrand::u64(..));
     if server.configuration.get().backup_dir.is_some() {
@@ -202,10 +256,7 @@ fn keep(server: &Server) -> Result<Infallible, LoadError> {
         let worked = keeper.step()?;
         if !is_ready && !persistence.is_loading() {
             is_ready = true;
-            let (keys, seconds) =
-                (persistence.load.keys().0, server.started.elapsed().as_secs_f64());
-            tracing::info!("DB loaded: {keys} keys in {seconds:.3} seconds");
-            tracing::info!("Ready to accept connections");
+            _ = loaded.send(persistence.load.keys().0);
         }
         if !worked {
             server.host.keeper_bell.wait(KEEPER_TICK);

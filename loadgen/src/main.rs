@@ -8,6 +8,8 @@ mod compare;
 mod control;
 mod figures;
 mod keys3m;
+#[path = "../../packaging/manuals.rs"]
+mod manuals;
 mod mix;
 mod process;
 mod progress;
@@ -21,19 +23,19 @@ use std::io::{self, Write};
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::target::TargetOptions;
 
 /// Puts load on a RESP server, checks every reply and reports what it measured.
 #[derive(Parser)]
-#[command(version)]
+#[command(name = "shardkeep-loadgen", version)]
 struct Cli {
     #[command(subcommand)]
     command: Command,
     /// Print JSON instead of a table
-    #[arg(long, global = true)]
+    #[arg(long, global = true, display_order = 100)]
     json: bool,
 }
 
@@ -58,6 +60,8 @@ enum Command {
     },
     /// Start several servers in turn with the same settings and compare them
     Compare(compare::Options),
+    /// Write this program's man pages and shell completions
+    Manuals(manuals::Manuals),
 }
 
 fn main() -> ExitCode {
@@ -90,6 +94,7 @@ fn run(cli: Cli) -> Result<()> {
             options.write_files(&summary)?;
             return summary.ensure_complete();
         }
+        Command::Manuals(manuals) => return manuals.write(Cli::command()),
     };
     Ok(print(figures.json(), figures.table())?)
 }

@@ -1,4 +1,5 @@
-//! `shardkeep-admin`: exports, describes, checks, repairs and restores the files of a server.
+//! `shardkeep-admin`: exports, describes, checks, repairs and restores the files of a server, and
+//! checks its host.
 //!
 //! It loads them with the server's own code, so its verdict is the one that a start would give.
 
@@ -7,9 +8,12 @@ mod backup;
 mod check;
 mod contents;
 mod data;
+mod doctor;
 mod dump_writer;
 mod export;
 mod inspect;
+#[path = "../../packaging/manuals.rs"]
+mod manuals;
 mod moment;
 mod rdb_scan;
 mod restore;
@@ -18,9 +22,12 @@ mod source;
 
 use std::process::ExitCode;
 
+use clap::CommandFactory;
 use jiff::Timestamp;
 
-/// Exports, describes, checks and repairs dumps and AOFs, of shardkeep, Redis or Valkey.
+use crate::config::Config;
+
+/// Works on the dumps, AOFs and backups of shardkeep, Redis or Valkey, and checks a host.
 #[derive(clap::Parser)]
 #[command(name = "shardkeep-admin", version)]
 pub enum Task {
@@ -35,6 +42,13 @@ pub enum Task {
     /// Lists or verifies backups.
     #[command(subcommand)]
     Backup(backup::Backup),
+    /// Checks that this host suits a config, and says what to change.
+    ///
+    /// Run it as the server's user and under its limits. It is safe beside a running server. It exits
+    /// with 1 if it finds a problem, and with 0 if it has only advice.
+    Doctor(doctor::Doctor),
+    /// Writes the man pages and shell completions of shardkeep and shardkeep-admin.
+    Manuals(manuals::Manuals),
 }
 
 impl Task {
@@ -45,6 +59,11 @@ impl Task {
             Self::Check(check) => check.run(),
             Self::Restore(restore) => restore.run().map(|()| ExitCode::SUCCESS),
             Self::Backup(backup) => backup.run(),
+            Self::Doctor(doctor) => doctor.run(),
+            Self::Manuals(manuals) => {
+                manuals.write(Config::command_line())?;
+                manuals.write(Self::command()).map(|()| ExitCode::SUCCESS)
+            }
         }
     }
 }

@@ -5,51 +5,71 @@ use std::io::{self, Read};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{self, PathBuf};
 
-use clap::{ArgAction, Parser};
+use clap::builder::PossibleValuesParser;
+use clap::{Arg, ArgAction, Command, ValueHint};
 use shardkeep_resp::split_words;
 
+use super::directive::{Class, Directive};
 use super::error::{ConfigError, Origin, Problem};
 use super::load::{Loaded, Loader};
 use super::settings::Config;
+use super::syntax::Syntax;
+use super::table::DIRECTIVES;
 use super::text;
 
-const COMMON_FLAGS: &str = "\
-Any directive of redis.conf is also a flag, and overrides the file. The common ones:
-  --port <PORT>               TCP port [default: 6379]
-  --bind <ADDRESS>...         Addresses to listen on [default: all]
-  --requirepass <PASSWORD>    The password that clients must give
-  --dir <DIRECTORY>           Where the data is kept [default: the current directory]
-  --appendonly <yes|no>       Log every write to disk [default: no]
-  --save <SECONDS> <CHANGES>  When to take a snapshot; \"\" for never
-  --maxmemory <SIZE>          Memory limit, such as 4gb [default: none]
-  --shards <COUNT>            Threads that share the keys [default: one a core]
+/// The directives that the help shows: name, value and meaning.
+const COMMON_FLAGS: [(&str, &str, &str); 9] = [
+    ("port", "PORT", "TCP port [default: 6379]"),
+    ("bind", "ADDRESSES", "Addresses to listen on [default: all]"),
+    ("requirepass", "PASSWORD", "The password that clients must give"),
+    ("dir", "DIRECTORY", "Where the data is kept [default: the current directory]"),
+    ("appendonly", "yes|no", "Log every write to disk [default: no]"),
+    ("save", "SECONDS CHANGES", "When to take a snapshot; \"\" for never"),
+    ("maxmemory", "SIZE", "Memory limit, such as 4gb [default: none]"),
+    ("replicaof", "HOST PORT", "Follow this primary"),
+    ("shards", "COUNT", "Threads that share the keys [default: one a core]"),
+];
+
+const AFTER_HELP: &str = "\
+Every other directive of redis.conf is a flag too, and a flag overrides the file.
+configuration.md lists them, in docs/ of the source or in /usr/share/doc/shardkeep/.
 
 Examples:
   shardkeep --appendonly yes
-  shardkeep /etc/redis/redis.conf --port 7000 --save 900 1
+  shardkeep /etc/redis/redis.conf --port 7000 --save 900 1";
 
-docs/configuration.md lists every directive.";
-
-/// A sharded, durable Redis-compatible server
-#[derive(Parser)]
-#[command(
-    name = "shardkeep",
-    version,
-    disable_version_flag = true,
-    override_usage = "shardkeep [CONFIG_FILE | -] [--DIRECTIVE VALUE...]...",
-    after_help = COMMON_FLAGS
-)]
-struct Arguments {
-    /// A redis.conf, or - to read one from standard input
-    #[arg(value_name = "CONFIG_FILE", trailing_var_arg = true, allow_hyphen_values = true)]
-    raw: Vec<OsString>,
-
-    /// Print version
-    #[arg(short, long, action = ArgAction::Version)]
-    version: (),
+/// A flag that is not common is hidden from the help, but still completed by a shell.
+fn flag_of(directive: &Directive) -> Arg {
+    let flag = Arg::new(directive.name).long(directive.name).hide_possible_values(true);
+    let flag = match directive.syntax {
+        Syntax::Bool => flag.value_parser(["yes", "no"]),
+        Syntax::OneOf(choices) => flag.value_parser(PossibleValuesParser::new(choices)),
+        _ => flag,
+    };
+    match COMMON_FLAGS.iter().zip(0..).find(|((name, ..), _)| *name == directive.name) {
+        Some((&(_, value, help), place)) => flag.value_name(value).help(help).display_order(place),
+        None => flag.hide(true),
+    }
 }
 
 impl Config {
+    /// Describes the command line, for the help, the man page and completions. It does not parse
+    /// it: clap has no grammar in which a flag takes all words up to the next.
+    pub(crate) fn command_line() -> Command {
+        let honoured = DIRECTIVES.iter().filter(|it| matches!(it.class, Class::Honoured(_)));
+        let file = Arg::new("CONFIG_FILE").value_hint(ValueHint::FilePath);
+        let version = Arg::new("version").short('v').short_alias('V').long("version");
+        Command::new("shardkeep")
+            .version(env!("CARGO_PKG_VERSION"))
+            .about("A sharded, durable Redis-compatible server")
+            .override_usage("shardkeep [CONFIG_FILE | -] [--DIRECTIVE VALUE...]...")
+            .after_help(AFTER_HELP)
+            .disable_version_flag(true)
+            .arg(file.help("A redis.conf, or - to read one from standard input"))
+            .args(honoured.map(flag_of))
+            .arg(version.action(ArgAction::Version).help("Print version").display_order(1000))
+    }
+
     /// Reads the settings that `args` ask for. As in [`std::env::args_os`], the program's name
     /// comes first.
     pub fn from_command_line(
@@ -63,7 +83,7 @@ pub(super) fn load(
     args: impl IntoIterator<Item = OsString>,
     stdin: impl Read,
 ) -> Result<Loaded, ConfigError> {
-    let raw = Arguments::try_parse_from(args)?.raw.into_iter().map(OsString::into_vec).collect();
+    let raw = args.into_iter().skip(1).map(OsString::into_vec).collect();
     let Call { file, reads_stdin, flags } = Call::parse(raw)?;
     let origin = Origin::CommandLine;
     let unreadable = |path, cause| origin.error(Problem::Unreadable { path, cause });
@@ -111,9 +131,9 @@ impl Call {
                 {
                     flag.words.push(arg);
                 }
-                (b"-h" | b"--help" | b"-v" | b"--version", _) => {
-                    // clap stops looking for these at the first raw argument.
-                    Arguments::try_parse_from([OsStr::new("shardkeep"), OsStr::from_bytes(&arg)])?;
+                (b"-h" | b"--help" | b"-v" | b"-V" | b"--version", _) => {
+                    let args = [OsStr::new("shardkeep"), OsStr::from_bytes(&arg)];
+                    Config::command_line().try_get_matches_from(args)?;
                 }
                 ([b'-', b'-', flag @ ..], _) => call.flags.push(Flag::parse(flag)?),
                 (b"-", flag) if flag.is_none() || position == count => call.reads_stdin = true,

@@ -1,11 +1,15 @@
-//! The server as an operating-system process: its memory, log, signals, limits and locks.
+//! The server as an operating-system process: its memory, log, signals, limits, locks and
+//! service manager.
 
 mod allocator;
 mod dir_lock;
+mod locked_memory;
 pub mod log;
 pub mod os;
+pub mod supervisor;
 mod workers;
 
 pub use allocator::Allocator;
 pub use dir_lock::DirLock;
+pub use locked_memory::LockedMemory;
 pub use workers::Threads;

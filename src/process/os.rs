@@ -20,6 +20,7 @@ pub fn remove_litter() {
 }
 
 pub fn exit(code: i32) -> ! {
+    super::supervisor::report_stopping();
     remove_litter();
     // SAFETY: `_exit` only ends the process. Unlike `exit`, it runs no handlers that would free
     // things under the other threads.
@@ -56,6 +57,20 @@ pub fn resident_bytes() -> Option<usize> {
 
 pub fn system_memory_bytes() -> Option<usize> {
     kibibytes_in("/proc/meminfo", "MemTotal:")
+}
+
+pub fn swap_bytes() -> Option<usize> {
+    kibibytes_in("/proc/meminfo", "SwapTotal:")
+}
+
+/// The CPUs to pin the cores to: all that the process may run on, or none if a quota gives it less
+/// time than they have. Every container with a quota would otherwise take the host's first ones.
+pub fn cpus_to_pin_to() -> Vec<usize> {
+    let allowed = core_affinity::get_core_ids().unwrap_or_default();
+    if std::thread::available_parallelism().is_ok_and(|usable| usable.get() < allowed.len()) {
+        return Vec::new();
+    }
+    allowed.into_iter().map(|cpu| cpu.id).collect()
 }
 
 fn kibibytes_in(file: &str, label: &str) -> Option<usize> {
