@@ -1,8 +1,12 @@
-//! The real server on real file systems that lose power, fill up, stall and fail.
+//! The real server on real file systems that lose power, fill up, stall and fail, and in control
+//! groups.
 //!
 //! These need root: `cargo test --test disks`. `SHARDKEEP_POWER_CUTS` sets the cuts for each policy.
 
+#[path = "../server/packaging/launch.rs"]
+mod launch;
 mod power_cuts;
+mod service;
 mod troubles;
 mod volume;
 

@@ -242,7 +242,7 @@ fn blocked_io_uring_gives_one_clear_line(shards: Shards) {
     let args = [&script, "--program", SHARDKEEP];
     assert_one_clear_line(
         &shards.fail_to_start(&mut Server::stopped("python3"), &args),
-        "io_uring",
+        "seccomp=tuning/seccomp.json",
     );
 }
 
