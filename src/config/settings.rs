@@ -7,8 +7,9 @@ use std::{env, fmt, fs, io, thread};
 use shardkeep_commands::acl::{Channels, Users};
 
 use super::values::{
-    Address, AllowedFrom, AppendFsync, BindAddress, FileMode, LogLevel, MaxmemoryPolicy,
-    OutputBufferLimit, OutputBufferLimits, Password, SaveRule, ShutdownOptions, Supervised,
+    Address, AllowedFrom, AppendFsync, BindAddress, ClientCertificates, FileMode, LogLevel,
+    MaxmemoryPolicy, OutputBufferLimit, OutputBufferLimits, Password, SaveRule, ShutdownOptions,
+    Supervised,
 };
 
 pub(super) const MAX_SHARDS: usize = 1024;
@@ -52,6 +53,24 @@ pub struct Config {
     pub rename_command: Vec<(Vec<u8>, Vec<u8>)>,
     pub enable_protected_configs: AllowedFrom,
     pub enable_debug_command: AllowedFrom,
+
+    pub tls_port: u16,
+    pub tls_cert_file: Option<PathBuf>,
+    pub tls_key_file: Option<PathBuf>,
+    pub tls_client_cert_file: Option<PathBuf>,
+    pub tls_client_key_file: Option<PathBuf>,
+    pub tls_ca_cert_file: Option<PathBuf>,
+    pub tls_ca_cert_dir: Option<PathBuf>,
+    pub tls_auth_clients: ClientCertificates,
+    pub tls_replication: bool,
+    pub tls_cluster: bool,
+    pub tls_protocols: String,
+    pub tls_ciphers: String,
+    pub tls_ciphersuites: String,
+    pub tls_prefer_server_ciphers: bool,
+    pub tls_session_caching: bool,
+    pub tls_session_cache_size: usize,
+    pub tls_session_cache_timeout_seconds: u64,
 
     pub shards: usize,
     pub databases: usize,
@@ -189,6 +208,24 @@ impl Default for Config {
             rename_command: Vec::new(),
             enable_protected_configs: AllowedFrom::Nowhere,
             enable_debug_command: AllowedFrom::Nowhere,
+
+            tls_port: 0,
+            tls_cert_file: None,
+            tls_key_file: None,
+            tls_client_cert_file: None,
+            tls_client_key_file: None,
+            tls_ca_cert_file: None,
+            tls_ca_cert_dir: None,
+            tls_auth_clients: ClientCertificates::Required,
+            tls_replication: false,
+            tls_cluster: false,
+            tls_protocols: String::new(),
+            tls_ciphers: String::new(),
+            tls_ciphersuites: String::new(),
+            tls_prefer_server_ciphers: false,
+            tls_session_caching: true,
+            tls_session_cache_size: 20_480,
+            tls_session_cache_timeout_seconds: 300,
 
             shards: thread::available_parallelism().map_or(1, |cores| cores.get().min(MAX_SHARDS)),
             databases: 16,

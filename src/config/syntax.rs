@@ -142,6 +142,12 @@ pub(super) fn primary(value: &[u8]) -> Result<Vec<u8>, BadValue> {
     }
 }
 
+pub(super) fn tls_versions(value: &[u8]) -> Result<Vec<u8>, BadValue> {
+    const VERSIONS: &[&str] = &["TLSv1", "TLSv1.1", "TLSv1.2", "TLSv1.3"];
+    let named = words(value).into_iter().map(|word| Ok(VERSIONS[position_in(VERSIONS, word)?]));
+    Ok(named.collect::<Result<Vec<_>, _>>()?.join(" ").into())
+}
+
 pub(super) fn oom_scores(value: &[u8]) -> Result<Vec<u8>, BadValue> {
     let scores = words(value);
     if scores.len() != 3 {

@@ -7,7 +7,9 @@ use super::settings::MAX_SHARDS;
 use super::syntax::Syntax::{
     self, Bool, Bytes, FileName, Int, List, OneOf, Rows, Text, Word, Words,
 };
-use super::syntax::{event_classes, oom_scores, percentiles, primary, size_or_percent};
+use super::syntax::{
+    event_classes, oom_scores, percentiles, primary, size_or_percent, tls_versions,
+};
 
 macro_rules! field {
     ($name:ident) => {
@@ -67,6 +69,25 @@ pub(super) static DIRECTIVES: &[Directive] = &[
     statement("rename-command", Statement::RenameCommand),
     honoured("enable-protected-configs", Text, field!(enable_protected_configs)).immutable(),
     honoured("enable-debug-command", Text, field!(enable_debug_command)).immutable(),
+
+    // TLS
+    honoured("tls-port", PORT, field!(tls_port)).immutable(),
+    honoured("tls-cert-file", Text, field!(tls_cert_file)),
+    honoured("tls-key-file", Text, field!(tls_key_file)),
+    honoured("tls-client-cert-file", Text, field!(tls_client_cert_file)),
+    honoured("tls-client-key-file", Text, field!(tls_client_key_file)),
+    honoured("tls-ca-cert-file", Text, field!(tls_ca_cert_file)),
+    honoured("tls-ca-cert-dir", Text, field!(tls_ca_cert_dir)),
+    honoured("tls-auth-clients", Text, field!(tls_auth_clients)),
+    honoured("tls-replication", Bool, field!(tls_replication)),
+    honoured("tls-cluster", Bool, field!(tls_cluster)),
+    honoured("tls-protocols", Words(tls_versions), field!(tls_protocols)),
+    honoured("tls-ciphers", Text, field!(tls_ciphers)),
+    honoured("tls-ciphersuites", Text, field!(tls_ciphersuites)),
+    honoured("tls-prefer-server-ciphers", Bool, field!(tls_prefer_server_ciphers)),
+    honoured("tls-session-caching", Bool, field!(tls_session_caching)),
+    honoured("tls-session-cache-size", COUNT, field!(tls_session_cache_size)),
+    honoured("tls-session-cache-timeout", COUNT, field!(tls_session_cache_timeout_seconds)),
 
     // The process
     statement("include", Statement::Include),
@@ -167,7 +188,9 @@ pub(super) static DIRECTIVES: &[Directive] = &[
     honoured("tracking-table-max-keys", LONG, field!(tracking_table_max_keys)),
 
     // To ignore these would leave the server less safe, or other, than its operator believes.
-    unsupported("tls-port", PORT, "0", "TLS"),
+    unsupported("tls-auth-clients-user", OneOf(&["CN", "URI", "off"]), "off",
+        "logging in by certificate"),
+    unsupported("tls-auto-reload-interval", COUNT, "0", "reloading certificates on a timer"),
     unsupported("rdma-port", PORT, "0", "RDMA"),
     unsupported("unixsocketgroup", Text, "", "setting the socket's group").immutable(),
     unsupported("socket-mark-id", Int(0, U32), "0", "socket marks").immutable(),
@@ -282,27 +305,9 @@ pub(super) static DIRECTIVES: &[Directive] = &[
     ignored("rdma-bind", List, ""),
     ignored("rdma-completion-vector", Int(-1, I32), "-1").immutable(),
     ignored("rdma-rx-size", SIZE, "1048576").immutable(),
-    ignored("tls-auth-clients", OneOf(&["no", "yes", "optional"]), "yes"),
-    ignored("tls-auth-clients-user", OneOf(&["CN", "URI", "off"]), "off"),
-    ignored("tls-auto-reload-interval", COUNT, "0"),
-    ignored("tls-ca-cert-dir", Text, ""),
-    ignored("tls-ca-cert-file", Text, ""),
-    ignored("tls-cert-file", Text, ""),
-    ignored("tls-ciphers", Text, ""),
-    ignored("tls-ciphersuites", Text, ""),
-    ignored("tls-client-cert-file", Text, ""),
-    ignored("tls-client-key-file", Text, ""),
     ignored("tls-client-key-file-pass", Text, "").secret(),
-    ignored("tls-cluster", Bool, "no"),
     ignored("tls-dh-params-file", Text, ""),
-    ignored("tls-key-file", Text, ""),
     ignored("tls-key-file-pass", Text, "").secret(),
-    ignored("tls-prefer-server-ciphers", Bool, "no"),
-    ignored("tls-protocols", Text, ""),
-    ignored("tls-replication", Bool, "no"),
-    ignored("tls-session-cache-size", COUNT, "20480"),
-    ignored("tls-session-cache-timeout", COUNT, "300"),
-    ignored("tls-session-caching", Bool, "yes"),
 
     // Ignored: threads and scheduling
     ignored("aof-rewrite-cpulist", Text, "").alias("aof_rewrite_cpulist").immutable(),

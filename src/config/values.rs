@@ -84,6 +84,11 @@ choices! {
     AllowedFrom { Nowhere = "no", Anywhere = "yes", Local = "local" }
 }
 
+choices! {
+    /// Whether a TLS client must show a certificate.
+    ClientCertificates { Unasked = "no", Required = "yes", Optional = "optional" }
+}
+
 impl AllowedFrom {
     /// A client is local if it came over loopback or the Unix socket.
     pub fn allows(self, client_is_local: bool) -> bool {

@@ -134,16 +134,17 @@ pub struct Client {
 
 impl Client {
     pub fn new(core: ShardId, accepted: Accepted, login: Login, now: Instant) -> (Self, Socket) {
-        let Accepted { socket, number, address, local_address, is_local, is_unix } = accepted;
+        let Accepted { socket, number, address, local_address, is_local, is_unix, refusal, .. } =
+            accepted;
         let client = Self {
             caller: Caller {
                 client: ClientId { core, number },
                 restricted_user: login.restricted_user(),
                 ..Caller::default()
             },
-            phase: Phase::Ready,
+            phase: if refusal.is_some() { Phase::Closing } else { Phase::Ready },
             input: Input::default(),
-            output: Vec::new(),
+            output: refusal.unwrap_or_default().into(),
             pushes: Vec::new(),
             transaction: None,
             backlog: Backlog::default(),

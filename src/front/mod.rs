@@ -91,13 +91,15 @@ impl Front {
         }
     }
 
-    pub fn add_client(&mut self, accepted: Accepted) {
+    pub fn add_client(&mut self, mut accepted: Accepted) {
         // It may have come after a change that this turn has not seen.
         self.refresh();
-        let login = Login::initial(&self.config.users);
+        let (login, tls) = (Login::initial(&self.config.users), accepted.tls.take());
         let (client, socket) = Client::new(self.id, accepted, login, self.now);
         tracing::debug!("Accepted {}", client.address);
-        self.clients.insert(self.sockets.add(socket), client);
+        let token = self.sockets.add(socket, tls);
+        self.clients.insert(token, client);
+        self.clients.mark_writable(token);
         self.stats.connections += 1;
     }
 

@@ -10,6 +10,7 @@ use crate::process::Allocator;
 use crate::runtime::Token;
 
 const TICK: Duration = Duration::from_millis(100);
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 const TICKS_A_SECOND: u32 = 10;
 
 /// Looks whether a client's command can go on, and returns true once there is no more to look for.
@@ -123,7 +124,9 @@ impl Front {
                 || client.is_replica
                 || client.is_held
                 || !matches!(client.phase, Phase::Ready | Phase::Closing);
-            if self.sockets.unsent_bytes(token) > 0 {
+            if self.now - client.created > HANDSHAKE_TIMEOUT && self.sockets.is_handshaking(token) {
+                idle.push(token);
+            } else if self.sockets.unsent_bytes(token) > 0 {
                 unread.push(token);
             } else if !timeout.is_zero() && !may_idle && self.now - client.last_active > timeout {
                 idle.push(token);

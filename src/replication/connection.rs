@@ -1,7 +1,7 @@
 //! The socket to a primary. Every call blocks, and fails soon after a change of role is ordered.
 
 use std::io::{self, ErrorKind, Read, Write};
-use std::net::{SocketAddr, TcpStream, ToSocketAddrs};
+use std::net::{SocketAddr, ToSocketAddrs};
 use std::time::{Duration, Instant};
 
 use shardkeep_resp::put_command;
@@ -9,6 +9,7 @@ use socket2::{Domain, Socket, Type};
 
 use crate::config::Address;
 use crate::server::Server;
+use crate::server::tls::Stream;
 
 const TICK: Duration = Duration::from_millis(100);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -33,7 +34,7 @@ pub enum Break {
 
 pub struct Connection<'a> {
     server: &'a Server,
-    stream: TcpStream,
+    stream: Stream,
     buffer: Vec<u8>,
     /// The part of `buffer` that is received and not consumed.
     start: usize,
@@ -45,12 +46,12 @@ impl<'a> Connection<'a> {
     pub fn open(server: &'a Server, address: &Address) -> Result<Self, Break> {
         let mut result = Err(io::Error::from(ErrorKind::AddrNotAvailable).into());
         for candidate in (address.host.as_str(), address.port).to_socket_addrs()? {
-            result = result.or_else(|_| Self::open_at(server, candidate));
+            result = result.or_else(|_| Self::open_at(server, &address.host, candidate));
         }
         result
     }
 
-    fn open_at(server: &'a Server, address: SocketAddr) -> Result<Self, Break> {
+    fn open_at(server: &'a Server, host: &str, address: SocketAddr) -> Result<Self, Break> {
         let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
         let mut state = server.replication.lock();
         let is_wanted = state.orders.is_empty();
@@ -61,7 +62,9 @@ impl<'a> Connection<'a> {
         socket.set_tcp_nodelay(true)?;
         socket.set_read_timeout(Some(TICK))?;
         socket.set_write_timeout(Some(Self::timeout(server)))?;
-        let (stream, last_heard) = (socket.into(), Instant::now());
+        let tls = server.configuration.tls().replication;
+        let stream = Stream::open(socket.into(), tls, host, CONNECT_TIMEOUT)?;
+        let last_heard = Instant::now();
         Ok(Self { server, stream, buffer: Vec::new(), start: 0, end: 0, last_heard })
     }
 
@@ -99,7 +102,7 @@ impl<'a> Connection<'a> {
             self.buffer.resize(wanted, 0);
             self.buffer.shrink_to(2 * wanted);
         }
-        let count = match self.stream.read(&mut self.buffer[self.end..wanted]) {
+        let count = match (&self.stream).read(&mut self.buffer[self.end..wanted]) {
             Ok(0) => Err(io::Error::other("the connection was closed")),
             Err(error)
                 if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) =>

@@ -235,7 +235,8 @@ impl<'a> Link<'a> {
                 });
             }
         }
-        let port = Some(config.replica_announce_port).filter(|port| *port > 0);
+        let tls_port = if config.tls_replication { config.tls_port } else { 0 };
+        let port = [config.replica_announce_port, tls_port].into_iter().find(|port| *port > 0);
         let port = port.unwrap_or(config.port).to_string();
         let facts = [
             ("listening-port", port.as_str()),

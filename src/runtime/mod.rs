@@ -7,6 +7,7 @@ mod buffers;
 mod doorbell;
 mod log_io;
 mod sockets;
+mod tls;
 
 use std::future::poll_fn;
 use std::io;

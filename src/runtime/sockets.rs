@@ -1,4 +1,6 @@
 //! A core's client sockets, on one io_uring: multishot receives, and sends submitted together.
+//!
+//! TLS ends here: what goes in and out of this module is plain.
 
 use std::io;
 use std::os::fd::{AsRawFd, RawFd};
@@ -7,10 +9,12 @@ use std::time::Instant;
 
 use io_uring::types::{Fd, Timespec};
 use io_uring::{IoUring, cqueue, opcode, squeue};
+use rustls::ServerConnection;
 use socket2::Socket;
 
 use super::Doorbell;
 use super::buffers::{GROUP, ReceiveBuffers};
+use super::tls::TlsSession;
 
 const SUBMISSIONS: u32 = 256;
 const COMPLETIONS: u32 = 2048;
@@ -54,6 +58,32 @@ struct Slot {
     wants_data: bool,
     is_receiving: bool,
     is_closed: bool,
+    tls: Option<Box<TlsSession>>,
+}
+
+impl Slot {
+    #[inline]
+    fn deliver(&mut self, bytes: &[u8], report: &mut impl FnMut(SocketEvent<'_>)) {
+        match &mut self.tls {
+            None => report(SocketEvent::Received(bytes)),
+            Some(tls) if tls.has_failed || self.is_closed => {}
+            Some(tls) => {
+                if let Err(error) = tls.decrypt(bytes, report) {
+                    tls.has_failed = true;
+                    self.log_failure(&error);
+                    report(SocketEvent::Failed);
+                }
+            }
+        }
+    }
+
+    #[cold]
+    fn log_failure(&self, error: &io::Error) {
+        match self.socket.peer_addr().ok().and_then(|address| address.as_socket()) {
+            Some(peer) => tracing::warn!("TLS with {peer} failed: {error}"),
+            None => tracing::warn!("TLS with a client that has gone failed: {error}"),
+        }
+    }
 }
 
 pub struct Sockets {
@@ -94,7 +124,7 @@ impl Sockets {
         self.ring.as_raw_fd()
     }
 
-    pub fn add(&mut self, socket: Socket) -> Token {
+    pub fn add(&mut self, socket: Socket, tls: Option<Box<ServerConnection>>) -> Token {
         let token = self.free.pop().unwrap_or_else(|| {
             self.slots.push(None);
             Token(self.slots.len() as u32 - 1)
@@ -106,6 +136,7 @@ impl Sockets {
             wants_data: true,
             is_receiving: false,
             is_closed: false,
+            tls: tls.map(|session| Box::new(TlsSession::new(*session))),
         };
         self.slots[token.index()] = Some(slot);
         self.settle(token);
@@ -137,7 +168,14 @@ impl Sockets {
     /// How much of the current send has not gone yet.
     #[inline]
     pub fn unsent_bytes(&self, token: Token) -> usize {
-        self.slots[token.index()].as_ref().map_or(0, |slot| slot.sending.len() - slot.sent)
+        self.slots[token.index()].as_ref().map_or(0, |slot| {
+            slot.sending.len() - slot.sent + slot.tls.as_ref().map_or(0, |tls| tls.waiting_bytes())
+        })
+    }
+
+    pub fn is_handshaking(&self, token: Token) -> bool {
+        let tls = self.slots[token.index()].as_ref().and_then(|slot| slot.tls.as_ref());
+        tls.is_some_and(|tls| tls.is_handshaking())
     }
 
     /// Takes the contents of `out`, unless a send is under way; then try again after `Sent`.
@@ -145,9 +183,30 @@ impl Sockets {
     pub fn send(&mut self, token: Token, out: &mut Vec<u8>) {
         let slot = self.slot(token);
         if slot.sending.is_empty() && !out.is_empty() {
-            std::mem::swap(&mut slot.sending, out);
+            if let Some(tls) = &mut slot.tls {
+                tls.take(out);
+                self.send_records(token);
+            } else {
+                std::mem::swap(&mut slot.sending, out);
+                self.continue_send(token);
+            }
+        }
+    }
+
+    /// Starts to send what TLS has ready, unless a send is under way. Returns whether it did.
+    #[inline]
+    fn send_records(&mut self, token: Token) -> bool {
+        let slot = self.slot(token);
+        let Some(tls) = &mut slot.tls else { return false };
+        if !slot.sending.is_empty() || slot.is_closed || tls.has_failed {
+            return false;
+        }
+        tls.encrypt_into(&mut slot.sending);
+        let has_records = !slot.sending.is_empty();
+        if has_records {
             self.continue_send(token);
         }
+        has_records
     }
 
     /// No more events come for `token`. What was not sent yet is lost.
@@ -161,6 +220,9 @@ impl Sockets {
                 kind::OTHER,
                 token,
             );
+        } else if let Some(tls) = &mut slot.tls {
+            let flags = libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL;
+            _ = slot.socket.send_with_flags(&tls.farewell(), flags);
         }
         self.settle(token);
     }
@@ -284,22 +346,26 @@ impl Sockets {
         completion: &cqueue::Entry,
         report: &mut impl FnMut(Token, SocketEvent<'_>),
     ) {
-        let (result, is_open) = (completion.result(), !self.slot(token).is_closed);
+        let slot = self.slots[token.index()].as_mut().expect("the token is in use");
+        let (result, is_open) = (completion.result(), !slot.is_closed);
         let mut report = |event: SocketEvent| _ = is_open.then(|| report(token, event));
         if let Some(id) = cqueue::buffer_select(completion.flags()) {
             // SAFETY: this completion, which is seen once, reports that many bytes in that buffer.
             unsafe {
-                self.buffers.consume(id, result.max(0) as usize, |bytes| {
-                    report(SocketEvent::Received(bytes))
-                })
+                self.buffers
+                    .consume(id, result.max(0) as usize, |bytes| slot.deliver(bytes, &mut report))
             };
+            if slot.tls.is_some() {
+                self.send_records(token);
+            }
         }
         if !cqueue::more(completion.flags()) {
             let slot = self.slot(token);
             slot.is_receiving = false;
             if result <= 0 && !matches!(-result, libc::ENOBUFS | libc::ECANCELED | libc::EINTR) {
                 slot.wants_data = false;
-                report(if result == 0 { SocketEvent::Ended } else { SocketEvent::Failed });
+                let is_orderly = result == 0 && !self.is_handshaking(token);
+                report(if is_orderly { SocketEvent::Ended } else { SocketEvent::Failed });
             }
             self.settle(token);
         }
@@ -313,8 +379,12 @@ impl Sockets {
             return self.continue_send(token);
         }
         slot.sending.clear();
-        slot.sending.shrink_to(KEPT_SEND_BYTES);
         slot.sent = 0;
+        if slot.tls.is_some() && result > 0 && self.send_records(token) {
+            return;
+        }
+        let slot = self.slot(token);
+        slot.sending.shrink_to(KEPT_SEND_BYTES);
         if slot.is_closed {
             self.settle(token);
         } else {

@@ -6,14 +6,15 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release};
 use std::time::Duration;
 
-use anyhow::{anyhow, ensure};
+use anyhow::{Context, anyhow, ensure};
 use parking_lot::Mutex;
 use shardkeep_commands::acl::{Channels, DEFAULT_USER, Users};
-use shardkeep_commands::{Class, Eviction, Ranking, Settings};
+use shardkeep_commands::{Class, Eviction, Ranking, Settings, quoted};
 use shardkeep_engine::Hub;
 use shardkeep_keeper::{Policy, Refusal, Request, SaveRule, SyncPolicy};
 
 use super::Server;
+use super::tls::Tls;
 use crate::config::{AclFileError, Address, AppendFsync, Config, MaxmemoryPolicy};
 use crate::process::{DirLock, log};
 
@@ -26,6 +27,7 @@ pub struct Configuration {
 
 struct State {
     config: Arc<Config>,
+    tls: Tls,
     /// A lock is kept after its file is given up, since a save to that file may still be running.
     locks: Vec<DirLock>,
 }
@@ -65,7 +67,8 @@ impl Configuration {
         {
             tracing::warn!("requirepass has no effect: the default user's own rules override it");
         }
-        let mut state = State { config: Arc::default(), locks: Vec::new() };
+        let mut state =
+            State { config: Arc::default(), tls: Tls::load(&config)?, locks: Vec::new() };
         state.adopt(config, hub)?;
         Ok(Self {
             state: Mutex::new(state),
@@ -83,6 +86,10 @@ impl Configuration {
 
     pub fn get(&self) -> Arc<Config> {
         self.state.lock().config.clone()
+    }
+
+    pub fn tls(&self) -> Tls {
+        self.state.lock().tls.clone()
     }
 
     /// `change` also gets the channels that a new user starts with.
@@ -141,7 +148,15 @@ impl Server {
                 "CONFIG SET failed (possibly related to argument 'dir') - the log would stay behind; \
                  turn appendonly off first"
             );
-            state.adopt(new, &self.hub)
+            // Even with the same value: that is how renewed files are taken up.
+            let is_tls = |name: &&[u8]| name.to_ascii_lowercase().starts_with(b"tls-");
+            let tls = match changes.iter().map(|(name, _)| *name).find(is_tls).map(quoted) {
+                Some(name) => Tls::load(&new).with_context(|| {
+                    format!("CONFIG SET failed (possibly related to argument '{name}') - Unable to update TLS configuration")
+                })?,
+                None => state.tls.clone(),
+            };
+            state.adopt(new, &self.hub).map(|()| state.tls = tls)
         });
         self.configuration.version.fetch_add(1, Release);
         let policy = policy_of(&state.config);

@@ -11,6 +11,7 @@ use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use rustls::ServerConnection;
 use shardkeep_aof::ShardId;
 use socket2::{Domain, SockAddr, Socket, TcpKeepalive, Type};
 
@@ -23,7 +24,12 @@ const PROTECTED: &str = "-DENIED shardkeep is in protected mode, because no pass
     connections only from this machine. Set `requirepass`, or if the network is trusted, set \
     `protected-mode no` in the config file, on the command line, or with CONFIG SET from this machine.\r\n";
 
-pub struct Listeners(Vec<Socket>);
+/// A TLS client can be told why it is turned away only after a handshake, so this many may exceed
+/// `maxclients` for a moment. The descriptors come out of those that the process keeps for itself.
+const SPARE_TLS_CLIENTS: usize = 8;
+
+/// Each with whether it is for TLS.
+pub struct Listeners(Vec<(Socket, bool)>);
 
 pub struct Accepted {
     pub socket: Socket,
@@ -33,6 +39,9 @@ pub struct Accepted {
     /// It came over loopback or the Unix socket.
     pub is_local: bool,
     pub is_unix: bool,
+    pub tls: Option<Box<ServerConnection>>,
+    /// It is only to be sent this error.
+    pub refusal: Option<&'static str>,
 }
 
 impl Listeners {
@@ -43,24 +52,29 @@ impl Listeners {
             sockets.push(socket.with_context(|| format!("cannot listen on {}", path.display()))?);
             os::remove_at_exit(path);
         }
+        let secured = listen_on(config, config.tls_port)?.into_iter().map(|socket| (socket, true));
+        let sockets: Vec<_> = sockets.into_iter().map(|it| (it, false)).chain(secured).collect();
         ensure!(
             !sockets.is_empty(),
-            "there is nothing to listen on: set `port` and `bind`, or `unixsocket`"
+            "there is nothing to listen on: set `bind` with `port` or `tls-port`, or `unixsocket`"
         );
         Ok(Self(sockets))
     }
 
     pub fn accept_for_ever(&self, server: &Server, deal: impl Fn(ShardId, Accepted)) -> ! {
         let mut next_number = 1;
-        let mut polled: Vec<_> =
-            self.0.iter().map(|socket| PollFd::new(socket.as_fd(), PollFlags::POLLIN)).collect();
+        let mut polled: Vec<_> = self
+            .0
+            .iter()
+            .map(|(socket, _)| PollFd::new(socket.as_fd(), PollFlags::POLLIN))
+            .collect();
         loop {
             // A failed poll only means that accepting is tried in vain.
             _ = poll(&mut polled, PollTimeout::NONE);
-            for listener in &self.0 {
+            for (listener, is_tls) in &self.0 {
                 match listener
                     .accept()
-                    .and_then(|(socket, peer)| admit(server, socket, &peer, next_number))
+                    .and_then(|(socket, peer)| admit(server, socket, &peer, next_number, *is_tls))
                 {
                     Ok(Some(accepted)) => {
                         next_number += 1;
@@ -144,14 +158,25 @@ fn admit(
     socket: Socket,
     peer: &SockAddr,
     number: u64,
+    is_tls: bool,
 ) -> io::Result<Option<Accepted>> {
     let (config, local) = (server.configuration.get(), socket.local_addr()?);
     let is_local = peer.as_socket().is_none_or(|address| address.ip().to_canonical().is_loopback());
-    if let Some(reply) = refusal(&config, server.client_count(), is_local) {
+    let refusal = refusal(&config, server.client_count(), is_local);
+    if let Some(reply) = refusal {
         server.rejected_connections.fetch_add(1, Relaxed);
-        _ = socket.send_with_flags(reply.as_bytes(), libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL);
-        return Ok(None);
+        if !is_tls {
+            _ = socket.send_with_flags(reply.as_bytes(), libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL);
+        }
+        if !is_tls || server.client_count() >= config.maxclients + SPARE_TLS_CLIENTS {
+            return Ok(None);
+        }
     }
+    let start_tls = || {
+        let inbound = server.configuration.tls().inbound.expect("tls-port cannot be changed");
+        ServerConnection::new(inbound).map(Box::new).map_err(io::Error::other)
+    };
+    let tls = is_tls.then(start_tls).transpose()?;
     if !local.is_unix() {
         socket.set_tcp_nodelay(true)?;
         if config.tcp_keepalive_seconds > 0 {
@@ -176,6 +201,8 @@ fn admit(
         local_address,
         is_local,
         is_unix: local.is_unix(),
+        tls,
+        refusal,
     }))
 }
 

@@ -8,6 +8,7 @@ mod listeners;
 mod names;
 mod pause;
 pub mod replication;
+pub mod tls;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;

@@ -1,17 +1,42 @@
 //! A blocking connection that hides nothing: no retries, no conversions, no handshake.
 
 use std::collections::BTreeMap;
-use std::io::{self, BufReader, Write};
+use std::io::{self, BufReader, Read, Write};
 use std::net::{Ipv4Addr, TcpStream};
+use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
+
+use rustls::{ClientConfig, ClientConnection};
 
 use crate::wait::{PATIENCE, wait_until};
 use crate::{Command, Value, cmd};
 
 /// A connection to a server on this machine. It speaks RESP2 until it is told `HELLO 3`.
 pub struct Client {
-    input: BufReader<TcpStream>,
+    input: BufReader<Transport>,
+}
+
+struct Transport {
+    socket: TcpStream,
+    tls: Option<ClientConnection>,
+}
+
+impl Read for Transport {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        match &mut self.tls {
+            Some(tls) => rustls::Stream::new(tls, &mut self.socket).read(buffer),
+            None => self.socket.read(buffer),
+        }
+    }
+}
+
+impl Transport {
+    fn write_all(&mut self, bytes: &[u8]) -> io::Result<()> {
+        let Some(tls) = &mut self.tls else { return self.socket.write_all(bytes) };
+        let mut stream = rustls::Stream::new(tls, &mut self.socket);
+        stream.write_all(bytes).and_then(|()| stream.flush())
+    }
 }
 
 impl Client {
@@ -20,12 +45,26 @@ impl Client {
         stream.set_nodelay(true)?;
         stream.set_read_timeout(Some(PATIENCE))?;
         stream.set_write_timeout(Some(PATIENCE))?;
-        Ok(Self { input: BufReader::new(stream) })
+        Ok(Self { input: BufReader::new(Transport { socket: stream, tls: None }) })
+    }
+
+    /// The handshake happens with the first command.
+    pub fn connect_tls(port: u16, config: &Arc<ClientConfig>) -> io::Result<Self> {
+        let (mut client, name) = (Self::connect(port)?, Ipv4Addr::LOCALHOST.into());
+        let tls = ClientConnection::new(config.clone(), name).map_err(io::Error::other)?;
+        client.input.get_mut().tls = Some(tls);
+        Ok(client)
+    }
+
+    /// What the handshake agreed on.
+    #[track_caller]
+    pub fn tls(&self) -> &ClientConnection {
+        self.input.get_ref().tls.as_ref().expect("a TLS connection")
     }
 
     /// Sets how long a read waits before it fails.
     pub fn set_timeout(&mut self, timeout: Duration) {
-        self.input.get_ref().set_read_timeout(Some(timeout)).expect("a timeout above zero");
+        self.input.get_ref().socket.set_read_timeout(Some(timeout)).expect("a timeout above zero");
     }
 
     /// Sends a command and returns its reply, which may be an error reply.
@@ -83,12 +122,12 @@ impl Client {
         const FITS_SOCKET_BUFFER: usize = 16 * 1024;
         let encoded: Vec<_> = commands.into_iter().map(|each| each.into().encode()).collect();
         let request = encoded.concat();
-        if request.len() <= FITS_SOCKET_BUFFER {
+        if request.len() <= FITS_SOCKET_BUFFER || self.input.get_ref().tls.is_some() {
             self.input.get_mut().write_all(&request)?;
             return encoded.iter().map(|_| self.try_read()).collect();
         }
         // A server may stop reading until its replies are taken, so write and read side by side.
-        let mut output = self.input.get_ref().try_clone()?;
+        let mut output = self.input.get_ref().socket.try_clone()?;
         thread::scope(|scope| {
             let writer = scope.spawn(move || output.write_all(&request));
             let replies = encoded.iter().map(|_| self.try_read()).collect();

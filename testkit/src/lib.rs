@@ -24,6 +24,7 @@ mod command;
 mod dataset;
 mod peers;
 mod server;
+mod tls;
 mod value;
 mod wait;
 
@@ -36,5 +37,6 @@ pub use peers::{
 };
 pub use rustix::process::Signal;
 pub use server::{FailedStart, Server};
+pub use tls::{Authority, Identity};
 pub use value::Value;
 pub use wait::wait_until;

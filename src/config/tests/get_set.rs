@@ -73,7 +73,7 @@ fn refusals_have_the_texts_of_redis() {
         ),
         ("maxmemory-clients", "101%", "percentage argument must be less or equal to 100"),
         ("oom-score-adj-values", "1 2", "wrong number of arguments"),
-        ("tls-port", "1", "shardkeep does not support TLS"),
+        ("rdma-port", "1", "shardkeep does not support RDMA"),
     ] {
         assert_eq!(
             set(&Config::default(), &[(name, value)]).unwrap_err().to_string(),

@@ -19,13 +19,14 @@ use crate::front::Front;
 use crate::front::admission::Verdict;
 use crate::front::draft::Item;
 use crate::process::Allocator;
+use crate::server::tls::Tls;
 
 pub const HANDLERS: &[(&str, Handler)] = &[("migrate", migrate)];
 
 const DEFAULT_TIMEOUT_MS: u64 = 1000;
 
 /// The target, and whether the keys stay here too.
-fn parse(args: Args) -> Result<(Target, bool)> {
+fn parse(args: Args, tls: Tls) -> Result<(Target, bool)> {
     let (mut copies, mut replaces, mut credentials) = (false, false, Vec::new());
     let mut options = args.from(6);
     while let Some(option) = options.next() {
@@ -52,6 +53,7 @@ fn parse(args: Args) -> Result<(Target, bool)> {
         timeout: Duration::from_millis(timeout_ms.unwrap_or(DEFAULT_TIMEOUT_MS)),
         credentials,
         replaces,
+        tls: tls.migration,
     };
     Ok((target, copies))
 }
@@ -71,7 +73,7 @@ fn next_reply(answers: &mut Answers) -> Vec<u8> {
 }
 
 fn migrate(context: &mut Context, args: Args) -> Result {
-    let (target, copies) = parse(args)?;
+    let (target, copies) = parse(args, context.front.server.configuration.tls())?;
     let mut seen = BTreeSet::new();
     let keys = context.command.keys.of(args).filter(|key| seen.insert(*key));
     let keys: Vec<(Vec<u8>, Arc<Watch>)> = keys.map(|key| (key.to_vec(), Arc::default())).collect();

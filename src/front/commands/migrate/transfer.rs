@@ -5,10 +5,12 @@ use std::net::{TcpStream, ToSocketAddrs};
 use std::sync::Arc;
 use std::time::Duration;
 
-use shardkeep_commands::{Error, Result, Watch};
+use rustls::ClientConfig;
+use shardkeep_commands::{Error, Result, Watch, quoted};
 use shardkeep_resp::{put_bulk, put_command, put_header};
 
 use crate::replication::without_arguments;
+use crate::server::tls::Stream;
 
 const CANNOT_CONNECT: Error = Error::new("IOERR error or timeout connecting to the client");
 const CANNOT_WRITE: Error = Error::new("IOERR error or timeout writing to target instance");
@@ -26,6 +28,7 @@ pub struct Target {
     /// The arguments of AUTH, if any.
     pub credentials: Vec<Vec<u8>>,
     pub replaces: bool,
+    pub tls: Option<Arc<ClientConfig>>,
 }
 
 pub struct Parcel {
@@ -55,7 +58,9 @@ impl Target {
     }
 
     fn try_send(&self, parcels: &[Parcel], outcome: &mut Outcome) -> Result {
-        let stream = &self.connect().ok_or(CANNOT_CONNECT)?;
+        let (socket, host) = (self.connect().ok_or(CANNOT_CONNECT)?, quoted(&self.host));
+        let stream = &Stream::open(socket, self.tls.clone(), &host, self.timeout)
+            .map_err(|error| format!("{CANNOT_CONNECT}: {error}"))?;
         let mut input = BufReader::new(stream);
         // Each is answered before any key goes, or keys could land in the wrong database.
         let mut ask = |words: &[&[u8]]| {
@@ -93,7 +98,7 @@ impl Target {
         Some(stream)
     }
 
-    fn write_restores(&self, stream: &TcpStream, parcels: &[Parcel]) -> io::Result<()> {
+    fn write_restores(&self, stream: &Stream, parcels: &[Parcel]) -> io::Result<()> {
         let mut output = BufWriter::new(stream);
         for parcel in parcels {
             let mut head = Vec::new();

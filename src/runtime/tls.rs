@@ -1,0 +1,97 @@
+//! TLS on one client's socket. It only turns bytes into bytes, so it never waits for the peer.
+
+use std::io::{self, BufRead, ErrorKind, Write};
+
+use rustls::ServerConnection;
+
+use super::SocketEvent;
+
+/// A long reply is encrypted in pieces, so that it neither holds up the core nor is held twice.
+const PIECE_BYTES: usize = 256 * 1024;
+const KEPT_BYTES: usize = 64 * 1024;
+
+pub(super) struct TlsSession {
+    session: ServerConnection,
+    /// What is to be sent, of which `encrypted_len` bytes have been handed on.
+    plain: Vec<u8>,
+    encrypted_len: usize,
+    pub has_failed: bool,
+}
+
+impl TlsSession {
+    pub fn new(mut session: ServerConnection) -> Self {
+        session.set_buffer_limit(None);
+        Self { session, plain: Vec::new(), encrypted_len: 0, has_failed: false }
+    }
+
+    pub fn is_handshaking(&self) -> bool {
+        self.session.is_handshaking()
+    }
+
+    pub fn waiting_bytes(&self) -> usize {
+        self.plain.len() - self.encrypted_len
+    }
+
+    pub fn decrypt(
+        &mut self,
+        mut bytes: &[u8],
+        report: &mut impl FnMut(SocketEvent<'_>),
+    ) -> io::Result<()> {
+        while !bytes.is_empty() && self.session.read_tls(&mut bytes)? > 0 {
+            self.session.process_new_packets().map_err(io::Error::other)?;
+            let mut reader = self.session.reader();
+            loop {
+                let plain = match reader.fill_buf() {
+                    Err(error) if error.kind() == ErrorKind::WouldBlock => break,
+                    result => result?,
+                };
+                let len = plain.len();
+                if len == 0 {
+                    report(SocketEvent::Ended);
+                    return Ok(());
+                }
+                report(SocketEvent::Received(plain));
+                reader.consume(len);
+            }
+        }
+        Ok(())
+    }
+
+    /// Takes the contents of `out`, unless earlier bytes still wait.
+    pub fn take(&mut self, out: &mut Vec<u8>) {
+        if self.plain.is_empty() {
+            std::mem::swap(&mut self.plain, out);
+        }
+    }
+
+    /// Adds what is next to be sent, if anything is.
+    pub fn encrypt_into(&mut self, records: &mut Vec<u8>) {
+        if !self.plain.is_empty() && !self.is_handshaking() && !self.has_failed {
+            let piece = &self.plain[self.encrypted_len..][..self.waiting_bytes().min(PIECE_BYTES)];
+            self.session.writer().write_all(piece).expect("its buffer has no limit");
+            self.encrypted_len += piece.len();
+            if self.waiting_bytes() == 0 {
+                self.plain.clear();
+                self.plain.shrink_to(KEPT_BYTES);
+                self.encrypted_len = 0;
+            }
+        }
+        self.drain_into(records);
+    }
+
+    /// The last records: why the session failed, or that it ends in order.
+    pub fn farewell(&mut self) -> Vec<u8> {
+        if !self.has_failed && !self.is_handshaking() {
+            self.session.send_close_notify();
+        }
+        let mut records = Vec::new();
+        self.drain_into(&mut records);
+        records
+    }
+
+    fn drain_into(&mut self, records: &mut Vec<u8>) {
+        while self.session.wants_write() {
+            self.session.write_tls(records).expect("a vector takes everything");
+        }
+    }
+}
