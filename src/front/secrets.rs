@@ -47,5 +47,9 @@ fn redact(words: &mut [&[u8]]) -> usize {
 
 /// The error repeats the arguments, and the command may be an AUTH that was renamed.
 pub fn unknown_command(args: Args<'_>) -> Error {
-    Unresolved::unknown(CommandList::of(&without_secrets(args)).get(0)).error
+    // More than the error shows.
+    const MOST: usize = 256;
+    let words = without_secrets(args);
+    let start: Vec<_> = words.iter().take(MOST).map(|word| &word[..word.len().min(MOST)]).collect();
+    Unresolved::unknown(CommandList::of(&start).get(0)).error
 }
