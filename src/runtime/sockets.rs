@@ -3,6 +3,7 @@
 //! TLS ends here: what goes in and out of this module is plain.
 
 use std::io;
+use std::net::Shutdown;
 use std::os::fd::{AsRawFd, RawFd};
 use std::sync::Arc;
 use std::time::Instant;
@@ -201,7 +202,13 @@ impl Sockets {
         if !slot.sending.is_empty() || slot.is_closed || tls.has_failed {
             return false;
         }
-        tls.encrypt_into(&mut slot.sending);
+        if let Err(error) = tls.encrypt_into(&mut slot.sending) {
+            tls.has_failed = true;
+            slot.log_failure(&error);
+            // The send now fails, and is reported as any other that does.
+            _ = slot.socket.shutdown(Shutdown::Both);
+            slot.sending.push(0);
+        }
         let has_records = !slot.sending.is_empty();
         if has_records {
             self.continue_send(token);

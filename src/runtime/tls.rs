@@ -65,10 +65,10 @@ impl TlsSession {
     }
 
     /// Adds what is next to be sent, if anything is.
-    pub fn encrypt_into(&mut self, records: &mut Vec<u8>) {
-        if !self.plain.is_empty() && !self.is_handshaking() && !self.has_failed {
+    pub fn encrypt_into(&mut self, records: &mut Vec<u8>) -> io::Result<()> {
+        if !self.plain.is_empty() && !self.is_handshaking() {
             let piece = &self.plain[self.encrypted_len..][..self.waiting_bytes().min(PIECE_BYTES)];
-            self.session.writer().write_all(piece).expect("its buffer has no limit");
+            self.session.writer().write_all(piece)?;
             self.encrypted_len += piece.len();
             if self.waiting_bytes() == 0 {
                 self.plain.clear();
@@ -77,6 +77,7 @@ impl TlsSession {
             }
         }
         self.drain_into(records);
+        Ok(())
     }
 
     /// The last records: why the session failed, or that it ends in order.
