@@ -58,6 +58,17 @@ impl Histogram {
         self.cumulative().find(|(_, total)| *total >= rank).map_or(0, |(nanos, _)| nanos)
     }
 
+    /// Entry `n` counts the times under `2^n` nanoseconds that are in no earlier entry.
+    pub fn counts_by_bit_length(&self) -> Vec<u64> {
+        let mut counts = Vec::new();
+        for (bucket, count) in self.0.iter().enumerate() {
+            let bits = (u64::BITS - longest_nanos_in(bucket).leading_zeros()) as usize;
+            counts.resize(bits + 1, 0);
+            counts[bits] += count;
+        }
+        counts
+    }
+
     /// Microseconds at each doubling that has some times, and how many took no longer.
     pub fn by_doublings(&self) -> Vec<(u64, u64)> {
         let mut steps: Vec<(u64, u64)> = Vec::new();
@@ -73,6 +84,13 @@ impl Histogram {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_power_of_two_is_the_first_time_of_its_doubling() {
+        let mut times = Histogram::default();
+        [0, 1, 7, 8, 1023, 1024, 2047].into_iter().for_each(|nanos| times.add(nanos));
+        assert_eq!(times.counts_by_bit_length(), [1, 1, 0, 1, 1, 0, 0, 0, 0, 0, 1, 2]);
+    }
 
     #[test]
     fn a_time_is_reported_at_most_an_eighth_too_long() {

@@ -10,6 +10,7 @@ use shardkeep_aof::ShardId;
 use shardkeep_engine::{Environment, Listener};
 
 use super::Front;
+use crate::metrics::CoreSample;
 use crate::server::Server;
 
 type Letter = Box<dyn FnOnce(&mut Front) + Send>;
@@ -39,6 +40,11 @@ impl Post {
         mailbox.has_letters.store(true, Release);
         drop(letters);
         self.server.host.ring(Listener::Core(core));
+    }
+
+    /// Runs `then` on a core, with what that core says about itself.
+    pub fn sample(&self, core: ShardId, then: impl FnOnce(CoreSample) + Send + 'static) {
+        self.send(core, move |front| then(front.sample()));
     }
 
     /// Runs `ask` on every core, and then `then` with their answers on the last of them.

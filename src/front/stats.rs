@@ -1,11 +1,16 @@
-//! One core's counters. INFO adds up those of all cores.
+//! One core's counters. INFO and the metrics add up those of all cores.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
+use nix::sys::resource::{UsageWho, getrusage};
+use nix::sys::time::TimeValLike;
 use shardkeep_commands::{Command, Table};
 
+use super::Front;
+use super::client::Phase;
 use super::histogram::Histogram;
+use crate::metrics::{CommandSample, CoreSample};
 
 /// Scripts can make up error codes, so only this many are told apart.
 const MOST_ERROR_CODES: usize = 128;
@@ -108,5 +113,40 @@ impl CoreStats {
         std::array::from_fn(|at| {
             (last[at] - first[at]) as f64 / (*end - *start).as_secs_f64().max(0.001)
         })
+    }
+}
+
+impl Front {
+    pub(super) fn sample(&self) -> CoreSample {
+        let stats = &self.stats;
+        let cpu_micros = getrusage(UsageWho::RUSAGE_THREAD)
+            .map_or(0, |usage| (usage.user_time() + usage.system_time()).num_microseconds());
+        let commands = Table::get().all().filter_map(|command| {
+            let CommandStats { calls, nanos, rejected, failed } = stats.commands[command.index];
+            (calls + rejected > 0).then(|| {
+                let run_times = stats.run_times[command.index].counts_by_bit_length();
+                CommandSample { name: command.name, calls, rejected, failed, nanos, run_times }
+            })
+        });
+        let mut sample = CoreSample {
+            cpu_time: Duration::from_micros(cpu_micros as u64),
+            connections: stats.connections,
+            input_bytes: stats.input_bytes,
+            output_bytes: stats.output_bytes,
+            input_limit_closes: stats.input_limit_closes,
+            output_limit_closes: stats.output_limit_closes,
+            failed_logins: stats.failed_logins,
+            errors: stats.errors.clone().into_iter().collect(),
+            commands: commands.collect(),
+            ..CoreSample::default()
+        };
+        for (token, client) in self.clients.iter() {
+            let output_bytes = client.pending_bytes() + self.sockets.unsent_bytes(token);
+            let is_blocked = client.is_held || matches!(client.phase, Phase::Blocked(_));
+            sample.clients += 1;
+            sample.blocked_clients += u64::from(is_blocked);
+            sample.client_buffer_bytes += (client.input.bytes.capacity() + output_bytes) as u64;
+        }
+        sample
     }
 }

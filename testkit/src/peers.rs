@@ -58,6 +58,17 @@ pub fn nutcracker() -> Command {
     program
 }
 
+/// Prometheus's checker of metrics and rules, as the distribution packages it.
+pub fn promtool() -> PathBuf {
+    // Later releases have moved it out of the server's package.
+    self_contained("promtool", &["prometheus", "promtool"])
+}
+
+/// The Prometheus exporter for Redis, as the distribution packages it.
+pub fn redis_exporter() -> PathBuf {
+    self_contained("prometheus-redis-exporter", &["prometheus-redis-exporter"])
+}
+
 pub fn redis_cli() -> PathBuf {
     tool("redis-cli")
 }
@@ -143,6 +154,21 @@ fn redis7(to: &Path) -> Fetched {
 
 fn tool(name: &str) -> PathBuf {
     installed(name).unwrap_or_else(|| cached(name, |to| from_distribution(name, to)))
+}
+
+/// A program that needs no other file, from the first of `packages` that has it.
+fn self_contained(name: &str, packages: &[&str]) -> PathBuf {
+    let fetch = |to: &Path| -> Fetched {
+        for package in packages {
+            let root = to.with_file_name(format!("{package}-files"));
+            unpack_packages(&[package], &root)?;
+            if fs::rename(root.join("usr/bin").join(name), to).is_ok() {
+                return Ok(());
+            }
+        }
+        Err(format!("none of {packages:?} holds it").into())
+    };
+    installed(name).unwrap_or_else(|| cached(name, fetch))
 }
 
 fn installed(name: &str) -> Option<PathBuf> {

@@ -18,6 +18,8 @@ const NEVER_HAPPENS: &[&str] = &[
     "migrate_cached_sockets",
     "active_defrag_hits",
     "active_defrag_misses",
+    "active_defrag_key_hits",
+    "active_defrag_key_misses",
     "acl_access_denied_cmd",
     "acl_access_denied_key",
     "acl_access_denied_channel",
@@ -25,6 +27,7 @@ const NEVER_HAPPENS: &[&str] = &[
 
 pub fn clients(facts: &Facts, text: &mut Text) {
     text.field("connected_clients", facts.over_cores(|core| core.clients));
+    text.field("cluster_connections", 0);
     text.field("maxclients", facts.config.maxclients);
     text.field(
         "client_recent_max_input_buffer",

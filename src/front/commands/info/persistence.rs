@@ -80,6 +80,7 @@ pub fn write(facts: &Facts, text: &mut Text) {
             "aof_current_fsync_time_ms",
             syncs.min().map_or(0, |since_ms| now_ms.saturating_sub(since_ms)),
         );
+        text.field("aof_oldest_unsynced_age_ms", server.hub.oldest_unsynced_age_ms());
         text.field("aof_written_ticket", points.written);
         text.field("aof_synced_ticket", points.synced);
     }
