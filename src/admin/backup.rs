@@ -38,11 +38,16 @@ impl Backup {
         let shelf = options.origin.open(tempfile::tempdir()?)?;
         let (mut good, mut problems) = (shelf.catalogue.clone(), Vec::new());
         if let Self::Verify(_) = self {
-            let mut passes = |verdict: anyhow::Result<()>| {
-                verdict.map_err(|error| problems.push(error.to_string())).is_ok()
+            let mut failures = Vec::new();
+            let mut passes = |name: String, verdict: anyhow::Result<()>| {
+                verdict.map_err(|error| failures.push((name, error))).is_ok()
             };
-            good.snapshots.retain(|snapshot| passes(check_snapshot(&shelf, snapshot)));
-            good.pieces.retain(|piece| passes(check_piece(&shelf, piece)));
+            good.snapshots.retain(|it| passes(it.name(), check_snapshot(&shelf, it)));
+            good.pieces.retain(|it| passes(it.name(), check_piece(&shelf, it)));
+            // What the server has pruned meanwhile is no damage.
+            let left = shelf.list()?.names();
+            failures.retain(|(name, _)| left.contains(name));
+            problems.extend(failures.iter().map(|(_, error)| error.to_string()));
         }
         let lines = good.lines();
         let on_lines = lines.iter().flat_map(|line| &line.pieces).map(|(piece, _)| *piece);
@@ -90,5 +95,5 @@ fn check_snapshot(shelf: &Shelf, snapshot: &Snapshot) -> anyhow::Result<()> {
 
 fn check_piece(shelf: &Shelf, piece: &Piece) -> anyhow::Result<()> {
     let path = shelf.fetch(&piece.name())?;
-    for_each_unit(&read_piece(piece, &path, &read(&path)?)?, |_, _| Ok(()))
+    for_each_unit(&read_piece(piece, &path, &read(piece, &path)?)?, |_, _| Ok(()))
 }

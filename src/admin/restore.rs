@@ -1,11 +1,14 @@
 //! `restore`: loads a snapshot, replays the log up to a moment, and writes the result as a dump.
 
+use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, anyhow, bail, ensure};
 use shardkeep_aof::{Merger, Unit, WriteTicket};
-use shardkeep_backup::{Line, Piece, Record, Snapshot, read_piece, verify_snapshot};
+use shardkeep_backup::{
+    Line, Piece, Point, Record, Snapshot, load_piece, read_piece, verify_snapshot,
+};
 use shardkeep_disk::{Disk, OsDisk};
 
 use super::data::Data;
@@ -59,8 +62,8 @@ impl From<anyhow::Error> for Failure {
     }
 }
 
-pub fn read(path: &Path) -> anyhow::Result<Vec<u8>> {
-    OsDisk.read(path)?.with_context(|| format!("{} is missing", path.display()))
+pub fn read(piece: &Piece, path: &Path) -> anyhow::Result<Vec<u8>> {
+    Ok(load_piece(piece, &*open(path)?)?)
 }
 
 pub fn for_each_unit(
@@ -86,7 +89,7 @@ fn visit_piece(
     visit: impl FnMut(Place, &Unit) -> anyhow::Result<()>,
 ) -> Result<(), Failure> {
     let path = shelf.fetch(&piece.name())?;
-    let bytes = read(&path).map_err(|error| Failure::Piece(piece, error))?;
+    let bytes = read(&piece, &path).map_err(|error| Failure::Piece(piece, error))?;
     let mut records =
         read_piece(&piece, &path, &bytes).map_err(|error| Failure::Piece(piece, error.into()))?;
     records.retain(|record| record.ticket <= last);
@@ -114,7 +117,9 @@ impl Restore {
         let mut shelf = self.origin.open(tempfile::tempdir_in(&into).map_err(unwritable)?)?;
         if let Some(dir) = &self.dir {
             ensure!(dir.exists(), "{} does not exist: leave out --dir", dir.display());
-            if let Err(error) = self.names.find(dir).and_then(|place| shelf.add_server(&place)) {
+            if let Err(error) =
+                self.names.find(dir).and_then(|place| shelf.add_server(&place, &self.names))
+            {
                 eprintln!("Not all of {} can be used: {error}", dir.display());
             }
         }
@@ -177,10 +182,14 @@ fn find_last<'a>(
     lines: &'a [Line],
     name: &str,
 ) -> Result<(&'a Line, Stop), Failure> {
-    let mut pieces: Vec<_> =
-        lines.iter().flat_map(|line| line.pieces.iter().map(move |piece| (line, piece))).collect();
+    let on_lines =
+        lines.iter().flat_map(|line| line.pieces.iter().map(move |it| (Some(line), *it)));
+    // Passing over log that no snapshot leads to would undo an earlier command in place of the last.
+    let all = shelf.catalogue.pieces.iter().map(|piece| (None, (*piece, piece.to.ticket)));
+    let mut pieces: Vec<_> = all.chain(on_lines).collect();
     pieces.sort_by_key(|(_, (piece, last))| (piece.last_ms, *last));
-    for (line, piece) in pieces.into_iter().rev() {
+    let mut visited = BTreeSet::new();
+    for (line, piece) in pieces.iter().rev().filter(|(_, piece)| visited.insert(*piece)) {
         let mut found = None;
         visit_piece(shelf, piece, |place, unit| {
             if unit.commands().any(|(_, args)| args[0].eq_ignore_ascii_case(name.as_bytes())) {
@@ -190,6 +199,10 @@ fn find_last<'a>(
         })?;
         if let Some((place, time_ms)) = found {
             eprintln!("The last {name} was at {}", time_text(time_ms));
+            let state = Point { history: piece.0.to.history, ticket: place.0 };
+            let line = line.or_else(|| lines.iter().rfind(|line| line.has(state)));
+            let line =
+                line.with_context(|| format!("no snapshot leads to it. {}", spans_text(lines)))?;
             return Ok((line, Stop::At(place)));
         }
     }

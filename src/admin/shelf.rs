@@ -1,6 +1,7 @@
 //! The files that a restore can draw on: a directory of backups, a remote store, a server's own.
 
 use std::fs;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -11,7 +12,7 @@ use shardkeep_backup::{Archive, Catalogue, Harvester, Kind, Line, Point, Snapsho
 use shardkeep_disk::{Disk, OsDisk};
 use tempfile::TempDir;
 
-use super::source::{Place, good_part, open};
+use super::source::{Names, Place, good_part, open};
 use super::{rdb_scan, span_text};
 use crate::backup::Store;
 
@@ -49,17 +50,17 @@ impl Origin {
     }
 
     pub fn open(&self, scratch: TempDir) -> anyhow::Result<Shelf> {
-        let (mut names, mut store) = (Vec::new(), None);
+        let mut store = None;
         if let Some(dir) = &self.backup_dir {
             ensure!(dir.is_dir(), "{} is no directory", dir.display());
-            names = OsDisk.list(dir)?;
         } else if let Some(url) = &self.remote {
             let credentials = Credentials::from_env()
                 .context("--remote needs AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY")?;
-            names = store.insert(Store::new(url, &self.region, credentials)?).list()?;
+            store = Some(Store::new(url, &self.region, credentials)?);
         }
-        let (catalogue, dir) = (Catalogue::of(names)?, self.backup_dir.clone());
-        Ok(Shelf { catalogue, present: None, dir, store, scratch })
+        let (catalogue, dir) = (Catalogue::default(), self.backup_dir.clone());
+        let shelf = Shelf { catalogue, present: None, dir, store, scratch };
+        Ok(Shelf { catalogue: shelf.list()?, ..shelf })
     }
 }
 
@@ -86,15 +87,47 @@ impl Shelf {
     }
 
     /// Adds what a server's files hold. An error leaves all that could be read before it.
-    pub fn add_server(&mut self, place: &Place) -> anyhow::Result<()> {
+    pub fn add_server(&mut self, place: &Place, names: &Names) -> anyhow::Result<()> {
         let mut archive = Archive::open(Arc::new(OsDisk), self.scratch())?;
         let result = match place {
             Place::Directory(log) => self.add_logs(log, &mut archive),
-            Place::Dump(path) => add_dump(path, &mut archive),
+            Place::Dump(path) => {
+                dump_second_ms(path).and_then(|ms| add_dump(path, ms, &mut archive))
+            }
             Place::File(path) => Err(anyhow::anyhow!("{} is another server's AOF", path.display())),
         };
         self.catalogue.add(archive.catalogue());
+        if let Place::Directory(log) = place {
+            let dump = names.dump_beside(log);
+            if let Err(error) = self.add_dump_if_newest(&dump, &mut archive) {
+                eprintln!("Stepping over {}: {error}", dump.display());
+            }
+        }
         result
+    }
+
+    /// The log is behind the dump if it is damaged, or was turned off.
+    fn add_dump_if_newest(&mut self, path: &Path, archive: &mut Archive) -> anyhow::Result<()> {
+        let Ok(metadata) = path.metadata() else { return Ok(()) };
+        let known_ms = self.catalogue.lines().last().map_or(i64::MIN, Line::last_ms);
+        if metadata.mtime().saturating_mul(1000) > known_ms {
+            let second_ms = dump_second_ms(path)?;
+            if second_ms > known_ms {
+                eprintln!("{} is newer than the log", path.display());
+                add_dump(path, second_ms, archive)?;
+                self.catalogue.add(archive.catalogue());
+            }
+        }
+        Ok(())
+    }
+
+    /// The files that are there now. A running server may have added or pruned some.
+    pub fn list(&self) -> anyhow::Result<Catalogue> {
+        Ok(Catalogue::of(match (&self.dir, &self.store) {
+            (Some(dir), _) => OsDisk.list(dir)?,
+            (_, Some(store)) => store.list()?,
+            _ => Vec::new(),
+        })?)
     }
 
     fn add_logs(&mut self, live: &LogDir, archive: &mut Archive) -> anyhow::Result<()> {
@@ -121,9 +154,14 @@ impl Shelf {
     }
 }
 
-fn add_dump(path: &Path, archive: &mut Archive) -> anyhow::Result<()> {
+/// The start of the second in which a dump was made.
+fn dump_second_ms(path: &Path) -> anyhow::Result<i64> {
     let scan = rdb_scan::scan(open(path)?, false)?.into_whole(path)?;
-    // It is dated to the second, and may hold writes up to the end of that.
-    let time_ms = scan.time_ms().context("the dump has no time")?.saturating_add(999);
+    scan.time_ms().context("the dump has no time")
+}
+
+fn add_dump(path: &Path, second_ms: i64, archive: &mut Archive) -> anyhow::Result<()> {
+    // It may hold writes up to the end of that second.
+    let time_ms = second_ms.saturating_add(999);
     Ok(archive.add_snapshot(Snapshot { time_ms, kind: Kind::Base, point: None }, path)?)
 }

@@ -3,6 +3,7 @@
 //! The keeper writes a snapshot beside the dump, and this thread moves it on. So only this thread
 //! ever touches the backup disk, and only it waits when that disk is slow.
 
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, mpsc};
@@ -20,7 +21,8 @@ use crate::process::DirLock;
 use crate::server::Server;
 
 /// A snapshot costs the whole server something, so one that failed is not repeated at once.
-const SNAPSHOT_RETRY_MS: u64 = 60_000;
+const FIRST_RETRY_MS: u64 = 1000;
+const LONGEST_RETRY_MS: u64 = 60_000;
 const TICK: Duration = Duration::from_millis(100);
 
 struct Archiver<'a> {
@@ -32,9 +34,22 @@ struct Archiver<'a> {
     /// A base is offered once, or one that the retention does not want would be copied for ever.
     offered_base: Option<Base>,
     was_log_on: bool,
-    /// Why the last snapshot failed, and when on the monotonic clock.
-    failed_snapshot: Option<(String, u64)>,
+    failed_snapshot: Option<FailedSnapshot>,
+    /// The device and inode of the directory that is locked.
+    identity: Option<(u64, u64)>,
     _lock: DirLock,
+}
+
+struct FailedSnapshot {
+    kind: Kind,
+    cause: String,
+    /// When it failed, on the monotonic clock.
+    at_ms: u64,
+    pause_ms: u64,
+}
+
+fn identity(path: &Path) -> Option<(u64, u64)> {
+    path.metadata().ok().map(|metadata| (metadata.dev(), metadata.ino()))
 }
 
 pub fn archive_for_ever(server: &Server, path: &Path) {
@@ -47,9 +62,17 @@ pub fn archive_for_ever(server: &Server, path: &Path) {
     let mut archiver = None;
     loop {
         let seen = log_state(server);
-        let round = || match &mut archiver {
-            Some(archiver) => Archiver::round(archiver),
-            None => archiver.insert(Archiver::open(server, path)?).round(),
+        let round = || {
+            if archiver.take_if(|it: &mut Archiver| it.identity != identity(path)).is_some() {
+                tracing::warn!(
+                    "{} has been removed or replaced, and is opened anew",
+                    path.display()
+                );
+            }
+            match &mut archiver {
+                Some(archiver) => archiver.round(),
+                None => archiver.insert(Archiver::open(server, path)?).round(),
+            }
         };
         super::report(server, "Keeping backups", |status| &mut status.archive, round);
         let seconds = server.configuration.get().backup_log_interval_seconds;
@@ -101,6 +124,7 @@ impl<'a> Archiver<'a> {
             offered_base: None,
             was_log_on: false,
             failed_snapshot: None,
+            identity: identity(path),
             _lock,
         })
     }
@@ -219,23 +243,29 @@ impl<'a> Archiver<'a> {
             kept.log_bytes() > config.backup_keep_log_bytes
                 && kept.pieces.last().map(|piece| piece.last_ms) > newest_ms
         };
+        let failed = self.failed_snapshot.as_ref();
         let kind = if self.server.backups.is_wanted.swap(false, SeqCst) {
             Kind::Manual
-        } else if let Some((cause, failed_ms)) = &self.failed_snapshot
-            && host.monotonic_ms() < failed_ms + SNAPSHOT_RETRY_MS
-        {
-            anyhow::bail!("{cause}");
+        } else if let Some(it) = failed.filter(|it| host.monotonic_ms() < it.at_ms + it.pause_ms) {
+            anyhow::bail!("{}", it.cause);
+        } else if failed.is_some_and(|it| it.kind == Kind::Manual) {
+            Kind::Manual
         } else if catalogue.is_hourly_due(now_ms) {
             Kind::Hourly
-        } else if is_log_too_large() {
+        } else if catalogue.has_stranded_log() || is_log_too_large() {
             Kind::Base
         } else {
             return Ok(false);
         };
+        let pause_ms = failed.map_or(FIRST_RETRY_MS, |it| (2 * it.pause_ms).min(LONGEST_RETRY_MS));
         let spool = spool_path(config);
         let result = self.take_snapshot(kind, &spool);
-        self.failed_snapshot =
-            result.as_ref().err().map(|it| (it.to_string(), host.monotonic_ms()));
+        self.failed_snapshot = result.as_ref().err().map(|error| FailedSnapshot {
+            kind,
+            cause: error.to_string(),
+            at_ms: host.monotonic_ms(),
+            pause_ms,
+        });
         OsDisk.remove(&spool)?;
         result.map(|()| true)
     }

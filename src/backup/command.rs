@@ -1,13 +1,18 @@
 //! `backup-command`: runs the operator's program once for each file of the archive.
 
 use std::collections::BTreeSet;
-use std::os::unix::process::CommandExt;
+use std::ffi::CString;
+use std::fs::File;
+use std::os::fd::AsRawFd;
+use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, anyhow, bail, ensure};
-use nix::sys::signal::SigSet;
+use nix::spawn::{PosixSpawnAttr, PosixSpawnFileActions, PosixSpawnFlags, posix_spawnp};
+use nix::sys::signal::{SigSet, Signal, kill};
+use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
+use nix::unistd::Pid;
 use shardkeep_backup::Catalogue;
 use shardkeep_disk::{Disk, OsDisk};
 
@@ -31,26 +36,42 @@ impl Program {
         Ok(Self(words))
     }
 
+    /// `Command` could unblock the signals only after a fork, which copies the page tables of all the
+    /// data while the shards wait, and splits their huge pages.
+    fn spawn(&self, file: &Path) -> anyhow::Result<Pid> {
+        let filled =
+            self.0[1..].iter().map(|word| if word == PLACEHOLDER { file } else { word.as_ref() });
+        let args = [Path::new(&self.0[0])].into_iter().chain(filled);
+        let args: Vec<_> =
+            args.map(|arg| CString::new(arg.as_os_str().as_bytes())).collect::<Result<_, _>>()?;
+        let variables = std::env::vars_os()
+            .map(|(name, value)| CString::new([name.as_bytes(), value.as_bytes()].join(&b'=')));
+        let variables: Vec<_> = variables.collect::<Result<_, _>>()?;
+        let (mut files, mut attributes) = (PosixSpawnFileActions::init()?, PosixSpawnAttr::init()?);
+        let null = File::options().read(true).write(true).open("/dev/null")?;
+        (0..3).try_for_each(|fd| files.add_dup2(null.as_raw_fd(), fd))?;
+        attributes.set_sigmask(&SigSet::empty())?;
+        attributes.set_sigdefault(&Signal::SIGPIPE.into())?;
+        attributes.set_flags(
+            PosixSpawnFlags::POSIX_SPAWN_SETSIGMASK | PosixSpawnFlags::POSIX_SPAWN_SETSIGDEF,
+        )?;
+        Ok(posix_spawnp(&args[0], &files, &attributes, &args, &variables)?)
+    }
+
     fn run(&self, file: &Path) -> anyhow::Result<()> {
-        let mut command = Command::new(&self.0[0]);
-        for word in &self.0[1..] {
-            command.arg(if word == PLACEHOLDER { file.as_os_str() } else { word.as_ref() });
-        }
-        command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());
-        // SAFETY: the hook only sets the signal mask, which is allowed between fork and exec.
-        unsafe { command.pre_exec(|| Ok(SigSet::empty().thread_set_mask()?)) };
-        let mut child = command.spawn().map_err(|error| anyhow!("it cannot be run: {error}"))?;
-        let started = Instant::now();
+        let child = self.spawn(file).map_err(|error| anyhow!("it cannot be run: {error}"))?;
+        let (started, file) = (Instant::now(), file.display());
         while started.elapsed() < TIMEOUT {
-            if let Some(status) = child.try_wait()? {
-                ensure!(status.success(), "it ended with {status} for {}", file.display());
-                return Ok(());
+            match waitpid(child, Some(WaitPidFlag::WNOHANG))? {
+                WaitStatus::Exited(_, 0) => return Ok(()),
+                WaitStatus::Exited(_, code) => bail!("it ended with status {code} for {file}"),
+                WaitStatus::Signaled(_, signal, _) => bail!("it ended with {signal} for {file}"),
+                _ => std::thread::sleep(Duration::from_millis(20)),
             }
-            std::thread::sleep(Duration::from_millis(20));
         }
-        child.kill()?;
-        child.wait()?;
-        bail!("it did not end in {} hours for {}", TIMEOUT.as_secs() / 3600, file.display())
+        kill(child, Signal::SIGKILL)?;
+        waitpid(child, None)?;
+        bail!("it did not end in {} hours for {file}", TIMEOUT.as_secs() / 3600)
     }
 
     /// A kill may leave a file sent but not noted, which is then sent again.
@@ -91,5 +112,29 @@ pub fn run_command_for_ever(server: &Server, dir: &Path, program: &Program) {
         );
         let seconds = server.configuration.get().backup_remote_interval_seconds;
         std::thread::sleep(Duration::from_secs(seconds));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::cell::Cell;
+
+    use super::*;
+
+    thread_local!(static HAS_FORKED: Cell<bool> = const { Cell::new(false) });
+
+    #[test]
+    fn the_program_starts_without_a_fork_and_with_its_signals_unblocked() {
+        extern "C" fn note_fork() {
+            HAS_FORKED.set(true);
+        }
+        // SAFETY: the handler only sets a flag, in the parent.
+        assert_eq!(unsafe { libc::pthread_atfork(Some(note_fork), None, None) }, 0);
+        SigSet::from(Signal::SIGTERM).thread_block().unwrap();
+        let run = |line| Program::parse(line).unwrap().run(Path::new("/proc/self/status"));
+        run("grep -E '^SigBlk:.0+$'").unwrap();
+        assert!(run("false").unwrap_err().to_string().contains("status 1"));
+        assert!(run("/no/such/program").unwrap_err().to_string().contains("cannot be run"));
+        assert!(!HAS_FORKED.get());
     }
 }

@@ -5,6 +5,7 @@ mod command;
 mod remote;
 mod s3;
 
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
 pub use archiver::archive_for_ever;
@@ -16,7 +17,7 @@ use shardkeep_engine::Environment;
 use crate::server::{BackupStatus, Duty, Server};
 
 /// A round that takes longer is reported.
-const SLOW_MS: i64 = 60_000;
+const SLOW: Duration = Duration::from_secs(60);
 
 /// Does one round of a thread's work, and shows how it went in INFO and the log.
 fn report(
@@ -27,7 +28,9 @@ fn report(
 ) {
     let started_ms = server.host.wall_ms();
     duty(&mut server.backups.status.lock()).busy_since_ms = Some(started_ms);
-    let error = round().err().map(|error| error.to_string().replace(['\r', '\n'], " "));
+    let warn = || tracing::warn!("{what} is slow: a round has run for {} seconds", SLOW.as_secs());
+    let error =
+        watched(SLOW, warn, round).err().map(|error| error.to_string().replace(['\r', '\n'], " "));
     let mut status = server.backups.status.lock();
     let last_good_ms =
         if error.is_none() { Some(started_ms) } else { duty(&mut status).last_good_ms };
@@ -39,10 +42,23 @@ fn report(
         Some(error) => tracing::warn!("{what} failed, and will be tried again: {error}"),
         None => tracing::info!("{what} works again"),
     }
-    let duration_ms = server.host.wall_ms() - started_ms;
-    if duration_ms > SLOW_MS {
-        tracing::warn!("{what} is slow: one round took {} seconds", duration_ms / 1000);
-    }
+}
+
+/// Calls `is_late` if `work` outlasts `limit`. It does not wait for the end, which may never come.
+fn watched<T>(limit: Duration, is_late: impl FnOnce() + Send, work: impl FnOnce() -> T) -> T {
+    std::thread::scope(|scope| {
+        let (_working, ended) = mpsc::channel::<()>();
+        // Without a thread to spare, only the warning is lost.
+        _ = std::thread::Builder::new().name("backup-watch".into()).spawn_scoped(
+            scope,
+            move || {
+                if ended.recv_timeout(limit) == Err(RecvTimeoutError::Timeout) {
+                    is_late();
+                }
+            },
+        );
+        work()
+    })
 }
 
 /// Waits until the archiver has had its first round.
@@ -50,5 +66,18 @@ fn wait_for_archive(server: &Server) {
     let has_run = |duty: &Duty| duty.last_good_ms.is_some() || duty.error.is_some();
     while !has_run(&server.backups.status.lock().archive) {
         std::thread::sleep(Duration::from_millis(100));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_round_that_is_stuck_is_reported_and_before_it_ends() {
+        let (warn, warnings) = mpsc::channel();
+        watched(Duration::from_secs(3600), || warn.send("quick").unwrap(), || ());
+        let stuck = || warnings.recv().unwrap();
+        assert_eq!(watched(Duration::ZERO, || warn.send("stuck").unwrap(), stuck), "stuck");
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{bail, ensure};
 use rusty_s3::Credentials;
-use shardkeep_backup::{Catalogue, Retention, read_piece, verify_snapshot};
+use shardkeep_backup::{Catalogue, Retention, load_piece, read_piece, verify_snapshot};
 use shardkeep_disk::{Disk, OsDisk};
 
 use super::Store;
@@ -62,11 +62,13 @@ fn mirror(dir: &Path, store: &Store, retention: &Retention, now_ms: i64) -> anyh
     }
     for piece in &wanted.pieces {
         let path = dir.join(piece.name());
-        match (OsDisk.open(&path)?, OsDisk.read(&path)?) {
-            (Some(file), Some(bytes)) if read_piece(piece, &path, &bytes).is_ok() => {
-                store.put(&piece.name(), &*file)?
-            }
-            (_, bytes) => unfit.push(bytes.map(|_| piece.name())),
+        let Some(file) = OsDisk.open(&path)? else {
+            unfit.push(None);
+            continue;
+        };
+        match load_piece(piece, &*file).and_then(|it| read_piece(piece, &path, &it).map(drop)) {
+            Ok(()) => store.put(&piece.name(), &*file)?,
+            Err(_) => unfit.push(Some(piece.name())),
         }
     }
     if unfit.is_empty() {

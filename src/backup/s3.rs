@@ -1,5 +1,6 @@
 //! The few calls of S3 that backups need. It talks only to the endpoint that it is given.
 
+use std::collections::HashSet;
 use std::io::{self, Read};
 use std::path::Path;
 use std::sync::Arc;
@@ -20,6 +21,7 @@ const SIGNATURE_LIFE: Duration = Duration::from_secs(3600);
 const TIMEOUT: Option<Duration> = Some(Duration::from_secs(60));
 const PART_BYTES: u64 = 8 << 20;
 const MOST_PARTS: u64 = 10_000;
+const MOST_CODE_BYTES: usize = 64;
 const RETRIES: u32 = 4;
 const FIRST_PAUSE: Duration = Duration::from_millis(200);
 
@@ -38,7 +40,8 @@ fn text(response: &mut Response<Body>) -> io::Result<String> {
 
 /// Only the code, since the rest of an error may quote the key.
 fn error_code(xml: &str) -> Option<&str> {
-    Some(xml.split_once("<Code>")?.1.split_once("</Code>")?.0)
+    let code = xml.split_once("<Code>")?.1.split_once("</Code>")?.0;
+    Some(&code[..code.floor_char_boundary(MOST_CODE_BYTES)])
 }
 
 impl Store {
@@ -125,6 +128,7 @@ impl Store {
 
     pub fn list(&self) -> anyhow::Result<Vec<String>> {
         let (mut names, mut token) = (Vec::new(), None::<String>);
+        let mut seen = HashSet::new();
         loop {
             let mut action = self.bucket.list_objects_v2(Some(&self.credentials));
             action.with_prefix(self.prefix.as_str());
@@ -137,7 +141,9 @@ impl Store {
             names.extend(listed.map(str::to_owned));
             match page.next_continuation_token {
                 None => return Ok(names),
-                next if next == token => bail!("the store repeats a page of its listing"),
+                next if !seen.insert(next.clone()) => {
+                    bail!("the store repeats a page of its listing")
+                }
                 next => token = next,
             }
         }
@@ -198,5 +204,45 @@ impl Store {
             error_code(&text(response)?)
                 .map_or(Ok(()), |code| Err(io::Error::other(code.to_owned())))
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::{BufRead, BufReader, Write};
+    use std::net::TcpListener;
+
+    use super::*;
+
+    /// Lists a store that gives these answers, one for each request.
+    fn listing_error(status: u16, bodies: Vec<String>) -> String {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let url = format!("http://{}/bucket", listener.local_addr().unwrap());
+        std::thread::spawn(move || {
+            for (body, stream) in bodies.iter().zip(listener.incoming().flatten()) {
+                BufReader::new(&stream).lines().find(|line| line.as_ref().unwrap().is_empty());
+                write!(&stream, "HTTP/1.1 {status} \r\nConnection: close\r\n\r\n{body}").unwrap();
+            }
+        });
+        let store = Store::new(&url, "region", Credentials::new("key", "secret")).unwrap();
+        store.list().unwrap_err().to_string()
+    }
+
+    #[test]
+    fn a_listing_that_goes_in_a_circle_ends() {
+        let page = |token| {
+            format!(
+                "<ListBucketResult xmlns=\"http://s3.amazonaws.com/doc/2006-03-01/\">\
+                 <NextContinuationToken>{token}</NextContinuationToken></ListBucketResult>"
+            )
+        };
+        let error = listing_error(200, ["a", "b", "a"].map(page).into());
+        assert!(error.contains("repeats a page"), "{error}");
+    }
+
+    #[test]
+    fn a_refusal_is_quoted_briefly() {
+        let error = listing_error(403, vec![format!("<Code>{}</Code>", "€".repeat(10_000))]);
+        assert!(error.contains("403") && error.len() < 200, "{error}");
     }
 }

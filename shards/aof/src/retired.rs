@@ -1,5 +1,7 @@
 //! Keeps a log that a new base has replaced, until the backups have read it.
 
+use std::path::Path;
+
 use shardkeep_disk::DiskError;
 
 use crate::{Generation, LogDir, Manifest, ShardId};
@@ -11,19 +13,41 @@ const DISCARDED: &str = "discarded";
 const MOST_RETIRED: usize = 4;
 
 impl LogDir {
-    /// Moves the files of `old` that precede generation `next` into a log of their own.
+    /// Moves the files of `old` that precede generation `next` into a log of their own. The manifest
+    /// must no longer name them.
     pub fn retire(&self, old: &Manifest, next: Generation) -> Result<(), DiskError> {
-        self.retired()?.iter().rev().skip(MOST_RETIRED - 1).try_for_each(Self::discard)?;
+        self.retire_with(old, next, |from, to| self.disk().rename(from, to))
+    }
+
+    /// As [`Self::retire`], but by hard links. So it can come before the new manifest, and no crash
+    /// leaves the files in neither log.
+    pub fn retire_ahead(&self, old: &Manifest, next: Generation) -> Result<(), DiskError> {
+        self.retire_with(old, next, |from, to| self.disk().link(from, to))
+    }
+
+    /// Deletes the retired logs that leave no room for another, and returns how many there were.
+    pub fn make_room_to_retire(&self) -> Result<usize, DiskError> {
+        let logs = self.retired()?;
+        let excess = logs.len().saturating_sub(MOST_RETIRED - 1);
+        logs[..excess].iter().try_for_each(Self::discard).map(|()| excess)
+    }
+
+    fn retire_with(
+        &self,
+        old: &Manifest,
+        next: Generation,
+        transfer: impl Fn(&Path, &Path) -> Result<(), DiskError>,
+    ) -> Result<(), DiskError> {
         self.disk().remove(&self.path().join(UNFINISHED))?;
         let aside = self.at(self.create_subdir(UNFINISHED)?);
         let mut manifest = old.clone();
         manifest.generations.retain(|entry| entry.generation < next);
         let base = manifest.base.generation;
-        self.disk().rename(&self.base_path(base), &aside.base_path(base))?;
+        transfer(&self.base_path(base), &aside.base_path(base))?;
         for entry in &manifest.generations {
             for shard in ShardId::all(entry.shards) {
                 let [from, to] = [self, &aside].map(|it| it.segment_path(entry.generation, shard));
-                self.disk().rename(&from, &to)?;
+                transfer(&from, &to)?;
             }
         }
         aside.write_manifest(&manifest)?;

@@ -7,7 +7,7 @@ use shardkeep_disk::{Disk, DiskError, File, Window};
 use shardkeep_rdb::Checksum;
 
 use crate::piece::Draft;
-use crate::{BackupError, Catalogue, Result, Retention, Snapshot, read_piece};
+use crate::{BackupError, Catalogue, Result, Retention, Snapshot};
 
 /// The name is fixed, so crashes leave one at most.
 const UNFINISHED: &str = "shardkeep-unfinished.tmp";
@@ -80,7 +80,12 @@ impl Archive {
                 for_each_block(from, u64::MAX, |block, offset| to.write_all_at(block, offset))?;
                 to.sync()?;
             }
-            verify_snapshot(archive.open_file(unfinished)?)
+            match verify_snapshot(archive.open_file(unfinished)?) {
+                Err(BackupError::Damaged { .. }) => {
+                    verify_snapshot(archive.open_file(source)?).and(Err(archive.bad_copy()))
+                }
+                verdict => verdict,
+            }
         })?;
         self.catalogue.snapshots.insert(snapshot);
         self.verified.snapshots.insert(snapshot);
@@ -93,8 +98,8 @@ impl Archive {
             let file = archive.disk.create(unfinished)?;
             file.write_all_at(&bytes, 0)?;
             file.sync()?;
-            let written = archive.disk.read(unfinished)?.unwrap_or_default();
-            read_piece(&piece, unfinished, &written).map(drop)
+            let is_same = archive.disk.read(unfinished)?.is_some_and(|written| written == bytes);
+            is_same.then_some(()).ok_or_else(|| archive.bad_copy())
         })?;
         self.catalogue.pieces.insert(piece);
         Ok(())
@@ -107,6 +112,10 @@ impl Archive {
         write(self, &unfinished).inspect_err(|_| _ = self.disk.remove(&unfinished))?;
         self.disk.rename(&unfinished, &self.path.join(name))?;
         Ok(self.disk.sync_dir(&self.path)?)
+    }
+
+    fn bad_copy(&self) -> BackupError {
+        BackupError::BadCopy { path: self.path.clone() }
     }
 
     fn open_file(&self, path: &Path) -> Result<Arc<dyn File>> {

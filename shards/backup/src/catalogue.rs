@@ -107,6 +107,12 @@ impl Catalogue {
         !self.snapshots.iter().any(|it| it.kind == Kind::Hourly && is_of_this_hour(it))
     }
 
+    /// Whether the newest log is of no use, since no snapshot leads to it or follows it.
+    pub fn has_stranded_log(&self) -> bool {
+        let restorable_ms = self.lines().last().map(Line::last_ms);
+        self.pieces.iter().map(|piece| piece.last_ms).max() > restorable_ms
+    }
+
     /// All that can be restored, ordered by its end.
     ///
     /// A state has one past but may have several futures, so lines are traced backwards.

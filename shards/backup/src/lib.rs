@@ -19,7 +19,7 @@ pub use archive::{Archive, verify_snapshot};
 pub use catalogue::{Catalogue, Line};
 pub use harvest::Harvester;
 pub use name::{Kind, Piece, Point, Snapshot};
-pub use piece::{Record, read_piece};
+pub use piece::{Record, load_piece, read_piece};
 pub use retention::Retention;
 use shardkeep_aof::LogError;
 use shardkeep_disk::DiskError;
@@ -36,6 +36,9 @@ pub enum BackupError {
     Log(#[from] LogError),
     #[error("{} is damaged: {cause}", path.display())]
     Damaged { path: PathBuf, cause: &'static str },
+    /// What was to be archived is good, so another try may work.
+    #[error("the disk of {} does not give back what was written to it", path.display())]
+    BadCopy { path: PathBuf },
     #[error(
         "{name} has format version {version}, and this release reads up to {FORMAT_VERSION}: \
          use a newer shardkeep"

@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use shardkeep_aof::WriteTicket;
+use shardkeep_disk::File;
 use shardkeep_rdb::Checksum;
 
 use crate::{BackupError, Piece, Point, Result};
@@ -55,6 +56,19 @@ impl Draft {
         self.bytes.extend(checksum(&self.piece, &self.bytes));
         (self.piece, self.bytes)
     }
+}
+
+/// The bytes for [`read_piece`]. A file whose size is wrong takes no memory.
+pub fn load_piece(piece: &Piece, file: &dyn File) -> Result<Vec<u8>> {
+    let damaged = |cause| BackupError::Damaged { path: file.path().to_owned(), cause };
+    if file.size()? != piece.size {
+        return Err(damaged("its size is not the one in its name"));
+    }
+    let (mut bytes, len) = (Vec::new(), piece.size as usize);
+    bytes.try_reserve_exact(len).map_err(|_| damaged("it is larger than the memory"))?;
+    bytes.resize(len, 0);
+    file.read_at(&mut bytes, 0)?;
+    Ok(bytes)
 }
 
 /// Verifies `bytes`, which were read from `path`, and returns their tickets.

@@ -3,6 +3,7 @@
 mod keeping;
 mod remote;
 mod restoring;
+mod troubles;
 
 use std::fs;
 use std::path::{Path, PathBuf};

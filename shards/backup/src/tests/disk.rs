@@ -13,6 +13,8 @@ type Files = BTreeMap<PathBuf, Vec<u8>>;
 pub struct MortalDisk {
     pub files: Arc<Mutex<Files>>,
     pub steps_left: Arc<Mutex<Option<usize>>>,
+    /// While this is set, a sync spoils the file's first byte.
+    pub garbles: Arc<Mutex<bool>>,
 }
 
 struct Handle(MortalDisk, PathBuf);
@@ -95,6 +97,7 @@ impl File for Handle {
     }
 
     fn sync(&self) -> Result<()> {
-        self.0.step(&self.1, |_| ())
+        let flip = u8::from(*self.0.garbles.lock().unwrap());
+        self.0.step(&self.1, |files| files.get_mut(&self.1).unwrap()[0] ^= flip)
     }
 }

@@ -167,3 +167,19 @@ fn a_newer_format_is_refused_by_number() {
     let error = Catalogue::of(["20241004T000000.000Z_v2_anything.log"]).unwrap_err();
     assert!(matches!(error, BackupError::NewerFormat { version: 2, .. }));
 }
+
+/// The archiver gives up on a log that is damaged, and must not on one whose copy is.
+#[test]
+fn a_bad_copy_is_told_from_a_damaged_original() {
+    let mut world = World::new();
+    *world.disk.garbles.lock().unwrap() = true;
+    assert!(matches!(world.live_hour(0, &USUAL), Err(BackupError::BadCopy { .. })));
+    let mut draft = Draft::new(world.at, START_MS);
+    draft.push(point(1, 1), START_MS, &[b"a write"]);
+    assert!(matches!(world.archive.add_piece(draft), Err(BackupError::BadCopy { .. })));
+    assert!(world.disk.list(Path::new("b")).unwrap().is_empty());
+
+    *world.disk.garbles.lock().unwrap() = false;
+    world.disk.replace(Path::new("spool"), &[1; 20]).unwrap();
+    assert!(matches!(world.live_hour(0, &USUAL), Err(BackupError::Damaged { .. })));
+}

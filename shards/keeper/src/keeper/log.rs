@@ -209,6 +209,7 @@ impl Keeper {
     ) {
         let NewBase { dir, entry, purpose } = base;
         let is_alone = matches!(purpose, Purpose::Alone(_));
+        let is_retired = file.is_ok() && self.retire_ahead(entry.generation, ticket);
         let result = file.and_then(|Finished { size, checksum }| {
             let manifest = Manifest {
                 history: entry.history,
@@ -223,13 +224,46 @@ impl Keeper {
         });
         self.handle.edit_status().last_rewrite_duration_ms = Some(duration_ms);
         match (result, purpose) {
+            (Ok(manifest), purpose) if is_retired => self.switch_to_base(dir, manifest, purpose),
             (Ok(manifest), purpose) => self.adopt_base(dir, manifest, purpose),
             (Err(error), Purpose::TurnOn(responder)) => self.fail_to_turn_on(responder, &error),
             (Err(error), _) => _ = self.note_failed_rewrite(&error),
         }
     }
 
+    /// The log that is about to be replaced, if the backups want it.
+    fn log_to_retire(&self) -> Option<&LiveLog> {
+        let log = self.log.as_ref().filter(|_| self.has_backups)?;
+        match log.dir.make_room_to_retire() {
+            Ok(0) => {}
+            Ok(_) => {
+                tracing::warn!("The backups will have a gap: they are too many rewrites behind")
+            }
+            Err(error) => tracing::warn!("An old file of the log is left over: {error}"),
+        }
+        Some(log)
+    }
+
+    /// Returns whether the log, which ends with `last`, is now kept for the backups.
+    fn retire_ahead(&self, next: Generation, last: WriteTicket) -> bool {
+        // The backups may read it at once, and would take a log that is not all written for whole.
+        self.hub.log_points().written >= last
+            && self
+                .log_to_retire()
+                .is_some_and(|old| old.dir.retire_ahead(&old.manifest, next).is_ok())
+    }
+
+    /// Call it once `manifest` is durable.
     pub(super) fn adopt_base(&mut self, dir: LogDir, manifest: Manifest, purpose: Purpose) {
+        if let Some(old) = self.log_to_retire()
+            && let Err(error) = dir.retire(&old.manifest, manifest.base.generation)
+        {
+            tracing::warn!("The backups may miss the end of the old log: {error}");
+        }
+        self.switch_to_base(dir, manifest, purpose);
+    }
+
+    fn switch_to_base(&mut self, dir: LogDir, manifest: Manifest, purpose: Purpose) {
         let Base { generation, size, .. } = manifest.base;
         tracing::info!("The log has a new base of {size} bytes");
         self.hub.release_generations_before(generation);
@@ -239,11 +273,6 @@ impl Keeper {
                 "The AOF has been taken over. Its files are kept in {}",
                 aside.display()
             );
-        }
-        if let Some(old) = self.log.as_ref().filter(|_| self.has_backups)
-            && let Err(error) = dir.retire(&old.manifest, generation)
-        {
-            tracing::warn!("The backups may miss the end of the old log: {error}");
         }
         let mut removed = dir.remove_unlisted(&manifest);
         if let Purpose::Alone(Some(earlier)) = &purpose {
