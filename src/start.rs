@@ -18,7 +18,7 @@ use crate::config::{Config, Loaded};
 use crate::front::{Front, Post};
 use crate::process::{Allocator, LockedMemory, Threads, log, os, supervisor};
 use crate::replication::{self, Link};
-use crate::runtime::Doorbell;
+use crate::runtime::Seat;
 use crate::server::{Host, Listeners, Server, policy_of};
 use crate::{metrics, runtime};
 
@@ -140,41 +140,24 @@ fn detach(config: &Config) -> anyhow::Result<()> {
 fn start_cores(server: &Arc<Server>, post: &Arc<Post>) -> anyhow::Result<()> {
     let explain = |error| anyhow!("io_uring cannot be used: {error}. {}", io_uring_advice(&error));
     let (cpus, mut memory) = (os::cpus_to_pin_to(), LockedMemory::ration().map_err(explain)?);
-    for (id, doorbell) in ShardId::all(server.hub.shard_count()).zip(&server.host.doorbells) {
+    let shards = || ShardId::all(server.hub.shard_count());
+    let runners = shards().map(|id| ShardRunner::new(server.hub.clone(), id, fastrand::u64(..)));
+    let seats = runners.zip(&server.host.doorbells);
+    let seats: Arc<[_]> = seats.map(|(runner, bell)| Seat::new(runner, bell.clone())).collect();
+    for id in shards() {
         let cpu = cpus.iter().cycle().nth(id.index()).copied();
         let start_core = || {
-            let (server, post, (started, result)) = (server.clone(), post.clone(), mpsc::channel());
-            runtime::spawn_core(
-                format!("shard-{id}"),
-                cpu,
-                doorbell.clone(),
-                started,
-                move |sockets| {
-                    let runner = ShardRunner::new(server.hub.clone(), id, fastrand::u64(..));
-                    (Front::new(id, server, post, sockets), runner)
-                },
-            )?;
-            result.recv().map_err(io::Error::other)?
+            let (server, post) = (server.clone(), post.clone());
+            runtime::spawn_core(id, cpu, seats.clone(), move |it| Front::new(id, server, post, it))
         };
         memory.admit_core(start_core).map_err(explain)?;
     }
     Ok(())
 }
 
-/// Sets up the rings of one core as a start would. They lie idle until the process ends.
+/// Sets up the rings of one core as a start would.
 pub(crate) fn try_io_uring() -> io::Result<()> {
-    let doorbell = Arc::new(Doorbell::new()?);
-    LockedMemory::ration()?.admit_core(|| {
-        let (started, result) = mpsc::channel();
-        let has_rings = started.clone();
-        runtime::spawn_core::<Front>("probe".into(), None, doorbell.clone(), started, move |_| {
-            _ = has_rings.send(Ok(()));
-            loop {
-                std::thread::park();
-            }
-        })?;
-        result.recv().map_err(io::Error::other)?
-    })
+    LockedMemory::ration()?.admit_core(runtime::probe)
 }
 
 pub(crate) fn io_uring_advice(error: &io::Error) -> &'static str {

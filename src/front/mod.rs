@@ -35,10 +35,10 @@ pub use post::Post;
 use shardkeep_aof::ShardId;
 use shardkeep_commands::acl::Users;
 use shardkeep_commands::{Event, Scripting};
-use shardkeep_engine::{Environment, Listener, ShardRunner};
+use shardkeep_engine::{Environment, Listener};
 
 use crate::config::Config;
-use crate::runtime::{Service, SocketEvent, Sockets, Token};
+use crate::runtime::{Crew, Service, SocketEvent, Sockets, Token};
 use crate::server::{Accepted, PauseScope, Server};
 
 pub struct Front {
@@ -156,12 +156,12 @@ impl Front {
     }
 
     /// Sends the events and the replies that have committed, in ticket order.
-    fn deliver_committed(&mut self, runner: &mut ShardRunner) {
+    fn deliver_committed(&mut self) {
         // A batch that gets ready after this may have events ahead of it that are not taken here.
         for submitted in &mut self.submitted {
             submitted.was_ready = submitted.batch.is_ready(&self.server.hub);
         }
-        for (ticket, events) in runner.take_events() {
+        for (ticket, events) in self.server.hub.take_events(self.id) {
             self.answer_ready_batches(|submitted| !submitted.batch.follows(ticket));
             self.clients.pushes_lead = true;
             self.deliver_events(&events);
@@ -224,15 +224,15 @@ impl Service for Front {
         &mut self.sockets
     }
 
-    fn turn(&mut self, runner: &mut ShardRunner) {
+    fn turn(&mut self, crew: &mut Crew) {
         self.take_in_news();
         // A message that was published before a command arrived goes ahead of that command's reply.
-        self.deliver_committed(runner);
+        self.deliver_committed();
 
         self.take_in_commands();
-        runner.pause_reclaiming(self.pause.is_some());
-        runner.turn_attended(self);
-        self.deliver_committed(runner);
+        let may_reclaim = self.pause.is_none();
+        crew.work(self, may_reclaim);
+        self.deliver_committed();
         self.flush();
         if self.clients.has_readable() {
             self.ring_self();

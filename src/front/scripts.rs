@@ -13,7 +13,7 @@ use shardkeep_resp::{Args, Reply};
 use super::Front;
 use super::commands::{Context, Handler, info_for_script};
 use crate::process::os;
-use crate::runtime::Token;
+use crate::runtime::{Token, drop_errands};
 
 pub const HANDLERS: &[(&str, Handler)] = &[
     ("script|kill", |context, _| kill(context, ScriptKind::Eval)),
@@ -143,6 +143,9 @@ impl Attendant for Front {
 
     /// A turn without the shard. Batches are not answered, since their events cannot be had.
     fn attend(&mut self) {
+        for shard in drop_errands() {
+            self.server.host.doorbells[shard.index()].ring();
+        }
         // A deadline that has passed makes the kernel post what it has, without a wait.
         self.sockets.submit_and_wait(Some(self.now));
         self.take_in_news();

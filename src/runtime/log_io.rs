@@ -34,8 +34,11 @@ impl LogIo {
         self.operations.is_empty()
     }
 
+    pub(super) fn has_results(&self) -> bool {
+        !self.finished.is_empty()
+    }
+
     pub(super) fn start_all(&mut self, runner: &mut ShardRunner) {
-        runner.write_directly();
         while let Some(request) = runner.next_io() {
             let (generation, file) = (request.generation, self.file_for(&request));
             self.operations.push(Box::pin(async move {

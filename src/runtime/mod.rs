@@ -4,6 +4,7 @@
 //! ring of their own, where one system call sends all replies and receiving takes none.
 
 mod buffers;
+mod crew;
 mod doorbell;
 mod log_io;
 mod sockets;
@@ -11,16 +12,15 @@ mod tls;
 
 use std::future::poll_fn;
 use std::io;
-use std::sync::Arc;
-use std::sync::mpsc::Sender;
+use std::sync::{Arc, mpsc};
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
+pub use crew::{Crew, Seat, drop_errands, take_errand};
 pub use doorbell::Doorbell;
 use glommio::io::{PollState, PollableFd};
-use glommio::{LocalExecutorBuilder, Placement};
-use log_io::LogIo;
-use shardkeep_engine::ShardRunner;
+use glommio::{LocalExecutor, LocalExecutorBuilder, Placement};
+use shardkeep_aof::ShardId;
 pub use sockets::{SocketEvent, Sockets, Token};
 
 /// glommio registers this much locked memory for each ring, and the log needs none of it.
@@ -33,50 +33,54 @@ const STACK_BYTES: usize = 8 << 20;
 /// What runs on a core beside its shard.
 pub trait Service {
     fn sockets(&mut self) -> &mut Sockets;
-    /// Handles all that has happened, giving `runner` a turn on the way.
-    fn turn(&mut self, runner: &mut ShardRunner);
+    /// Handles all that has happened, with one [`Crew::work`] on the way.
+    fn turn(&mut self, crew: &mut Crew);
     /// When the next turn is due, if nothing happens before.
     fn deadline(&self) -> Instant;
 }
 
-/// Starts a core's thread. `started` hears whether io_uring works there.
-pub fn spawn_core<S: Service>(
-    name: String,
-    cpu: Option<usize>,
-    doorbell: Arc<Doorbell>,
-    started: Sender<io::Result<()>>,
-    build: impl FnOnce(Sockets) -> (S, ShardRunner) + Send + 'static,
-) -> io::Result<()> {
-    let run = move || {
-        let placement = cpu.map_or(Placement::Unbound, Placement::Fixed);
-        let builder = LocalExecutorBuilder::new(placement);
-        let prepared = Sockets::new(doorbell.clone()).and_then(|sockets| {
-            Ok((sockets, builder.io_memory(IO_MEMORY_BYTES).preempt_timer(NEVER).make()?))
-        });
-        match prepared {
-            Ok((sockets, executor)) => {
-                let (service, runner) = build(sockets);
-                _ = started.send(Ok(()));
-                executor.run(serve(service, runner, &doorbell));
-            }
-            Err(error) => _ = started.send(Err(error)),
-        }
-    };
-    std::thread::Builder::new().name(name).stack_size(STACK_BYTES).spawn(run).map(drop)
+fn set_up(cpu: Option<usize>, doorbell: Arc<Doorbell>) -> io::Result<(Sockets, LocalExecutor)> {
+    let builder = LocalExecutorBuilder::new(cpu.map_or(Placement::Unbound, Placement::Fixed));
+    Ok((Sockets::new(doorbell)?, builder.io_memory(IO_MEMORY_BYTES).preempt_timer(NEVER).make()?))
 }
 
-async fn serve(mut service: impl Service, mut runner: ShardRunner, doorbell: &Doorbell) {
+/// Whether a core's rings can be set up.
+pub fn probe() -> io::Result<()> {
+    set_up(None, Arc::new(Doorbell::new()?)).map(drop)
+}
+
+/// Starts a core's thread, and waits to hear whether io_uring works there.
+pub fn spawn_core<S: Service>(
+    id: ShardId,
+    cpu: Option<usize>,
+    seats: Arc<[Seat]>,
+    build: impl FnOnce(Sockets) -> S + Send + 'static,
+) -> io::Result<()> {
+    let (doorbell, (started, result)) = (seats[id.index()].doorbell.clone(), mpsc::channel());
+    let run = move || match set_up(cpu, doorbell.clone()) {
+        Ok((sockets, executor)) => {
+            let service = build(sockets);
+            _ = started.send(Ok(()));
+            executor.run(serve(service, Crew::new(id, seats), &doorbell));
+        }
+        Err(error) => _ = started.send(Err(error)),
+    };
+    std::thread::Builder::new().name(format!("shard-{id}")).stack_size(STACK_BYTES).spawn(run)?;
+    result.recv().map_err(io::Error::other)?
+}
+
+async fn serve(mut service: impl Service, mut crew: Crew, doorbell: &Doorbell) {
     let ring = PollableFd::new(service.sockets().descriptor()).expect("this runs on an executor");
-    let (mut log, mut ring_wait) = (LogIo::default(), PollState::new());
+    let mut ring_wait = PollState::new();
     loop {
         doorbell.answer();
-        log.report_to(&mut runner);
-        service.turn(&mut runner);
-        log.start_all(&mut runner);
+        crew.begin_turn();
+        service.turn(&mut crew);
+        crew.end_turn();
 
         let deadline = service.deadline();
         let (may_sleep, sockets) = (doorbell.try_sleep(), service.sockets());
-        if log.is_idle() {
+        if crew.log.is_idle() {
             // glommio has nothing to wait for, and parking in it would interrupt the other cores.
             sockets.submit_and_wait(may_sleep.then_some(deadline));
             continue;
@@ -84,7 +88,7 @@ async fn serve(mut service: impl Service, mut runner: ShardRunner, doorbell: &Do
         sockets.submit_and_become_readable(may_sleep.then_some(deadline));
         let mut is_first_poll = true;
         poll_fn(|context| {
-            let log_moved = log.poll(context);
+            let log_moved = crew.log.poll(context);
             // Each turn must leave the reactor a pass, or the log's requests would never be sent.
             while ring.poll_readable(context, &mut ring_wait).is_ready() {
                 if !is_first_poll {

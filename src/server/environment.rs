@@ -12,7 +12,7 @@ use shardkeep_engine::{Environment, Listener};
 use shardkeep_store::Garbage;
 
 use crate::process::Allocator;
-use crate::runtime::Doorbell;
+use crate::runtime::{Doorbell, take_errand};
 
 type Errand = Box<dyn FnOnce(&Host) + Send>;
 
@@ -84,6 +84,7 @@ impl Environment for Host {
     #[inline]
     fn ring(&self, listener: Listener) {
         match listener {
+            Listener::Shard(shard) if take_errand(shard) => {}
             Listener::Core(shard) | Listener::Shard(shard) => self.doorbells[shard.index()].ring(),
             Listener::Keeper => self.keeper_bell.ring(),
             Listener::Feeder => self.feeder_bell.ring(),

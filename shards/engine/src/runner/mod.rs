@@ -14,7 +14,7 @@ use shardkeep_commands::{Attendant, Shard};
 use crate::batch::{Batch, Meeting, Output, Step};
 use crate::inbox::Delivery;
 use crate::part::{Attending, Events, run_calls, run_meeting};
-use crate::{CommittedEvents, Hub, Listener};
+use crate::{Hub, Listener};
 
 /// How far the oldest queued part has come.
 #[derive(Default)]
@@ -102,11 +102,6 @@ impl ShardRunner {
         let ended = self.run_parts(Worker::Guest);
         self.append_sealed_frames();
         ended == Err(Halt::NeedsOwner) || (self.are_chores_overdue && self.shard.is_some())
-    }
-
-    /// The events that have committed, for this core's clients.
-    pub fn take_events(&mut self) -> CommittedEvents {
-        self.hub.take_events(self.id)
     }
 
     fn run_parts(&mut self, mut worker: Worker) -> Result<(), Halt> {
