@@ -110,7 +110,8 @@ impl Shelf {
     fn add_dump_if_newest(&mut self, path: &Path, archive: &mut Archive) -> anyhow::Result<()> {
         let Ok(metadata) = path.metadata() else { return Ok(()) };
         let known_ms = self.catalogue.lines().last().map_or(i64::MIN, Line::last_ms);
-        if metadata.mtime().saturating_mul(1000) > known_ms {
+        // A file's time may lag behind the clock, and so behind the time inside it.
+        if metadata.mtime().saturating_add(1).saturating_mul(1000) > known_ms {
             let second_ms = dump_second_ms(path)?;
             if second_ms > known_ms {
                 eprintln!("{} is newer than the log", path.display());
