@@ -45,6 +45,7 @@ pub mod metric {
     pub const CLIENT_CPU: Metric = neutral("loadgen_cpu_s", "loadgen CPU, s");
 
     pub const LOAD: Metric = lower("load_s", "load, s");
+    pub const SLOWEST_ROUND: Metric = lower("slowest_round_ms", "slowest transaction, ms");
     pub const REWRITES: Metric = neutral("aof_rewrites", "AOF rewrites");
     pub const RESIDENT: Metric = lower("resident_mib", "resident memory, MiB");
     pub const AOF_SIZE: Metric = lower("aof_mib", "AOF size, MiB");
@@ -57,6 +58,16 @@ pub mod metric {
     pub const BGSAVE_MEMORY: Metric = lower("bgsave_extra_mib", "BGSAVE extra memory, MiB");
     pub const BGSAVE_WAIT: Metric = lower("bgsave_worst_get_ms", "BGSAVE worst GET, ms");
     pub const BGSAVE_WRITES: Metric = higher("bgsave_sets_per_s", "SETs/s during BGSAVE");
+
+    pub const IDLE_CPU: Metric = lower("idle_cpu_percent", "idle CPU, % of a core");
+    pub const RESIDENT_THINNED: Metric = lower("thinned_mib", "memory with 1 key in 10 left, MiB");
+    pub const RESIDENT_EMPTIED: Metric = lower("emptied_mib", "memory with no key left, MiB");
+
+    pub const BATCH_SIZE: Metric = neutral("ops_per_batch", "operations a batch");
+    pub const HOLDS: Metric = neutral("ledger_holds_per_batch", "ledger holds a batch");
+    pub const HELD: Metric = neutral("ledger_ns_per_batch", "ledger time a batch, ns");
+    pub const MESSAGES: Metric = neutral("messages_per_op", "core messages an operation");
+    pub const WAKEUPS: Metric = neutral("wakeups_per_op", "core wake-ups an operation");
 }
 
 /// Values, in the order in which they are reported.

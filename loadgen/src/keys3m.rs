@@ -8,7 +8,7 @@ use std::io::Write;
 use std::net::TcpStream;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::{Args, ValueEnum, value_parser};
@@ -78,8 +78,9 @@ fn load(keys: u32, target: &Target, control: &mut Control, figures: &mut Figures
     let server_cpu = target.cpu_seconds(control)?;
     let own_cpu = usage::own_cpu_seconds();
     let started = Instant::now();
-    exchange(&mut stream, "loading", keys, Round::add)?;
+    let slowest = exchange(&mut stream, "loading", keys, Round::add)?;
     figures.add(&metric::LOAD, started.elapsed().as_secs_f64());
+    figures.add(&metric::SLOWEST_ROUND, slowest.as_secs_f64() * 1e3);
     figures.add(&metric::CLIENT_CPU, usage::own_cpu_seconds() - own_cpu);
 
     // Whether a rewrite is under way at the last reply is chance, and it would colour every later
@@ -140,13 +141,13 @@ fn check(keys: u32, target: &Target) -> Result<()> {
     Ok(())
 }
 
-/// Runs rounds made by `build` until they have covered all the keys.
+/// Runs rounds made by `build` until they have covered all the keys, and returns the longest.
 fn exchange(
     stream: &mut TcpStream,
     step: &'static str,
     keys: u32,
     build: fn(&mut Round),
-) -> Result<()> {
+) -> Result<Duration> {
     let bar = progress::bar(step, keys.into());
     let prepare = |round: &mut Round, first: u32| {
         round.keys = first..first.saturating_add(KEYS_PER_ROUND).min(keys);
@@ -158,14 +159,17 @@ fn exchange(
     let (mut current, mut next) = (Round::default(), Round::default());
     let mut buffer = vec![0; 256 * 1024];
     prepare(&mut current, 0);
+    let mut slowest = Duration::ZERO;
     while !current.keys.is_empty() {
+        let started = Instant::now();
         stream.write_all(&current.request).context("cannot send to the server")?;
         prepare(&mut next, current.keys.end);
         current.expect_replies(stream, &mut buffer).context(step)?;
+        slowest = slowest.max(started.elapsed());
         bar.set_position(current.keys.end.into());
         std::mem::swap(&mut current, &mut next);
     }
-    Ok(())
+    Ok(slowest)
 }
 
 /// Requests for a run of keys, and the exact bytes that must come back.

@@ -13,6 +13,7 @@ mod manuals;
 mod mix;
 mod process;
 mod progress;
+mod release;
 mod strings3m;
 mod table;
 mod target;

@@ -3,10 +3,10 @@
 use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 
 use crate::control::{Control, PATIENCE};
-use crate::figures::{Figures, MIB, metric};
+use crate::figures::{Figures, metric};
 use crate::mix::{self, Driver, Pace, Watch};
 use crate::progress;
 use crate::target::Target;
@@ -22,7 +22,7 @@ pub fn run(keys: u32, target: &Target) -> Result<Figures> {
     let mut figures = Figures::default();
     mix::prefill(&writes, target.endpoint())?;
     control.settle()?;
-    figures.add(&metric::RESIDENT, resident_mib(target, &mut control)?);
+    figures.add(&metric::RESIDENT, target.resident_mib(&mut control)?);
 
     let _note = progress::note("saving");
     let mut writer = Driver::connect(&writes, writes.workload(), target.endpoint())?;
@@ -46,14 +46,14 @@ fn save(
     writing: &Watch,
     figures: &mut Figures,
 ) -> Result<()> {
-    let before_mib = resident_mib(target, control)?;
+    let before_mib = target.resident_mib(control)?;
     let mut peak_mib = before_mib;
     let (started, writes_before) = (Instant::now(), writing.completed());
     control.call(&["BGSAVE"])?;
     let info = loop {
         // Not more often: to sum a child's private pages the kernel walks all its page tables.
         thread::sleep(Duration::from_millis(100));
-        peak_mib = peak_mib.max(resident_mib(target, control)?);
+        peak_mib = peak_mib.max(target.resident_mib(control)?);
         let info = control.info("persistence")?;
         if !info.is_set("rdb_bgsave_in_progress") {
             break info;
@@ -66,8 +66,4 @@ fn save(
     figures.add(&metric::BGSAVE_WRITES, (writing.completed() - writes_before) as f64 / seconds);
     figures.add(&metric::BGSAVE_MEMORY, peak_mib - before_mib);
     Ok(())
-}
-
-fn resident_mib(target: &Target, control: &mut Control) -> Result<f64> {
-    Ok(target.resident_bytes(control)?.context("the server does not tell its memory")? / MIB)
 }

@@ -8,6 +8,7 @@ use anyhow::{Context, Result};
 use clap::Args;
 
 use crate::control::{Control, Endpoint};
+use crate::figures::MIB;
 use crate::process::{Launch, Process};
 use crate::usage;
 
@@ -84,6 +85,10 @@ impl Target {
             Self::Running(_) => Ok(control.info("memory")?.number("used_memory_rss")),
             Self::Started(process) => usage::resident_bytes(process.pid()).map(Some),
         }
+    }
+
+    pub fn resident_mib(&self, control: &mut Control) -> Result<f64> {
+        Ok(self.resident_bytes(control)?.context("the server does not tell its memory")? / MIB)
     }
 
     pub fn cpu_seconds(&self, control: &mut Control) -> Result<Option<f64>> {

@@ -251,6 +251,17 @@ fn compare_interleaves_runs_and_writes_a_table_json_and_a_chart() {
 }
 
 #[test]
+fn the_release_case_deletes_every_key_and_tells_the_memory_on_the_way() {
+    let servers = [("a", Peer::Redis8, ""), ("b", Peer::Valkey9, "")];
+    let output = compare("--json --runs 1 --cases release", servers).output().unwrap();
+    let report: Json = serde_json::from_slice(&output.stdout).unwrap();
+    assert_eq!(report["failures"], serde_json::json!([]));
+    for figure in ["resident_mib", "thinned_mib", "emptied_mib"] {
+        assert_positive(&report["cases"]["release"][figure], &["lead"]);
+    }
+}
+
+#[test]
 fn compare_reports_a_failed_case_and_keeps_the_rest() {
     let servers = [("a", Peer::Redis8, "--rename-command HSET ''"), ("b", Peer::Redis8, "")];
     let output = compare("--json --runs 1 --cases hset,zadd", servers).output().unwrap();

@@ -6,7 +6,7 @@ use super::Options;
 use crate::figures::{Figures, Metric, metric};
 use crate::keys3m::{self, Settings};
 use crate::target::Target;
-use crate::{mix, strings3m};
+use crate::{mix, release, strings3m};
 
 pub struct Case {
     pub name: &'static str,
@@ -15,8 +15,9 @@ pub struct Case {
 }
 
 enum Work {
-    Keys3m(Settings),
+    Keys3m(Settings, u32),
     Strings3m,
+    Release,
     Mix { flags: &'static str, fsync: &'static str },
 }
 
@@ -29,12 +30,22 @@ const fn always(name: &'static str, about: &'static str, flags: &'static str) ->
 }
 
 pub const CASES: &[Case] = &[
-    Case { name: "keys3m-log", about: "keys3m, log only", work: Work::Keys3m(Settings::LogOnly) },
+    Case {
+        name: "keys3m-log",
+        about: "keys3m, log only",
+        work: Work::Keys3m(Settings::LogOnly, keys3m::KEYS),
+    },
     Case {
         name: "keys3m-snapshot",
         about: "keys3m, snapshots only",
-        work: Work::Keys3m(Settings::SnapshotOnly),
+        work: Work::Keys3m(Settings::SnapshotOnly, keys3m::KEYS),
     },
+    Case {
+        name: "keys30m",
+        about: "keys3m with 30M keys, log only",
+        work: Work::Keys3m(Settings::LogOnly, 10 * keys3m::KEYS),
+    },
+    Case { name: "release", about: "1M strings, idle and then deleted", work: Work::Release },
     Case { name: "strings3m", about: "3M strings, saved under load", work: Work::Strings3m },
     everysec("get-d32", "GET, depth 32", "--op get -d 32"),
     everysec("set-d32", "SET, depth 32", "--op set -d 32"),
@@ -63,8 +74,8 @@ impl Case {
             )
         };
         match self.work {
-            Work::Keys3m(settings) => settings.config().to_owned(),
-            Work::Strings3m => steady("everysec"),
+            Work::Keys3m(settings, _) => settings.config().to_owned(),
+            Work::Strings3m | Work::Release => steady("everysec"),
             Work::Mix { fsync, .. } => steady(fsync),
         }
     }
@@ -72,7 +83,8 @@ impl Case {
     /// The figures that the chart shows.
     pub fn headline(&self) -> &'static [Metric] {
         match self.work {
-            Work::Keys3m(_) => &[metric::LOAD, metric::RESIDENT, metric::SAVE, metric::RESTART],
+            Work::Release => &[metric::RESIDENT_THINNED, metric::RESIDENT_EMPTIED],
+            Work::Keys3m(..) => &[metric::LOAD, metric::RESIDENT, metric::SAVE, metric::RESTART],
             Work::Strings3m => &[metric::RESIDENT, metric::BGSAVE_MEMORY, metric::BGSAVE_WAIT],
             Work::Mix { .. } => &[metric::THROUGHPUT],
         }
@@ -81,10 +93,10 @@ impl Case {
     pub fn run(&self, options: &Options, target: &mut Target) -> Result<Figures> {
         let capped = |keys: u32| options.max_keys.map_or(keys, |most| keys.min(most));
         match self.work {
-            Work::Keys3m(_) => {
-                let keys = capped(keys3m::KEYS);
-                keys3m::run(&keys3m::Options { keys, check_only: false }, target)
+            Work::Keys3m(_, keys) => {
+                keys3m::run(&keys3m::Options { keys: capped(keys), check_only: false }, target)
             }
+            Work::Release => release::run(capped(release::KEYS), options.seconds, target),
             Work::Strings3m => strings3m::run(capped(strings3m::KEYS), target),
             Work::Mix { flags, .. } => {
                 let case = mix::Options::from_flags(flags);

@@ -18,7 +18,7 @@ use anyhow::{Context, Result};
 use self::driver::Outcome;
 pub use self::driver::{Driver, Pace, Watch};
 pub use self::options::{Options, seconds};
-use crate::control::Endpoint;
+use crate::control::{Endpoint, Info};
 use crate::figures::{Figures, metric};
 use crate::target::Target;
 use crate::{progress, usage};
@@ -35,6 +35,7 @@ pub fn run(options: &Options, target: &Target) -> Result<Figures> {
         run_for(&mut driver, "warming up", options.rate, options.warmup)?;
     }
 
+    let traffic = control.info("shards")?;
     let server_cpu = target.cpu_seconds(&mut control)?;
     let own_cpu = usage::own_cpu_seconds();
     let outcome = match options.requests {
@@ -56,7 +57,19 @@ pub fn run(options: &Options, target: &Target) -> Result<Figures> {
     figures.add(&metric::OPERATIONS, operations);
     figures.add(&metric::SERVER_CPU, server_cpu);
     figures.add(&metric::CLIENT_CPU, own_cpu);
+    add_core_traffic(&mut figures, &traffic, &control.info("shards")?, operations);
     Ok(figures)
+}
+
+/// Only shardkeep has these.
+fn add_core_traffic(figures: &mut Figures, before: &Info, after: &Info, operations: f64) {
+    let growth = |field| Some(after.number(field)? - before.number(field)?);
+    let Some(batches) = growth("batches") else { return };
+    figures.add(&metric::BATCH_SIZE, operations / batches);
+    figures.add(&metric::HOLDS, growth("ledger_holds").map(|holds| holds / batches));
+    figures.add(&metric::HELD, growth("ledger_held_usec").map(|usec| usec * 1e3 / batches));
+    figures.add(&metric::MESSAGES, growth("core_messages").map(|count| count / operations));
+    figures.add(&metric::WAKEUPS, growth("core_wakeups").map(|count| count / operations));
 }
 
 /// Writes every key that the workload reads or overwrites, so that a GET has one right answer and
