@@ -16,7 +16,7 @@ use shardkeep_keeper::{Keeper, Refusal};
 use crate::backup::{self, Program};
 use crate::config::{Config, Loaded};
 use crate::front::{Front, Post};
-use crate::process::{Allocator, LockedMemory, Threads, log, os, supervisor};
+use crate::process::{Allocator, LockedMemory, Threads, keep_up_memory, log, os, supervisor};
 use crate::replication::{self, Link};
 use crate::runtime::Seat;
 use crate::server::{Host, Listeners, Server, policy_of};
@@ -59,6 +59,7 @@ fn start(Loaded { mut config, notes }: Loaded) -> anyhow::Result<Infallible> {
     metrics.start(&server, &post)?;
     server.note_startup_memory();
     spawn("janitor", &server, move |server| server.host.run_errands(errands))?;
+    spawn("memory", &server, |server| keep_up_memory(&**server))?;
     spawn("signals", &server, move |server| handle_signals(server, signals))?;
     spawn("feeder", &server, |server| replication::feed(server))?;
     let cores = post.clone();

@@ -43,8 +43,8 @@ impl Environment for World {
         self.0.lock().wall_ms
     }
 
-    fn monotonic_ms(&self) -> u64 {
-        self.0.lock().monotonic_ms
+    fn monotonic_us(&self) -> u64 {
+        self.0.lock().monotonic_ms * 1000
     }
 
     fn discard(&self, _: Garbage) {}
@@ -103,6 +103,17 @@ impl Machine {
             .extend(ShardId::all(self.runners.len()).map(Thread::Core).chain([Thread::Keeper]));
     }
 
+    /// Lets time pass until the next round of syncs is due, if one is held back.
+    pub fn await_sync_round(&self) -> bool {
+        let wait = self.hub.time_to_sync_round();
+        wait.inspect(|wait| {
+            let mut surroundings = self.world.0.lock();
+            surroundings.monotonic_ms += wait.as_millis() as u64;
+            surroundings.rung.insert(Thread::Core(ShardId(0)));
+        })
+        .is_some()
+    }
+
     pub fn turn_as_guest(&mut self, shard: ShardId, writes_directly: bool) {
         let runner = &mut self.runners[shard.index()];
         let needs_owner = runner.turn_as_guest();
@@ -116,6 +127,7 @@ impl Machine {
 
     pub fn turn(&mut self, core: ShardId, writes_directly: bool) {
         let runner = &mut self.runners[core.index()];
+        self.hub.begin_due_syncs();
         runner.turn();
         if writes_directly {
             runner.write_directly();

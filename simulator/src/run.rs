@@ -214,6 +214,7 @@ impl Life<'_> {
             228..250 if self.admin.is_none() => self.ask_keeper(),
             250..258 => self.change_faults(),
             258..262 => self.recover_health()?,
+            262..265 => self.machine.hub.compact(),
             _ => _ = self.run_something()?,
         }
         Ok(())
@@ -258,7 +259,7 @@ impl Life<'_> {
 
     /// Runs those who were rung, and only those, until nobody is. So a lost wake-up shows.
     fn settle(&mut self) -> Result<(), Failure> {
-        while self.is_alive() && self.run_something()? {}
+        while self.is_alive() && (self.run_something()? || self.machine.await_sync_round()) {}
         Ok(())
     }
 

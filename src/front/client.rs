@@ -9,7 +9,7 @@ use foldhash::HashMap;
 use shardkeep_aof::ShardId;
 use shardkeep_commands::{Caller, ClientId, Command};
 use shardkeep_engine::Blocked;
-use shardkeep_resp::RequestParser;
+use shardkeep_resp::{RequestParser, put_bytes};
 use socket2::Socket;
 
 use super::access::Login;
@@ -22,7 +22,9 @@ use crate::runtime::Token;
 use crate::server::replication::Introduction;
 use crate::server::{Accepted, SlowCommand};
 
-const KEPT_INPUT_BYTES: usize = 64 * 1024;
+const KEPT_INPUT_BYTES: usize = 1 << 20;
+const IDLE_INPUT_BYTES: usize = 4096;
+const OUTPUT_BYTES_BEFORE_AUTH: usize = 1 << 20;
 
 /// Names a client for later, when its token may be another's.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -76,7 +78,7 @@ impl Input {
     }
 
     pub fn extend(&mut self, bytes: &[u8]) {
-        self.bytes.extend_from_slice(bytes);
+        put_bytes(&mut self.bytes, bytes);
     }
 
     /// Drops the consumed bytes, when that moves no more than it frees.
@@ -209,6 +211,9 @@ impl Client {
         if self.is_replica {
             return false;
         }
+        if self.login.must_log_in && pending_bytes > OUTPUT_BYTES_BEFORE_AUTH {
+            return true;
+        }
         let limits = &config.client_output_buffer_limit;
         let limit = if self.is_subscribed() { &limits.pubsub } else { &limits.normal };
         let reaches = |bytes| bytes > 0 && pending_bytes as u64 >= bytes;
@@ -260,6 +265,15 @@ impl Clients {
 
     pub fn iter(&self) -> impl Iterator<Item = (Token, &Client)> {
         (0..).zip(&self.slots).filter_map(|(index, slot)| Some((Token(index), slot.as_deref()?)))
+    }
+
+    /// Frees the input buffers of those that have had nothing to say since `time`.
+    pub fn shrink_input(&mut self, time: Instant) {
+        for client in self.slots.iter_mut().flatten() {
+            if client.last_active <= time && client.input.bytes.is_empty() {
+                client.input.bytes.shrink_to(IDLE_INPUT_BYTES);
+            }
+        }
     }
 
     #[inline]

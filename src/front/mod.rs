@@ -132,6 +132,7 @@ impl Front {
         self.post.collect(self.id).into_iter().for_each(|letter| letter(self));
         self.follow_users();
         self.run_timers();
+        self.server.hub.begin_due_syncs();
     }
 
     fn reap_sockets(&mut self) {
@@ -239,8 +240,13 @@ impl Service for Front {
         }
     }
 
+    fn now(&self) -> Instant {
+        self.now
+    }
+
     fn deadline(&self) -> Instant {
         let next = self.timers.next();
-        self.pause.map_or(next, |(_, until)| next.min(until))
+        let sync_round = self.server.hub.time_to_sync_round().map(|time| Instant::now() + time);
+        self.pause.map(|(_, until)| until).into_iter().chain(sync_round).fold(next, Instant::min)
     }
 }

@@ -1,17 +1,18 @@
 //! The connections' side of scripts: what a script may know before its ticket, and serving clients
 //! while one runs long, on its own core too.
 
-use std::fs::File;
 use std::sync::Arc;
 
 use shardkeep_commands::acl::Refusal;
 use shardkeep_commands::{
     Attendant, Caller, Command, Error, Hardship, LogLevel, LongScript, Result, ScriptKind,
 };
+use shardkeep_engine::{Environment, Listener};
 use shardkeep_resp::{Args, Reply};
 
 use super::Front;
 use super::commands::{Context, Handler, info_for_script};
+use super::timers::sync_segments;
 use crate::process::os;
 use crate::runtime::{Token, drop_errands};
 
@@ -88,11 +89,8 @@ impl Front {
             return Err(kind.busy_error());
         }
         tracing::warn!("Stopping in the middle of a script, whose writes are dropped");
-        if self.config.appendonly {
-            let log_dir = File::open(self.config.dir.join(&self.config.appenddirname));
-            if let Err(error) = log_dir.and_then(|dir| Ok(nix::unistd::syncfs(dir)?)) {
-                tracing::warn!("The log could not be synced: {error}");
-            }
+        if let Err(error) = sync_segments(&self.server.persistence.status()) {
+            tracing::warn!("The log could not be synced: {error}");
         }
         os::exit(0)
     }
@@ -141,11 +139,9 @@ impl Attendant for Front {
         }
     }
 
-    /// A turn without the shard. Batches are not answered, since their events cannot be had.
+    /// A turn without the shard. Batches are answered when the script has ended.
     fn attend(&mut self) {
-        for shard in drop_errands() {
-            self.server.host.doorbells[shard.index()].ring();
-        }
+        drop_errands(|shard| self.server.host.ring(Listener::Core(shard)));
         // A deadline that has passed makes the kernel post what it has, without a wait.
         self.sockets.submit_and_wait(Some(self.now));
         self.take_in_news();

@@ -2,10 +2,14 @@
 
 use std::collections::BTreeSet;
 use std::fs::File;
+use std::io;
 use std::time::{Duration, Instant};
+
+use shardkeep_keeper::Status;
 
 use super::Front;
 use super::client::{Handle, Phase};
+use super::draft::Draft;
 use crate::process::Allocator;
 use crate::runtime::Token;
 
@@ -24,6 +28,9 @@ pub struct Timers {
     next_outside_sync: Instant,
     /// The most memory in use since free pages were last given back.
     untrimmed_peak_bytes: usize,
+    compactions_at_trim: u64,
+    batches_at_tick: u64,
+    batches_at_rest: u64,
 }
 
 impl Default for Timers {
@@ -35,6 +42,9 @@ impl Default for Timers {
             ticks: 0,
             next_outside_sync: Instant::now(),
             untrimmed_peak_bytes: 0,
+            compactions_at_trim: 0,
+            batches_at_tick: 0,
+            batches_at_rest: 0,
         }
     }
 }
@@ -47,6 +57,12 @@ impl Timers {
     pub fn next(&self) -> Instant {
         self.timeouts.first().map_or(self.next_tick, |(deadline, _)| self.next_tick.min(*deadline))
     }
+}
+
+/// Through descriptors of its own, which leaves any error for the shard's next sync to find as well.
+pub(super) fn sync_segments(status: &Status) -> io::Result<()> {
+    let sync = |path| File::open(path)?.sync_data();
+    status.open_segment_paths().map(sync).fold(Ok(()), Result::and)
 }
 
 impl Front {
@@ -92,10 +108,12 @@ impl Front {
             self.timers.next_tick = self.now + TICK;
             self.timers.ticks += 1;
             self.stats.sample_rates(self.now);
+            self.rest_if_quiet();
             if self.timers.ticks.is_multiple_of(TICKS_A_SECOND) {
                 self.check_clients();
-                self.trim_memory();
+                self.clients.shrink_input(self.now - TICK);
             }
+            self.trim_memory();
         }
     }
 
@@ -106,12 +124,7 @@ impl Front {
         }
         self.timers.next_outside_sync = self.now + TICK * TICKS_A_SECOND;
         let status = self.server.persistence.status();
-        self.server.host.run_blocking(move |_| {
-            // A descriptor of its own leaves any error for the shard's next sync to find as well.
-            status
-                .open_segment_paths()
-                .for_each(|path| _ = File::open(path).and_then(|file| file.sync_data()));
-        });
+        self.server.host.run_blocking(move |_| _ = sync_segments(&status));
     }
 
     /// Closes idle clients, and has the output limits of the others looked at.
@@ -136,17 +149,33 @@ impl Front {
         unread.into_iter().for_each(|token| self.clients.mark_writable(token));
     }
 
-    /// Gives memory back to the system once a good part of it has been freed.
+    /// Lets go of empty pages once a good part of the memory has been freed or moved.
     fn trim_memory(&mut self) {
         const WORTH_BYTES: usize = 8 << 20;
-        let (used, peak) = (Allocator::used_bytes(), &mut self.timers.untrimmed_peak_bytes);
-        *peak = used.max(*peak);
-        if *peak - used > WORTH_BYTES.max(used / 8) {
-            *peak = used;
+        let (used, timers) = (Allocator::used_bytes(), &mut self.timers);
+        let (peak, compactions) =
+            (used.max(timers.untrimmed_peak_bytes), self.server.hub.compactions());
+        timers.untrimmed_peak_bytes = peak;
+        if peak - used > WORTH_BYTES.max(used / 8) || compactions != timers.compactions_at_trim {
+            (timers.untrimmed_peak_bytes, timers.compactions_at_trim) = (used, compactions);
             Allocator::release_empty_pages();
         }
-        if self.id.index() == 0 {
-            self.server.host.run_blocking(|_| Allocator::purge());
+    }
+
+    /// Lets go of the buffers that a burst of commands needed, once the server has gone quiet.
+    fn rest_if_quiet(&mut self) {
+        const BURST_BATCHES: u64 = 100;
+        let (batches, timers) = (self.server.hub.traffic().batches, &mut self.timers);
+        let is_quiet = std::mem::replace(&mut timers.batches_at_tick, batches) == batches;
+        // A poll may have added calls in this turn.
+        if is_quiet
+            && self.draft.order.items.is_empty()
+            && batches - timers.batches_at_rest >= BURST_BATCHES
+        {
+            timers.batches_at_rest = batches;
+            self.draft = Draft::default();
+            self.clients.shrink_input(self.now);
+            Allocator::release_empty_pages();
         }
     }
 }

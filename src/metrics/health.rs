@@ -1,5 +1,7 @@
 //! Whether the server should be restarted, and whether it should be sent clients.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use super::cores::{Core, PATIENCE};
 use crate::server::Server;
 
@@ -16,6 +18,8 @@ pub fn why_unready(server: &Server, cores: &[Core]) -> Option<String> {
     if server.persistence.is_loading() {
         let (loaded, total) = server.persistence.load.bytes();
         Some(format!("loading: {loaded} of {total} bytes"))
+    } else if server.shutdowns.load(Relaxed) > 0 {
+        Some("shutting down".to_owned())
     } else if let Some(fault) = server.hub.log_fault() {
         Some(format!("refusing writes: the log cannot be written: {}", fault.cause))
     } else if server.persistence.save_failure_stops_writes() {

@@ -1,4 +1,4 @@
-//! mimalloc, which asks for huge pages, with a count of the bytes in use for `maxmemory` and INFO.
+//! mimalloc, with a count of the bytes in use for `maxmemory` and INFO.
 
 use std::alloc::{GlobalAlloc, Layout};
 use std::cell::Cell;
@@ -15,8 +15,6 @@ const NATURAL_ALIGNMENT: usize = 8;
 /// `mi_option_purge_delay`, which the bindings do not name. Turning it off would stop `purge` too.
 const OPTION_PURGE_DELAY: mi::mi_option_t = 15;
 const PURGE_DELAY_MS: libc::c_long = 3_600_000;
-/// Unused memory that is not worth the page faults of taking it again.
-const SPARE_BYTES: usize = 16 << 20;
 
 static USED: AtomicIsize = AtomicIsize::new(0);
 static PEAK: AtomicIsize = AtomicIsize::new(0);
@@ -73,15 +71,10 @@ impl Allocator {
         unsafe { mi::mi_collect(false) };
     }
 
-    /// Gives unused memory back to the system, if there is much. It may be slow.
+    /// Gives unused memory back to the system. It may be slow.
     pub(crate) fn purge() {
-        let used = Self::used_bytes();
-        if super::os::resident_bytes()
-            .is_none_or(|resident| resident > used + used / 16 + SPARE_BYTES)
-        {
-            // SAFETY: as in `release_empty_pages`.
-            unsafe { mi::mi_collect(true) };
-        }
+        // SAFETY: as in `release_empty_pages`.
+        unsafe { mi::mi_collect(true) };
     }
 }
 

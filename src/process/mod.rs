@@ -3,13 +3,16 @@
 
 mod allocator;
 mod dir_lock;
+pub mod huge_pages;
 mod locked_memory;
 pub mod log;
 pub mod os;
 pub mod supervisor;
+mod upkeep;
 mod workers;
 
 pub use allocator::Allocator;
 pub use dir_lock::DirLock;
 pub use locked_memory::LockedMemory;
+pub use upkeep::{Tenant, keep_up_memory};
 pub use workers::Threads;

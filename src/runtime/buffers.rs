@@ -10,6 +10,9 @@ use io_uring::types::BufRingEntry;
 
 pub(super) const GROUP: u16 = 0;
 const COUNT: u16 = 256;
+/// The kernel takes buffers in turn, so it gets only as many as it turns out to need: they stay in
+/// the cache, and the others are never resident.
+const FIRST_COUNT: u16 = 16;
 const BUFFER_BYTES: usize = 16 * 1024;
 const RING_BYTES: usize = COUNT as usize * size_of::<BufRingEntry>();
 
@@ -18,6 +21,7 @@ const RING_BYTES: usize = COUNT as usize * size_of::<BufRingEntry>();
 pub(super) struct ReceiveBuffers {
     start: NonNull<u8>,
     tail: u16,
+    in_use: u16,
 }
 
 impl ReceiveBuffers {
@@ -28,7 +32,8 @@ impl ReceiveBuffers {
         // SAFETY: a new anonymous mapping touches no existing memory.
         let start = unsafe { libc::mmap(std::ptr::null_mut(), size, access, flags, -1, 0) };
         let start = NonNull::new(start.cast()).filter(|_| start != libc::MAP_FAILED);
-        let mut buffers = Self { start: start.ok_or_else(io::Error::last_os_error)?, tail: 0 };
+        let mut buffers =
+            Self { start: start.ok_or_else(io::Error::last_os_error)?, tail: 0, in_use: 0 };
         // SAFETY: the ring's memory is page-aligned, zeroed, and stays mapped for ever.
         unsafe {
             ring.submitter().register_buf_ring_with_flags(
@@ -38,8 +43,14 @@ impl ReceiveBuffers {
                 0,
             )?
         };
-        (0..COUNT).for_each(|id| buffers.give_back(id));
+        buffers.grow();
         Ok(buffers)
+    }
+
+    /// For when they have run out.
+    pub(super) fn grow(&mut self) {
+        let count = (2 * self.in_use).clamp(FIRST_COUNT, COUNT);
+        (std::mem::replace(&mut self.in_use, count)..count).for_each(|id| self.give_back(id));
     }
 
     fn address(&self, id: u16) -> *mut u8 {

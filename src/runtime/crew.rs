@@ -20,19 +20,31 @@ use super::log_io::LogIo;
 /// A batch needs up to three: to run or lend, to take back, and to write its frames.
 const ROUNDS: usize = 4;
 
+struct Errands {
+    are_taken: bool,
+    /// Those that this core will visit.
+    shards: Vec<ShardId>,
+}
+
 thread_local! {
-    /// The shards that this core will visit, while it takes such errands.
-    static ERRANDS: RefCell<Option<Vec<ShardId>>> = const { RefCell::new(None) };
+    static ERRANDS: RefCell<Errands> =
+        const { RefCell::new(Errands { are_taken: false, shards: Vec::new() }) };
 }
 
 /// Says that `shard` has light work. False if this thread will not see to it.
 pub fn take_errand(shard: ShardId) -> bool {
-    ERRANDS.with_borrow_mut(|errands| errands.as_mut().map(|it| it.push(shard)).is_some())
+    ERRANDS.with_borrow_mut(|errands| {
+        errands.shards.extend(errands.are_taken.then_some(shard));
+        errands.are_taken
+    })
 }
 
-/// For a core that will be held up: it takes no more errands in this turn, and gives back those it has.
-pub fn drop_errands() -> Vec<ShardId> {
-    ERRANDS.take().unwrap_or_default()
+/// This thread takes no more errands in this turn, and `ring`s the cores for those that it has.
+pub fn drop_errands(ring: impl Fn(ShardId)) {
+    ERRANDS.with_borrow_mut(|errands| {
+        errands.are_taken = false;
+        errands.shards.drain(..).for_each(ring);
+    });
 }
 
 #[repr(align(128))]
@@ -73,30 +85,28 @@ pub struct Crew {
     pub(super) log: LogIo,
     /// This round's errands.
     round: Vec<ShardId>,
-    spare: Vec<ShardId>,
 }
 
 impl Crew {
     pub(super) fn new(own: ShardId, seats: Arc<[Seat]>) -> Self {
-        Self { own, seats, log: LogIo::default(), round: Vec::new(), spare: Vec::new() }
+        Self { own, seats, log: LogIo::default(), round: Vec::new() }
     }
 
     pub(super) fn begin_turn(&mut self) {
-        ERRANDS.set(Some(std::mem::take(&mut self.spare)));
+        ERRANDS.with_borrow_mut(|errands| errands.are_taken = true);
         if self.log.has_results() {
             self.seats[self.own.index()].try_with(|runner| self.log.report_to(runner));
         }
     }
 
     pub(super) fn end_turn(&mut self) {
-        self.spare = drop_errands();
-        self.spare.drain(..).for_each(|shard| self.seats[shard.index()].doorbell.ring());
+        drop_errands(|shard| self.seats[shard.index()].doorbell.ring());
     }
 
     /// Takes a turn on this core's shard, and on those for which it has errands.
     pub fn work(&mut self, attendant: &mut (dyn Attendant + 'static), may_reclaim: bool) {
         for round in 0..ROUNDS {
-            ERRANDS.with_borrow_mut(|it| it.as_mut().map(|errands| self.round.append(errands)));
+            ERRANDS.with_borrow_mut(|errands| self.round.append(&mut errands.shards));
             self.round.sort_unstable();
             self.round.dedup();
             // Its own shard comes last, since only there may it run a script that all have come to.
@@ -133,5 +143,5 @@ fn visit(shard: ShardId, seat: &Seat) {
 
 /// A turn ends by appending the frames that it has sealed, so it leaves no errand for its own shard.
 fn strike_off(shard: ShardId) {
-    ERRANDS.with_borrow_mut(|it| it.as_mut().map(|errands| errands.retain(|it| *it != shard)));
+    ERRANDS.with_borrow_mut(|errands| errands.shards.retain(|it| *it != shard));
 }

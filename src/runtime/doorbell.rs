@@ -2,9 +2,8 @@
 
 use std::io;
 use std::os::fd::{AsRawFd, RawFd};
-use std::sync::atomic::AtomicU8;
-use std::sync::atomic::Ordering::AcqRel;
-use std::sync::atomic::Ordering::Acquire;
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
+use std::sync::atomic::{AtomicU8, AtomicU64};
 
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
@@ -15,13 +14,14 @@ const ASLEEP: u8 = 2;
 #[repr(align(128))]
 pub struct Doorbell {
     state: AtomicU8,
+    wakeups: AtomicU64,
     event: EventFd,
 }
 
 impl Doorbell {
     pub fn new() -> io::Result<Self> {
         let event = EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?;
-        Ok(Self { state: AtomicU8::new(AWAKE), event })
+        Ok(Self { state: AtomicU8::new(AWAKE), wakeups: AtomicU64::new(0), event })
     }
 
     /// The core will start a turn after this, and see in it all that was done before.
@@ -30,7 +30,13 @@ impl Doorbell {
         if self.state.swap(RUNG, AcqRel) == ASLEEP {
             // Only a full counter fails, and 2^64 rings are out of reach. It is never read.
             _ = self.event.write(1);
+            self.wakeups.fetch_add(1, Relaxed);
         }
+    }
+
+    /// How many rings have needed a system call.
+    pub fn wakeups(&self) -> u64 {
+        self.wakeups.load(Relaxed)
     }
 
     /// At the start of a turn.

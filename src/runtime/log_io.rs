@@ -71,9 +71,9 @@ impl LogIo {
     }
 
     pub(super) fn report_to(&mut self, runner: &mut ShardRunner) {
-        self.finished
-            .drain(..)
-            .for_each(|(generation, result)| runner.finish_io(generation, result));
+        for (generation, result) in self.finished.drain(..) {
+            runner.finish_io(generation, result);
+        }
     }
 
     /// Returns whether anything has finished.

@@ -7,6 +7,7 @@ mod buffers;
 mod crew;
 mod doorbell;
 mod log_io;
+mod manners;
 mod sockets;
 mod tls;
 
@@ -20,6 +21,7 @@ pub use crew::{Crew, Seat, drop_errands, take_errand};
 pub use doorbell::Doorbell;
 use glommio::io::{PollState, PollableFd};
 use glommio::{LocalExecutor, LocalExecutorBuilder, Placement};
+use manners::Manners;
 use shardkeep_aof::ShardId;
 pub use sockets::{SocketEvent, Sockets, Token};
 
@@ -35,6 +37,8 @@ pub trait Service {
     fn sockets(&mut self) -> &mut Sockets;
     /// Handles all that has happened, with one [`Crew::work`] on the way.
     fn turn(&mut self, crew: &mut Crew);
+    /// When the last turn began.
+    fn now(&self) -> Instant;
     /// When the next turn is due, if nothing happens before.
     fn deadline(&self) -> Instant;
 }
@@ -71,12 +75,13 @@ pub fn spawn_core<S: Service>(
 
 async fn serve(mut service: impl Service, mut crew: Crew, doorbell: &Doorbell) {
     let ring = PollableFd::new(service.sockets().descriptor()).expect("this runs on an executor");
-    let mut ring_wait = PollState::new();
+    let (mut ring_wait, mut manners) = (PollState::new(), Manners::new());
     loop {
         doorbell.answer();
         crew.begin_turn();
         service.turn(&mut crew);
         crew.end_turn();
+        manners.count_turn(service.now());
 
         let deadline = service.deadline();
         let (may_sleep, sockets) = (doorbell.try_sleep(), service.sockets());

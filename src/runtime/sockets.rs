@@ -333,6 +333,9 @@ impl Sockets {
     pub fn reap(&mut self, mut report: impl FnMut(Token, SocketEvent<'_>)) {
         let mut completions = std::mem::take(&mut self.completions);
         completions.extend(self.ring.completion());
+        if completions.iter().any(|completion| completion.result() == -libc::ENOBUFS) {
+            self.buffers.grow();
+        }
         for completion in completions.drain(..) {
             let token = Token(completion.user_data() as u32);
             match completion.user_data() >> 32 {

@@ -44,6 +44,7 @@ pub struct Host {
     pub link_bell: Bell,
     errands: Sender<Errand>,
     unfreed: AtomicUsize,
+    freed: AtomicUsize,
     epoch: Instant,
 }
 
@@ -60,6 +61,7 @@ impl Host {
             link_bell: Bell::default(),
             errands,
             unfreed: AtomicUsize::new(0),
+            freed: AtomicUsize::new(0),
             epoch: Instant::now(),
         };
         Ok((Arc::new(host), receiver))
@@ -73,6 +75,14 @@ impl Host {
     /// Has the janitor do `work`, after what it was given before.
     pub fn run_blocking(&self, work: impl FnOnce(&Self) + Send + 'static) {
         self.errands.send(Box::new(work)).expect("the janitor runs as long as the process");
+    }
+
+    pub fn freed_count(&self) -> usize {
+        self.freed.load(SeqCst)
+    }
+
+    pub fn reset_freed_count(&self) {
+        self.freed.store(0, SeqCst);
     }
 
     pub fn unfreed_count(&self) -> usize {
@@ -96,8 +106,8 @@ impl Environment for Host {
         SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_millis() as i64)
     }
 
-    fn monotonic_ms(&self) -> u64 {
-        self.epoch.elapsed().as_millis() as u64
+    fn monotonic_us(&self) -> u64 {
+        self.epoch.elapsed().as_micros() as u64
     }
 
     fn discard(&self, garbage: Garbage) {
@@ -105,6 +115,7 @@ impl Environment for Host {
         self.run_blocking(|host| {
             drop(garbage);
             Allocator::settle();
+            host.freed.fetch_add(1, SeqCst);
             if host.unfreed.fetch_sub(1, SeqCst) == 1 {
                 host.doorbells.iter().for_each(|doorbell| doorbell.ring());
             }

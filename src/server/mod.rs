@@ -29,7 +29,7 @@ use shardkeep_engine::Hub;
 use shardkeep_keeper::{Persistence, Refusal, Request};
 
 use crate::config::{Config, ShutdownOptions};
-use crate::process::{Allocator, os};
+use crate::process::{Allocator, Tenant, os};
 
 pub struct Server {
     pub host: Arc<Host>,
@@ -50,6 +50,8 @@ pub struct Server {
     /// How many connections each core has.
     pub client_counts: Vec<AtomicUsize>,
     pub rejected_connections: AtomicU64,
+    /// Shutdowns that were asked for and have not failed.
+    pub shutdowns: AtomicUsize,
     pub started: Instant,
     pub run_id: String,
 }
@@ -70,6 +72,7 @@ impl Server {
             startup_bytes: AtomicUsize::new(0),
             client_counts: (0..config.shards).map(|_| AtomicUsize::new(0)).collect(),
             rejected_connections: AtomicU64::new(0),
+            shutdowns: AtomicUsize::new(0),
             started: Instant::now(),
             run_id: (0..40).map(|_| fastrand::digit(16)).collect(),
             configuration: Configuration::new(config, &hub)?,
@@ -99,6 +102,7 @@ impl Server {
         }
         let save = options.save || (!options.nosave && !self.configuration.get().save.is_empty());
         let server = self.clone();
+        self.shutdowns.fetch_add(1, Relaxed);
         self.persistence.request(Request::Shutdown { save, force: options.force }, move |result| {
             let Err(refusal) = result else {
                 if !options.now {
@@ -110,7 +114,22 @@ impl Server {
             tracing::warn!(
                 "Not stopping, because the data could not be saved. SHUTDOWN NOSAVE stops without"
             );
+            server.shutdowns.fetch_sub(1, Relaxed);
             failed(refusal);
         });
+    }
+}
+
+impl Tenant for Server {
+    fn activity(&self) -> u64 {
+        self.hub.traffic().batches
+    }
+
+    fn is_loading(&self) -> bool {
+        self.persistence.is_loading()
+    }
+
+    fn compact(&self) {
+        self.hub.compact();
     }
 }

@@ -12,6 +12,7 @@ on_1_and_4_shards!(
     a_claimed_length_takes_no_memory,
     a_client_that_does_not_read_takes_bounded_memory_and_holds_up_nobody,
     clients_past_the_buffer_limits_are_closed,
+    a_client_that_has_not_logged_in_cannot_pile_up_errors,
     connections_past_maxclients_are_turned_away,
     client_text_cannot_forge_a_line,
     a_pattern_of_many_stars_gets_its_answer,
@@ -86,6 +87,16 @@ fn clients_past_the_buffer_limits_are_closed(shards: Shards) {
     client.ok(cmd!["SET", "large", "v".repeat(500_000)]);
     let mut deaf = server.client();
     deaf.send_raw("GET large\r\n".repeat(100).as_bytes());
+    client.wait_for_info("client_output_buffer_limit_disconnections", "1");
+}
+
+fn a_client_that_has_not_logged_in_cannot_pile_up_errors(shards: Shards) {
+    let server = shards.start(&["--save", "", "--requirepass", "secret"]);
+    let mut deaf = TcpStream::connect(("127.0.0.1", server.port())).unwrap();
+    // The server may close the connection before it has read everything.
+    _ = deaf.write_all("a\n".repeat(400_000).as_bytes());
+    let mut client = Client::connect(server.port()).unwrap();
+    client.ok("AUTH secret");
     client.wait_for_info("client_output_buffer_limit_disconnections", "1");
 }
 

@@ -26,6 +26,7 @@ mod catalogue;
 mod client_control;
 mod config;
 mod connections;
+mod cores;
 mod diagnostics;
 mod differential;
 mod doctor;

@@ -97,7 +97,10 @@ fn ranking_policies_spare_the_keys_that_they_favour(shards: Shards) {
             // Use is recorded to the second.
             thread::sleep(Duration::from_millis(1100));
         }
-        write(&mut client, (0..8000).map(|n| format!("STRLEN favoured:{}", n % 200)));
+        // Short pipelines, since their buffers count towards the limit too.
+        for _ in 0..40 {
+            write(&mut client, (0..200).map(|n| format!("STRLEN favoured:{n}")));
+        }
         client.ok(cmd!["CONFIG", "SET", "maxmemory", bytes - ROOM_BYTES / 2]);
         wait_until("keys are evicted", || client.call("DBSIZE").int() < 550);
         // Chance would leave about 110.

@@ -1,6 +1,6 @@
 //! A frame's body: RESP commands, with `#` lines that say where each stood in its batch.
 
-use shardkeep_resp::{Args, Limits, RequestParser, parse_i64, put_command};
+use shardkeep_resp::{Args, Limits, RequestParser, parse_i64, put_bytes, put_command};
 
 use crate::Damage;
 
@@ -42,12 +42,16 @@ impl FrameBody {
     #[inline]
     pub fn push_encoded(&mut self, origin: Origin, command: &[u8]) {
         self.describe(origin);
-        self.bytes.extend_from_slice(command);
+        put_bytes(&mut self.bytes, command);
     }
 
     pub fn push(&mut self, origin: Origin, words: &[&[u8]]) {
         self.describe(origin);
         put_command(&mut self.bytes, words);
+    }
+
+    pub fn reserve(&mut self, bytes: usize) {
+        self.bytes.reserve(bytes);
     }
 
     pub fn is_empty(&self) -> bool {

@@ -2,6 +2,8 @@
 
 use std::collections::VecDeque;
 
+use shardkeep_resp::put_bytes;
+
 /// A longer body is kept as it is, instead of being copied behind the bytes before it.
 pub(crate) const COPIED_BYTES: usize = 16 * 1024;
 const KEPT_BYTES: usize = 1 << 20;
@@ -42,7 +44,7 @@ impl Unwritten {
 
     pub(crate) fn to_vec(&self) -> Vec<u8> {
         let mut bytes = Vec::with_capacity(self.len());
-        self.pieces.iter().chain([&self.tail]).for_each(|piece| bytes.extend_from_slice(piece));
+        self.pieces.iter().chain([&self.tail]).for_each(|piece| put_bytes(&mut bytes, piece));
         bytes
     }
 

@@ -51,6 +51,8 @@ pub enum SyncRule {
     Now,
     /// Everything does, so a few frames need not be written before their sync can start.
     Always,
+    /// Likewise, but more frames are expected in a moment, and the sync waits for them.
+    Gathering,
 }
 
 /// Why the log cannot take more writes.
@@ -146,12 +148,13 @@ impl LogWriter {
 
     /// Writes on the spot, if there is little to write and no I/O is in flight that it could get
     /// stuck behind. Returns whether it tried.
-    pub fn write_directly(&mut self, now_ms: u64) -> bool {
+    pub fn write_directly(&mut self, now_ms: u64, rule: SyncRule) -> bool {
         let [segment] = self.segments.make_contiguous() else { return false };
         let is_idle =
             segment.writing.is_none() && segment.syncing.is_none() && segment.reserving.is_none();
         let bytes = segment.unwritten.as_slice().unwrap_or_default();
-        if !(1..=COPIED_BYTES).contains(&bytes.len()) || !is_idle || segment.write_error.is_some() {
+        let is_due = matches!(segment.due(now_ms, rule), Some(Due::Write));
+        if !(1..=COPIED_BYTES).contains(&bytes.len()) || !is_idle || !is_due {
             return false;
         }
         segment.writing = Some((bytes.len(), segment.appended));
@@ -275,8 +278,12 @@ enum Due {
 impl OpenSegment {
     fn due(&self, now_ms: u64, rule: SyncRule) -> Option<Due> {
         let (may_retry, waiting) = (now_ms >= self.retry_at_ms, self.unwritten.len());
-        let can_wait =
-            matches!(rule, SyncRule::Always) && self.syncing.is_some() && waiting <= COPIED_BYTES;
+        let can_wait = waiting <= COPIED_BYTES
+            && match rule {
+                SyncRule::Every { .. } | SyncRule::Now => false,
+                SyncRule::Always => self.syncing.is_some(),
+                SyncRule::Gathering => true,
+            };
         // Writes go on after a failed sync: those that were let in before it showed are owed a reply.
         if self.writing.is_none()
             && waiting > 0
@@ -291,6 +298,7 @@ impl OpenSegment {
         let is_sync_due = match rule {
             SyncRule::Every { ms } => now_ms.saturating_sub(self.sync_started_ms) >= ms,
             SyncRule::Now | SyncRule::Always => true,
+            SyncRule::Gathering => false,
         };
         if self.syncing.is_none()
             && self.progress.synced < self.progress.written

@@ -201,7 +201,7 @@ fn a_failed_sync_is_never_retried_and_only_a_new_base_ends_it() {
 fn a_frame_that_was_on_its_way_when_a_sync_failed_is_still_written() {
     let mut log = Log::new();
     log.append(0, 1, 1, 0);
-    assert!(log.writers[0].write_directly(0));
+    assert!(log.writers[0].write_directly(0, SyncRule::Now));
     assert!(matches!(log.writers[0].next_io(0, SyncRule::Now).unwrap().kind, IoKind::Sync));
     log.writers[0].synced(GENERATION, Err(io::Error::other("EIO")));
 

@@ -23,7 +23,7 @@ mod waiter;
 mod watch;
 
 pub use caller::{Caller, ClientId};
-pub use db::Db;
+pub use db::{Db, Lookahead};
 pub use error::{Error, Result};
 pub use event::{CacheEvent, Class, Event};
 pub use families::HSETEX;

@@ -29,6 +29,8 @@ pub struct Shard {
     pub effects: Option<FrameBody>,
     /// What the running part has published. It is for replicas only, so `None` without a feed.
     pub messages: Option<FrameBody>,
+    /// The mean length of the last part's replies.
+    pub usual_reply_bytes: usize,
     pub stats: ShardStats,
     pub(crate) watches: Interests<Weak<Watch>>,
     pub(crate) waiters: Interests<Arc<Waiter>>,
@@ -44,6 +46,7 @@ impl Shard {
             keyspace: Keyspace::default(),
             effects: None,
             messages: None,
+            usual_reply_bytes: 0,
             stats: ShardStats::default(),
             watches: Interests::default(),
             waiters: Interests::default(),

@@ -2,12 +2,29 @@
 //!
 //! The log depends on this: a segment is replayed on the shard that wrote it.
 
-use crc::{CRC_16_XMODEM, Crc};
+use crc::{CRC_16_XMODEM, Crc, Table};
 use shardkeep_aof::ShardId;
 use smallvec::SmallVec;
 
 const SLOTS: usize = 16384;
-static CRC: Crc<u16> = Crc::<u16>::new(&CRC_16_XMODEM);
+static CRC: Crc<u16, Table<16>> = Crc::<u16, Table<16>>::new(&CRC_16_XMODEM);
+
+/// The crate goes byte by byte through what is left after whole blocks of 16, and so through most
+/// keys, each step waiting for the last. This looks up all bytes of a block at once.
+#[inline]
+fn crc16(bytes: &[u8]) -> u16 {
+    // This CRC starts at 0, so a short block at the front is as if zeros came before it.
+    let (short, blocks) = bytes.as_rchunks::<16>();
+    let look_up = |block: &[u8]| {
+        let sums = block.iter().rev().zip(CRC.table()).map(|(byte, row)| row[usize::from(*byte)]);
+        sums.fold(0, |crc, sum| crc ^ sum)
+    };
+    blocks.iter().fold(look_up(short), |crc, block| {
+        look_up(block)
+            ^ CRC.table()[15][usize::from(crc >> 8)]
+            ^ CRC.table()[14][usize::from(crc & 255)]
+    })
+}
 
 #[inline]
 fn slot_of(key: &[u8]) -> usize {
@@ -15,7 +32,7 @@ fn slot_of(key: &[u8]) -> usize {
         let rest = &key[open + 1..];
         Some(&rest[..memchr::memchr(b'}', rest)?]).filter(|tag| !tag.is_empty())
     });
-    usize::from(CRC.checksum(tag.unwrap_or(key))) % SLOTS
+    usize::from(crc16(tag.unwrap_or(key))) % SLOTS
 }
 
 #[inline]
@@ -56,6 +73,14 @@ impl std::ops::Deref for ShardSet {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_checksum_is_the_crates_at_any_length() {
+        let bytes: Vec<u8> = (0..70_u8).map(|at| at.wrapping_mul(151)).rev().collect();
+        for len in 0..bytes.len() {
+            assert_eq!(crc16(&bytes[..len]), CRC.checksum(&bytes[..len]), "{len}");
+        }
+    }
 
     #[test]
     fn slots_are_those_of_redis_cluster() {

@@ -8,8 +8,9 @@ use shardkeep_commands::{Command, Merge, Waiter};
 use shardkeep_resp::{Args, bulk_reply_len, put_header, split_header};
 use smallvec::{SmallVec, smallvec};
 
-use crate::batch::{Batch, BatchBuilder, Output, Source, Work};
+use crate::batch::{Batch, BatchBuilder, Source, Work};
 use crate::claims::Claim;
+use crate::output::Output;
 use crate::{Hub, Ticket};
 
 /// A batch that was submitted, on the core that will answer it.
@@ -114,8 +115,8 @@ impl<'a> Answers<'a> {
                 return Answer { command, args, nanos, blocked: None };
             }
         };
-        let (reply, nanos) = reader.next();
-        let waiters = reader.output.map_or(&[][..], |output| &output.waiters);
+        let (number, (reply, nanos)) = (reader.next, reader.next());
+        let output @ Output { waiters, .. } = reader.output.expect("the part has run");
         let blocked =
             waiters.binary_search_by_key(&(call as u32), |(call, _)| *call).ok().map(|at| {
                 let claim = self.claims.iter().position(|(claimant, _)| *claimant as usize == call);
@@ -128,6 +129,9 @@ impl<'a> Answers<'a> {
             });
         if blocked.is_none() {
             out.extend_from_slice(reply);
+            if reply.is_empty() {
+                output.take_long_reply(number, out);
+            }
         }
         Answer { command, args, nanos, blocked }
     }

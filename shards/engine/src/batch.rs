@@ -7,19 +7,20 @@ use std::sync::{Arc, OnceLock};
 use parking_lot::Mutex;
 use shardkeep_aof::{Segment, ShardId};
 use shardkeep_commands::{
-    Caller, Command, Flags, Group, Merge, Settings, Shard, ShardSet, Waiter, Watch,
+    Caller, Command, Flags, Group, Merge, Route, Settings, Shard, ShardSet, Watch,
 };
 use shardkeep_resp::{Args, CommandList};
 use shardkeep_store::Keyspace;
 
 use crate::Listener;
 use crate::ledger::{Outcome, Seal, Whom};
+use crate::output::Output;
 
 /// A buffer that has grown past this is not reused.
 const KEPT_BYTES: usize = 4 << 20;
-/// Up to here, running a batch's parts costs a core less than waking the others for them.
-const LIGHT_CALLS: usize = 64;
-const LIGHT_BYTES: usize = 16 * 1024;
+/// Up to here, running a batch's parts costs a core less than moving them to others and waking those.
+const LIGHT_CALLS: usize = 1024;
+const LIGHT_BYTES: usize = 512 * 1024;
 
 pub(crate) enum Work {
     Command {
@@ -49,6 +50,8 @@ pub struct BatchBuilder {
     pub(crate) may_write: bool,
     pub(crate) may_block: bool,
     pub(crate) has_script: bool,
+    /// A command goes through whole shards, as KEYS does.
+    has_sweep: bool,
     /// The commands are a primary's.
     pub(crate) is_relayed: bool,
     transaction: Option<u32>,
@@ -73,6 +76,7 @@ impl BatchBuilder {
         self.may_write |= command.may_write() || command.flags.contains(Flags::BLOCKING);
         self.may_block |= command.flags.contains(Flags::BLOCKING);
         self.has_script |= matches!(command.group, Group::Scripting);
+        self.has_sweep |= matches!(command.route, Route::EachShard(_));
         let args = self.commands.push(args) as u32;
         self.push(Work::Command { command, args });
     }
@@ -121,7 +125,7 @@ impl BatchBuilder {
         self.commands.clear();
         self.calls.clear();
         self.callers.clear();
-        Self { may_write: false, may_block: false, has_script: false, ..self }
+        Self { may_write: false, may_block: false, has_script: false, has_sweep: false, ..self }
     }
 }
 
@@ -164,22 +168,13 @@ pub(crate) enum Chore {
     Evict,
 }
 
-/// The replies of a part or a meeting, in the order of their calls.
-#[derive(Default)]
-pub(crate) struct Output {
-    pub(crate) bytes: Vec<u8>,
-    /// Where each reply ends, and how long its command ran, in nanoseconds.
-    pub(crate) ends: Vec<(usize, u64)>,
-    pub(crate) waiters: Vec<(u32, Arc<Waiter>)>,
-}
-
 #[derive(Default)]
 pub(crate) struct Part {
     pub(crate) steps: Vec<Step>,
     pub(crate) output: OnceLock<Output>,
 }
 
-/// Some neighbouring calls that run together on lent shards. The last core to arrive runs them.
+/// Some neighbouring calls that run together on lent shards. Whoever lends the last one runs them.
 pub(crate) struct Meeting {
     pub(crate) shards: ShardSet,
     pub(crate) calls: Range<usize>,
@@ -227,8 +222,11 @@ impl Batch {
     /// Whether any core may run its parts.
     #[inline]
     pub(crate) fn is_light(&self) -> bool {
-        let BatchBuilder { calls, commands, .. } = &self.requests;
-        self.origin.is_some() && calls.len() <= LIGHT_CALLS && commands.encoded_len() <= LIGHT_BYTES
+        let BatchBuilder { calls, commands, has_sweep, .. } = &self.requests;
+        self.origin.is_some()
+            && !has_sweep
+            && calls.len() <= LIGHT_CALLS
+            && commands.encoded_len() <= LIGHT_BYTES
     }
 
     /// Whom to ring when a shard has something to do for this batch.

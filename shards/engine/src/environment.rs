@@ -22,7 +22,10 @@ pub trait Environment: Send + Sync {
     fn ring(&self, listener: Listener);
     /// Unix time. It may step back.
     fn wall_ms(&self) -> i64;
-    fn monotonic_ms(&self) -> u64;
+    fn monotonic_us(&self) -> u64;
+    fn monotonic_ms(&self) -> u64 {
+        self.monotonic_us() / 1000
+    }
     /// Frees something large, away from the cores.
     fn discard(&self, garbage: Garbage);
     /// Whether something discarded is not freed yet.

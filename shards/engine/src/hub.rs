@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, RwLock};
 use shardkeep_aof::{Fault, Generation, ShardId, SyncRule, WriteTicket};
@@ -34,6 +34,7 @@ type Places = SmallVec<[(ShardId, Place); 8]>;
 pub(crate) struct PerShard {
     has_parts: AtomicBool,
     has_events: AtomicBool,
+    pub(crate) must_compact: AtomicBool,
     inbox: Mutex<Inbox<Delivery>>,
     pub(crate) report: Mutex<ShardReport>,
 }
@@ -42,6 +43,7 @@ pub struct Hub {
     pub(crate) environment: Arc<dyn Environment>,
     pub(crate) shards: Box<[PerShard]>,
     pub(crate) memory_limit_bytes: AtomicUsize,
+    pub(crate) compactions: AtomicU64,
     pub(crate) debts: Mutex<Debts>,
     pub snapshot: SnapshotQueue,
     pub(crate) feed: FeedGauges,
@@ -49,6 +51,9 @@ pub struct Hub {
     settings: RwLock<Arc<Settings>>,
     committed: AtomicU64,
     sync_demanded: AtomicBool,
+    sync_horizon: AtomicU64,
+    /// When a round of syncs that is held back must begin, or 0.
+    sync_deadline_us: AtomicU64,
     is_always: AtomicBool,
     sync_interval_ms: AtomicU64,
     oldest_needed: AtomicU64,
@@ -65,6 +70,7 @@ impl Hub {
         Arc::new(Self {
             shards: (0..shard_count).map(|_| PerShard::default()).collect(),
             memory_limit_bytes: AtomicUsize::new(0),
+            compactions: AtomicU64::new(0),
             debts: Mutex::default(),
             snapshot: SnapshotQueue::new(shard_count, environment.clone()),
             feed: FeedGauges::default(),
@@ -72,6 +78,8 @@ impl Hub {
             settings: RwLock::new(Arc::new(settings)),
             committed: AtomicU64::new(0),
             sync_demanded: AtomicBool::new(false),
+            sync_horizon: AtomicU64::new(u64::MAX),
+            sync_deadline_us: AtomicU64::new(0),
             is_always: AtomicBool::new(false),
             sync_interval_ms: AtomicU64::new(1000),
             oldest_needed: AtomicU64::new(0),
@@ -103,6 +111,11 @@ impl Hub {
         ledger.traffic.holds += 1;
         let start = ledger.traffic.holds.is_multiple_of(TIMED_HOLDS).then(Instant::now);
         let result = change(&mut ledger);
+        if ledger.durability == Durability::Synced || ledger.sync_rounds.deadline_us().is_some() {
+            ledger.step_sync_rounds(self.environment.monotonic_us());
+            self.sync_horizon.store(ledger.sync_rounds.horizon().0, Release);
+            self.sync_deadline_us.store(ledger.sync_rounds.deadline_us().unwrap_or(0), Release);
+        }
         let notices = std::mem::take(&mut ledger.notices);
         // Events show first: whoever has seen a reply must find those that came with it.
         for core in &notices.with_events {
@@ -189,6 +202,7 @@ impl Hub {
                 ledger.open_ticket(!places.is_empty(), ledger.durability);
             }
             let stamp = ledger.place(&mut places);
+            ledger.count_calls(batch.requests.calls.len());
             ledger.traffic.batches += 1;
             ledger.traffic.messages += places.len() as u64 + 1;
             ledger.await_newest(Some(listener));
@@ -300,16 +314,38 @@ impl Hub {
 
     /// For later tickets. A switch to `Synced` needs a [`Self::sync_barrier`] to cover earlier ones.
     pub fn set_sync_policy(&self, durability: Durability, interval_ms: u64) {
-        self.update(|ledger| ledger.durability = durability);
-        self.is_always.store(durability == Durability::Synced, Relaxed);
+        self.update(|ledger| {
+            ledger.durability = durability;
+            self.is_always.store(durability == Durability::Synced, Relaxed);
+        });
+        self.ring_cores();
         self.sync_interval_ms.store(interval_ms, Relaxed);
     }
 
-    pub(crate) fn sync_rule(&self) -> SyncRule {
-        match (self.sync_demanded.load(Acquire), self.is_always.load(Relaxed)) {
-            (true, true) => SyncRule::Always,
-            (true, false) => SyncRule::Now,
-            (false, _) => SyncRule::Every { ms: self.sync_interval_ms.load(Relaxed) },
+    /// If a round of syncs is held back: how soon some core must call [`Self::begin_due_syncs`].
+    #[inline]
+    pub fn time_to_sync_round(&self) -> Option<Duration> {
+        let deadline_us = Some(self.sync_deadline_us.load(Acquire)).filter(|it| *it > 0)?;
+        Some(Duration::from_micros(deadline_us.saturating_sub(self.environment.monotonic_us())))
+    }
+
+    #[inline]
+    pub fn begin_due_syncs(&self) {
+        if self.time_to_sync_round().is_some_and(|time| time.is_zero()) {
+            self.update(|_| {});
+        }
+    }
+
+    /// For the shard whose oldest unsynced frame this is.
+    pub(crate) fn sync_rule(&self, oldest_unsynced: Option<WriteTicket>) -> SyncRule {
+        if !self.sync_demanded.load(Acquire) {
+            SyncRule::Every { ms: self.sync_interval_ms.load(Relaxed) }
+        } else if !self.is_always.load(Relaxed) {
+            SyncRule::Now
+        } else if oldest_unsynced.is_some_and(|it| it.0 > self.sync_horizon.load(Acquire)) {
+            SyncRule::Gathering
+        } else {
+            SyncRule::Always
         }
     }
 

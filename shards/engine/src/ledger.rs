@@ -21,6 +21,7 @@ use crate::claims::Claims;
 use crate::feed::{Fed, Feed};
 use crate::inbox::{Place, Stamp};
 use crate::part::Events;
+use crate::sync_rounds::SyncRounds;
 use crate::{Listener, Traffic};
 
 pub(crate) type Shards = SmallVec<[ShardId; 8]>;
@@ -87,6 +88,8 @@ struct Open {
     now_ms: i64,
     durability: Durability,
     has_run: bool,
+    /// How many calls wait for it, if it waits for a sync.
+    calls: u64,
     frames: Option<(Shards, Arc<Seal>)>,
     /// Once it is sealed: the newest write ticket up to and including it.
     through: WriteTicket,
@@ -128,6 +131,7 @@ pub(crate) struct Ledger {
     pub(crate) last_allowed: Option<Ticket>,
     /// How many open tickets wait for a sync.
     pub(crate) sync_demands: usize,
+    pub(crate) sync_rounds: SyncRounds,
     pub(crate) notices: Notices,
     pub(crate) traffic: Traffic,
     /// The tickets after `committed`. The first `sealed` of them are.
@@ -162,12 +166,21 @@ impl Ledger {
             now_ms: self.clock_ms,
             durability,
             has_run: !has_parts,
+            calls: 0,
             frames: None,
             through: WriteTicket::default(),
             wake: SmallVec::new(),
             events: Vec::new(),
             fed: None,
         });
+    }
+
+    /// Counts calls whose replies wait for the newest ticket.
+    pub(crate) fn count_calls(&mut self, calls: usize) {
+        if let Some(open) = self.open.back_mut().filter(|it| it.durability == Durability::Synced) {
+            open.calls += calls as u64;
+            self.sync_rounds.joined += calls as u64;
+        }
     }
 
     /// Says what the ticket that was just opened feeds to the replicas.
@@ -234,6 +247,19 @@ impl Ledger {
         }
     }
 
+    /// Under `always`, after each change.
+    pub(crate) fn step_sync_rounds(&mut self, now_us: u64) {
+        let before = self.sync_rounds.horizon();
+        self.sync_rounds.step(self.points, now_us);
+        let after = self.sync_rounds.horizon();
+        if after > before {
+            let shards = ShardId::all(self.unsynced.len()).zip(&self.unsynced);
+            let due =
+                shards.filter(|(_, oldest)| oldest.is_some_and(|it| before < it && it <= after));
+            self.notices.woken.extend(due.map(|(shard, _)| Listener::Core(shard)));
+        }
+    }
+
     fn seal_next(&mut self) {
         let open = &mut self.open[self.sealed];
         self.sealed += 1;
@@ -262,10 +288,11 @@ impl Ledger {
     }
 
     fn commit_next(&mut self) {
-        let Open { durability, mut wake, mut events, fed, .. } =
+        let Open { durability, calls, mut wake, mut events, fed, .. } =
             self.open.pop_front().expect("it is sealed");
         self.sealed -= 1;
         self.committed.0 += 1;
+        self.sync_rounds.served += calls;
         self.sync_demands -= usize::from(durability == Durability::Synced);
         if let Some(fed) = fed {
             self.feed.uncounted_bytes += fed.len_bytes();

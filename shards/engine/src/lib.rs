@@ -17,11 +17,14 @@ mod hub;
 mod inbox;
 mod ledger;
 mod memory;
+mod output;
 mod part;
 mod report;
 mod route;
 mod runner;
 mod snapshot_queue;
+mod stopwatch;
+mod sync_rounds;
 
 pub use answers::{Answer, Answers, Blocked, InFlight};
 pub use batch::{BatchBuilder, Cut, LogChange};

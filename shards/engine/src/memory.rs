@@ -34,6 +34,18 @@ impl Hub {
         self.ring_cores();
     }
 
+    /// Has each shard move all its entries to fresh memory, a slice on each turn. That fills the holes
+    /// in some of the allocator's pages and empties the others.
+    pub fn compact(&self) {
+        self.shards.iter().for_each(|shard| shard.must_compact.store(true, Relaxed));
+        self.ring_cores();
+    }
+
+    /// How often a shard has come to the end of that.
+    pub fn compactions(&self) -> u64 {
+        self.compactions.load(Relaxed)
+    }
+
     #[inline]
     pub(crate) fn excess_memory_bytes(&self) -> usize {
         match self.memory_limit_bytes.load(Relaxed) {

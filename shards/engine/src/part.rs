@@ -1,15 +1,15 @@
 //! Runs calls on the shards that a core holds: its own, or those of a meeting.
 
-use std::time::Instant;
-
 use shardkeep_aof::Position;
-use shardkeep_commands::{Attendant, Db, Event, Shard};
+use shardkeep_commands::{Attendant, Db, Event, Lookahead, Shard};
+use shardkeep_store::prefetch;
 
-use crate::batch::{Meeting, Output, Step, Work};
+use crate::batch::{Meeting, Source, Step, Work};
 use crate::inbox::Delivery;
+use crate::output::Output;
+use crate::stopwatch::Stopwatch;
 
-/// How many calls' keys are prefetched together.
-const PREFETCH_CALLS: usize = 24;
+const PREFETCHED_LINES: usize = 16;
 
 pub(crate) type Events = Vec<(Position, Event)>;
 
@@ -21,7 +21,9 @@ struct CallRunner<'a> {
     db: Db<'a>,
     output: &'a mut Output,
     transaction: Option<u32>,
-    last_end: Instant,
+    lookahead: Lookahead,
+    stopwatch: Stopwatch,
+    first_reply: usize,
 }
 
 impl<'a> CallRunner<'a> {
@@ -34,7 +36,27 @@ impl<'a> CallRunner<'a> {
         let batch = &*delivery.batch;
         let db = Db::new(shards, batch.plan.parts.len(), &batch.settings, delivery.stamp.now_ms);
         let db = if batch.requests.is_relayed { db.following() } else { db }.attended_by(attendant);
-        Self { delivery, db, output, transaction: None, last_end: Instant::now() }
+        let (lookahead, stopwatch) = (Lookahead::default(), Stopwatch::start());
+        let first_reply = output.ends.len();
+        Self { delivery, db, output, transaction: None, lookahead, stopwatch, first_reply }
+    }
+
+    /// Says which calls will run, each with its arguments.
+    #[inline]
+    fn expect(&mut self, calls: impl Iterator<Item = (u32, u32)> + Clone) {
+        let requests = &self.delivery.batch.requests;
+        // Another core may have written the arguments.
+        for (_, args) in calls.clone() {
+            let lines = requests.commands.get(args as usize).encoded().chunks(64);
+            lines.take(PREFETCHED_LINES).for_each(|line| prefetch(line.as_ptr()));
+        }
+        for (call, args) in calls {
+            if let Work::Command { command, .. } = requests.calls[call as usize].work {
+                let keys = command.keys.of(requests.commands.get(args as usize));
+                self.lookahead.add(&self.db, call, requests.caller(call as usize).db, keys);
+            }
+        }
+        self.stopwatch.lap();
     }
 
     /// Waiters must not see a transaction's middle, nor be passed by the command after it.
@@ -47,7 +69,7 @@ impl<'a> CallRunner<'a> {
 
     #[inline]
     fn run(&mut self, call: u32, args: u32) {
-        let requests = &self.delivery.batch.requests;
+        let (batch, requests) = (&*self.delivery.batch, &self.delivery.batch.requests);
         let (request, args) =
             (&requests.calls[call as usize], requests.commands.get(args as usize));
         let Work::Command { command, .. } = request.work else {
@@ -55,14 +77,21 @@ impl<'a> CallRunner<'a> {
         };
         self.enter(request.transaction);
         let caller = requests.caller(call as usize);
-        self.db.execute(command, args, caller, (call, request.transaction), &mut self.output.bytes);
+        self.lookahead.begin(&self.db, call);
+        let is_whole = || !matches!(batch.plan.sources[call as usize], Source::Split { .. });
+        self.output.add_reply(is_whole, |out| {
+            self.db.execute(command, args, caller, (call, request.transaction), out)
+        });
         self.output.waiters.extend(self.db.take_waiter().map(|waiter| (call, waiter)));
-        let start = std::mem::replace(&mut self.last_end, Instant::now());
-        self.output.ends.push((self.output.bytes.len(), (self.last_end - start).as_nanos() as u64));
+        self.output.end_reply(self.stopwatch.lap());
     }
 
     fn finish(mut self, events: &mut Events) {
         self.enter(None);
+        let nanos_a_tick = self.stopwatch.nanos_a_tick();
+        for (_, time) in &mut self.output.ends[self.first_reply..] {
+            *time = (*time as f64 * nanos_a_tick) as u64;
+        }
         events.append(&mut self.db.into_events());
     }
 }
@@ -76,29 +105,23 @@ pub(crate) fn run_calls(
     events: &mut Events,
     attendant: Attending<'_>,
 ) -> usize {
-    let requests = &delivery.batch.requests;
     let as_call = |step: &Step| {
         if let Step::Call { call, args } = step { Some((*call, *args)) } else { None }
     };
-    let count = steps.iter().map_while(as_call).count();
-    output.ends.reserve(count);
-    output.bytes.reserve(count * 8);
-    let mut runner = CallRunner::new(delivery, std::slice::from_mut(shard), output, attendant);
-    for group in steps[..count].chunks(PREFETCH_CALLS) {
-        let calls = group.iter().filter_map(as_call);
-        if count > 1 {
-            runner.db.prefetch(calls.clone().flat_map(|(call, args)| {
-                let (db, args) =
-                    (requests.caller(call as usize).db, requests.commands.get(args as usize));
-                let Work::Command { command, .. } = requests.calls[call as usize].work else {
-                    unreachable!()
-                };
-                command.keys.of(args).map(move |key| (db, key))
-            }));
-        }
-        calls.for_each(|(call, args)| runner.run(call, args));
+    let calls = steps.iter().map_while(as_call);
+    let count = calls.clone().count();
+    output.reserve(count, shard.usual_reply_bytes);
+    let requests = &delivery.batch.requests;
+    if let Some(effects) = shard.effects.as_mut().filter(|_| requests.may_write) {
+        // Most writes are logged as they were sent, behind a line with their position.
+        let logged_bytes = |(_, args)| requests.commands.get(args as usize).encoded().len() + 8;
+        effects.reserve(calls.clone().map(logged_bytes).sum());
     }
+    let mut runner = CallRunner::new(delivery, std::slice::from_mut(shard), output, attendant);
+    runner.expect(calls.clone());
+    calls.for_each(|(call, args)| runner.run(call, args));
     runner.finish(events);
+    shard.usual_reply_bytes = output.bytes.len() / output.ends.len();
     count
 }
 
@@ -112,6 +135,12 @@ pub(crate) fn run_meeting(
 ) -> Output {
     let mut output = Output::default();
     let mut runner = CallRunner::new(delivery, shards, &mut output, attendant);
+    runner.expect(meeting.calls.clone().filter_map(|call| {
+        let Work::Command { args, .. } = delivery.batch.requests.calls[call].work else {
+            return None;
+        };
+        Some((call as u32, args))
+    }));
     let mut call = meeting.calls.start;
     while call < meeting.calls.end {
         match &delivery.batch.requests.calls[call].work {
@@ -123,7 +152,7 @@ pub(crate) fn run_meeting(
                     runner.output.bytes.push(b'-');
                     call = *end as usize - 1;
                 }
-                runner.output.ends.push((runner.output.bytes.len(), 0));
+                runner.output.end_reply(0);
             }
         }
         call += 1;

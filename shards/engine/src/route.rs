@@ -4,8 +4,7 @@ use std::ops::Range;
 
 use shardkeep_aof::ShardId;
 use shardkeep_commands::{Command, Flags, Keys, Merge, Route, ShardSet};
-use shardkeep_resp::{Args, CommandList};
-use smallvec::SmallVec;
+use shardkeep_resp::Args;
 
 use crate::batch::{BatchBuilder, Meeting, Part, Plan, Source, Step, Work};
 
@@ -40,7 +39,7 @@ impl Router<'_> {
             sources: Vec::with_capacity(reaches.len()),
             split_shards: Vec::new(),
         };
-        let (mut pieces, mut next_meeting) = (CommandList::default(), 0);
+        let mut next_meeting = 0;
         let expected_steps = (reaches.len() * 5 / 4).div_ceil(self.shard_count);
         while let Some(reach) = reaches.get(plan.sources.len()) {
             let call = plan.sources.len();
@@ -80,9 +79,19 @@ impl Router<'_> {
                 Reach::SplitKeys(merge) => {
                     let whole = requests.commands.get(args as usize);
                     plan.split_shards.extend(command.key_shards(whole, self.shard_count));
-                    let shards = split(whole, &plan.split_shards[start..], &mut pieces);
-                    for (shard, piece) in shards.iter().zip(pieces.iter()) {
-                        add_step(*shard, requests.commands.push(piece) as u32);
+                    let owners = &plan.split_shards[start..];
+                    let (shards, step) = (
+                        ShardSet::from_iter(owners.iter().copied()),
+                        (whole.len() - 1) / owners.len(),
+                    );
+                    for shard in shards.iter() {
+                        let groups = owners.iter().enumerate().filter(|(_, owner)| *owner == shard);
+                        let runs =
+                            groups.map(|(group, _)| 1 + group * step..1 + (group + 1) * step);
+                        add_step(
+                            *shard,
+                            requests.commands.push_excerpt(args as usize, runs) as u32,
+                        );
                     }
                     if merge != Merge::ByKey {
                         plan.split_shards.splice(start.., shards.iter().copied());
@@ -197,19 +206,4 @@ impl Router<'_> {
 /// Whether each key comes with all of its values. If not, the command must fail as a whole.
 fn has_whole_groups(command: &Command, args: Args<'_>) -> bool {
     matches!(command.keys, Keys::Range { step, .. } if (args.len() - 1).is_multiple_of(step))
-}
-
-/// Fills `pieces` with one command for each shard, with that shard's keys, and returns the shards.
-fn split(whole: Args<'_>, key_shards: &[ShardId], pieces: &mut CommandList) -> ShardSet {
-    let (shards, step): (ShardSet, _) =
-        (key_shards.iter().copied().collect(), (whole.len() - 1) / key_shards.len());
-    pieces.clear();
-    for shard in shards.iter() {
-        let mut words = SmallVec::<[_; 32]>::from_slice(&[whole.at(0)]);
-        for (group, _) in key_shards.iter().enumerate().filter(|(_, owner)| *owner == shard) {
-            words.extend(whole.from(1 + group * step).take(step));
-        }
-        pieces.push_words(words.iter().copied());
-    }
-    shards
 }

@@ -2,9 +2,9 @@
 //!
 //! Keeping the encoding lets the log copy a command instead of encoding it again.
 
-use std::ops::Index;
+use std::ops::{Index, Range};
 
-use crate::reply::{put_bulk, put_header};
+use crate::reply::{put_bulk, put_bytes, put_header};
 
 /// Where one argument lies, counted from the start of its command.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -107,7 +107,7 @@ impl CommandList {
     /// Copies a command in, and returns its index.
     #[inline]
     pub fn push(&mut self, args: Args<'_>) -> usize {
-        self.bytes.extend_from_slice(args.encoded);
+        put_bytes(&mut self.bytes, args.encoded);
         self.spans.extend_from_slice(args.spans);
         self.finish_command()
     }
@@ -124,6 +124,37 @@ impl CommandList {
         self.finish_command()
     }
 
+    /// Adds a command made of the name and some runs of arguments of the one at `index`, and returns
+    /// its index. No run may be empty or hold the name.
+    pub fn push_excerpt(
+        &mut self,
+        index: usize,
+        runs: impl Iterator<Item = Range<usize>> + Clone,
+    ) -> usize {
+        let (source_bytes, source_spans) = self.start_of(index);
+        let command_start = self.bytes.len();
+        let count = 1 + runs.clone().map(|run| run.len()).sum::<usize>();
+        put_header(&mut self.bytes, b'*', count as i64);
+        let name_line = self.bytes[source_bytes..].iter().position(|byte| *byte == b'$');
+        for run in std::iter::once(0..1).chain(runs) {
+            let after = |at: usize| self.spans[source_spans + at].end as usize + 2;
+            let from = run.start.checked_sub(1).map(after).or(name_line).expect("it has a name");
+            let (to, moved_to) = (after(run.end - 1), self.bytes.len() - command_start);
+            self.bytes.extend_from_within(source_bytes + from..source_bytes + to);
+            let moved = |offset: u32| (offset as usize - from + moved_to) as u32;
+            for at in run {
+                let Span { start, end } = self.spans[source_spans + at];
+                self.spans.push(Span { start: moved(start), end: moved(end) });
+            }
+        }
+        self.finish_command()
+    }
+
+    #[inline]
+    fn start_of(&self, index: usize) -> (usize, usize) {
+        if index == 0 { (0, 0) } else { self.ends[index - 1] }
+    }
+
     #[inline]
     fn finish_command(&mut self) -> usize {
         self.ends.push((self.bytes.len(), self.spans.len()));
@@ -132,7 +163,7 @@ impl CommandList {
 
     #[inline]
     pub fn get(&self, index: usize) -> Args<'_> {
-        let (bytes_start, spans_start) = if index == 0 { (0, 0) } else { self.ends[index - 1] };
+        let (bytes_start, spans_start) = self.start_of(index);
         let (bytes_end, spans_end) = self.ends[index];
         Args {
             encoded: &self.bytes[bytes_start..bytes_end],
@@ -160,5 +191,21 @@ impl CommandList {
         self.bytes.clear();
         self.spans.clear();
         self.ends.clear();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_excerpt_is_as_if_its_words_were_encoded_anew() {
+        let mut list = CommandList::of(&["PING"]);
+        let words = ["MSET", "a", "", "b", "$2", "c", "3", "d", "4", "e", "a longer value"];
+        let whole = list.push_words(words.iter().map(|word| word.as_bytes()));
+        let excerpt = list.push_excerpt(whole, [1..3, 9..11].into_iter());
+        let expected = CommandList::of(&["MSET", "a", "", "e", "a longer value"]);
+        assert_eq!(list.get(excerpt).encoded, expected.get(0).encoded);
+        assert_eq!(list.get(excerpt).spans, expected.get(0).spans);
     }
 }

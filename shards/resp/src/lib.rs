@@ -12,6 +12,6 @@ pub use args::{Args, CommandList, put_command};
 pub use double::DoubleText;
 pub use glob::glob_match;
 pub use number::parse_i64;
-pub use reply::{Protocol, Reply, bulk_reply_len, put_bulk, put_header, split_header};
+pub use reply::{Protocol, Reply, bulk_reply_len, put_bulk, put_bytes, put_header, split_header};
 pub use request::{Limits, ProtocolError, Request, RequestParser};
 pub use words::{UnbalancedQuotes, split_words, take_word};

@@ -180,8 +180,21 @@ pub fn put_header(out: &mut Vec<u8>, kind: u8, number: i64) {
 pub fn put_bulk(out: &mut Vec<u8>, bytes: &[u8]) {
     out.reserve(bytes.len() + 24);
     put_header(out, b'$', bytes.len() as i64);
-    out.extend_from_slice(bytes);
+    put_bytes(out, bytes);
     out.extend_from_slice(b"\r\n");
+}
+
+/// `extend_from_slice`, for what may be a long value. glibc copies a long run with `rep movsb`, which
+/// on AMD's Zen is several times slower if the target lies a few bytes further into its page than the
+/// source, as a value behind its header does.
+#[inline]
+pub fn put_bytes(out: &mut Vec<u8>, bytes: &[u8]) {
+    const PIECE_BYTES: usize = 2048;
+    if bytes.len() <= PIECE_BYTES {
+        return out.extend_from_slice(bytes);
+    }
+    out.reserve(bytes.len());
+    bytes.chunks(PIECE_BYTES).for_each(|piece| out.extend_from_slice(piece));
 }
 
 /// Splits the first line of a reply that [`Reply`] wrote into its number and what follows.

@@ -147,7 +147,7 @@ impl RequestParser {
 }
 
 /// Reads the number at `start`, and returns it with the offset after its CRLF.
-#[inline]
+#[inline(always)]
 fn length_line(
     input: &[u8],
     start: usize,
@@ -159,6 +159,9 @@ fn length_line(
         [a @ b'0'..=b'9', b'\r', b'\n', ..] => Ok(Some((digit(a), start + 3))),
         [a @ b'1'..=b'9', b @ b'0'..=b'9', b'\r', b'\n', ..] => {
             Ok(Some((digit(a) * 10 + digit(b), start + 4)))
+        }
+        [a @ b'1'..=b'9', b @ b'0'..=b'9', c @ b'0'..=b'9', b'\r', b'\n', ..] => {
+            Ok(Some((digit(a) * 100 + digit(b) * 10 + digit(c), start + 5)))
         }
         line => match line.iter().take(MAX_LINE_BYTES).position(|byte| *byte == b'\r') {
             None if line.len() >= MAX_LINE_BYTES => Err(too_long),

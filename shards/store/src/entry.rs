@@ -299,11 +299,29 @@ impl Entry {
 
     /// The same value and expiry under another key.
     pub fn renamed(mut self, key: &[u8]) -> Self {
-        let flags = self.header().flags & (KIND_BITS | IS_LARGE);
-        let renamed = Self::build(key, flags, self.payload(), self.expiry_ms());
+        match u8::try_from(key.len()) {
+            Ok(len) if len != LONG_KEY && self.header().key_len != LONG_KEY => {
+                // SAFETY: the range is the key, and the header gets the new length next.
+                unsafe { self.reshape(self.key_range(), key) };
+                self.header_mut().key_len = len;
+            }
+            _ => self.rebuild(Some(key)),
+        }
+        self
+    }
+
+    /// Moves to a new allocation. A large value stays where it is.
+    pub(crate) fn relocate(&mut self) {
+        self.rebuild(None);
+    }
+
+    fn rebuild(&mut self, new_key: Option<&[u8]>) {
+        let (key, flags) = (new_key.unwrap_or(self.key()), self.header().flags);
+        let new =
+            Self::build(key, flags & (KIND_BITS | IS_LARGE), self.payload(), self.expiry_ms());
         // The new entry owns any large value now.
         self.set_flag(IS_LARGE, false);
-        renamed.with_history_of(&self)
+        *self = new.with_history_of(self);
     }
 
     /// For an entry that is in no keyspace yet.

@@ -24,6 +24,13 @@ pub struct DbStats {
     pub expiry_sum_ms: i128,
 }
 
+/// How far a compaction has come. The default is the start.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Compaction {
+    db: usize,
+    position: ScanPosition,
+}
+
 #[derive(Default)]
 pub(crate) struct Database {
     pub(crate) table: Table<Owned>,
@@ -278,6 +285,14 @@ impl Keyspace {
     /// must remove each, or call [`Self::note_due`] for it. `None` once there are no more.
     pub fn take_due_keys(&mut self, db: u32, now_ms: i64) -> Option<Vec<Box<[u8]>>> {
         self.dbs.get_mut(db as usize)?.table.take_due_keys(now_ms)
+    }
+
+    /// Moves one page and its entries to fresh memory, and returns where to go on.
+    pub fn compact(&mut self, Compaction { db, position }: Compaction) -> Option<Compaction> {
+        Some(match self.dbs.get_mut(db)?.table.relocate_page(position) {
+            Some(position) => Compaction { db, position },
+            None => Compaction { db: db + 1, position: ScanPosition::default() },
+        })
     }
 
     /// Call this some lookups ahead, and [`Self::prefetch_entry`] a little later.

@@ -15,7 +15,7 @@ pub mod value;
 
 pub use entry::Entry;
 pub use hash::{KeyHash, seed_hash};
-pub use keyspace::{DbStats, Garbage, Keyspace, Libraries};
+pub use keyspace::{Compaction, DbStats, Garbage, Keyspace, Libraries};
 pub use snapshot::{Piece, PieceWriter, Saved};
-pub use table::ScanPosition;
+pub use table::{ScanPosition, prefetch};
 pub use value::{Edit, Kind, View};

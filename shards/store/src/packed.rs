@@ -4,7 +4,9 @@
 
 use std::ops::Range;
 
-use crate::Entry;
+use smallvec::SmallVec;
+
+use crate::{Entry, Kind};
 
 const LONG: u8 = u8::MAX;
 
@@ -53,21 +55,29 @@ impl<'a> Iterator for Items<'a> {
 
 /// Appends `item`, which is under 64 KiB.
 #[inline]
-pub(crate) fn push(out: &mut impl Extend<u8>, item: &[u8]) {
+fn push(out: &mut SmallVec<[u8; 256]>, item: &[u8]) {
     match u8::try_from(item.len()) {
-        Ok(len) if len < LONG => out.extend([len]),
+        Ok(len) if len < LONG => out.push(len),
         _ => {
             let [low, high] = u16::try_from(item.len()).expect("a packed item").to_le_bytes();
-            out.extend([LONG, low, high]);
+            out.extend_from_slice(&[LONG, low, high]);
         }
     }
-    out.extend(item.iter().copied());
+    out.extend_from_slice(item);
 }
 
 /// Replaces `range` of an entry's packed payload with `items`.
 #[inline]
 pub(crate) fn splice(entry: &mut Entry, range: Range<usize>, items: &[&[u8]]) {
-    let mut bytes = smallvec::SmallVec::<[u8; 256]>::new();
+    let mut bytes = SmallVec::new();
     items.iter().for_each(|item| push(&mut bytes, item));
     entry.splice(range, &bytes);
+}
+
+/// An entry that holds the one `item`.
+#[inline]
+pub(crate) fn entry_of(key: &[u8], kind: Kind, item: &[u8]) -> Entry {
+    let mut bytes = SmallVec::new();
+    push(&mut bytes, item);
+    Entry::packed(key, kind, &bytes, None)
 }

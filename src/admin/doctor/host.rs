@@ -7,11 +7,11 @@ use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
 
 use super::{Finding, Findings, size_text};
 use crate::config::Config;
+use crate::process::huge_pages::SETTING as HUGE_PAGES;
 use crate::process::{LockedMemory, os};
 use crate::start;
 
 const OLDEST_KERNEL: u32 = 6;
-const HUGE_PAGES: &str = "/sys/kernel/mm/transparent_hugepage/enabled";
 const MOST_SWAPPINESS: u64 = 10;
 
 /// A check whose facts this host does not show is left out.

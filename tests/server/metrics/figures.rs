@@ -133,3 +133,13 @@ fn a_backup_duty_that_fails_is_told_from_one_that_works() {
     let failing_age = page[r#"backup_last_ok_age_seconds{duty="command"}"#];
     assert!((0.0..=failing_age).contains(&page["backup_snapshot_age_seconds"]), "{page:?}");
 }
+
+#[test]
+fn info_counts_what_was_freed_in_the_background() {
+    let server = Shards(1).start(&[]);
+    let mut client = server.client();
+    write(&mut client, [cmd!["SADD", "large"].args(0..50_000), cmd!["UNLINK", "large"]]);
+    client.wait_for_info("lazyfreed_objects", "1");
+    client.ok("CONFIG RESETSTAT");
+    assert_eq!(client.info_number("lazyfreed_objects"), 0);
+}

@@ -3,10 +3,10 @@
 use std::fs;
 use std::process::Command;
 
-use shardkeep_testkit::{Server, cmd, wait_until};
+use shardkeep_testkit::{Server, Signal, cmd, wait_until};
 
 use super::{Port, start};
-use crate::support::replicas::point;
+use crate::support::replicas::{follow, point};
 use crate::support::{SHARDKEEP, Shards, dump_path, stdout};
 
 on_1_and_4_shards!(a_core_that_does_not_answer_is_death, a_long_script_is_not_death);
@@ -58,6 +58,23 @@ fn a_replica_without_a_link_is_ready_only_if_it_may_serve_stale_data() {
     becomes_unready(&port, "stale");
     Shards(1).restart(&mut primary, &[]);
     becomes_ready(&port);
+}
+
+#[test]
+fn a_shutdown_is_not_ready_unless_it_fails() {
+    let (mut server, port) = start(Shards(4), &["--save", "", "--shutdown-timeout", "1000"]);
+    fs::create_dir_all(dump_path(&server).join("in-the-way")).unwrap();
+    assert_eq!(server.client().call("SHUTDOWN SAVE").error_code(), Some("ERR"));
+    assert_eq!(port.get("/readyz").0, 200);
+
+    // The shutdown waits for a replica that lacks the last write.
+    let mut replica = Shards(1).start(&[]);
+    follow(&replica, &server);
+    assert_eq!(server.client().call("WAIT 1 0").int(), 1);
+    replica.freeze();
+    server.client().ok("SET key value");
+    server.signal(Signal::TERM);
+    becomes_unready(&port, "shutting down");
 }
 
 fn a_core_that_does_not_answer_is_death(shards: Shards) {

@@ -7,6 +7,7 @@
 use shardkeep_resp::Args;
 use shardkeep_store::value::Text;
 use shardkeep_store::{Kind, View, codec};
+use smallvec::SmallVec;
 
 use super::Db;
 use crate::{Class, Command, Event, Shard};
@@ -30,7 +31,7 @@ impl Db<'_> {
     pub(crate) fn changed_quietly(&mut self, key: &[u8], count: usize) {
         self.run.has_changed = true;
         if self.shards.len() > 1 {
-            self.run.changed_keys.push((self.origin.db, key.into()));
+            self.run.changed_keys.push((self.origin.db, SmallVec::from_slice(key)));
         }
         self.shard_mut(key).stats.changes += count as u64;
         self.alert(key);
@@ -139,9 +140,10 @@ impl Db<'_> {
         let mut keys = std::mem::take(&mut self.run.changed_keys);
         keys.sort_unstable();
         keys.dedup();
-        for (db, key) in keys {
+        for (db, key) in keys.drain(..) {
             self.in_database(db, |db| db.log_whole(&key));
         }
+        self.run.changed_keys = keys;
     }
 
     /// Empties the selected database on every held shard.

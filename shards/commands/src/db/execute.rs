@@ -2,10 +2,9 @@
 
 use shardkeep_aof::{Origin, Position};
 use shardkeep_resp::{Args, Reply};
-use shardkeep_store::KeyHash;
 use smallvec::SmallVec;
 
-use super::{Block, Db, DbKey};
+use super::{Block, Db};
 use crate::{Caller, Command, Error, Flags, Result, Run, Table};
 
 /// What is known about the running command.
@@ -15,7 +14,9 @@ pub(super) struct Running {
     pub(super) has_changed: bool,
     pub(super) has_logged: bool,
     /// Kept only while several shards are held.
-    pub(super) changed_keys: Vec<DbKey>,
+    pub(super) changed_keys: Vec<(u32, SmallVec<[u8; 48]>)>,
+    /// Likewise: where its first keys lie among its arguments, and their shards among those held.
+    pub(super) key_places: SmallVec<[(*const [u8], usize); 2]>,
     pub(super) may_block: bool,
     pub(super) block: Option<Block>,
 }
@@ -42,20 +43,6 @@ impl<'a> Db<'a> {
         if transaction.is_none() {
             self.serve_waiters();
         }
-    }
-
-    /// Starts loading what lookups of these keys, each with its database, will need. The cache
-    /// misses then overlap instead of coming one after another.
-    #[inline]
-    pub fn prefetch<'k>(&self, keys: impl Iterator<Item = (u32, &'k [u8])>) {
-        let [shard] = &*self.shards else { return };
-        let mut hashes = SmallVec::<[_; 64]>::new();
-        for (db, key) in keys.take(hashes.inline_size()) {
-            let hash = KeyHash::of(key);
-            shard.keyspace.prefetch_bucket(db, hash);
-            hashes.push((db, hash));
-        }
-        hashes.into_iter().for_each(|(db, hash)| shard.keyspace.prefetch_entry(db, hash));
     }
 
     /// Runs a command from a log. It succeeded once, so an error means that the data differs.
@@ -89,6 +76,11 @@ impl<'a> Db<'a> {
         self.run.is_read = command.flags.contains(Flags::READ);
         (self.run.has_changed, self.run.has_logged) = (false, false);
         self.run.changed_keys.clear();
+        if self.shards.len() > 1 {
+            let keys = command.keys.of(args).take(self.run.key_places.inline_size());
+            self.run.key_places =
+                keys.filter_map(|key| Some((&raw const *key, self.find_place(key)?))).collect();
+        }
         if command.flags.contains(Flags::WRITE) && self.may_have_expired() {
             command.keys.of(args).for_each(|key| self.expire_if_due(key));
         }
@@ -96,6 +88,7 @@ impl<'a> Db<'a> {
         debug_assert!(result.is_ok() || !self.run.has_changed || self.run.has_logged, "{args:?}");
         self.log_by_default(command, args);
         self.track_reads(command, args);
+        self.run.key_places.clear();
         result
     }
 }

@@ -6,6 +6,7 @@
 mod blocking;
 mod changes;
 mod execute;
+mod lookahead;
 mod nested;
 mod reclaim;
 mod replica;
@@ -15,6 +16,7 @@ use std::cell::{Cell, RefCell};
 use std::sync::Arc;
 
 pub(crate) use blocking::Block;
+pub use lookahead::Lookahead;
 use shardkeep_aof::{Origin, Position};
 use shardkeep_store::{Edit, Entry, View};
 
@@ -154,8 +156,14 @@ impl<'a> Db<'a> {
             );
             return 0;
         }
+        let known = self.run.key_places.iter().find(|(known, _)| std::ptr::eq(*known, key));
+        let place = known.map(|(_, place)| *place).or_else(|| self.find_place(key));
+        place.expect("the key's shard is held")
+    }
+
+    fn find_place(&self, key: &[u8]) -> Option<usize> {
         let id = shard_of(key, self.shard_count);
-        self.shards.binary_search_by_key(&id, |shard| shard.id).expect("the key's shard is held")
+        self.shards.binary_search_by_key(&id, |shard| shard.id).ok()
     }
 
     #[inline]

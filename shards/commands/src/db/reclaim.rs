@@ -9,7 +9,7 @@ use crate::{Class, Eviction, Ranking, usage};
 /// How long to look for a key with an expiry among keys without, for each sample.
 const TRIES_PER_SAMPLE: usize = 64;
 /// About how many entries a page of a table holds.
-const FIELDS_PER_PAGE: usize = 512;
+const FIELDS_PER_PAGE: usize = 1024;
 /// What sweeping a hash costs however small it is, as a number of fields.
 const HASH_VISIT_FIELDS: usize = 4;
 

@@ -21,6 +21,7 @@ use crate::{Error, families};
 pub struct Table {
     commands: Vec<Command>,
     by_name: HashMap<&'static [u8], usize>,
+    by_short_name: HashMap<u64, usize>,
     len: usize,
 }
 
@@ -40,8 +41,18 @@ static TABLE: LazyLock<Table> = LazyLock::new(|| {
         }
     }
     let by_name = commands.iter().enumerate().map(|(at, row)| (row.name.as_bytes(), at)).collect();
-    Table { commands, by_name, len }
+    let short = |(at, row): (usize, &Command)| Some((short_name(row.name.as_bytes())?, at));
+    let by_short_name = commands.iter().enumerate().filter_map(short).collect();
+    Table { commands, by_name, by_short_name, len }
 });
+
+/// A name of up to 7 bytes, with its length, in lower case. Most are found without a string's copy,
+/// hash and comparison this way.
+#[inline]
+fn short_name(name: &[u8]) -> Option<u64> {
+    let add = |word, byte: &u8| word << 8 | u64::from(byte.to_ascii_lowercase());
+    (name.len() < 8).then(|| name.iter().fold(name.len() as u64, add))
+}
 
 impl Table {
     #[inline]
@@ -68,7 +79,11 @@ impl Table {
     /// A top-level command, in any letter case.
     #[inline]
     pub fn find(&self, name: &[u8]) -> Option<&Command> {
-        self.by_name.get(Keyword::of(name).get()).map(|at| &self.commands[*at])
+        let at = match short_name(name) {
+            Some(word) => self.by_short_name.get(&word),
+            None => self.by_name.get(Keyword::of(name).get()),
+        };
+        at.map(|at| &self.commands[*at])
     }
 
     /// The command or subcommand that `args` call, if they fit its arity.

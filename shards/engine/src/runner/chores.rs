@@ -1,6 +1,10 @@
-//! What a shard does that no client asked for: cuts, the snapshot cursor, expiry and eviction.
+//! What a shard does that no client asked for: cuts, the snapshot cursor, compaction, expiry and
+//! eviction.
+
+use std::sync::atomic::Ordering::Relaxed;
 
 use shardkeep_commands::Db;
+use shardkeep_store::Compaction;
 
 use super::ShardRunner;
 use crate::Listener;
@@ -10,7 +14,7 @@ use crate::inbox::Delivery;
 // Each of these keeps a slice well under a millisecond. A slice runs on every turn, however busy,
 // so a snapshot ends under any load.
 const CURSOR_SLICE_BYTES: usize = 96 * 1024;
-const EXPIRY_SLICE_PAGES: usize = 2;
+const EXPIRY_SLICE_PAGES: usize = 1;
 const EVICTION_SLICE_KEYS: usize = 256;
 /// Each sweep may cost a frame and a pass over the pages, so deadlines are gathered for this long.
 const SWEEP_INTERVAL_MS: u64 = 20;
@@ -18,6 +22,7 @@ const SWEEP_INTERVAL_MS: u64 = 20;
 #[derive(Default)]
 pub(super) struct Chores {
     is_saving: bool,
+    compaction: Option<Compaction>,
     /// A ticket for expiry or eviction is queued.
     is_reclaiming: bool,
     next_sweep_ms: u64,
@@ -33,6 +38,15 @@ impl ShardRunner {
     pub(super) fn start_chores(&mut self) {
         let Some(shard) = &mut self.shard else { return };
         let hub = &*self.hub;
+        let must_compact = &hub.shards[self.id.index()].must_compact;
+        if must_compact.load(Relaxed) && must_compact.swap(false, Relaxed) {
+            self.chores.compaction = Some(Compaction::default());
+        }
+        if let Some(compaction) = self.chores.compaction {
+            self.chores.compaction = shard.keyspace.compact(compaction);
+            hub.compactions.fetch_add(self.chores.compaction.is_none().into(), Relaxed);
+            hub.environment.ring(Listener::Core(self.id));
+        }
         if self.chores.is_saving && hub.snapshot.cursors_may_advance() {
             shard.keyspace.advance_snapshot(CURSOR_SLICE_BYTES);
             hub.environment.ring(Listener::Core(self.id));

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use shardkeep_aof::{
-    Fault, FrameBody, Generation, IoKind, IoRequest, LogWriter, Segment, WriteTicket,
+    Fault, FrameBody, Generation, IoKind, IoRequest, LogWriter, Segment, SyncRule, WriteTicket,
 };
 use shardkeep_commands::Shard;
 
@@ -126,12 +126,12 @@ impl ShardRunner {
     /// Writes a few frames with a plain system call, if the disk has nothing else of this shard's to
     /// do. io_uring would hand them to a kernel worker, which costs far more than the write.
     pub fn write_directly(&mut self) {
-        let (log, environment) = (&mut self.log, &self.hub.environment);
+        let (rule, log, environment) = (self.sync_rule(), &mut self.log, &self.hub.environment);
         if log.unwritten.is_empty() {
             return;
         }
         let start_ms = environment.monotonic_ms();
-        if start_ms >= log.direct_writes_from_ms && log.writer.write_directly(start_ms) {
+        if start_ms >= log.direct_writes_from_ms && log.writer.write_directly(start_ms, rule) {
             let end_ms = environment.monotonic_ms();
             if end_ms - start_ms > SLOW_DIRECT_WRITE_MS {
                 log.direct_writes_from_ms = end_ms + PAUSE_AFTER_SLOW_WRITE_MS;
@@ -140,20 +140,24 @@ impl ShardRunner {
         }
     }
 
+    fn sync_rule(&self) -> SyncRule {
+        self.hub.sync_rule(self.log.reported_unsynced)
+    }
+
     /// Whether [`Self::next_io`] has a request.
     pub fn wants_io(&self) -> bool {
         let (hub, log) = (&*self.hub, &self.log);
         !log.unsynced.is_empty()
-            && log.writer.wants_io(hub.environment.monotonic_ms(), hub.sync_rule())
+            && log.writer.wants_io(hub.environment.monotonic_ms(), self.sync_rule())
     }
 
     /// The next I/O to start for the log. Ask until there is none, after each turn and each result.
     pub fn next_io(&mut self) -> Option<IoRequest> {
-        let (hub, log) = (&*self.hub, &mut self.log);
+        let (rule, hub, log) = (self.sync_rule(), &*self.hub, &mut self.log);
         if log.writer.is_closed() {
             return None;
         }
-        let request = log.writer.next_io(hub.environment.monotonic_ms(), hub.sync_rule())?;
+        let request = log.writer.next_io(hub.environment.monotonic_ms(), rule)?;
         if let IoKind::Sync = request.kind {
             log.syncs_begun.push((request.generation, Instant::now()));
         }

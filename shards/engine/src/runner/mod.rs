@@ -11,8 +11,9 @@ pub use log::IoResult;
 use shardkeep_aof::ShardId;
 use shardkeep_commands::{Attendant, Shard};
 
-use crate::batch::{Batch, Meeting, Output, Step};
+use crate::batch::{Batch, Meeting, Step};
 use crate::inbox::Delivery;
+use crate::output::Output;
 use crate::part::{Attending, Events, run_calls, run_meeting};
 use crate::{Hub, Listener};
 

@@ -14,8 +14,9 @@ use shardkeep_store::{KeyHash, codec};
 use super::{LoadError, Loader};
 use crate::workers::map;
 
-const BLOCK_BYTES: usize = 2 << 20;
-const PREFETCH_RECORDS: usize = 8;
+const BLOCK_BYTES: usize = 1 << 20;
+/// Buckets are prefetched this many at a time, so that their address translations overlap too.
+const PREFETCH_RECORDS: usize = 32;
 
 #[derive(Debug, Clone, Copy)]
 pub struct DumpOptions {
@@ -29,6 +30,7 @@ struct Record<'a> {
     offset: u64,
     db: u32,
     key: Cow<'a, [u8]>,
+    hash: KeyHash,
     value_type: ValueType,
     value: &'a [u8],
     expiry_ms: Option<i64>,
@@ -51,6 +53,8 @@ struct Skimmer<'a> {
     options: DumpOptions,
     db: u32,
     stream_db: u32,
+    /// A little more than a shard's share of the last block.
+    usual_records: usize,
 }
 
 fn unreadable(path: &Path, offset: u64, cause: rdb::Error) -> LoadError {
@@ -78,7 +82,8 @@ impl Loader<'_> {
         }
         checksum.update(&window.bytes()[..Header::LENGTH]);
         window.consume(Header::LENGTH);
-        let mut skimmer = Skimmer { path: &path, header, options, db: 0, stream_db: 0 };
+        let mut skimmer =
+            Skimmer { path: &path, header, options, db: 0, stream_db: 0, usual_records: 0 };
         loop {
             let Block { by_shard, libraries, consumed, end } =
                 skimmer.skim(self, window.bytes(), window.offset())?;
@@ -130,7 +135,7 @@ impl Skimmer<'_> {
     ) -> Result<Block<'b>, LoadError> {
         let Loader { settings, now_ms, shards, progress, .. } = loader;
         let mut block = Block {
-            by_shard: shards.iter().map(|_| Vec::new()).collect(),
+            by_shard: shards.iter().map(|_| Vec::with_capacity(self.usual_records)).collect(),
             libraries: Vec::new(),
             consumed: 0,
             end: None,
@@ -154,6 +159,7 @@ impl Skimmer<'_> {
                     records.push(Record {
                         offset,
                         db: self.db,
+                        hash: KeyHash::of(&key),
                         key,
                         value_type,
                         value,
@@ -167,6 +173,8 @@ impl Skimmer<'_> {
             }
             block.consumed += len;
         }
+        self.usual_records =
+            block.by_shard.iter().map(Vec::len).sum::<usize>() / shards.len() * 9 / 8;
         Ok(block)
     }
 
@@ -197,8 +205,10 @@ impl Skimmer<'_> {
 
 fn insert_all(shard: &mut Shard, records: &[Record]) -> Result<(), (u64, rdb::Error)> {
     for (index, record) in records.iter().enumerate() {
-        if let Some(ahead) = records.get(index + PREFETCH_RECORDS) {
-            shard.keyspace.prefetch_bucket(ahead.db, KeyHash::of(&ahead.key));
+        if index % PREFETCH_RECORDS == 0 {
+            for ahead in records[index..].iter().skip(PREFETCH_RECORDS).take(PREFETCH_RECORDS) {
+                shard.keyspace.prefetch_bucket(ahead.db, ahead.hash);
+            }
         }
         let in_key = |cause: rdb::Error| (record.offset, cause.in_key(&record.key));
         let entry = codec::decode(&record.key, record.value_type, record.value, record.expiry_ms)

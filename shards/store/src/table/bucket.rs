@@ -88,7 +88,7 @@ impl Bucket {
 
 /// Asks the processor to load the cache line at `address`, which need not be valid.
 #[inline]
-pub(super) fn prefetch(address: *const u8) {
+pub fn prefetch(address: *const u8) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: a prefetch never faults, and every x86-64 has SSE.
     unsafe {

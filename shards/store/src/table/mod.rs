@@ -1,7 +1,7 @@
 //! A hash table that grows and shrinks one page at a time (extendible hashing).
 //!
 //! A directory maps the leading bits of a hash to a page. A full page splits in two and two sparse
-//! neighbours merge, so no step moves more than about 800 entries. Entries lie in the order of
+//! neighbours merge, so no step moves more than about 1,500 entries. Entries lie in the order of
 //! their hashes whatever the table's shape, so a position in that order is a cursor that survives
 //! any change.
 
@@ -12,9 +12,10 @@ mod tests;
 
 use std::ops::ControlFlow;
 
-use bucket::{Buckets, SLOTS, prefetch};
+pub use bucket::prefetch;
+use bucket::{Buckets, SLOTS};
 pub(crate) use bucket::{Owned, Shared};
-use page::{FULL_BUCKETS, Page, Place};
+use page::{FULL_BUCKETS, Page, Place, prefetch_ahead};
 
 use crate::{Entry, KeyHash};
 
@@ -228,12 +229,23 @@ impl<B: Buckets> Table<B> {
         let index = self.page_index(from.0)?;
         let buckets = self.pages[index].buckets.edit();
         for at in 0..buckets.len() {
-            buckets.get(at + 3).inspect(|ahead| ahead.prefetch_entries());
+            prefetch_ahead(buckets, at);
             if buckets[at].entries_mut().try_for_each(&mut visit).is_break() {
                 return Some(from);
             }
         }
         ScanPosition::before_end(self.pages[index].end())
+    }
+
+    /// Moves the page at `from` and its entries to fresh memory, and returns where to go on.
+    pub(crate) fn relocate_page(&mut self, from: ScanPosition) -> Option<ScanPosition> {
+        let index = self.page_index(from.0)?;
+        let buckets = &mut self.pages[index].buckets;
+        *buckets = buckets.edit().iter_mut().map(std::mem::take).collect();
+        self.visit_page_mut(from, |entry| {
+            entry.relocate();
+            ControlFlow::Continue(())
+        })
     }
 
     /// Any entry, each as likely as the others.
@@ -317,7 +329,10 @@ impl<B: Buckets> Table<B> {
     #[inline]
     pub(crate) fn prefetch_bucket(&self, hash: KeyHash) {
         if let Some(page) = self.page_index(hash.position()).map(|index| &self.pages[index]) {
-            prefetch(page.buckets.as_ptr().wrapping_add(page.home(hash.position())).cast());
+            let home = page.buckets.as_ptr().wrapping_add(page.home(hash.position()));
+            // In a crowded page a search often goes on to the next buckets.
+            let count = if page.len as usize > page.capacity() * 3 / 4 { 3 } else { 1 };
+            (0..count).for_each(|step| prefetch(home.wrapping_add(step).cast()));
         }
     }
 

@@ -3,8 +3,9 @@
 use super::bucket::{Bucket, Buckets, SLOTS};
 use crate::{Entry, KeyHash};
 
-/// One short of a power of two, so that a shared page with its counts is exactly 8 KiB.
-pub(super) const FULL_BUCKETS: usize = 127;
+/// One short of a power of two, so that a shared page with its counts is exactly 16 KiB.
+/// At 8 KiB the allocator would waste an eighth.
+pub(super) const FULL_BUCKETS: usize = 255;
 
 /// A bucket and a slot in it.
 pub(super) type Place = (usize, usize);
@@ -116,7 +117,7 @@ impl<B: Buckets> Page<B> {
     pub(super) fn drain(mut self, mut receive: impl FnMut(KeyHash, Entry)) {
         let buckets = self.buckets.edit();
         for at in 0..buckets.len() {
-            buckets.get(at + 2).inspect(|ahead| ahead.prefetch_entries());
+            prefetch_ahead(buckets, at);
             for entry in (0..SLOTS).filter_map(|slot| buckets[at].take(slot)) {
                 receive(KeyHash::of(entry.key()), entry);
             }
@@ -125,8 +126,19 @@ impl<B: Buckets> Page<B> {
 
     pub(super) fn entries(&self) -> impl Iterator<Item = &Entry> + Clone {
         self.buckets.iter().enumerate().flat_map(|(at, bucket)| {
-            self.buckets.get(at + 2).inspect(|ahead| ahead.prefetch_entries());
+            prefetch_ahead(&self.buckets, at);
             bucket.entries()
         })
+    }
+}
+
+/// For a walk through the entries that has come to the bucket `at`. Prefetches in a burst have their
+/// addresses translated together.
+#[inline]
+pub(super) fn prefetch_ahead(buckets: &[Bucket], at: usize) {
+    const BURST_BUCKETS: usize = 4;
+    if at.is_multiple_of(BURST_BUCKETS) {
+        let ahead = buckets.iter().skip(at + BURST_BUCKETS).take(BURST_BUCKETS);
+        ahead.for_each(Bucket::prefetch_entries);
     }
 }

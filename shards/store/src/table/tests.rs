@@ -78,3 +78,18 @@ fn the_sweep_finds_exactly_the_due_keys() {
         assert!(!table.may_have_due(now_ms.into()) && table.may_have_due(i64::from(now_ms) + 1));
     }
 }
+
+#[test]
+fn relocation_moves_every_entry_and_changes_none() {
+    let mut table = Table::<Owned>::default();
+    (0..5_000).for_each(|key| insert(&mut table, key, Some(key.into())));
+    let addresses = |table: &Table<Owned>| Vec::from_iter(table.iter().map(Entry::address));
+    let before = addresses(&table);
+    let mut position = Some(ScanPosition::default());
+    while let Some(from) = position {
+        position = table.relocate_page(from);
+    }
+    assert!(addresses(&table).iter().zip(&before).all(|(now, before)| now != before));
+    let expiry_ms = |key: u32| table.get(&key.to_be_bytes())?.expiry_ms();
+    assert!((0..5_000).all(|key| expiry_ms(key) == Some(key.into())));
+}

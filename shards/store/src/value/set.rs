@@ -112,15 +112,22 @@ impl Stored for Set<'_> {
 
     #[inline]
     fn decode(key: &[u8], value_type: ValueType, raw: &[u8]) -> Result<Entry, rdb::Error> {
-        struct Builder(Entry);
-        impl Visitor for Builder {
+        struct Builder<'a>(&'a [u8], Option<Entry>);
+        impl Visitor for Builder<'_> {
             #[inline]
             fn set_member(&mut self, member: &[u8]) -> Result<(), rdb::Error> {
-                unless_duplicate(SetMut::of(&mut self.0).insert(member))
+                // Starting with the first member saves growing the entry for it.
+                if self.1.is_none() && member.len() <= MAX_PACKED_MEMBER_BYTES {
+                    self.1 = Some(packed::entry_of(self.0, Kind::Set, member));
+                    return Ok(());
+                }
+                let entry = self.1.get_or_insert_with(|| Entry::empty(self.0, Kind::Set));
+                unless_duplicate(SetMut::of(entry).insert(member))
             }
         }
-        let mut builder = Builder(Entry::empty(key, Kind::Set));
-        rdb::decode(value_type, raw, &mut builder).map(|()| builder.0)
+        let mut builder = Builder(key, None);
+        rdb::decode(value_type, raw, &mut builder)?;
+        Ok(builder.1.unwrap_or_else(|| Entry::empty(key, Kind::Set)))
     }
 
     fn encoding(self) -> &'static str {

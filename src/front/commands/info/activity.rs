@@ -3,7 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::Ordering::Relaxed;
 
+use shardkeep_commands::acl::Reason;
 use shardkeep_commands::{Table, Topic};
+use shardkeep_engine::Traffic;
 use shardkeep_store::DbStats;
 
 use super::{Facts, Text};
@@ -20,9 +22,6 @@ const NEVER_HAPPENS: &[&str] = &[
     "active_defrag_misses",
     "active_defrag_key_hits",
     "active_defrag_key_misses",
-    "acl_access_denied_cmd",
-    "acl_access_denied_key",
-    "acl_access_denied_channel",
 ];
 
 pub fn clients(facts: &Facts, text: &mut Text) {
@@ -95,7 +94,14 @@ pub fn stats(facts: &Facts, text: &mut Text) {
     text.field("tracking_total_keys", facts.server.tracked_keys.load(Relaxed));
     text.field("tracking_total_items", facts.over_cores(|core| core.tracked_items));
     text.field("tracking_total_prefixes", prefixes.len());
-    text.field("acl_access_denied_auth", facts.over_cores(|core| core.stats.failed_logins));
+    for (name, reason) in [
+        ("acl_access_denied_auth", Reason::Auth),
+        ("acl_access_denied_cmd", Reason::Command),
+        ("acl_access_denied_key", Reason::Key),
+        ("acl_access_denied_channel", Reason::Channel),
+    ] {
+        text.field(name, facts.server.refusals.lock().count(reason));
+    }
     text.field("total_error_replies", facts.over_cores(|core| core.stats.error_replies));
     text.field(
         "client_query_buffer_limit_disconnections",
@@ -153,6 +159,13 @@ pub fn errors(facts: &Facts, text: &mut Text) {
 }
 
 pub fn shards(facts: &Facts, text: &mut Text) {
+    let Traffic { batches, holds, held_nanos, messages } = facts.server.hub.traffic();
+    text.field("batches", batches);
+    text.field("ledger_holds", holds);
+    text.field("ledger_held_usec", held_nanos / 1000);
+    text.field("core_messages", messages);
+    let doorbells = facts.server.host.doorbells.iter();
+    text.field("core_wakeups", doorbells.map(|doorbell| doorbell.wakeups()).sum::<u64>());
     for (number, (shard, core)) in facts.shards.iter().zip(&facts.cores).enumerate() {
         let keys: usize = shard.dbs.iter().map(|db| db.keys).sum();
         text.field(

@@ -100,6 +100,7 @@ pub(super) fn write(facts: &Facts, text: &mut Text) {
     text.field("mem_allocator", "mimalloc");
     text.field("active_defrag_running", 0);
     text.field("lazyfree_pending_objects", facts.server.host.unfreed_count());
+    text.field("lazyfreed_objects", facts.server.host.freed_count());
 }
 
 fn stats(facts: &Facts, reply: &mut Reply) {

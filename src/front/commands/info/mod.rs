@@ -155,6 +155,8 @@ fn reset_stats(context: &mut Context, _: Args) -> Result {
     let server = &context.front.server;
     server.rejected_connections.store(0, Relaxed);
     server.hub.reset_stats();
+    server.refusals.lock().reset_counts();
+    server.host.reset_freed_count();
     server.replication.lock().counts = Default::default();
     context.front.scripting.figures.evicted_scripts.store(0, Relaxed);
     context.ask_cores(

@@ -17,9 +17,9 @@ pub fn server(Facts { server, config, .. }: &Facts, text: &mut Text) {
     text.field("arch_bits", usize::BITS);
     text.field("multiplexing_api", "io_uring");
     text.field("process_id", std::process::id());
-    text.field("process_supervised", "no");
+    text.field("process_supervised", crate::process::supervisor::name());
     text.field("run_id", &server.run_id);
-    text.field("tcp_port", config.port);
+    text.field("tcp_port", if config.port == 0 { config.tls_port } else { config.port });
     text.field(
         "server_time_usec",
         SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros(),

@@ -65,7 +65,7 @@ fn the_sweep_goes_in_slices_through_one_large_hash_or_many_small_ones() {
         let mut is_done = false;
         while !is_done {
             let before = shards[0].stats.expired_fields;
-            is_done = Db::new(&mut shards, 1, &settings, 101).sweep_expired(2);
+            is_done = Db::new(&mut shards, 1, &settings, 101).sweep_expired(1);
             assert!(shards[0].stats.expired_fields - before < 2_000);
         }
         assert_eq!(shards[0].stats.expired_fields, 20_000);

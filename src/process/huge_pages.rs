@@ -1,0 +1,69 @@
+//! Puts the heap on huge pages, but only where it is full.
+//!
+//! Asking for them up front would leave a few mostly empty ones for each thread and size class, have
+//! cores wait while the kernel finds and clears them, and let it fill in again what was given back.
+
+use std::fs;
+use std::ops::Range;
+
+const HUGE_PAGE_BYTES: usize = 2 << 20;
+/// Smaller mappings are stacks and buffers.
+const LEAST_HEAP_BYTES: usize = 32 << 20;
+/// A huge page is worth it if no more than this part of it is not resident yet.
+const WASTE_DIVISOR: usize = 16;
+/// From Linux 6.1 on. libc names it only for some targets.
+const MADV_COLLAPSE: libc::c_int = 25;
+
+pub const SETTING: &str = "/sys/kernel/mm/transparent_hugepage/enabled";
+
+/// With `always` the kernel has done it already, and `never` is the operator's choice.
+pub fn are_on_request() -> bool {
+    fs::read_to_string(SETTING).is_ok_and(|choices| choices.contains("[madvise]"))
+}
+
+/// It takes about a millisecond for each new huge page, and little for the old ones.
+pub fn gather() {
+    let maps = fs::read_to_string("/proc/self/maps").unwrap_or_default();
+    let page_bytes = nix::unistd::sysconf(nix::unistd::SysconfVar::PAGE_SIZE);
+    let Ok(Some(page_bytes)) = page_bytes else { return };
+    let mut residence = vec![0; HUGE_PAGE_BYTES / page_bytes as usize];
+    for heap in maps.lines().filter_map(heap_in) {
+        let first = heap.start.next_multiple_of(HUGE_PAGE_BYTES);
+        for start in (first..=heap.end - HUGE_PAGE_BYTES).step_by(HUGE_PAGE_BYTES) {
+            let start = std::ptr::without_provenance_mut(start);
+            // SAFETY: `residence` has a byte for each page of the range. Neither call changes what
+            // the range holds, and both fail if it is no longer mapped.
+            unsafe {
+                if libc::mincore(start, HUGE_PAGE_BYTES, residence.as_mut_ptr()) == 0
+                    && residence.iter().filter(|page| **page & 1 == 0).count()
+                        <= residence.len() / WASTE_DIVISOR
+                {
+                    libc::madvise(start, HUGE_PAGE_BYTES, MADV_COLLAPSE);
+                }
+            }
+        }
+    }
+}
+
+/// The range in a line of `/proc/self/maps`, if that is large, writable and no file's.
+fn heap_in(line: &str) -> Option<Range<usize>> {
+    let mut fields = line.split_whitespace();
+    let (start, end) = fields.next()?.split_once('-')?;
+    let range = usize::from_str_radix(start, 16).ok()?..usize::from_str_radix(end, 16).ok()?;
+    let is_anonymous = fields.next()? == "rw-p" && fields.nth(2)? == "0";
+    (is_anonymous && range.len() >= LEAST_HEAP_BYTES).then_some(range)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_large_anonymous_mappings_are_heap() {
+        let heap = heap_in("40000000-80000000 rw-p 00000000 00:00 0    [anon:mimalloc]");
+        assert_eq!(heap, Some(0x4000_0000..0x8000_0000));
+        assert_eq!(heap_in("40000000-40800000 rw-p 00000000 00:00 0"), None);
+        assert_eq!(heap_in("40000000-80000000 ---p 00000000 00:00 0"), None);
+        assert_eq!(heap_in("40000000-80000000 rw-p 00000000 fe:00 1234 /data/dump.rdb"), None);
+    }
+}
