@@ -97,6 +97,8 @@ impl Shelf {
             Place::File(path) => Err(anyhow::anyhow!("{} is another server's AOF", path.display())),
         };
         self.catalogue.add(archive.catalogue());
+        // A running server may have archived and removed some of its log since the first look.
+        self.catalogue.add(&self.list()?);
         if let Place::Directory(log) = place {
             let dump = names.dump_beside(log);
             if let Err(error) = self.add_dump_if_newest(&dump, &mut archive) {
@@ -165,4 +167,22 @@ fn add_dump(path: &Path, second_ms: i64, archive: &mut Archive) -> anyhow::Resul
     // It may hold writes up to the end of that second.
     let time_ms = second_ms.saturating_add(999);
     Ok(archive.add_snapshot(Snapshot { time_ms, kind: Kind::Base, point: None }, path)?)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn what_is_archived_while_the_servers_files_are_read_is_not_missed() {
+        let (backups, scratch) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+        let (catalogue, dir) = (Catalogue::default(), Some(backups.path().to_owned()));
+        let mut shelf = Shelf { catalogue, present: None, dir, store: None, scratch };
+        let late = Snapshot { time_ms: 1000, kind: Kind::Hourly, point: None };
+        fs::write(backups.path().join(late.name()), "").unwrap();
+
+        let names = Names::default();
+        assert!(shelf.add_server(&Place::File("other.aof".into()), &names).is_err());
+        assert!(shelf.catalogue.snapshots.contains(&late));
+    }
 }

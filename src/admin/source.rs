@@ -18,6 +18,7 @@ const MANIFEST_SUFFIX: &str = ".manifest";
 
 /// The server's directives of the same names, for when a path is its `dir`.
 #[derive(clap::Args)]
+#[cfg_attr(test, derive(Default))]
 pub struct Names {
     /// The dump's name in a server's directory.
     #[arg(long, default_value = "dump.rdb", value_name = "NAME")]
