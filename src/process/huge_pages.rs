@@ -5,12 +5,16 @@
 
 use std::fs;
 use std::ops::Range;
+use std::time::{Duration, Instant};
 
 const HUGE_PAGE_BYTES: usize = 2 << 20;
 /// Smaller mappings are stacks and buffers.
 const LEAST_HEAP_BYTES: usize = 32 << 20;
 /// A huge page is worth it if no more than this part of it is not resident yet.
 const WASTE_DIVISOR: usize = 16;
+/// A range that takes less was not moved.
+const NOTABLE_TIME: Duration = Duration::from_micros(100);
+const REST_FACTOR: u32 = 3;
 /// From Linux 6.1 on. libc names it only for some targets.
 const MADV_COLLAPSE: libc::c_int = 25;
 
@@ -21,7 +25,7 @@ pub fn are_on_request() -> bool {
     fs::read_to_string(SETTING).is_ok_and(|choices| choices.contains("[madvise]"))
 }
 
-/// It takes about a millisecond for each new huge page, and little for the old ones.
+/// It is slow, since it rests after each range: a core that needs one waits while it is moved.
 pub fn gather() {
     let maps = fs::read_to_string("/proc/self/maps").unwrap_or_default();
     let page_bytes = nix::unistd::sysconf(nix::unistd::SysconfVar::PAGE_SIZE);
@@ -30,7 +34,7 @@ pub fn gather() {
     for heap in maps.lines().filter_map(heap_in) {
         let first = heap.start.next_multiple_of(HUGE_PAGE_BYTES);
         for start in (first..=heap.end - HUGE_PAGE_BYTES).step_by(HUGE_PAGE_BYTES) {
-            let start = std::ptr::without_provenance_mut(start);
+            let (start, began) = (std::ptr::without_provenance_mut(start), Instant::now());
             // SAFETY: `residence` has a byte for each page of the range. Neither call changes what
             // the range holds, and both fail if it is no longer mapped.
             unsafe {
@@ -40,6 +44,9 @@ pub fn gather() {
                 {
                     libc::madvise(start, HUGE_PAGE_BYTES, MADV_COLLAPSE);
                 }
+            }
+            if began.elapsed() > NOTABLE_TIME {
+                std::thread::sleep(began.elapsed() * REST_FACTOR);
             }
         }
     }

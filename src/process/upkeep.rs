@@ -10,8 +10,8 @@ const NOTABLE_BYTES: usize = 2 << 20;
 /// Under load, unused memory up to this and a sixteenth is not worth the faults of taking it again.
 const SPARE_BYTES: usize = 16 << 20;
 const PURGE_INTERVAL_UNDER_LOAD: Duration = Duration::from_secs(1);
-/// Looking for full ranges takes no more than this part of a core.
-const GATHER_TIME_DIVISOR: u32 = 4;
+/// Looking for full ranges takes time in proportion to the heap, so a large one is looked at less often.
+const GATHER_PAUSE_A_GIB: Duration = Duration::from_millis(50);
 
 struct Upkeep {
     idle_ticks: u32,
@@ -87,10 +87,10 @@ impl Upkeep {
     }
 
     fn gather(&mut self, resident: usize) {
-        let start = Instant::now();
-        if resident > self.resident_at_gather + NOTABLE_BYTES && start >= self.next_gather {
+        if resident > self.resident_at_gather + NOTABLE_BYTES && Instant::now() >= self.next_gather
+        {
             huge_pages::gather();
-            self.next_gather = start + start.elapsed() * GATHER_TIME_DIVISOR;
+            self.next_gather = Instant::now() + GATHER_PAUSE_A_GIB * (resident >> 30) as u32;
             self.resident_at_gather = resident;
         }
     }
