@@ -140,7 +140,7 @@ fn detach(config: &Config) -> anyhow::Result<()> {
 
 fn start_cores(server: &Arc<Server>, post: &Arc<Post>) -> anyhow::Result<()> {
     let explain = |error| anyhow!("io_uring cannot be used: {error}. {}", io_uring_advice(&error));
-    let (cpus, mut memory) = (os::cpus_to_pin_to(), LockedMemory::ration().map_err(explain)?);
+    let (cpus, mut memory) = (os::cpus_to_pin_to(), LockedMemory::raise_limit().map_err(explain)?);
     let shards = || ShardId::all(server.hub.shard_count());
     let runners = shards().map(|id| ShardRunner::new(server.hub.clone(), id, fastrand::u64(..)));
     let seats = runners.zip(&server.host.doorbells);
@@ -158,7 +158,7 @@ fn start_cores(server: &Arc<Server>, post: &Arc<Post>) -> anyhow::Result<()> {
 
 /// Sets up the rings of one core as a start would.
 pub(crate) fn try_io_uring() -> io::Result<()> {
-    LockedMemory::ration()?.admit_core(runtime::probe)
+    LockedMemory::raise_limit()?.admit_core(runtime::probe)
 }
 
 pub(crate) fn io_uring_advice(error: &io::Error) -> &'static str {

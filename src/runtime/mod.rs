@@ -13,6 +13,7 @@ mod tls;
 
 use std::future::poll_fn;
 use std::io;
+use std::os::fd::RawFd;
 use std::sync::{Arc, mpsc};
 use std::task::Poll;
 use std::time::{Duration, Instant};
@@ -25,8 +26,11 @@ use manners::Manners;
 use shardkeep_aof::ShardId;
 pub use sockets::{SocketEvent, Sockets, Token};
 
-/// glommio registers this much locked memory for each ring, and the log needs none of it.
+/// The least that glommio sets aside for DMA buffers. The log needs none.
 const IO_MEMORY_BYTES: usize = 64 * 1024;
+/// More than an executor opens.
+const EXECUTOR_DESCRIPTORS: RawFd = 16;
+const UNREGISTER_BUFFERS: libc::c_uint = 1;
 /// There is one task, so nothing needs preempting. And if glommio's preempt timer fires just after
 /// it has woken a task, as it can when the thread is descheduled, it parks without running the task.
 const NEVER: Duration = Duration::from_secs(1 << 30);
@@ -45,7 +49,22 @@ pub trait Service {
 
 fn set_up(cpu: Option<usize>, doorbell: Arc<Doorbell>) -> io::Result<(Sockets, LocalExecutor)> {
     let builder = LocalExecutorBuilder::new(cpu.map_or(Placement::Unbound, Placement::Fixed));
-    Ok((Sockets::new(doorbell)?, builder.io_memory(IO_MEMORY_BYTES).preempt_timer(NEVER).make()?))
+    let sockets = Sockets::new(doorbell)?;
+    let executor = builder.io_memory(IO_MEMORY_BYTES).preempt_timer(NEVER).make()?;
+    unpin_executor_buffers(sockets.descriptor() + EXECUTOR_DESCRIPTORS);
+    Ok((sockets, executor))
+}
+
+/// Gives back the locked memory that glommio's buffers took, which later cores need for their rings.
+/// glommio has no switch for that and does not name its rings, so each descriptor is asked.
+fn unpin_executor_buffers(highest: RawFd) {
+    for descriptor in 0..=highest {
+        // SAFETY: it passes no memory, and fails on all but a ring with such buffers. Only glommio's
+        // DMA files would use them, and none is opened.
+        unsafe {
+            libc::syscall(libc::SYS_io_uring_register, descriptor, UNREGISTER_BUFFERS, 0_usize, 0)
+        };
+    }
 }
 
 /// Whether a core's rings can be set up.

@@ -112,3 +112,12 @@ fn too_little_locked_memory_names_the_limit() {
     assert_eq!(server.wait().code(), Some(1));
     assert!(server.log().contains("ulimit -l"), "{}", server.log());
 }
+
+#[test]
+fn no_locked_memory_goes_to_buffers() {
+    let mut server = launch::through("exec", &["--shards", "8"]);
+    server.wait_until_loaded();
+    let status = fs::read_to_string(format!("/proc/{}/status", server.pid())).unwrap();
+    let pinned = status.lines().find_map(|line| line.strip_prefix("VmPin:"));
+    assert_eq!(pinned.map(str::trim), Some("0 kB"));
+}
