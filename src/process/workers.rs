@@ -16,9 +16,9 @@ impl Default for Threads {
 
 impl Workers for Threads {
     fn run(&self, jobs: Vec<Job<'_>>) {
-        let (threads, jobs) = (self.0.min(jobs.len()), Mutex::new(jobs));
+        let (threads, jobs) = (self.0.min(jobs.len()), Mutex::new(jobs.into_iter()));
         let work = || {
-            std::iter::from_fn(|| jobs.lock().pop()).for_each(|job| job());
+            std::iter::from_fn(|| jobs.lock().next()).for_each(|job| job());
             Allocator::settle();
         };
         std::thread::scope(|scope| {

@@ -22,6 +22,11 @@ impl Window {
         Ok(Self { file, size, buffer: Vec::new(), buffer_offset: 0, consumed: 0, block_bytes })
     }
 
+    /// Before any read: takes the file to end at `size`.
+    pub fn ending_at(self, size: u64) -> Self {
+        Self { size, ..self }
+    }
+
     pub fn path(&self) -> &Path {
         self.file.path()
     }
@@ -50,6 +55,7 @@ impl Window {
     /// Goes on from `offset`, or from the end if that is nearer.
     pub fn seek(&mut self, offset: u64) {
         self.buffer.clear();
+        self.buffer.shrink_to(self.block_bytes);
         (self.buffer_offset, self.consumed) = (offset.min(self.size), 0);
     }
 

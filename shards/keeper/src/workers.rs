@@ -22,11 +22,23 @@ pub(crate) fn map<T: Send, R: Send>(
     items: impl IntoIterator<Item = T>,
     work: impl Fn(T) -> R + Sync,
 ) -> Vec<R> {
+    map_beside(workers, items, || (), work).0
+}
+
+/// [`map`], with one more job that runs `other`.
+pub(crate) fn map_beside<T: Send, R: Send, O: Send>(
+    workers: &dyn Workers,
+    items: impl IntoIterator<Item = T>,
+    other: impl FnOnce() -> O + Send,
+    work: impl Fn(T) -> R + Sync,
+) -> (Vec<R>, O) {
     let items: Vec<T> = items.into_iter().collect();
     let (mut results, work): (Vec<_>, _) = (items.iter().map(|_| None).collect(), &work);
-    let jobs = items.into_iter().zip(&mut results);
-    workers.run(
-        jobs.map(|(item, result)| Box::new(move || *result = Some(work(item))) as Job).collect(),
-    );
-    results.into_iter().flatten().collect()
+    let mut other_result = None;
+    let mut jobs: Vec<Job> = vec![Box::new(|| other_result = Some(other()))];
+    for (item, result) in items.into_iter().zip(&mut results) {
+        jobs.push(Box::new(move || *result = Some(work(item))));
+    }
+    workers.run(jobs);
+    (results.into_iter().flatten().collect(), other_result.expect("every job has run"))
 }

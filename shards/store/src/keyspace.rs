@@ -43,7 +43,7 @@ pub(crate) struct Database {
 
 impl Database {
     #[inline]
-    fn count_expiry(&mut self, old_ms: Option<i64>, new_ms: Option<i64>) {
+    pub(crate) fn count_expiry(&mut self, old_ms: Option<i64>, new_ms: Option<i64>) {
         if old_ms != new_ms {
             self.expiring =
                 self.expiring + usize::from(new_ms.is_some()) - usize::from(old_ms.is_some());
@@ -109,7 +109,7 @@ pub struct Keyspace {
 }
 
 #[inline]
-fn database(dbs: &mut Vec<Database>, db: u32) -> &mut Database {
+pub(crate) fn database(dbs: &mut Vec<Database>, db: u32) -> &mut Database {
     if dbs.len() <= db as usize {
         dbs.resize_with(db as usize + 1, Database::default);
     }

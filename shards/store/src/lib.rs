@@ -6,6 +6,7 @@
 
 pub mod codec;
 mod entry;
+mod filling;
 mod hash;
 mod keyspace;
 mod packed;
@@ -14,6 +15,7 @@ mod table;
 pub mod value;
 
 pub use entry::Entry;
+pub use filling::{Filling, RepeatedKey};
 pub use hash::{KeyHash, seed_hash};
 pub use keyspace::{Compaction, DbStats, Garbage, Keyspace, Libraries};
 pub use snapshot::{Piece, PieceWriter, Saved};

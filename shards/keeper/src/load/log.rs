@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use shardkeep_aof::{
     BodyReader, Damage, FrameHeader, Kept, LogDir, LogError, SegmentReader, Survey,
 };
-use shardkeep_commands::{Db, Settings, Shard};
+use shardkeep_commands::{Db, Lookahead, Settings, Shard};
 
 use super::{DumpOptions, LoadError, Loader, Progress, empty_shards};
 use crate::workers::map;
@@ -96,7 +96,16 @@ impl Replay<'_> {
         let mut db =
             Db::new(std::slice::from_mut(shard), shard_count, self.settings, header.time_ms)
                 .replaying();
+        // Nearly every command has a key first, and a wrong guess only wastes a prefetch.
+        let (mut lookahead, mut added, mut begun) = (Lookahead::default(), 0, 0);
         bodies.for_each(body, |effect| {
+            added += 1;
+            lookahead.add(&db, added, effect.origin.db, effect.args.get(1).into_iter());
+            Ok::<_, Damage>(())
+        })?;
+        bodies.for_each(body, |effect| {
+            begun += 1;
+            lookahead.begin(&db, begun);
             if effect.origin.db >= self.settings.databases {
                 return Err(Failure::Database(effect.origin.db));
             }

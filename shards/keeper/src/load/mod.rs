@@ -3,6 +3,7 @@
 mod dump;
 mod foreign;
 mod log;
+mod skimmer;
 
 use std::path::PathBuf;
 use std::sync::atomic::AtomicU64;

@@ -6,6 +6,7 @@
 //! any change.
 
 mod bucket;
+mod intake;
 mod page;
 #[cfg(test)]
 mod tests;
@@ -15,6 +16,7 @@ use std::ops::ControlFlow;
 pub use bucket::prefetch;
 use bucket::{Buckets, SLOTS};
 pub(crate) use bucket::{Owned, Shared};
+pub(crate) use intake::Intake;
 use page::{FULL_BUCKETS, Page, Place, prefetch_ahead};
 
 use crate::{Entry, KeyHash};
@@ -102,6 +104,12 @@ impl<B: Buckets> Table<B> {
     /// The entry's key, whose hash is `hash`, must be absent.
     #[inline]
     pub(crate) fn insert(&mut self, hash: KeyHash, entry: Entry) -> Slot {
+        let due_ms = entry.due_ms();
+        self.insert_due(hash, entry, due_ms)
+    }
+
+    #[inline]
+    fn insert_due(&mut self, hash: KeyHash, entry: Entry, due_ms: i64) -> Slot {
         let page = loop {
             match self.page_index(hash.position()) {
                 Some(index) if (self.pages[index].len as usize) < self.pages[index].capacity() => {
@@ -111,8 +119,8 @@ impl<B: Buckets> Table<B> {
             }
         };
         self.len += 1;
-        self.due_ms = self.due_ms.min(entry.due_ms());
-        Slot { hash, page, place: self.pages[page].insert(hash, entry) }
+        self.due_ms = self.due_ms.min(due_ms);
+        Slot { hash, page, place: self.pages[page].insert_due(hash, entry, due_ms) }
     }
 
     pub(crate) fn remove_at(&mut self, slot: Slot) -> Entry {

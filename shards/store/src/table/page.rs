@@ -70,11 +70,20 @@ impl<B: Buckets> Page<B> {
 
     #[inline]
     pub(super) fn find(&self, hash: KeyHash, key: &[u8]) -> Option<(Place, &Entry)> {
+        self.find_by(hash, |entry| entry.key() == key)
+    }
+
+    #[inline]
+    pub(super) fn find_by(
+        &self,
+        hash: KeyHash,
+        is_it: impl Fn(&Entry) -> bool,
+    ) -> Option<(Place, &Entry)> {
         let mut at = self.home(hash.position());
         for _ in 0..self.buckets.len() {
             let bucket = &self.buckets[at];
             for slot in bucket.matching(hash.tag()) {
-                if let Some(entry) = bucket.get(slot).filter(|entry| entry.key() == key) {
+                if let Some(entry) = bucket.get(slot).filter(|entry| is_it(entry)) {
                     return Some(((at, slot), entry));
                 }
             }
@@ -89,8 +98,14 @@ impl<B: Buckets> Page<B> {
     /// The key must be absent, and a slot free.
     #[inline]
     pub(super) fn insert(&mut self, hash: KeyHash, entry: Entry) -> Place {
+        let due_ms = entry.due_ms();
+        self.insert_due(hash, entry, due_ms)
+    }
+
+    #[inline]
+    pub(super) fn insert_due(&mut self, hash: KeyHash, entry: Entry, due_ms: i64) -> Place {
         self.len += 1;
-        self.due_ms = self.due_ms.min(entry.due_ms());
+        self.due_ms = self.due_ms.min(due_ms);
         let mut at = self.home(hash.position());
         let buckets = self.buckets.edit();
         loop {
