@@ -85,7 +85,6 @@ impl Front {
         let Some(user) = self.config.users.log_in(name, password) else {
             let command = command.name.to_ascii_uppercase();
             let denial = Denial::new(Reason::Auth, command.as_bytes());
-            self.stats.failed_logins += 1;
             self.log_refusal(token, Refusal::new(name, denial, self.clients[token].setting()));
             return Err(WRONG_PASSWORD);
         };

@@ -31,7 +31,6 @@ pub struct CoreStats {
     /// Also by `Command::index`.
     pub run_times: Vec<Histogram>,
     pub keeps_run_times: bool,
-    pub failed_logins: u64,
     pub errors: BTreeMap<String, u64>,
     pub error_replies: u64,
     pub calls: u64,
@@ -49,7 +48,6 @@ impl Default for CoreStats {
             commands: vec![CommandStats::default(); Table::get().count()],
             run_times: vec![Histogram::default(); Table::get().count()],
             keeps_run_times: false,
-            failed_logins: 0,
             errors: BTreeMap::new(),
             error_replies: 0,
             calls: 0,
@@ -135,7 +133,6 @@ impl Front {
             output_bytes: stats.output_bytes,
             input_limit_closes: stats.input_limit_closes,
             output_limit_closes: stats.output_limit_closes,
-            failed_logins: stats.failed_logins,
             errors: stats.errors.clone().into_iter().collect(),
             commands: commands.collect(),
             ..CoreSample::default()

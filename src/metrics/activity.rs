@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use shardkeep_commands::ShardStats;
+use shardkeep_commands::acl::Reason;
 use shardkeep_engine::ShardReport;
 
 use super::cores::{CommandSample, Core, CoreSample};
@@ -103,7 +104,7 @@ fn clients(server: &Server, cores: &[Core], page: &mut Page) {
         ],
     );
     page.counter("failed_logins", "Attempts to authenticate that failed.")
-        .is(total(|it| it.failed_logins));
+        .is(server.refusals.lock().count(Reason::Auth));
     page.counter("network_input_bytes", "Bytes from clients.").is(total(|it| it.input_bytes));
     page.counter("network_output_bytes", "Bytes to clients.").is(total(|it| it.output_bytes));
 }

@@ -28,7 +28,6 @@ pub struct CoreSample {
     pub output_bytes: u64,
     pub input_limit_closes: u64,
     pub output_limit_closes: u64,
-    pub failed_logins: u64,
     pub errors: Vec<(String, u64)>,
     /// Those that have been sent.
     pub commands: Vec<CommandSample>,
