@@ -141,7 +141,9 @@ impl Machine {
         match self.io.swap_remove(index) {
             (core, Io::Asked(IoRequest { generation, file, kind })) => {
                 let result = match kind {
-                    IoKind::Write { offset, bytes } => {
+                    IoKind::Write { offset, pieces } => {
+                        let bytes =
+                            pieces.iter().map(|it| it.as_slice()).collect::<Vec<_>>().concat();
                         IoResult::Wrote(file.write_at(&bytes, offset).map_err(|error| error.source))
                     }
                     IoKind::Sync => IoResult::Synced(file.sync().map_err(|error| error.source)),

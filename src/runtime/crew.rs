@@ -14,8 +14,8 @@ use shardkeep_aof::ShardId;
 use shardkeep_commands::Attendant;
 use shardkeep_engine::ShardRunner;
 
-use super::Doorbell;
 use super::log_io::LogIo;
+use super::{Doorbell, Service};
 
 /// A batch needs up to three: to run or lend, to take back, and to write its frames.
 const ROUNDS: usize = 4;
@@ -104,7 +104,8 @@ impl Crew {
     }
 
     /// Takes a turn on this core's shard, and on those for which it has errands.
-    pub fn work(&mut self, attendant: &mut (dyn Attendant + 'static), may_reclaim: bool) {
+    pub fn work(&mut self, service: &mut (impl Service + Attendant + 'static), may_reclaim: bool) {
+        self.log.collect_results(service.sockets());
         for round in 0..ROUNDS {
             ERRANDS.with_borrow_mut(|errands| self.round.append(&mut errands.shards));
             self.round.sort_unstable();
@@ -118,10 +119,10 @@ impl Crew {
                 self.seats[self.own.index()].try_with(|runner| {
                     self.log.report_to(runner);
                     runner.pause_reclaiming(!may_reclaim);
-                    runner.turn_attended(attendant);
+                    runner.turn_attended(service);
                     strike_off(self.own);
                     runner.write_directly();
-                    self.log.start_all(runner);
+                    self.log.start_all(runner, service.sockets());
                 });
             }
         }

@@ -1,7 +1,8 @@
 //! A core's event loop and its I/O. This is the only module that names glommio or io_uring.
 //!
-//! Each core is one pinned glommio executor, which writes and syncs the log. Client sockets are on a
-//! ring of their own, where one system call sends all replies and receiving takes none.
+//! Each core is one pinned glommio executor, which looks after the log's files. Client sockets and
+//! the log's writes are on another ring, where one system call sends all replies and receiving
+//! takes none.
 
 mod buffers;
 mod crew;
@@ -103,8 +104,10 @@ async fn serve(mut service: impl Service, mut crew: Crew, doorbell: &Doorbell) {
         manners.count_turn(service.now());
 
         let deadline = service.deadline();
-        let (may_sleep, sockets) = (doorbell.try_sleep(), service.sockets());
-        if crew.log.is_idle() {
+        let sockets = service.sockets();
+        // A script that serves the sockets may have reaped the log's results after the crew looked.
+        let may_sleep = sockets.log_results.is_empty() && doorbell.try_sleep();
+        if !crew.log.needs_executor() {
             // glommio has nothing to wait for, and parking in it would interrupt the other cores.
             sockets.submit_and_wait(may_sleep.then_some(deadline));
             continue;

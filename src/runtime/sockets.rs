@@ -1,5 +1,7 @@
 //! A core's client sockets, on one io_uring: multishot receives, and sends submitted together.
 //!
+//! The log's writes and syncs share the ring, so that the core can sleep in one place.
+//!
 //! TLS ends here: what goes in and out of this module is plain.
 
 use std::io;
@@ -48,7 +50,8 @@ mod kind {
     pub const SEND: u64 = 1;
     pub const DOORBELL: u64 = 2;
     pub const ALARM: u64 = 3;
-    pub const OTHER: u64 = 4;
+    pub const LOG: u64 = 4;
+    pub const OTHER: u64 = 5;
 }
 
 struct Slot {
@@ -94,6 +97,7 @@ pub struct Sockets {
     slots: Vec<Option<Slot>>,
     free: Vec<Token>,
     completions: Vec<cqueue::Entry>,
+    pub(super) log_results: Vec<(u32, i32)>,
     /// The soonest timeout in the ring, and the kernel's copy of its length.
     alarm: Option<Instant>,
     alarm_length: Box<Timespec>,
@@ -114,6 +118,7 @@ impl Sockets {
             slots: Vec::new(),
             free: Vec::new(),
             completions: Vec::new(),
+            log_results: Vec::new(),
             alarm: None,
             alarm_length: Box::default(),
         };
@@ -265,6 +270,15 @@ impl Sockets {
         };
     }
 
+    /// Queues a request of the log's. Its `number` shows in `log_results` when it has ended.
+    ///
+    /// # Safety
+    /// Its file must stay open until then, and what it points to unchanged.
+    pub(super) unsafe fn push_for_log(&mut self, request: squeue::Entry, number: u32) {
+        // SAFETY: the caller vouches for the request.
+        unsafe { self.push(request.user_data(user_data(kind::LOG, Token(number)))) };
+    }
+
     fn listen_for_doorbell(&mut self) {
         let poll =
             opcode::PollAdd::new(Fd(self.doorbell.descriptor()), libc::POLLIN as u32).multi(true);
@@ -342,6 +356,7 @@ impl Sockets {
                 kind::RECEIVE => self.received(token, &completion, &mut report),
                 kind::SEND => self.sent(token, completion.result(), &mut report),
                 kind::DOORBELL if !cqueue::more(completion.flags()) => self.listen_for_doorbell(),
+                kind::LOG => self.log_results.push((token.0, completion.result())),
                 kind::ALARM => self.alarm = None,
                 _ => {}
             }

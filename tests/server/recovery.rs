@@ -17,6 +17,7 @@ on_1_and_4_shards!(
     damage_to_synced_frames_stops_the_start_and_changes_nothing,
     a_tail_lost_after_a_clean_stop_stops_the_start,
     a_missing_or_damaged_file_stops_the_start,
+    the_padding_of_a_killed_server_is_no_torn_tail,
 );
 
 /// Under this policy nothing is synced for as long as a test takes, so any tail may be lost.
@@ -173,4 +174,22 @@ fn a_missing_or_damaged_file_stops_the_start(shards: Shards) {
     }
     shards.restart(&mut server, WITH_AOF);
     dataset(&mut server.client()).assert_same(&expected);
+}
+
+fn the_padding_of_a_killed_server_is_no_torn_tail(shards: Shards) {
+    let strict = ["--appendfsync", "always", "--aof-load-truncated", "no"];
+    let mut server = shards.start(&[WITH_AOF, &strict].concat());
+    let mut client = server.client();
+    for (count, key) in spread_keys("key").iter().cycle().take(200).enumerate() {
+        write(&mut client, [cmd!["RPUSH", key, count]]);
+    }
+    let before = dataset(&mut client);
+    server.kill9();
+    let path = Segment::newest(&server, 0).path;
+    assert!(fs::read(&path).unwrap().ends_with(b" "));
+
+    server.restart();
+    dataset(&mut server.client()).assert_same(&before);
+    assert_eq!(entries(&aof_dir(&server), "torn-", "").len(), 0);
+    assert!(fs::read(&path).unwrap().ends_with(b"\r\n"));
 }

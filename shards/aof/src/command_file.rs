@@ -48,7 +48,7 @@ enum Step {
 impl CommandFile {
     /// The commands start at `offset`: after the RDB preamble, if there is one.
     pub fn open(file: Arc<dyn File>, offset: u64) -> Result<Self, DiskError> {
-        let end = end_without_zeros(&*file, offset)?;
+        let end = file.end_without(0, offset)?;
         let mut window = Window::new(file, BLOCK_BYTES)?;
         window.seek(offset);
         Ok(Self { window, end, parser: RequestParser::default(), state: State::default() })
@@ -172,19 +172,6 @@ fn unfinished(bytes: &[u8]) -> Damage {
     };
     let has_more = memchr::memmem::find_iter(bytes, b"\r\n*").take(TRIES).any(is_command);
     if has_more { Damage::NoCommand } else { Damage::CommandCutShort }
-}
-
-fn end_without_zeros(file: &dyn File, start: u64) -> Result<u64, DiskError> {
-    let (mut end, mut buffer) = (file.size()?, [0; 4096]);
-    while end > start {
-        let block = &mut buffer[..(end - start).min(4096) as usize];
-        end -= block.len() as u64;
-        file.read_at(block, end)?;
-        if let Some(last) = block.iter().rposition(|byte| *byte != 0) {
-            return Ok(end + last as u64 + 1);
-        }
-    }
-    Ok(end)
 }
 
 #[cfg(test)]

@@ -6,6 +6,8 @@ use crate::{Generation, History, ShardId, WriteTicket};
 pub const FORMAT_VERSION: u64 = 1;
 
 pub(crate) const FRAME_MARK: &[u8] = b"#F ";
+/// What may fill the end of a segment. It is not zero, since a power cut leaves zeros.
+pub(crate) const PADDING: u8 = b' ';
 /// No header line is longer.
 pub(crate) const MAX_LINE_BYTES: usize = 160;
 const CHECKSUM_DIGITS: usize = 16;

@@ -31,4 +31,5 @@ pub use reader::{GenerationReader, SegmentReader};
 pub use recovery::{Kept, Survey, Tail, survey};
 pub use repair::{Loss, Repair};
 pub use unit::Unit;
+pub use unwritten::Piece;
 pub use writer::{Fault, IoKind, IoRequest, LogWriter, Progress, Segment, SyncRule};

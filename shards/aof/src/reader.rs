@@ -4,7 +4,7 @@ use std::path::Path;
 
 use shardkeep_disk::{DiskError, Window};
 
-use crate::frame::{FRAME_MARK, MAX_LINE_BYTES};
+use crate::frame::{FRAME_MARK, MAX_LINE_BYTES, PADDING};
 use crate::{
     Damage, FrameHeader, GenerationEntry, LogDir, LogError, SegmentId, ShardId, WriteTicket,
 };
@@ -39,7 +39,8 @@ impl SegmentReader {
     ) -> Result<Self, LogError> {
         let id = SegmentId { history: entry.history, generation: entry.generation, shard };
         let file = dir.open(dir.segment_path(id.generation, shard))?;
-        let mut window = Window::new(file, BLOCK_BYTES)?;
+        let end = file.end_without(PADDING, 0)?;
+        let mut window = Window::new(file, BLOCK_BYTES)?.ending_at(end);
         let header = id.header_line();
         window.fill(header.len())?;
         if !window.bytes().starts_with(header.as_bytes()) {
@@ -62,6 +63,7 @@ impl SegmentReader {
         self.window.path()
     }
 
+    /// Without the padding.
     pub fn size(&self) -> u64 {
         self.window.size()
     }

@@ -1,17 +1,19 @@
 //! A segment's bytes that wait for a write. They stay here until a write of them succeeds.
 
 use std::collections::VecDeque;
-
-use shardkeep_resp::put_bytes;
+use std::sync::Arc;
 
 /// A longer body is kept as it is, instead of being copied behind the bytes before it.
 pub(crate) const COPIED_BYTES: usize = 16 * 1024;
 const KEPT_BYTES: usize = 1 << 20;
 
+/// A write in flight shares it, so that a failed one loses nothing.
+pub type Piece = Arc<Vec<u8>>;
+
 #[derive(Default)]
 pub(crate) struct Unwritten {
     /// These come before `tail`.
-    pieces: VecDeque<Vec<u8>>,
+    pieces: VecDeque<Piece>,
     pieces_len: usize,
     tail: Vec<u8>,
     spare: Vec<u8>,
@@ -32,8 +34,9 @@ impl Unwritten {
             self.tail.extend_from_slice(&body);
             return body;
         }
-        self.pieces_len += self.tail.len() + body.len();
-        self.pieces.extend([std::mem::take(&mut self.tail), body]);
+        self.close_tail();
+        self.pieces_len += body.len();
+        self.pieces.push_back(Arc::new(body));
         std::mem::take(&mut self.spare)
     }
 
@@ -42,10 +45,17 @@ impl Unwritten {
         self.pieces.is_empty().then_some(&self.tail)
     }
 
-    pub(crate) fn to_vec(&self) -> Vec<u8> {
-        let mut bytes = Vec::with_capacity(self.len());
-        self.pieces.iter().chain([&self.tail]).for_each(|piece| put_bytes(&mut bytes, piece));
-        bytes
+    /// All the bytes, for a write that takes a while.
+    pub(crate) fn share(&mut self) -> Vec<Piece> {
+        self.close_tail();
+        self.pieces.iter().cloned().collect()
+    }
+
+    fn close_tail(&mut self) {
+        if !self.tail.is_empty() {
+            self.pieces_len += self.tail.len();
+            self.pieces.push_back(Arc::new(std::mem::take(&mut self.tail)));
+        }
     }
 
     /// Drops the first `len` bytes.
@@ -54,11 +64,11 @@ impl Unwritten {
             len -= piece.len();
             self.pieces_len -= piece.len();
             if (self.spare.capacity()..=KEPT_BYTES).contains(&piece.capacity()) {
-                self.spare = piece;
+                self.spare = Arc::into_inner(piece).unwrap_or_default();
             }
         }
         if let Some(piece) = self.pieces.front_mut() {
-            piece.drain(..len);
+            Arc::make_mut(piece).drain(..len);
             self.pieces_len -= len;
         } else {
             self.tail.drain(..len);
@@ -83,8 +93,11 @@ mod tests {
             let len = [0, model.len() / 3, model.len()][step % 7 % 3];
             unwritten.consume(len);
             model.drain(..len);
-            assert_eq!((unwritten.len(), &unwritten.to_vec()), (model.len(), &model));
+            assert_eq!(unwritten.len(), model.len());
             assert!(unwritten.as_slice().is_none_or(|bytes| bytes == model));
+            if step % 2 == 0 {
+                assert!(unwritten.share().iter().flat_map(|piece| piece.iter()).eq(&model));
+            }
         }
     }
 }

@@ -10,12 +10,16 @@ use std::sync::Arc;
 
 use shardkeep_disk::File;
 
-use crate::unwritten::{COPIED_BYTES, Unwritten};
+use crate::frame::PADDING;
+use crate::unwritten::{COPIED_BYTES, Piece, Unwritten};
 use crate::{FrameHeader, Generation, SegmentId, WriteTicket};
 
 /// At least this much disk space is held ahead of the log, so that a full disk shows before a
 /// write that was already applied fails.
 const RESERVE_BYTES: u64 = 4 << 20;
+/// A sync of bytes that replace others stores no new size or blocks, and takes about half as long.
+/// So where each small write is synced, one that extends the file brings up to this much padding.
+const MOST_PADDING_BYTES: u64 = 256 << 10;
 const RETRY_AFTER_MS: u64 = 100;
 
 /// A new segment, with its header line written and synced.
@@ -33,8 +37,8 @@ pub struct IoRequest {
 
 #[derive(Debug)]
 pub enum IoKind {
-    /// Report to [`LogWriter::wrote`].
-    Write { offset: u64, bytes: Vec<u8> },
+    /// The pieces, one after another. Report to [`LogWriter::wrote`].
+    Write { offset: u64, pieces: Vec<Piece> },
     /// fdatasync. Report to [`LogWriter::synced`].
     Sync,
     /// Allocate disk space up to `size` without growing the file. Report to [`LogWriter::reserved`].
@@ -76,10 +80,12 @@ struct OpenSegment {
     /// The bytes from `written_size` on.
     unwritten: Unwritten,
     written_size: u64,
+    /// The size of the file, with its padding.
+    padded_size: u64,
     reserved_size: u64,
     appended: WriteTicket,
     progress: Progress,
-    /// The length of the write in flight, and the last ticket in it.
+    /// The length of the frames being written, and the last ticket in it.
     writing: Option<(usize, WriteTicket)>,
     syncing: Option<WriteTicket>,
     reserving: Option<u64>,
@@ -109,6 +115,7 @@ impl LogWriter {
             file,
             unwritten: Unwritten::default(),
             written_size: size,
+            padded_size: size,
             reserved_size: 0,
             appended: self.appended,
             progress: Progress { written: self.appended, synced: self.appended },
@@ -153,7 +160,7 @@ impl LogWriter {
         let is_idle =
             segment.writing.is_none() && segment.syncing.is_none() && segment.reserving.is_none();
         let bytes = segment.unwritten.as_slice().unwrap_or_default();
-        let is_due = matches!(segment.due(now_ms, rule), Some(Due::Write));
+        let is_due = matches!(segment.due(now_ms, rule), Some(Due::Write { padding: 0 }));
         if !(1..=COPIED_BYTES).contains(&bytes.len()) || !is_idle || !is_due {
             return false;
         }
@@ -170,7 +177,9 @@ impl LogWriter {
         let result =
             result.and_then(|n| if n == 0 { Err(ErrorKind::WriteZero.into()) } else { Ok(n) });
         match result {
-            Ok(written) => {
+            Ok(padded) => {
+                segment.padded_size = segment.padded_size.max(segment.written_size + padded as u64);
+                let written = padded.min(len);
                 segment.unwritten.consume(written);
                 segment.written_size += written as u64;
                 if written == len {
@@ -270,7 +279,7 @@ fn is_out_of_space(error: &io::Error) -> bool {
 }
 
 enum Due {
-    Write,
+    Write { padding: usize },
     Sync,
     Reserve,
 }
@@ -290,7 +299,11 @@ impl OpenSegment {
             && !can_wait
             && (self.write_error.is_none() || may_retry)
         {
-            return Some(Due::Write);
+            let is_padded = matches!(rule, SyncRule::Always)
+                && waiting <= COPIED_BYTES
+                && self.written_size + waiting as u64 > self.padded_size;
+            let padding = if is_padded { self.written_size.min(MOST_PADDING_BYTES) } else { 0 };
+            return Some(Due::Write { padding: padding as usize });
         }
         if self.sync_error.is_some() {
             return None;
@@ -312,9 +325,11 @@ impl OpenSegment {
 
     fn begin(&mut self, due: Due, now_ms: u64) -> IoKind {
         match due {
-            Due::Write => {
+            Due::Write { padding } => {
                 self.writing = Some((self.unwritten.len(), self.appended));
-                IoKind::Write { offset: self.written_size, bytes: self.unwritten.to_vec() }
+                let mut pieces = self.unwritten.share();
+                pieces.extend((padding > 0).then(|| Arc::new(vec![PADDING; padding])));
+                IoKind::Write { offset: self.written_size, pieces }
             }
             Due::Sync => {
                 (self.syncing, self.sync_started_ms) = (Some(self.progress.written), now_ms);

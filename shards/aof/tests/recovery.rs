@@ -15,6 +15,8 @@ struct Log {
     dir: LogDir,
     manifest: Manifest,
     writers: Vec<LogWriter>,
+    rule: SyncRule,
+    bytes_a_write: usize,
 }
 
 impl Log {
@@ -32,7 +34,8 @@ impl Log {
             clean: false,
         };
         let writers = vec![LogWriter::default(), LogWriter::default()];
-        let mut log = Self { _temp: temp, dir, manifest, writers };
+        let mut log =
+            Self { _temp: temp, dir, manifest, writers, rule: SyncRule::Now, bytes_a_write: 5 };
         log.start_generation(GENERATION);
         log
     }
@@ -53,20 +56,32 @@ impl Log {
         self.writers[shard].append(&header, b"*1\r\n$4\r\n#F x\r\n".to_vec());
     }
 
-    /// Appends and writes a frame, five bytes at a time.
+    /// Appends and writes a frame, in short writes.
     fn write(&mut self, shard: usize, ticket: u64, parts: u16, synced: u64) {
         self.append(shard, ticket, parts, synced);
         let writer = &mut self.writers[shard];
-        while let Some(IoRequest { generation, file, kind }) = writer.next_io(0, SyncRule::Now) {
+        while let Some(IoRequest { generation, file, kind }) = writer.next_io(0, self.rule) {
             match kind {
-                IoKind::Write { offset, bytes } => {
-                    let written = file.write_at(&bytes[..bytes.len().min(5)], offset).unwrap();
+                IoKind::Write { offset, pieces } => {
+                    let bytes: Vec<u8> = pieces
+                        .iter()
+                        .flat_map(|piece| piece.iter().copied())
+                        .take(self.bytes_a_write)
+                        .collect();
+                    let written = file.write_at(&bytes, offset).unwrap();
                     writer.wrote(generation, Ok(written), 0);
                 }
                 IoKind::Sync => writer.synced(generation, Ok(())),
                 IoKind::Reserve { .. } => writer.reserved(generation, Ok(()), 0),
             }
         }
+    }
+
+    /// Twenty tickets on shard 0 under `always`, the last of which says that the others were synced.
+    fn padded(bytes_a_write: usize) -> Self {
+        let mut log = Self { rule: SyncRule::Always, bytes_a_write, ..Self::new() };
+        (1..=20).for_each(|ticket| log.write(0, ticket, 1, ticket - 1));
+        log
     }
 
     fn edit(&self, shard: u16, change: impl FnOnce(&mut Vec<u8>)) -> PathBuf {
@@ -222,4 +237,62 @@ fn a_superseded_log_is_set_aside_whole() {
     let aside = LogDir::new(Arc::new(OsDisk), aside.unwrap(), "a");
     assert_eq!(aside.read_manifest().unwrap(), Some(StoredManifest::Live(log.manifest.clone())));
     assert_eq!(survey(&aside, log.manifest).unwrap().last, WriteTicket(1));
+}
+
+fn last_frame_start(bytes: &[u8]) -> usize {
+    bytes.windows(6).rposition(|window| window == b"#F 20 ").unwrap()
+}
+
+#[test]
+fn padding_is_no_tail_wherever_a_write_stops() {
+    for bytes_a_write in [7, 100, usize::MAX] {
+        let found = Log::padded(bytes_a_write).survey();
+        assert_eq!((found.last, found.tails.len()), (WriteTicket(20), 0), "{bytes_a_write}");
+    }
+}
+
+#[test]
+fn most_writes_under_always_leave_the_size_alone_and_a_start_trims_the_padding() {
+    let mut log = Log::padded(usize::MAX);
+    let path = log.dir.segment_path(GENERATION, ShardId(0));
+    let mut sizes = Vec::new();
+    for ticket in 21..100 {
+        log.write(0, ticket, 1, ticket - 1);
+        sizes.push(fs::metadata(&path).unwrap().len());
+    }
+    sizes.dedup();
+    assert!(sizes.len() <= 4, "{sizes:?}");
+    assert!(fs::read(&path).unwrap().ends_with(b" "));
+    log.survey().trim(&log.dir).unwrap();
+    assert!(fs::read(&path).unwrap().ends_with(b"#F x\r\n"));
+}
+
+#[test]
+fn a_frame_that_ends_in_padding_is_torn() {
+    let log = Log::padded(usize::MAX);
+    log.edit(0, |bytes| {
+        let start = last_frame_start(bytes);
+        bytes[start + 40..].fill(b' ');
+    });
+    let found = log.survey();
+    assert!(found.check().is_ok() && found.torn_frame().is_some());
+    assert_eq!((found.last, found.tails[0].len), (WriteTicket(19), 40));
+}
+
+#[test]
+fn padding_in_place_of_synced_frames_is_damage() {
+    let in_the_middle = Log::padded(usize::MAX);
+    in_the_middle.edit(0, |bytes| {
+        let start = last_frame_start(bytes);
+        bytes[start - 200..start].fill(b' ');
+    });
+    assert!(in_the_middle.survey().check().is_err());
+
+    let mut at_the_end = Log::padded(usize::MAX);
+    at_the_end.manifest.synced = WriteTicket(20);
+    at_the_end.edit(0, |bytes| {
+        let start = last_frame_start(bytes);
+        bytes[start..].fill(b' ');
+    });
+    assert!(at_the_end.survey().check().is_err());
 }

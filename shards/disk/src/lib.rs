@@ -49,6 +49,20 @@ pub trait File: Send + Sync {
         None
     }
 
+    /// Where the file ends without the run of `filler` at its end, but not before `start`.
+    fn end_without(&self, filler: u8, start: u64) -> Result<u64> {
+        let (mut end, mut buffer) = (self.size()?, [0; 4096]);
+        while end > start {
+            let block = &mut buffer[..(end - start).min(4096) as usize];
+            end -= block.len() as u64;
+            self.read_at(block, end)?;
+            if let Some(last) = block.iter().rposition(|byte| *byte != filler) {
+                return Ok(end + last as u64 + 1);
+            }
+        }
+        Ok(end)
+    }
+
     fn write_all_at(&self, mut bytes: &[u8], mut offset: u64) -> Result<()> {
         while !bytes.is_empty() {
             let written = self.write_at(bytes, offset)?;
