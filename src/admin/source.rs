@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, bail, ensure};
 use shardkeep_aof::{
-    CommandFile, LogDir, LogError, Manifest, StoredManifest, Survey, Unit, survey,
+    CommandFile, LogDir, LogError, Manifest, StoredManifest, Survey, Unit, survey_live,
 };
 use shardkeep_disk::{Disk, File, OsDisk};
 use shardkeep_keeper::load::{LoadError, has_preamble};
@@ -173,7 +173,7 @@ impl Place {
 
 /// The good part of a log, unless it has damage that would stop a start.
 pub fn good_part(dir: &LogDir, manifest: &Manifest) -> Result<Survey, LogError> {
-    let survey = survey(dir, manifest.clone())?;
+    let survey = survey_live(dir, manifest)?;
     survey.check().map(|()| survey)
 }
 
@@ -195,7 +195,7 @@ impl Source {
         match self {
             Self::Dump(path) => bail!("{} is a dump, which has no log", path.display()),
             Self::Log(dir, manifest) => {
-                let survey = survey(dir, manifest.clone())?;
+                let survey = survey_live(dir, manifest)?;
                 shardkeep_aof::merge(dir, &survey, visit)?;
                 Ok(survey.check()?)
             }

@@ -28,7 +28,7 @@ pub use ids::{Generation, History, ShardId, WriteTicket};
 pub use manifest::{Base, GenerationEntry, Manifest, StoredManifest};
 pub use merge::{Merger, merge};
 pub use reader::{GenerationReader, SegmentReader};
-pub use recovery::{Kept, Survey, Tail, survey};
+pub use recovery::{Kept, Survey, Tail, survey, survey_live};
 pub use repair::{Loss, Repair};
 pub use unit::Unit;
 pub use unwritten::Piece;

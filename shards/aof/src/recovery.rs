@@ -108,7 +108,25 @@ pub fn survey(dir: &LogDir, manifest: Manifest) -> Result<Survey, LogError> {
     Ok(survey)
 }
 
+/// [`survey`] for a log that a server may be writing, whose moving end can look torn or cut short.
+pub fn survey_live(dir: &LogDir, manifest: &Manifest) -> Result<Survey, LogError> {
+    let first = survey(dir, manifest.clone())?;
+    if first.check().is_ok() && first.torn_frame().is_none() {
+        return Ok(first);
+    }
+    Ok(first.confirmed_by(survey(dir, manifest.clone())?))
+}
+
 impl Survey {
+    /// If a `later` survey got further, this one's faults were only a write under way.
+    pub fn confirmed_by(self, later: Self) -> Self {
+        if later.last > self.last {
+            Self { tails: Vec::new(), synced: self.last, ..self }
+        } else {
+            later
+        }
+    }
+
     fn examine_tail(&mut self, mut segment: SegmentReader) -> Result<(), DiskError> {
         let (path, offset) = (segment.path().to_owned(), segment.offset());
         if offset == segment.size() {

@@ -296,3 +296,16 @@ fn padding_in_place_of_synced_frames_is_damage() {
     });
     assert!(at_the_end.survey().check().is_err());
 }
+
+#[test]
+fn a_fault_in_a_live_log_counts_only_if_a_later_survey_stops_there_too() {
+    let mut log = Log::new();
+    // Shard 0 is read before ticket 2 is there, and shard 1 after that was synced.
+    log.write(0, 1, 1, 0);
+    log.write(1, 3, 1, 2);
+    assert!(survey_live(&log.dir, &log.manifest).unwrap().check().is_err());
+    let early = log.survey();
+    log.write(0, 2, 1, 1);
+    let found = early.confirmed_by(log.survey());
+    assert!(found.check().is_ok() && found.last == WriteTicket(1));
+}
