@@ -18,6 +18,7 @@ on_1_and_4_shards!(
     a_dump_loads_on_another_shard_count,
     clients_are_told_of_a_load_and_its_progress,
     a_damaged_dump_stops_the_start,
+    a_key_that_comes_twice_in_a_large_dump_is_named_with_its_offset,
     redis_refuses_our_log_rather_than_start_empty,
     a_taken_port_gives_one_clear_line,
     the_port_of_another_shardkeep_is_not_shared,
@@ -174,6 +175,18 @@ fn a_damaged_dump_stops_the_start(shards: Shards) {
         assert!(output.contains("dump.rdb"), "{output}");
         assert!(fs::read(dump_path(&server)).unwrap() == damaged);
     }
+}
+
+fn a_key_that_comes_twice_in_a_large_dump_is_named_with_its_offset(shards: Shards) {
+    let record = |number: u32| format!("\0\x06k{number:05}\x01v").into_bytes();
+    let mut dump = b"REDIS0009".to_vec();
+    dump.extend((0..20_000).flat_map(record));
+    let offset = dump.len();
+    dump.extend([7, 20_000].into_iter().flat_map(record).chain([0xff]).chain([0; 8]));
+    let mut server = Server::stopped(SHARDKEEP);
+    fs::write(dump_path(&server), dump).unwrap();
+    let output = shards.fail_to_start(&mut server, &[]).output;
+    assert!(output.contains("k00007") && output.contains(&format!("offset {offset}:")), "{output}");
 }
 
 fn redis_refuses_our_log_rather_than_start_empty(shards: Shards) {

@@ -1,5 +1,6 @@
 //! Loads an RDB file: each shard decodes its keys of one block, while the next block is skimmed.
 
+use std::collections::HashSet;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -43,12 +44,14 @@ impl Loader<'_> {
             block =
                 self.load_block(path, next, &mut fillings, || skimmer.next_block(&mut first))?;
         }
-        map(self.workers, self.shards.iter_mut().zip(fillings), |(shard, filling)| {
-            filling.finish(&mut shard.keyspace)
-        })
-        .into_iter()
-        .collect::<Result<(), _>>()
-        .map_err(|key| unreadable(path, skimmer.offset(), repeated(key)))?;
+        let results =
+            map(self.workers, self.shards.iter_mut().zip(fillings), |(shard, filling)| {
+                filling.finish(&mut shard.keyspace)
+            });
+        if let Some(key) = results.into_iter().find_map(Result::err) {
+            let offset = self.find_repeat(&mut first, options, &key.0)?;
+            return Err(unreadable(path, offset, repeated(key)));
+        }
         self.stream_db = skimmer.stream_db;
         Ok(skimmer.stored_checksum)
     }
@@ -78,6 +81,24 @@ impl Loader<'_> {
         results.into_iter().collect::<Result<(), _>>()?;
         self.progress.loaded_bytes.fetch_add(len as u64, Relaxed);
         next
+    }
+
+    /// Where `key` comes for the second time. The tables find that out too late to say.
+    fn find_repeat(
+        &self,
+        window: &mut Window,
+        options: DumpOptions,
+        key: &[u8],
+    ) -> Result<u64, LoadError> {
+        window.seek(0);
+        let (mut skimmer, mut dbs) = (Skimmer::new(self, window, options)?, HashSet::new());
+        while let Some(block) = skimmer.next_block(window)? {
+            let mut records = block.by_shard.iter().flatten();
+            if let Some(record) = records.find(|it| *it.key == *key && !dbs.insert(it.db)) {
+                return Ok(record.offset);
+            }
+        }
+        Ok(skimmer.offset())
     }
 
     fn load_library(&mut self, source: &[u8]) -> Result<(), String> {
