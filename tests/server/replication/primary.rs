@@ -4,11 +4,11 @@ use std::process::Command;
 
 use shardkeep_testkit::{Peer, Server, Signal, Value, cmd, dataset, redis_cli, wait_until};
 
-use crate::support::data::{noise, write, write_ballast, write_sample};
+use crate::support::data::{FAR_FUTURE_MS, noise, write, write_ballast, write_sample};
 use crate::support::load::{audit, open_accounts, transfer, while_busy};
 use crate::support::replicas::{PROMPT_PEER, assert_copy, catch_up, follow, point, syncs};
 use crate::support::replies::spelled;
-use crate::support::{Shards, WITH_AOF, dump_path, load_in, shut_down, stdout};
+use crate::support::{Shards, WITH_AOF, dump_path, load_in, shut_down, spread_keys, stdout};
 
 #[test]
 fn replicas_that_join_under_load_see_only_whole_transactions() {
@@ -138,4 +138,56 @@ fn redis_cli_fetches_a_dump() {
     stdout(cli.args(["-h", "127.0.0.1", "-p", &primary.port().to_string(), "--rdb"]).arg(&path));
     let copy = load_in(Peer::Redis8, &path);
     dataset(&mut copy.client()).assert_same(&dataset(&mut primary.client()));
+}
+
+#[test]
+fn every_peer_takes_what_was_restored_from_any_other() {
+    let primary = Shards(4).start(&[]);
+    let mut client = primary.client();
+    let replicas = Peer::ALL.map(|peer| Server::start(peer.path(), PROMPT_PEER));
+    let dumps = replicas.each_ref().map(|peer| {
+        let mut peer = peer.client();
+        let library = "#!lua name=moved\nredis.register_function('one', function() return 1 end)";
+        write(&mut peer, [cmd!["FUNCTION", "LOAD", library]]);
+        write(&mut peer, ["SET string v", "RPUSH list a b"]);
+        peer.pipeline(["DUMP string", "DUMP list", "FUNCTION DUMP"])
+    });
+    replicas.iter().for_each(|replica| follow(replica, &primary));
+    for (number, dumps) in dumps.iter().enumerate() {
+        for (kind, dump) in dumps[..2].iter().enumerate() {
+            client.ok(cmd!["RESTORE", format!("{number}:{kind}"), 0, dump.bytes()]);
+        }
+        client.ok("FUNCTION FLUSH");
+        client.ok(cmd!["FUNCTION", "RESTORE", dumps[2].bytes()]);
+        for replica in &replicas {
+            assert_copy(replica, &primary);
+            assert_eq!(replica.client().call("FUNCTION LIST").into_items().len(), 1);
+        }
+    }
+}
+
+#[test]
+fn expiring_fields_that_cross_shards_reach_redis_and_valkey_and_the_log() {
+    let mut primary = Shards(4).start(WITH_AOF);
+    let replicas = [Peer::Redis8, Peer::Valkey9].map(|it| Server::start(it.path(), PROMPT_PEER));
+    replicas.iter().for_each(|replica| follow(replica, &primary));
+    let [from, .., to] = spread_keys("hash");
+    write(&mut primary.client(), (0..300).map(|field| cmd!["HSET", &from, field, "v"]));
+    write(
+        &mut primary.client(),
+        [
+            cmd!["SET", &to, "in the way"],
+            cmd!["HPEXPIREAT", &from, FAR_FUTURE_MS, "FIELDS", 2, 7, 299],
+            cmd!["PEXPIREAT", &from, FAR_FUTURE_MS + 1],
+            cmd!["RENAME", &from, &to],
+        ],
+    );
+    let before = dataset(&mut primary.client());
+    for replica in &replicas {
+        assert_copy(replica, &primary);
+        let times = replica.client().call(cmd!["HPEXPIRETIME", &to, "FIELDS", 2, 8, 299]);
+        assert_eq!(spelled(times), format!("-1 {FAR_FUTURE_MS}"));
+    }
+    primary.restart();
+    dataset(&mut primary.client()).assert_same(&before);
 }

@@ -191,3 +191,19 @@ fn a_full_sync_ends_watches_and_drops_the_replicas_own_replicas() {
     assert_copy(&last, &middle);
     assert_copy(&middle, &second);
 }
+
+#[test]
+fn a_rough_trim_with_a_limit_is_applied() {
+    for peer in Peer::ALL {
+        let primary = Server::start(
+            peer.path(),
+            &[PROMPT_PEER, &["--stream-node-max-entries", "2"]].concat(),
+        );
+        let replica = Shards(2).start(&[]);
+        follow(&replica, &primary);
+        write(&mut primary.client(), ["XADD s MAXLEN ~ 9 LIMIT 100 * f v"; 20]);
+        write(&mut primary.client(), ["XTRIM s MAXLEN ~ 1 LIMIT 4"]);
+        assert_copy(&replica, &primary);
+        assert_eq!(syncs(&primary), [1, 0], "{peer:?}");
+    }
+}

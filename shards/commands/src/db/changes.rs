@@ -5,7 +5,7 @@
 //! keys. A command whose result depends on the clock or on chance logs its effects itself.
 
 use shardkeep_resp::Args;
-use shardkeep_store::value::Text;
+use shardkeep_store::value::{Hash, Text};
 use shardkeep_store::{Kind, View, codec};
 use smallvec::SmallVec;
 
@@ -110,6 +110,12 @@ impl Db<'_> {
         if entry.kind() == Kind::String {
             let words = [b"SET", key, Text::of(entry).0, b"PXAT", expiry];
             effects.push(origin, &words[..if entry.expiry_ms().is_some() { 5 } else { 3 }]);
+        } else if entry.kind() == Kind::Hash && Hash::of(entry).may_have_due(i64::MAX) {
+            effects.push(origin, &[b"DEL", key]);
+            spell_out_fields(key, Hash::of(entry), |words| effects.push(origin, words));
+            if entry.expiry_ms().is_some() {
+                effects.push(origin, &[b"PEXPIREAT", key, expiry]);
+            }
         } else {
             let payload = codec::dump(entry, false);
             effects.push(origin, &[b"RESTORE", key, expiry, &payload, b"REPLACE", b"ABSTTL"]);
@@ -185,4 +191,17 @@ fn spoil_watches(shard: &mut Shard, db: u32, key: &[u8]) {
         watch.upgrade().inspect(|watch| watch.spoil());
         false
     });
+}
+
+/// Redis and Valkey each have a payload of their own for fields with an expiry, but share the commands.
+fn spell_out_fields(key: &[u8], hash: Hash, mut log: impl FnMut(&[&[u8]])) {
+    const FIELDS_A_COMMAND: usize = 128;
+    let (mut fields, mut digits) = (hash.iter().peekable(), itoa::Buffer::new());
+    while fields.peek().is_some() {
+        let pairs = fields.by_ref().take(FIELDS_A_COMMAND).flat_map(|it| [it.name, it.value]);
+        log(&[b"HSET", key].into_iter().chain(pairs).collect::<Vec<_>>());
+    }
+    for (name, ms) in hash.iter().filter_map(|field| Some((field.name, field.expiry_ms?))) {
+        log(&[b"HPEXPIREAT", key, digits.format(ms).as_bytes(), b"FIELDS", b"1", name]);
+    }
 }

@@ -209,11 +209,8 @@ fn restore(db: &mut Db, args: Args, out: &mut Reply) -> Result {
             options.frequency,
         ));
         db.store(entry, Class::GENERIC, "restore");
-        let mut digits = itoa::Buffer::new();
-        db.log(
-            key,
-            &[b"RESTORE", key, digits.format(at_ms).as_bytes(), payload, b"REPLACE", b"ABSTTL"],
-        );
+        // A replica may not know the version of the client's payload.
+        db.log_whole(key);
     }
     out.ok();
     Ok(())

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use shardkeep_rdb as rdb;
-use shardkeep_resp::{glob_match, parse_i64};
+use shardkeep_resp::{CommandList, glob_match, parse_i64};
 use shardkeep_script::{Functions, Host, Library, LogLevel, Replacing};
 use shardkeep_store::Libraries;
 
@@ -199,7 +199,12 @@ pub(super) fn restore(db: &mut Db, args: Args, out: &mut Reply) -> Result {
         _ => Error::new("ERR given type is not a function"),
     })?;
     with_functions(db, |db, all| all.restore(&sources, replacing, &mut Loading::new(db)))?;
-    db.libraries_changed(args);
+    // A replica may not know the version of the client's payload.
+    let mut payload = Vec::new();
+    sources.iter().for_each(|source| rdb::write::function(&mut payload, source));
+    rdb::dump::seal(&mut payload, 0, rdb::write::FUNCTION_VERSION);
+    let policy = args.get(3).unwrap_or(b"APPEND");
+    db.libraries_changed(CommandList::of(&[&args[0], &args[1], &payload, policy]).get(0));
     out.ok();
     Ok(())
 }

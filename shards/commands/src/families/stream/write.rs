@@ -5,7 +5,6 @@
 use shardkeep_store::value::{Keep, NodeLimits, StreamId, StreamMut, Trim};
 
 use super::{Words, id, log_unwatched_as_sent};
-use crate::Settings;
 use crate::families::prelude::*;
 
 /// Redis cannot load a longer entry.
@@ -53,7 +52,7 @@ struct Head {
 }
 
 impl Head {
-    fn parse(args: Args, settings: &Settings, is_add: bool) -> Result<Self> {
+    fn parse(db: &Db, args: Args, is_add: bool) -> Result<Self> {
         let (mut head, mut keep, mut limit) = (Self::default(), None, None);
         let (mut at, mut is_rough) = (2, false);
         while at < args.len() && head.id.is_none() {
@@ -87,15 +86,17 @@ impl Head {
             return Err(syntax("LIMIT cannot be used without specifying a trimming strategy"));
         } else if keep.is_none() && !is_add {
             return Err(syntax("XTRIM must be called with a trimming strategy"));
-        } else if limit.is_some() && !is_rough {
+        } else if limit.is_some() && !is_rough && !db.is_repeating() {
+            // Redis passes a rough trim on as an exact one, and leaves its LIMIT in.
             return Err(syntax("LIMIT cannot be used without the special ~ option"));
         }
-        let whole_nodes_up_to = is_rough.then(|| match (limit, settings.stream_node_max_entries) {
-            (Some(0), _) => u64::MAX,
-            (Some(limit), _) => limit,
-            (None, 0) => 10_000,
-            (None, per_node) => 100 * per_node.min(10_000) as u64,
-        });
+        let whole_nodes_up_to =
+            is_rough.then(|| match (limit, db.settings().stream_node_max_entries) {
+                (Some(0), _) => u64::MAX,
+                (Some(limit), _) => limit,
+                (None, 0) => 10_000,
+                (None, per_node) => 100 * per_node.min(10_000) as u64,
+            });
         Ok(Self { trim: keep.map(|keep| Trim { keep, whole_nodes_up_to }), ..head })
     }
 }
@@ -111,7 +112,7 @@ fn not_negative(arg: &[u8], option: &str) -> Result<u64> {
 
 pub(super) fn xadd(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     let (key, settings, now_ms) = (&args[1], db.settings(), db.now_ms());
-    let head = Head::parse(args, settings, true)?;
+    let head = Head::parse(db, args, true)?;
     let has_pairs = |(_, at): &(_, usize)| *at < args.len() && (args.len() - at).is_multiple_of(2);
     let (new_id, fields_at) = head.id.filter(has_pairs).ok_or_else(|| Error::arity("xadd"))?;
     let fields: Words = args.from(fields_at).collect();
@@ -147,7 +148,7 @@ pub(super) fn xadd(db: &mut Db, args: Args, out: &mut Reply) -> Result {
 }
 
 pub(super) fn xtrim(db: &mut Db, args: Args, out: &mut Reply) -> Result {
-    let (key, trim) = (&args[1], Head::parse(args, db.settings(), false)?.trim);
+    let (key, trim) = (&args[1], Head::parse(db, args, false)?.trim);
     let (removed, left) = match db.edit::<StreamMut>(key)?.zip(trim) {
         Some((mut stream, trim)) => {
             (stream.trim(trim) as usize, stream.view().body.counters.length)
