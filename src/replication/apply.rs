@@ -12,6 +12,7 @@ use shardkeep_resp::{Args, CommandList, Limits, RequestParser, parse_i64};
 
 use super::connection::{Break, Connection, READ_BYTES};
 use crate::server::Server;
+use crate::server::replication::Link;
 
 const ACK_INTERVAL: Duration = Duration::from_secs(1);
 const TICK: Duration = Duration::from_millis(100);
@@ -52,6 +53,7 @@ pub struct Applier<'a> {
     unsynced: VecDeque<(WriteTicket, u64)>,
     last_ack: Option<Instant>,
     last_sync_check: Instant,
+    is_stalled: bool,
 }
 
 impl<'a> Applier<'a> {
@@ -71,6 +73,7 @@ impl<'a> Applier<'a> {
             unsynced: VecDeque::new(),
             last_ack: None,
             last_sync_check: Instant::now(),
+            is_stalled: false,
         }
     }
 
@@ -86,6 +89,7 @@ impl<'a> Applier<'a> {
     fn follow(&mut self) -> Result<Infallible, Break> {
         let mut is_busy = false;
         loop {
+            self.note_log_fault();
             let wants_ack = self.submit_received()?;
             // Under load, the shards run one batch while the next is read and parsed.
             self.settle(usize::from(is_busy && !wants_ack))?;
@@ -127,6 +131,7 @@ impl<'a> Applier<'a> {
                 return Err(Break::Ordered);
             }
             std::thread::sleep(HOLD_INTERVAL);
+            self.note_log_fault();
             self.acknowledge(false)?;
             self.connection.restart_timeout();
         }
@@ -152,6 +157,7 @@ impl<'a> Applier<'a> {
                 self.submitted.pop_front().expect("it is there");
             while !batch.is_ready(&self.server.hub) {
                 self.server.host.link_bell.wait(TICK);
+                self.note_log_fault();
             }
             let mut answers = batch.answers();
             for _ in 0..calls {
@@ -165,6 +171,22 @@ impl<'a> Applier<'a> {
             (self.applied, self.spare) = (end, batch.recycle());
         }
         Ok(())
+    }
+
+    /// While the log takes nothing the data grows stale, and the primary's death would go unseen. So
+    /// the link shows as down.
+    fn note_log_fault(&mut self) {
+        let is_stalled = self.server.hub.has_log_fault();
+        if std::mem::replace(&mut self.is_stalled, is_stalled) != is_stalled
+            && let Some(upstream) = &mut self.server.replication.lock().upstream
+        {
+            if is_stalled {
+                (upstream.link, upstream.down_since) = (Link::Down, Some(Instant::now()));
+                upstream.last_error = "this server's AOF cannot be written".to_owned();
+            } else {
+                (upstream.link, upstream.last_error) = (Link::Up, String::new());
+            }
+        }
     }
 
     fn acknowledge(&mut self, is_asked: bool) -> Result<(), Break> {

@@ -127,6 +127,10 @@ impl<'a> Link<'a> {
 
     fn fail_over(&mut self, Failover { target, timeout, is_forced }: Failover) {
         let (Server { hub, replication, .. }, start) = (self.server, Instant::now());
+        if replication.is_replica() {
+            tracing::warn!("The failover is called off: a REPLICAOF came before it");
+            return self.end_failover();
+        }
         replication.hold_writes(true);
         hub.set_following(true);
         self.settle();

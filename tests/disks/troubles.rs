@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use shardkeep_testkit::{Client, Value, cmd, wait_until};
+use shardkeep_testkit::{Client, Server, Value, cmd, wait_until};
 
 use crate::volume::Volume;
 use crate::{stacked_volumes, start_on};
@@ -99,4 +99,22 @@ fn writes_that_are_under_way_when_a_sync_fails_are_answered() {
         }
     });
     assert_eq!(server.client().info_field("aof_last_write_status"), "err");
+}
+
+#[test]
+fn a_replica_whose_disk_is_full_shows_its_link_as_down_and_then_catches_up() {
+    let volume = Volume::new(128);
+    let replica = start_on(&volume, 2, &["--replica-serve-stale-data", "no"]);
+    let primary = Server::start(env!("CARGO_BIN_EXE_shardkeep"), &["--shards", "2", "--save", ""]);
+    let mut client = replica.client();
+    client.ok(cmd!["REPLICAOF", "127.0.0.1", primary.port()]);
+    client.wait_for_info("master_link_status", "up");
+
+    let filler = volume.fill();
+    primary.client().ok(cmd!["SET", "large", "v".repeat(16 << 20)]);
+    client.wait_for_info("master_link_status", "down");
+    assert_eq!(client.call("GET other").error_code(), Some("MASTERDOWN"));
+
+    fs::remove_file(filler).unwrap();
+    wait_until("it has caught up", || client.call("STRLEN large") == Value::Int(16 << 20));
 }

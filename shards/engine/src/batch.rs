@@ -139,6 +139,8 @@ pub struct Cut {
     pub log: LogChange,
     /// Starts a snapshot, with compression or without.
     pub snapshot_compressed: Option<bool>,
+    /// It is for a replica, which must hold what its primary holds in case they swap roles.
+    pub keeps_expired: bool,
 }
 
 #[derive(Default)]

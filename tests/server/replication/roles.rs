@@ -113,3 +113,35 @@ fn a_failover_to_a_replica_that_lags_can_time_out_or_be_aborted() {
     replica.signal(Signal::CONT);
     assert_copy(&replica, &primary);
 }
+
+#[test]
+fn a_key_that_had_expired_before_a_full_sync_does_not_come_back_after_a_failover() {
+    let (old, new) = (Shards(2).start(QUIET), Shards(4).start(QUIET));
+    let mut client = old.client();
+    // The pause keeps the key from being swept.
+    client.pipeline(["MULTI", "SET n 100 PX 1", "CLIENT PAUSE 600000 WRITE", "EXEC"]);
+    wait_until("the key has expired", || client.call("GET n").is_null());
+    follow(&new, &old);
+    wait_until("the replica is listed", || client.call("FAILOVER") == Value::ok());
+    client.wait_for_info("master_failover_state", "no-failover");
+    client.ok("CLIENT UNPAUSE");
+    assert_eq!(new.client().call("INCR n").int(), 1);
+    assert_copy(&old, &new);
+}
+
+#[test]
+fn a_failover_that_comes_during_a_demotion_is_called_off() {
+    let [demoted, replica, primary] =
+        [(); 3].map(|()| Shards(2).start(&["--busy-reply-threshold", "0"]));
+    follow(&replica, &demoted);
+    let [mut script, mut demoter, mut client] = [(); 3].map(|()| demoted.client());
+    script.send(cmd!["EVAL", "redis.log(redis.LOG_WARNING, 'spinning') while true do end", 0]);
+    wait_until("the script runs", || demoted.log().contains("spinning"));
+    demoter.send(cmd!["REPLICAOF", "127.0.0.1", primary.port()]);
+    wait_until("the demotion has begun", || demoted.log().contains("now a replica"));
+    client.ok("FAILOVER");
+    wait_until("the script is killed", || client.call("SCRIPT KILL") == Value::ok());
+    assert_eq!(demoter.read(), Value::ok());
+    client.wait_for_info("master_failover_state", "no-failover");
+    assert_copy(&demoted, &primary);
+}

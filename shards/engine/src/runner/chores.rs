@@ -95,7 +95,7 @@ impl ShardRunner {
     }
 
     fn cut(&mut self, cut: Cut, delivery: &Delivery) {
-        let Cut { keyspace, is_full_sync, log, snapshot_compressed } = cut;
+        let Cut { keyspace, is_full_sync, log, snapshot_compressed, keeps_expired } = cut;
         let shard = self.shard.as_mut().expect("the shard is not lent");
         match keyspace {
             Some(keyspace) if is_full_sync => {
@@ -115,7 +115,8 @@ impl ShardRunner {
         }
         if let Some(compress) = snapshot_compressed {
             // A primary's later commands may have found a key alive that has expired by now.
-            let horizon_ms = if self.hub.is_following() { i64::MIN } else { delivery.stamp.now_ms };
+            let keeps_expired = keeps_expired || self.hub.is_following();
+            let horizon_ms = if keeps_expired { i64::MIN } else { delivery.stamp.now_ms };
             shard.keyspace.begin_snapshot(horizon_ms, compress);
             self.hub.shards[self.id.index()].report.lock().changes_at_cut = shard.stats.changes;
             self.chores.is_saving = true;

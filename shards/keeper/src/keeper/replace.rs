@@ -28,7 +28,7 @@ impl Keeper {
             keyspace: Some(keyspace),
             is_full_sync: true,
             log: segments.next().map_or(LogChange::None, LogChange::Switch),
-            snapshot_compressed: None,
+            ..Cut::default()
         });
         self.awaited = Some((self.hub.cut(cuts.collect(), false), Then::Drained(responder)));
     }

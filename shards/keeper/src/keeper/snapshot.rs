@@ -101,6 +101,7 @@ impl Keeper {
         let cuts = self.cuts(|| Cut {
             log: segments.next().map_or(LogChange::None, LogChange::Switch),
             snapshot_compressed: Some(self.policy.compress),
+            keeps_expired: matches!(goal, Goal::Transfer { .. }),
             ..Cut::default()
         });
         let ticket = if let Goal::Transfer { number, .. } = goal {
