@@ -1,7 +1,11 @@
 use std::process::ExitCode;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use clap::Parser;
 use shardkeep_simulator::{Tally, run};
+
+static SEED: AtomicU64 = AtomicU64::new(0);
 
 /// Crashes the engine on a simulated disk, seed after seed, until one breaks a guarantee.
 #[derive(Parser)]
@@ -16,7 +20,13 @@ struct Options {
 
 fn main() -> ExitCode {
     let (options, mut tally) = (Options::parse(), Tally::default());
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        eprintln!("seed {}:", SEED.load(Relaxed));
+        report(panic);
+    }));
     for seed in options.seed.. {
+        SEED.store(seed, Relaxed);
         if let Err(failure) = run(seed, &mut tally) {
             eprintln!("seed {seed}: {failure}");
             return ExitCode::FAILURE;

@@ -264,3 +264,17 @@ fn info_gives_the_true_sizes_of_the_log(shards: Shards) {
         assert!((size..size + HEADERS).contains(&reported), "{name} is {reported}, not {size}");
     }
 }
+
+/// I/O for the old segments may still be in flight, and would be taken for the new ones'.
+#[test]
+fn a_new_log_never_has_the_generation_of_an_earlier_one() {
+    let mut server = Shards(2).start(WITH_AOF);
+    let mut client = server.client();
+    write(&mut client, ["SET a 1", "CONFIG SET appendonly no"]);
+    let old = log_files::base(&server);
+    fs::remove_dir_all(aof_dir(&server)).unwrap();
+    write(&mut client, ["CONFIG SET appendonly yes", "SET b 2"]);
+    assert_ne!(log_files::base(&server), old);
+    server.restart();
+    assert_eq!(server.client().call("DBSIZE").int(), 2);
+}

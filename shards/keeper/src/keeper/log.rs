@@ -64,7 +64,8 @@ impl Keeper {
         GenerationEntry { generation, shards: self.hub.shard_count(), history, last: None }
     }
 
-    pub(super) fn count_open_segments(&self, segments: &[Segment]) {
+    pub(super) fn count_open_segments(&mut self, segments: &[Segment]) {
+        self.last_generation = segments[0].id.generation;
         self.handle
             .edit_status()
             .open_segments
@@ -122,7 +123,7 @@ impl Keeper {
         if let Some(aside) = &aside {
             tracing::warn!("The log that was here has been set aside in {}", aside.display());
         }
-        Ok((dir, generation, aside))
+        Ok((dir, generation.max(self.last_generation.next()), aside))
     }
 
     fn begin_lone_base(&mut self) -> Result<(), DiskError> {

@@ -42,6 +42,8 @@ pub struct Keeper {
     log: Option<LiveLog>,
     /// The directory whose log is a base alone, which this process wrote with the log off.
     lone_base_dir: Option<PathBuf>,
+    /// The newest that the shards were given. They tell segments apart by it, so none is used twice.
+    last_generation: Generation,
     snapshot: Option<Snapshot>,
     /// Requests that wait for the snapshot to end.
     queue: VecDeque<(Request, Responder)>,
@@ -71,6 +73,7 @@ impl Keeper {
             random: fastrand::Rng::with_seed(seed),
             log: None,
             lone_base_dir: None,
+            last_generation: Generation::default(),
             snapshot: None,
             queue: VecDeque::new(),
             awaited: None,
