@@ -1,6 +1,7 @@
 //! Reads arguments as numbers and options, with Redis's errors.
 
 use std::borrow::Cow;
+use std::ffi::CString;
 use std::ops::RangeInclusive;
 
 use shardkeep_resp::{Args, parse_i64};
@@ -26,18 +27,28 @@ pub(crate) fn count(arg: &[u8], least: usize, error: Error) -> Result<usize> {
 
 /// A floating-point number. Infinities are, NaN and what overflows or vanishes are not.
 pub(crate) fn double(arg: &[u8]) -> Option<f64> {
-    let value: f64 = std::str::from_utf8(arg).ok()?.parse().ok()?;
+    let Ok(value) = str::from_utf8(arg).ok()?.parse::<f64>() else {
+        return hex_double(arg).filter(|value| value.is_finite());
+    };
     let mut mantissa = arg.iter().take_while(|byte| !matches!(byte, b'e' | b'E'));
     let is_out_of_range =
         (value.is_infinite() || value == 0.0) && mantissa.any(|byte| matches!(byte, b'1'..=b'9'));
     (!value.is_nan() && !is_out_of_range).then_some(value)
 }
 
+/// As C writes one, such as `-0x1.8p3`.
+#[cold]
+pub(crate) fn hex_double(arg: &[u8]) -> Option<f64> {
+    let ([b'+' | b'-', b'0', b'x' | b'X', ..] | [b'0', b'x' | b'X', ..]) = arg else { return None };
+    let (text, mut end) = (CString::new(arg).ok()?, std::ptr::null_mut());
+    // SAFETY: the text ends with a zero byte, and `end` is only compared.
+    let value = unsafe { libc::strtod(text.as_ptr(), &mut end) };
+    (end.addr() == text.as_ptr().addr() + arg.len()).then_some(value)
+}
+
 /// A blocking command's timeout in seconds, as milliseconds. `None` waits for ever.
 pub(crate) fn timeout(arg: &[u8], now_ms: i64) -> Result<Option<u64>> {
-    let hex = || u64::from_str_radix(str::from_utf8(arg.strip_prefix(b"0x")?).ok()?, 16).ok();
-    let seconds = double(arg).or_else(|| Some(hex()? as f64));
-    let seconds = seconds.ok_or(Error::new("ERR timeout is not a float or out of range"))?;
+    let seconds = double(arg).ok_or(Error::new("ERR timeout is not a float or out of range"))?;
     match (seconds * 1000.0).ceil() {
         ms if ms < 0.0 => Err(Error::new("ERR timeout is negative")),
         ms if ms >= (i64::MAX - now_ms) as f64 => Err(Error::new("ERR timeout is out of range")),

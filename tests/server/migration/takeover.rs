@@ -199,3 +199,13 @@ fn being_killed_again_and_again_during_a_takeover_loses_nothing() {
     assert_eq!(lengths, vec![Value::Int(40); 50]);
     assert!(contents(&originals(&server))["appendonly.aof"] == bytes);
 }
+
+#[test]
+fn a_hyperloglog_turns_dense_as_it_did_in_redis() {
+    let elements: Vec<_> = (0..3000).map(|number| number.to_string()).collect();
+    let mut server = Server::stopped(SHARDKEEP);
+    let command = format!("PFADD visitors {}", elements.join(" "));
+    fs::write(server.dir().join("appendonly.aof"), resp(&command)).unwrap();
+    restart(&mut server, ARGS);
+    assert_eq!(server.client().call("STRLEN visitors").int(), 12_304);
+}

@@ -191,3 +191,33 @@ fn expiring_fields_that_cross_shards_reach_redis_and_valkey_and_the_log() {
     primary.restart();
     dataset(&mut primary.client()).assert_same(&before);
 }
+
+#[test]
+fn a_result_that_a_replica_would_work_out_differently_is_sent_whole() {
+    let primary = Shards(1).start(&[]);
+    let replicas = Peer::ALL.map(|peer| Server::start(peer.path(), PROMPT_PEER));
+    replicas.iter().for_each(|replica| follow(replica, &primary));
+    let mut client = primary.client();
+    for number in 0..30 {
+        write(
+            &mut client,
+            [cmd!["GEOADD", "places", 13, 38, number], cmd!["RPUSH", "list", number]],
+        );
+    }
+    write(
+        &mut client,
+        [
+            "GEOSEARCHSTORE near places FROMLONLAT 13 38 BYRADIUS 10 km COUNT 3",
+            "SORT list BY none* ALPHA LIMIT 0 5 STORE first",
+            "ZADD scores 1 a 20 b",
+        ],
+    );
+    write(
+        &mut client,
+        [
+            cmd!["ZRANGESTORE", "low", "scores", "-inf", " 1", "BYSCORE"],
+            cmd!["ZREMRANGEBYSCORE", "scores", "-inf", " 1"],
+        ],
+    );
+    replicas.iter().for_each(|replica| assert_copy(replica, &primary));
+}

@@ -207,3 +207,28 @@ fn a_rough_trim_with_a_limit_is_applied() {
         assert_eq!(syncs(&primary), [1, 0], "{peer:?}");
     }
 }
+
+#[test]
+fn what_only_redis_7_accepts_is_applied() {
+    let (primary, mut replica) =
+        (Server::start(Peer::Redis7.path(), PROMPT_PEER), Shards(4).start(WITH_AOF));
+    follow(&replica, &primary);
+    write(
+        &mut primary.client(),
+        [
+            "ZADD z 0x10 a -0x1.8p-2 b 3 c",
+            "ZINCRBY z 0XfF a",
+            "ZREMRANGEBYSCORE z 0x2 (0x4",
+            "XADD s 5 f v",
+            "XDEL s 5",
+            "XSETID s 3",
+            "RPUSH l a b a",
+            "LREM l -9223372036854775808 a",
+        ],
+    );
+    assert_copy(&replica, &primary);
+    assert_eq!(syncs(&primary), [1, 0]);
+    rewrite(&mut replica.client());
+    replica.restart();
+    dataset(&mut replica.client()).assert_same(&dataset(&mut primary.client()));
+}

@@ -41,6 +41,7 @@ impl Loader<'_> {
         paths: &[PathBuf],
         options: DumpOptions,
     ) -> Result<ForeignReport, LoadError> {
+        self.settings.hll_sparse_max_bytes = self.hll_sparse_max_bytes;
         let (mut report, mut files) = (ForeignReport::default(), Vec::new());
         for path in paths {
             let file = disk.open(path)?.ok_or_else(|| LogError::Missing { path: path.clone() })?;

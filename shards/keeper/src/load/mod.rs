@@ -73,6 +73,8 @@ pub struct Loader<'a> {
     workers: &'a dyn Workers,
     progress: &'a Progress,
     settings: Settings,
+    /// As configured. Only our own log says when a HyperLogLog turned dense.
+    hll_sparse_max_bytes: usize,
     now_ms: i64,
     shards: Vec<Shard>,
     stream_db: u32,
@@ -94,6 +96,7 @@ impl<'a> Loader<'a> {
             workers,
             progress,
             settings: settings.for_replay(),
+            hll_sparse_max_bytes: settings.hll_sparse_max_bytes,
             now_ms,
             shards: empty_shards(shard_count),
             stream_db: 0,

@@ -220,12 +220,17 @@ pub(super) fn search(db: &mut Db, args: Args, out: &mut Reply, spelling: Spellin
         found.iter().for_each(|found| query.reply(out, found));
         return Ok(());
     };
-    out.count(found.len());
+    let count = found.len();
+    out.count(count);
     let elements = found.into_iter().map(|Found { member, score, distance_m }| {
         (member, if query.stores_distance { distance_m / query.unit_m } else { score })
     });
     let result = Entry::sorted_set(destination, elements);
     let event = if spelling == Spelling::SearchStore { "geosearchstore" } else { "georadiusstore" };
     db.store(result, Class::SORTED_SET, event);
+    if count > 0 {
+        // A replica may break ties, and round distances, in another way.
+        db.log_whole(destination);
+    }
     Ok(())
 }

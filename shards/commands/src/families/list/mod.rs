@@ -126,7 +126,9 @@ fn unlimited_if_zero(limit: usize) -> usize {
 }
 
 fn lrem(db: &mut Db, args: Args, out: &mut Reply) -> Result {
-    let (key, (end, most)) = (&args[1], directed(&args[2])?);
+    // Redis 7.0 takes the lowest number too.
+    let is_lowest = db.is_repeating() && parse::integer(&args[2])? == i64::MIN;
+    let (key, (end, most)) = (&args[1], if is_lowest { (Tail, 0) } else { directed(&args[2])? });
     let list = db.edit::<ListMut>(key)?;
     let removed =
         list.map_or(0, |mut list| list.remove_equal(&args[3], end, unlimited_if_zero(most)));

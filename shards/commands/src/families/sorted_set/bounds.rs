@@ -56,7 +56,14 @@ impl<'a> Bound<'a> {
         let exclusive = arg.strip_prefix(b"(");
         let score: f64 = match exclusive.unwrap_or(arg) {
             b"" => 0.0,
-            text => str::from_utf8(text.trim_ascii_start()).ok()?.parse().ok()?,
+            text => {
+                let text = text.trim_ascii_start();
+                str::from_utf8(text)
+                    .ok()?
+                    .parse()
+                    .ok()
+                    .or_else(|| crate::parse::hex_double(text))?
+            }
         };
         (!score.is_nan()).then_some(Self::Score { score, is_after: is_high != exclusive.is_some() })
     }

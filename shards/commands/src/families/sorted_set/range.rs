@@ -81,6 +81,11 @@ pub(super) fn give(db: &mut Db, args: Args, out: &mut Reply, preset: Option<(By,
     Ok(())
 }
 
+/// Redis 7 takes a score bound that starts with a space, and a replica of a later version does not.
+fn has_lax_bound(args: Args, first: usize) -> bool {
+    args.from(first).take(2).flatten().any(u8::is_ascii_whitespace)
+}
+
 pub(super) fn store(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     let query = Query::parse(args, true, None)?;
     let set = read(db, &args[2])?;
@@ -91,7 +96,7 @@ pub(super) fn store(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     out.count(elements.len());
     let result = Entry::sorted_set(&args[1], elements);
     db.store(result, Class::SORTED_SET, "zrangestore");
-    if is_arbitrary {
+    if is_arbitrary || has_lax_bound(args, 3) {
         db.log_whole(&args[1]);
     }
     Ok(())
@@ -116,7 +121,7 @@ pub(super) fn remove(db: &mut Db, args: Args, out: &mut Reply, by: By) -> Result
         By::Name => "zremrangebylex",
     };
     note_removed(db, key, event, ranks.len());
-    if by == By::Name && !ranks.is_empty() {
+    if (by == By::Name || has_lax_bound(args, 2)) && !ranks.is_empty() {
         let (first, last) = (ranks.start.to_string(), (ranks.end - 1).to_string());
         db.log(key, &[b"ZREMRANGEBYRANK", key, first.as_bytes(), last.as_bytes()]);
     }

@@ -196,10 +196,12 @@ pub(super) fn xsetid(db: &mut Db, args: Args, out: &mut Reply) -> Result {
         }
     }
 
+    // Redis 7.0 lets an id go back behind a deleted entry's.
+    let may_go_back = db.is_repeating();
     let mut stream = db.edit::<StreamMut>(key)?.ok_or(Error::NO_SUCH_KEY)?;
     let body = stream.view().body;
     let old = body.counters;
-    if last_id < old.max_deleted_id {
+    if last_id < old.max_deleted_id && !may_go_back {
         return too_small("current max_deleted_entry_id");
     } else if Some(last_id) < body.top_id() {
         return too_small("the target stream top item");
