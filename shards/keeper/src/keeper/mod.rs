@@ -225,9 +225,13 @@ impl Keeper {
             _ => (Durability::Written, RARELY_MS),
         };
         self.hub.set_sync_policy(durability, interval_ms);
-        let has_failed = self.handle.edit_status().last_save_error.is_some();
+        self.guard_writes(self.handle.edit_status().last_save_error.is_some());
+    }
+
+    /// `stop-writes-on-bgsave-error`
+    fn guard_writes(&self, has_save_failed: bool) {
         let stops = self.policy.stop_writes_on_save_error && !self.policy.save_rules.is_empty();
-        self.handle.set_save_failure_stops_writes(has_failed && stops);
+        self.handle.set_save_failure_stops_writes(has_save_failed && stops);
     }
 
     fn cuts(&self, cut: impl FnMut() -> Cut) -> Vec<Cut> {

@@ -191,6 +191,8 @@ impl Keeper {
     ) {
         let now_ms = self.hub.environment().monotonic_ms();
         let saved_changes = self.hub.reports().iter().map(|report| report.changes_at_cut).sum();
+        // First, so that whoever sees the outcome finds writes treated accordingly.
+        self.guard_writes(result.is_err());
         let mut status = self.handle.edit_status();
         status.last_save_duration_ms = Some(duration_ms);
         status.last_save_error = result.as_ref().err().map(DiskError::to_string);
