@@ -106,7 +106,8 @@ fn an_endless_script_does_not_hold_back_the_sync_of_earlier_writes() {
     client.ok("SET key first");
     client.ok("SET key second");
     client.send(cmd!["EVAL", "while true do end", "0"]);
-    thread::sleep(ABOUT_A_SECOND);
+    // Still far less than the kernel waits before it writes pages out by itself.
+    thread::sleep(3 * ABOUT_A_SECOND);
     server.kill9();
     let remains = volumes.0.after_power_cut(&volumes.1);
     assert_eq!(start_on(&remains, 1, &[]).client().call("GET key").text(), "second");

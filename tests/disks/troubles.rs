@@ -52,6 +52,12 @@ fn a_hanging_sync_shows_in_info_and_holds_up_no_read() {
     let mut client = server.client();
     client.ok("SET early yes");
     wait_until("the log is synced", || client.info_field("aof_synced_ticket") == "1");
+    let manifest = volumes.0.path().join("appendonlydir/appendonly.aof.manifest");
+    wait_until("the manifest says so", || {
+        fs::read_to_string(&manifest).unwrap().contains("synced 1 ")
+    });
+    fs::File::open(manifest.parent().unwrap()).unwrap().sync_all().unwrap();
+    let delayed = client.info_number("aof_delayed_fsync");
 
     // The image cannot be written now, so a sync hangs while the page cache above it still works.
     let frozen = volumes.1.freeze();
@@ -65,7 +71,7 @@ fn a_hanging_sync_shows_in_info_and_holds_up_no_read() {
 
     drop(frozen);
     client.wait_for_info("aof_synced_ticket", "2");
-    assert_eq!(client.info_number("aof_delayed_fsync"), 1);
+    assert_eq!(client.info_number("aof_delayed_fsync"), delayed + 1);
 }
 
 #[test]

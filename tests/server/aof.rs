@@ -107,11 +107,12 @@ fn commands_that_change_nothing_do_not_grow_the_log(shards: Shards) {
     let server = shards.start(&[WITH_AOF, &["--appendfsync", "always"]].concat());
     let mut client = server.client();
     client.ok("SET k v");
-    let before = contents(&aof_dir(&server));
+    let segment = |shard| fs::read(Segment::newest(&server, shard).path).unwrap();
+    let before: Vec<_> = (0..shards.0).map(segment).collect();
     for key in spread_keys("empty").iter().cycle().take(40) {
         write(&mut client, [cmd!["SPOP", key], cmd!["DEL", key], cmd!["SETNX", "k", "w"]]);
     }
-    assert!(contents(&aof_dir(&server)) == before);
+    assert!((0..shards.0).map(segment).eq(before));
 }
 
 fn appenddirname_and_appendfilename_name_the_files(shards: Shards) {

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use shardkeep_testkit::{Command, Peer, Value, cmd, dataset};
 
@@ -65,16 +65,17 @@ fn fields_that_expired_while_the_server_was_down_are_removed(shards: Shards) {
         let mut server = shards.start(args);
         // On a busy machine the TTL may run out before the kill; then try a longer one.
         let in_time = |ttl_ms: &u64| {
-            let mut client = server.client();
+            server.restart();
+            let (mut client, start) = (server.client(), Instant::now());
             for size in SIZES {
                 let key = size.to_string();
                 write(&mut client, [fill(&key, 0..size), expire(&key, *ttl_ms, 1..size)]);
             }
-            let left = client.pipeline([save, "HPTTL 10 FIELDS 1 1"]).remove(1).into_items();
-            left[0].int() > *ttl_ms as i64 / 2
+            write(&mut client, [save]);
+            server.kill9();
+            start.elapsed().as_millis() < u128::from(*ttl_ms)
         };
         let ttl_ms = [500, 2000, 10_000].into_iter().find(in_time).expect("a save within the TTL");
-        server.kill9();
         sleep_ms(ttl_ms);
         server.restart();
         let mut client = server.client();

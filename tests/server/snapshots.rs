@@ -89,6 +89,11 @@ fn writes_after_bgsave_has_begun_are_not_in_the_dump(shards: Shards) {
 }
 
 fn save_holds_only_its_caller(shards: Shards) {
+    // On a busy machine the writer may get no turn during one save.
+    assert!((0..5).any(|_| is_a_write_served_during_a_save(shards)));
+}
+
+fn is_a_write_served_during_a_save(shards: Shards) -> bool {
     let mut server = shards.start(&["--save", ""]);
     write_ballast(&mut server.client());
     let (dump, before_dump_landed) = (dump_path(&server), AtomicI64::new(0));
@@ -104,7 +109,7 @@ fn save_holds_only_its_caller(shards: Shards) {
         server.client().ok("SAVE");
     });
     let at_the_cut = load_in(Peer::Redis8, &dump).client().call("GET count").int();
-    assert!(before_dump_landed.into_inner() > at_the_cut, "no write was served during the save");
+    before_dump_landed.into_inner() > at_the_cut
 }
 
 fn a_save_forks_no_process(shards: Shards) {

@@ -24,6 +24,8 @@ struct Site {
 
 impl Site {
     fn start(args: &[&str]) -> Self {
+        // The next hourly snapshot would bridge a gap that a test has made.
+        wait_until("the hour has time left", || Timestamp::now().as_second() % 3600 < 3555);
         let mut site =
             Self { server: Server::stopped(SHARDKEEP), backups: TempDir::new().unwrap() };
         site.restart(4, args);

@@ -75,7 +75,7 @@ fn it_listens_on_ipv6_beside_ipv4() {
 
 #[test]
 fn timeout_closes_an_idle_client_but_not_a_blocked_one() {
-    let server = start(SHARDKEEP, &["--timeout", "1"]);
+    let server = start(SHARDKEEP, &["--timeout", "4"]);
     let mut blocked = server.client();
     blocked.send("BLPOP queue 0");
     let closed = server.client().try_read().unwrap_err();

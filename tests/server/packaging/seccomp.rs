@@ -35,6 +35,7 @@ fn the_profile_allows_all_that_the_server_does() {
 
     let mut client = server.client();
     write_sample(&mut client, "sample");
+    wait_until("the first backup is taken", || client.info_number("backup_snapshots_taken") > 0);
     bgsave(&mut client);
     rewrite(&mut client);
     client.ok("CONFIG SET appendfsync always");

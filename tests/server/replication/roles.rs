@@ -28,6 +28,8 @@ fn a_migration_from_redis_and_the_way_back_need_one_full_sync() {
     }
     assert_eq!(syncs(&ours), [0, 2]);
 
+    // No request for confirmations may follow, which would move the offset past Redis's.
+    assert_eq!(ours.client().call("WAIT 2 0").int(), 2);
     catch_up(&redis, &ours);
     redis.client().ok("REPLICAOF NO ONE");
     write(&mut redis.client(), ["INCR n"]);
