@@ -4,9 +4,7 @@ use std::fs::File;
 use std::io::Write;
 use std::os::unix::fs::FileExt;
 
-use shardkeep_rdb::{
-    self as rdb, Checksum, Encoder, ExpiringHash, Flavour, Header, Kind, ValueType, write,
-};
+use shardkeep_rdb::{Checksum, Encoder, ExpiringHash, Flavour, Header, Kind, ValueType, write};
 use shardkeep_store::{Entry, codec};
 
 use super::contents::Contents;
@@ -14,8 +12,6 @@ use super::data::Data;
 use super::{Target, now_ms};
 
 const WRITE_BYTES: usize = 1 << 20;
-/// Compressing a smaller value does not pay for setting up its compressor.
-const LEAST_COMPRESSED_BYTES: usize = 512;
 
 struct DumpWriter {
     target: Target,
@@ -25,7 +21,8 @@ struct DumpWriter {
     version: u16,
 }
 
-pub fn write_dump(data: &Data, target: Target, mut file: &File) -> anyhow::Result<()> {
+/// Returns the number of keys.
+pub fn write_dump(data: &Data, target: Target, mut file: &File) -> anyhow::Result<u64> {
     let flavour = if target == Target::Valkey { Flavour::Valkey } else { Flavour::Redis };
     let mut writer = DumpWriter {
         target,
@@ -49,11 +46,15 @@ pub fn write_dump(data: &Data, target: Target, mut file: &File) -> anyhow::Resul
         len += out.len() as u64;
         file.write_all(out).map(|()| out.clear())
     };
+    let (mut keys, mut encoder, mut raw) = (0, Encoder::new(true), Vec::new());
     for (db, entry) in data.entries() {
         if selected.replace(db) != Some(db) {
             write::select_db(&mut writer.out, db.into());
         }
-        writer.key(entry)?;
+        raw.clear();
+        let value_type = codec::encode(entry, &mut encoder, &mut raw);
+        writer.key(entry, value_type, &raw)?;
+        keys += 1;
         if writer.out.len() >= WRITE_BYTES {
             flush(&mut writer.out)?;
         }
@@ -63,13 +64,12 @@ pub fn write_dump(data: &Data, target: Target, mut file: &File) -> anyhow::Resul
     let mut header = Vec::new();
     write::header(&mut header, writer.version);
     file.write_all(&Checksum::combine(Checksum::of(&header), checksum.value(), len).to_le_bytes())?;
-    Ok(file.write_all_at(&header, 0)?)
+    file.write_all_at(&header, 0)?;
+    Ok(keys)
 }
 
 impl DumpWriter {
-    fn key(&mut self, entry: &Entry) -> anyhow::Result<()> {
-        let payload = codec::dump(entry, entry.memory_bytes() >= LEAST_COMPRESSED_BYTES);
-        let (value_type, raw) = rdb::dump::open(&payload)?;
+    fn key(&mut self, entry: &Entry, value_type: ValueType, raw: &[u8]) -> anyhow::Result<()> {
         if value_type == ValueType::HashExpiring {
             return self.expiring_hash(entry, Contents::of(value_type, raw)?);
         } else if value_type.kind() == Kind::Stream && self.target != Target::Redis {

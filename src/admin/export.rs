@@ -72,7 +72,7 @@ impl Export {
         }
         let data = Data::load(source)?;
         match self.format {
-            Format::Rdb => write_dump(&data, self.target, file)?,
+            Format::Rdb => _ = write_dump(&data, self.target, file)?,
             Format::Aof => write_state(&data, self.target, file)?,
         }
         Ok(data.torn)

@@ -145,13 +145,15 @@ impl Restore {
         eprintln!("Writing the dump");
         let unfinished = shelf.scratch().join("restored");
         let file = File::create_new(&unfinished).map_err(unwritable)?;
-        write_dump(&data, Target::Redis, &file)?;
+        let keys = write_dump(&data, Target::Redis, &file)?;
+        // The process ends in a moment, and freeing every key would take a seventh of its time.
+        std::mem::forget(data);
         file.sync_all().map_err(unwritable)?;
         OsDisk.rename(&unfinished, &into.join(&self.names.dbfilename))?;
         drop(shelf);
         OsDisk.sync_dir(&into)?;
         OsDisk.sync_parent(&into)?;
-        let (keys, reached) = (data.entries().count(), time_text(reached_ms));
+        let reached = time_text(reached_ms);
         println!("Restored {keys} keys as of {reached} into {}", into.display());
         Ok(())
     }

@@ -71,12 +71,18 @@ fn value_type(entry: &Entry) -> ValueType {
     with_view!(entry.kind(), V => V::of(entry).value_type())
 }
 
+/// Appends the entry's value, as [`decode`] takes it.
+#[inline]
+pub fn encode(entry: &Entry, encoder: &mut Encoder, out: &mut Vec<u8>) -> ValueType {
+    ValueWriter { out, encoder, spill: None }.value(entry);
+    value_type(entry)
+}
+
 /// The entry's value as DUMP gives it.
 pub fn dump(entry: &Entry, compress: bool) -> Vec<u8> {
     let (mut payload, value_type) = (Vec::new(), value_type(entry));
     write::value_type(&mut payload, value_type);
-    let encoder = &mut Encoder::new(compress);
-    ValueWriter { out: &mut payload, encoder, spill: None }.value(entry);
+    encode(entry, &mut Encoder::new(compress), &mut payload);
     rdb::dump::seal(&mut payload, 0, value_type.oldest_version().max(OLDEST_VERSION));
     payload
 }
