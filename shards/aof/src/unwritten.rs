@@ -93,7 +93,9 @@ mod tests {
             let len = [0, model.len() / 3, model.len()][step % 7 % 3];
             unwritten.consume(len);
             model.drain(..len);
-            assert_eq!(unwritten.len(), model.len());
+            let pieces = unwritten.pieces.iter().flat_map(|piece| piece.iter());
+            let held: Vec<u8> = pieces.chain(&unwritten.tail).copied().collect();
+            assert_eq!((unwritten.len(), &held), (model.len(), &model));
             assert!(unwritten.as_slice().is_none_or(|bytes| bytes == model));
             if step % 2 == 0 {
                 assert!(unwritten.share().iter().flat_map(|piece| piece.iter()).eq(&model));
