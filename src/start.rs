@@ -1,7 +1,6 @@
 //! Starts the server: first all that can fail quickly, then the threads.
 
 use std::convert::Infallible;
-use std::io::{self, ErrorKind};
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::time::Duration;
@@ -9,18 +8,18 @@ use std::time::Duration;
 use anyhow::{Context, anyhow, ensure};
 use nix::sys::signal::{SigSet, Signal};
 use shardkeep_aof::ShardId;
+use shardkeep_config::{Config, Loaded};
 use shardkeep_disk::OsDisk;
 use shardkeep_engine::ShardRunner;
 use shardkeep_keeper::{Keeper, Refusal};
+use shardkeep_process::{Allocator, LockedMemory, Threads, keep_up_memory, log, os, supervisor};
+use shardkeep_runtime::{Seat, io_uring_advice, own_files, spawn_core};
 
 use crate::backup::{self, Program};
-use crate::config::{Config, Loaded};
 use crate::front::{Front, Post};
-use crate::process::{Allocator, LockedMemory, Threads, keep_up_memory, log, os, supervisor};
+use crate::metrics;
 use crate::replication::{self, Link};
-use crate::runtime::Seat;
 use crate::server::{Host, Listeners, Server, policy_of};
-use crate::{metrics, runtime};
 
 const KEEPER_TICK: Duration = Duration::from_millis(100);
 
@@ -105,11 +104,6 @@ fn start_backups(server: &Arc<Server>) -> anyhow::Result<()> {
     spawn("backup", server, move |server| backup::archive_for_ever(server, &dir))
 }
 
-/// Descriptors that are not for clients: some for the process, and some for each shard.
-pub(crate) fn own_files(shards: usize) -> u64 {
-    32 + 12 * shards as u64
-}
-
 fn fit_clients_to_file_limit(config: &mut Config) -> anyhow::Result<()> {
     let (limit, own) = (os::raise_file_limit()?, own_files(config.shards));
     let room = limit.checked_sub(own).filter(|room| *room > 0);
@@ -149,29 +143,11 @@ fn start_cores(server: &Arc<Server>, post: &Arc<Post>) -> anyhow::Result<()> {
         let cpu = cpus.iter().cycle().nth(id.index()).copied();
         let start_core = || {
             let (server, post) = (server.clone(), post.clone());
-            runtime::spawn_core(id, cpu, seats.clone(), move |it| Front::new(id, server, post, it))
+            spawn_core(id, cpu, seats.clone(), move |it| Front::new(id, server, post, it))
         };
         memory.admit_core(start_core).map_err(explain)?;
     }
     Ok(())
-}
-
-/// Sets up the rings of one core as a start would.
-pub(crate) fn try_io_uring() -> io::Result<()> {
-    LockedMemory::raise_limit()?.admit_core(runtime::probe)
-}
-
-pub(crate) fn io_uring_advice(error: &io::Error) -> &'static str {
-    match error.kind() {
-        ErrorKind::PermissionDenied | ErrorKind::Unsupported => {
-            "It is blocked. In a container, the default seccomp profile does that: use shardkeep's, with `--security-opt seccomp=tuning/seccomp.json`. On a host, set the sysctl kernel.io_uring_disabled to 0"
-        }
-        ErrorKind::InvalidInput => "shardkeep needs Linux 6.0 or later",
-        ErrorKind::OutOfMemory => {
-            "Raise the limit on locked memory (`ulimit -l`, LimitMEMLOCK), which all of a user's processes share, or use fewer shards"
-        }
-        _ => "Raise `ulimit -n` and `ulimit -u`, or use fewer shards",
-    }
 }
 
 fn handle_signals(server: &Arc<Server>, signals: SigSet) {

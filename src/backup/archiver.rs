@@ -12,12 +12,12 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, ensure};
 use shardkeep_aof::{Base, LogDir, LogError, StoredManifest, WriteTicket};
 use shardkeep_backup::{Archive, BackupError, Harvester, Kind, Point, Retention, Snapshot};
+use shardkeep_config::Config;
 use shardkeep_disk::{Disk, OsDisk, temporary_path};
 use shardkeep_engine::Environment;
 use shardkeep_keeper::{JobKind, Parcel, Request};
+use shardkeep_process::DirLock;
 
-use crate::config::Config;
-use crate::process::DirLock;
 use crate::server::Server;
 
 /// A snapshot costs the whole server something, so one that failed is not repeated at once.

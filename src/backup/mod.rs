@@ -3,7 +3,6 @@
 mod archiver;
 mod command;
 mod remote;
-mod s3;
 
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
@@ -11,7 +10,6 @@ use std::time::Duration;
 pub use archiver::archive_for_ever;
 pub use command::{Program, run_command_for_ever};
 pub use remote::{store_of, upload_for_ever};
-pub use s3::Store;
 use shardkeep_engine::Environment;
 
 use crate::server::{BackupStatus, Duty, Server};

@@ -6,11 +6,11 @@ use std::time::Duration;
 use anyhow::{bail, ensure};
 use rusty_s3::Credentials;
 use shardkeep_backup::{Catalogue, Retention, load_piece, read_piece, verify_snapshot};
+use shardkeep_config::Config;
 use shardkeep_disk::{Disk, OsDisk};
+use shardkeep_s3::Store;
 
-use super::Store;
 use super::archiver::retention_of;
-use crate::config::Config;
 use crate::server::Server;
 
 pub fn store_of(config: &Config) -> anyhow::Result<Option<Store>> {

@@ -10,11 +10,11 @@ use shardkeep_commands::acl::{Channels, Denial, Reason, Refusal, Setting, User, 
 use shardkeep_commands::{Caller, Command, Error, Flags, Result, Table, Topic};
 use shardkeep_engine::Environment;
 use shardkeep_resp::{Args, CommandList, Reply};
+use shardkeep_runtime::Token;
 
 use super::Front;
 use super::client::{Awaited, Client, Phase};
 use super::commands::describe_client;
-use crate::runtime::Token;
 
 const NO_AUTH: Error = Error::new("NOAUTH Authentication required.");
 const WRONG_PASSWORD: Error =

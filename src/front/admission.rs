@@ -3,10 +3,10 @@
 use shardkeep_commands::{Command, Error, Flags, Group, Run};
 use shardkeep_engine::Room;
 use shardkeep_resp::Protocol;
+use shardkeep_runtime::Token;
 
 use super::Front;
 use super::intake::Flow;
-use crate::runtime::Token;
 use crate::server::PauseScope;
 
 const LOADING: Error = Error::new("LOADING Redis is loading the dataset in memory");

@@ -4,13 +4,13 @@ use std::time::Duration;
 
 use shardkeep_engine::{Answers, Blocked};
 use shardkeep_resp::Reply;
+use shardkeep_runtime::Token;
 
 use super::Front;
 use super::client::{Awaited, Phase, Wait};
 use super::draft::{Item, Submitted};
 use super::intake::SHARE_REPLY_BYTES;
 use super::transaction::{Exec, Owed};
-use crate::runtime::Token;
 
 const MOST_SPARE_DRAFTS: usize = 4;
 const KEPT_LITERAL_BYTES: usize = 256 * 1024;

@@ -8,8 +8,10 @@ use std::time::{Duration, Instant};
 use foldhash::HashMap;
 use shardkeep_aof::ShardId;
 use shardkeep_commands::{Caller, ClientId, Command};
+use shardkeep_config::Config;
 use shardkeep_engine::Blocked;
 use shardkeep_resp::{RequestParser, put_bytes};
+use shardkeep_runtime::Token;
 use socket2::Socket;
 
 use super::access::Login;
@@ -17,8 +19,6 @@ use super::commands::Confirmations;
 use super::intake::FIRST_SHARE_COMMANDS;
 use super::tracking::Tracking;
 use super::transaction::{Backlog, Transaction};
-use crate::config::Config;
-use crate::runtime::Token;
 use crate::server::replication::Introduction;
 use crate::server::{Accepted, SlowCommand};
 

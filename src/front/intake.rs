@@ -1,14 +1,14 @@
 //! Takes commands from the clients' input: runs those that need no shard, and drafts the others.
 
 use shardkeep_commands::{Command, Error, Flags, Run, Unresolved};
+use shardkeep_config::Config;
 use shardkeep_resp::{Args, CommandList, Limits, Reply};
+use shardkeep_runtime::Token;
 
 use super::admission::Verdict;
 use super::client::{Phase, Replies};
 use super::draft::{Item, Submitted};
 use super::{Front, secrets};
-use crate::config::Config;
-use crate::runtime::Token;
 
 /// One client's share of a turn, so that a long pipeline holds up nobody for long.
 const MOST_COMMANDS: usize = 2048;

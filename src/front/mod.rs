@@ -16,6 +16,7 @@ mod observer;
 mod post;
 mod pubsub;
 mod replicas;
+mod sample;
 mod scripts;
 mod secrets;
 mod stats;
@@ -32,13 +33,14 @@ use access::Login;
 use client::{Client, Clients, Handle, Phase};
 use draft::{Draft, Submitted};
 pub use post::Post;
+pub use sample::{CommandSample, CoreSample};
 use shardkeep_aof::ShardId;
 use shardkeep_commands::acl::Users;
 use shardkeep_commands::{Event, Scripting};
+use shardkeep_config::Config;
 use shardkeep_engine::{Environment, Listener};
+use shardkeep_runtime::{Crew, Service, SocketEvent, Sockets, Token};
 
-use crate::config::Config;
-use crate::runtime::{Crew, Service, SocketEvent, Sockets, Token};
 use crate::server::{Accepted, PauseScope, Server};
 
 pub struct Front {

@@ -7,13 +7,13 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use shardkeep_commands::{Command, Error, Flags, Result};
+use shardkeep_config::Config;
 use shardkeep_resp::Args;
+use shardkeep_runtime::Token;
 
 use super::Front;
 use super::commands::{Context, Handler};
 use super::secrets::without_secrets;
-use crate::config::Config;
-use crate::runtime::Token;
 use crate::server::SlowCommand;
 
 pub const HANDLERS: &[(&str, Handler)] = &[("monitor", monitor)];

@@ -10,7 +10,7 @@ use shardkeep_aof::ShardId;
 use shardkeep_engine::{Environment, Listener};
 
 use super::Front;
-use crate::metrics::CoreSample;
+use super::sample::CoreSample;
 use crate::server::Server;
 
 type Letter = Box<dyn FnOnce(&mut Front) + Send>;

@@ -5,11 +5,11 @@ use std::collections::BTreeSet;
 use foldhash::HashMap;
 use shardkeep_commands::{Result, Topic};
 use shardkeep_resp::{Args, Reply, glob_match};
+use shardkeep_runtime::Token;
 
 use super::Front;
 use super::client::{Client, Clients, Phase};
 use super::commands::{Context, Handler};
-use crate::runtime::Token;
 
 pub const HANDLERS: &[(&str, Handler)] = &[
     ("subscribe", |context, args| subscribe(context, args, Topic::Channel, "subscribe")),

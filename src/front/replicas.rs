@@ -7,15 +7,15 @@ use std::time::{Duration, Instant};
 
 use shardkeep_aof::ShardId;
 use shardkeep_commands::{Error, Result, integer, quoted};
+use shardkeep_config::Address;
 use shardkeep_disk::File;
 use shardkeep_engine::{Environment, Listener};
 use shardkeep_resp::{Args, parse_i64};
+use shardkeep_runtime::Token;
 
 use super::Front;
 use super::client::{Phase, Replies};
 use super::commands::{Context, Handler};
-use crate::config::Address;
-use crate::runtime::Token;
 use crate::server::Host;
 use crate::server::replication::{Introduction, Order, Stage};
 

@@ -8,13 +8,13 @@ use shardkeep_commands::{
     Attendant, Caller, Command, Error, Hardship, LogLevel, LongScript, Result, ScriptKind,
 };
 use shardkeep_engine::{Environment, Listener};
+use shardkeep_process::os;
 use shardkeep_resp::{Args, Reply};
+use shardkeep_runtime::{Token, drop_errands};
 
 use super::Front;
 use super::commands::{Context, Handler, info_for_script};
 use super::timers::sync_segments;
-use crate::process::os;
-use crate::runtime::{Token, drop_errands};
 
 pub const HANDLERS: &[(&str, Handler)] = &[
     ("script|kill", |context, _| kill(context, ScriptKind::Eval)),

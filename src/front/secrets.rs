@@ -1,9 +1,8 @@
 //! Keeps passwords out of whatever repeats a command line.
 
 use shardkeep_commands::{Error, Table, Unresolved};
+use shardkeep_config::Config;
 use shardkeep_resp::{Args, CommandList};
-
-use crate::config::Config;
 
 const REDACTED: &[u8] = b"(redacted)";
 

@@ -10,7 +10,7 @@ use shardkeep_commands::{Command, Table};
 use super::Front;
 use super::client::Phase;
 use super::histogram::Histogram;
-use crate::metrics::{CommandSample, CoreSample};
+use super::sample::{CommandSample, CoreSample};
 
 /// Scripts can make up error codes, so only this many are told apart.
 const MOST_ERROR_CODES: usize = 128;

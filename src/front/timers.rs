@@ -6,12 +6,12 @@ use std::io;
 use std::time::{Duration, Instant};
 
 use shardkeep_keeper::Status;
+use shardkeep_process::Allocator;
+use shardkeep_runtime::Token;
 
 use super::Front;
 use super::client::{Handle, Phase};
 use super::draft::Draft;
-use crate::process::Allocator;
-use crate::runtime::Token;
 
 const TICK: Duration = Duration::from_millis(100);
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);

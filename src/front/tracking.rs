@@ -8,11 +8,11 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use shardkeep_commands::{CacheEvent, ClientId};
 use shardkeep_resp::{Protocol, Reply};
+use shardkeep_runtime::Token;
 
 use super::Front;
 use super::client::{Client, Phase};
 use super::transaction::Owed;
-use crate::runtime::Token;
 
 /// How many keys a turn drops from a table that is over its limit, beside as many as it added.
 const EVICTION_SLICE_KEYS: usize = 256;

@@ -8,12 +8,12 @@ use std::collections::VecDeque;
 
 use shardkeep_commands::{Command, Error, Flags, Result, Run};
 use shardkeep_resp::{Args, CommandList, Protocol};
+use shardkeep_runtime::Token;
 
 use super::Front;
 use super::client::Phase;
 use super::commands::{self, Context, Handler};
 use super::draft::Item;
-use crate::runtime::Token;
 
 pub const HANDLERS: &[(&str, Handler)] =
     &[("multi", multi), ("exec", exec), ("discard", discard), ("unwatch", unwatch)];

@@ -8,11 +8,12 @@ use std::time::Duration;
 use shardkeep_commands::ShardStats;
 use shardkeep_commands::acl::Reason;
 use shardkeep_engine::ShardReport;
+use shardkeep_process::{Allocator, os};
 
-use super::cores::{CommandSample, Core, CoreSample};
+use super::cores::Core;
 use super::health;
 use super::page::{Page, Value};
-use crate::process::{Allocator, os};
+use crate::front::{CommandSample, CoreSample};
 use crate::server::Server;
 
 /// In doublings of a nanosecond: from a microsecond to two seconds.

@@ -17,11 +17,10 @@ use std::time::Instant;
 
 use anyhow::Context;
 use cores::Cores;
-pub use cores::{CommandSample, CoreSample};
 use http::{Response, Status};
 use page::Page;
+use shardkeep_config::Config;
 
-use crate::config::Config;
 use crate::front::Post;
 use crate::server::{Server, listen_on};
 

@@ -4,10 +4,10 @@ use std::io::{self, ErrorKind, Read, Write};
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::time::{Duration, Instant};
 
+use shardkeep_config::Address;
 use shardkeep_resp::put_command;
 use socket2::{Domain, Socket, Type};
 
-use crate::config::Address;
 use crate::server::Server;
 use crate::server::tls::Stream;
 

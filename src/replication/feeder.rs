@@ -4,10 +4,10 @@ use std::convert::Infallible;
 use std::time::{Duration, Instant};
 
 use shardkeep_aof::{Merger, Unit};
+use shardkeep_config::Config;
 use shardkeep_engine::{Environment, Fed, Listener};
 use shardkeep_resp::put_command;
 
-use crate::config::Config;
 use crate::server::Server;
 use crate::server::replication::State;
 

@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use shardkeep_disk::{Disk, File, OsDisk, temporary_path};
 use shardkeep_keeper::load::{DumpOptions, Loader, Progress};
+use shardkeep_process::Threads;
 use shardkeep_store::Keyspace;
 
 use super::connection::{Break, Connection};
-use crate::process::Threads;
 use crate::server::Server;
 use crate::server::replication::Link;
 

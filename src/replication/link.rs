@@ -6,13 +6,13 @@ use std::convert::Infallible;
 use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
+use shardkeep_config::Address;
 use shardkeep_engine::Listener;
 use shardkeep_keeper::{Parcel, Request};
 
 use super::apply::Applier;
 use super::connection::{Break, Connection, without_arguments};
 use super::full_sync;
-use crate::config::Address;
 use crate::server::Server;
 use crate::server::replication::{self, Failover, FailoverStage, Order, Upstream};
 

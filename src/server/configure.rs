@@ -10,13 +10,13 @@ use anyhow::{Context, anyhow, ensure};
 use parking_lot::Mutex;
 use shardkeep_commands::acl::{Channels, DEFAULT_USER, Users};
 use shardkeep_commands::{Class, Eviction, Ranking, Settings, quoted};
+use shardkeep_config::{AclFileError, Address, AppendFsync, Config, MaxmemoryPolicy};
 use shardkeep_engine::Hub;
 use shardkeep_keeper::{Policy, Refusal, Request, SaveRule, SyncPolicy};
+use shardkeep_process::{DirLock, log};
 
 use super::Server;
 use super::tls::Tls;
-use crate::config::{AclFileError, Address, AppendFsync, Config, MaxmemoryPolicy};
-use crate::process::{DirLock, log};
 
 pub struct Configuration {
     state: Mutex<State>,

@@ -9,10 +9,9 @@ use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::{Condvar, Mutex};
 use shardkeep_engine::{Environment, Listener};
+use shardkeep_process::Allocator;
+use shardkeep_runtime::{Doorbell, take_errand};
 use shardkeep_store::Garbage;
-
-use crate::process::Allocator;
-use crate::runtime::{Doorbell, take_errand};
 
 type Errand = Box<dyn FnOnce(&Host) + Send>;
 

@@ -13,11 +13,11 @@ use anyhow::{Context, ensure};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use rustls::ServerConnection;
 use shardkeep_aof::ShardId;
+use shardkeep_config::Config;
+use shardkeep_process::os;
 use socket2::{Domain, SockAddr, Socket, TcpKeepalive, Type};
 
 use super::Server;
-use crate::config::Config;
-use crate::process::os;
 
 const TOO_MANY: &str = "-ERR max number of clients reached\r\n";
 const PROTECTED: &str = "-DENIED shardkeep is in protected mode, because no password is set, and takes \

@@ -25,11 +25,10 @@ use parking_lot::Mutex;
 pub use pause::{Pause, PauseScope};
 use replication::Replication;
 use shardkeep_commands::acl;
+use shardkeep_config::{Config, ShutdownOptions};
 use shardkeep_engine::Hub;
 use shardkeep_keeper::{Persistence, Refusal, Request};
-
-use crate::config::{Config, ShutdownOptions};
-use crate::process::{Allocator, Tenant, os};
+use shardkeep_process::{Allocator, Tenant, os};
 
 pub struct Server {
     pub host: Arc<Host>,

@@ -3,11 +3,11 @@
 use std::time::SystemTime;
 
 use shardkeep_commands::{Error, Result};
+use shardkeep_config::ShutdownOptions;
 use shardkeep_keeper::{Answer, Request, SaveMode};
 use shardkeep_resp::Args;
 
 use super::{Context, Handler};
-use crate::config::ShutdownOptions;
 
 pub const HANDLERS: &[(&str, Handler)] = &[
     ("time", time),

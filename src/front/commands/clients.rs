@@ -5,12 +5,12 @@ use std::time::{Duration, Instant};
 use shardkeep_commands::acl::Users;
 use shardkeep_commands::{Error, Result, integer, quoted};
 use shardkeep_resp::{Args, Protocol, parse_i64};
+use shardkeep_runtime::Token;
 
 use super::{Context, Handler};
 use crate::front::Front;
 use crate::front::client::{Client, Phase};
 use crate::front::tracking::Mode;
-use crate::runtime::Token;
 use crate::server::PauseScope;
 
 pub const HANDLERS: &[(&str, Handler)] = &[

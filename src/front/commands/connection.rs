@@ -2,11 +2,11 @@
 
 use shardkeep_commands::acl::DEFAULT_USER;
 use shardkeep_commands::{Caller, Command, Error, Result, integer, quoted};
+use shardkeep_config::Config;
 use shardkeep_keeper::REDIS_VERSION;
 use shardkeep_resp::{Args, Protocol, parse_i64};
 
 use super::{Context, Handler};
-use crate::config::Config;
 use crate::front::access::Login;
 use crate::front::client::{Phase, Replies};
 

@@ -26,12 +26,12 @@ pub use info::info_for_script;
 use shardkeep_aof::ShardId;
 use shardkeep_commands::{Command, Result, Run, Table};
 use shardkeep_resp::{Args, Reply};
+use shardkeep_runtime::Token;
 pub use wait::Confirmations;
 
 use super::client::{Client, Handle, Phase};
 use super::intake::Flow;
 use super::{Front, Post, observer, pubsub, replicas, scripts, transaction};
-use crate::runtime::Token;
 
 pub type Handler = fn(&mut Context, Args) -> Result;
 

@@ -3,13 +3,13 @@
 use std::time::Duration;
 
 use shardkeep_commands::{Error, Flags, Result, integer};
+use shardkeep_config::Address;
 use shardkeep_resp::{Args, parse_i64};
+use shardkeep_runtime::Token;
 
 use super::{Context, Handler};
-use crate::config::Address;
 use crate::front::Front;
 use crate::front::client::{Awaited, Phase};
-use crate::runtime::Token;
 use crate::server::replication::{Failover, FailoverStage, Link, Order, State};
 
 pub const HANDLERS: &[(&str, Handler)] =

@@ -8,11 +8,11 @@ use shardkeep_aof::WriteTicket;
 use shardkeep_commands::{Error, Result, integer};
 use shardkeep_engine::{Environment, Listener};
 use shardkeep_resp::{Args, parse_i64};
+use shardkeep_runtime::Token;
 
 use super::{Context, Handler};
 use crate::front::Front;
 use crate::front::client::{Awaited, Phase};
-use crate::runtime::Token;
 use crate::server::replication::Goal;
 
 pub const HANDLERS: &[(&str, Handler)] = &[("wait", wait), ("waitaof", waitaof)];

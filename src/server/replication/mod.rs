@@ -14,11 +14,11 @@ use std::time::{Duration, Instant};
 pub use backlog::Backlog;
 use parking_lot::{Mutex, MutexGuard};
 pub use replicas::{Introduction, Replica, Stage, Transfer};
+use shardkeep_config::Address;
 use shardkeep_engine::{Environment, Listener};
 use socket2::Socket;
 
 use super::Server;
-use crate::config::Address;
 
 pub struct Replication {
     state: Mutex<State>,

@@ -4,11 +4,11 @@ use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use shardkeep_commands::{ClientId, Error, Result};
+use shardkeep_config::{Address, OutputBufferLimit};
 use shardkeep_disk::File;
 use shardkeep_keeper::{Parcel, Request};
 
 use super::{Goal, State};
-use crate::config::{Address, OutputBufferLimit};
 use crate::server::Server;
 
 /// One snapshot, for all the replicas that start from it.

@@ -17,10 +17,9 @@ use rustls::server::NoServerSessionStorage;
 use rustls::sign::SingleCertAndKey;
 use rustls::{ClientConfig, ServerConfig};
 use sessions::Sessions;
+use shardkeep_config::{ClientCertificates, Config};
 pub use stream::Stream;
 use trust::Trust;
-
-use crate::config::{ClientCertificates, Config};
 
 /// A connection keeps the one that it started with, so a new one disturbs nobody.
 #[derive(Clone, Default)]

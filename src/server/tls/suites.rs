@@ -4,8 +4,7 @@ use anyhow::{bail, ensure};
 use rustls::crypto::ring::cipher_suite::*;
 use rustls::version::{TLS12, TLS13};
 use rustls::{SupportedCipherSuite, SupportedProtocolVersion};
-
-use crate::config::Config;
+use shardkeep_config::Config;
 
 /// A suite's name, and the groups that it belongs to.
 type Known = (&'static str, &'static str, &'static SupportedCipherSuite);

@@ -3,10 +3,10 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use shardkeep_commands::Result;
+use shardkeep_process::{Allocator, os};
 use shardkeep_resp::{Args, Reply};
 
 use super::{Context, Facts, Handler, Text, with_facts};
-use crate::process::{Allocator, os};
 
 pub const HANDLERS: &[(&str, Handler)] = &[
     ("memory|stats", |context, _| with_facts(context, stats)),

@@ -14,15 +14,15 @@ use std::sync::atomic::Ordering::Relaxed;
 
 pub use scripts::info_for_script;
 use shardkeep_commands::{Result, Waiter};
+use shardkeep_config::Config;
 use shardkeep_engine::ShardReport;
+use shardkeep_process::Allocator;
 use shardkeep_resp::{Args, Reply};
 
 use super::{Context, Handler};
-use crate::config::Config;
 use crate::front::Front;
 use crate::front::client::{Awaited, Phase};
 use crate::front::stats::CoreStats;
-use crate::process::Allocator;
 use crate::server::Server;
 
 pub const HANDLERS: &[(&str, Handler)] = &[("info", info), ("config|resetstat", reset_stats)];

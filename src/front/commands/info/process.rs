@@ -3,9 +3,9 @@
 use std::time::SystemTime;
 
 use shardkeep_keeper::REDIS_VERSION;
+use shardkeep_process::os;
 
 use super::{Facts, Text};
-use crate::process::os;
 
 pub fn server(Facts { server, config, .. }: &Facts, text: &mut Text) {
     let uptime_seconds = server.started.elapsed().as_secs();
@@ -17,7 +17,7 @@ pub fn server(Facts { server, config, .. }: &Facts, text: &mut Text) {
     text.field("arch_bits", usize::BITS);
     text.field("multiplexing_api", "io_uring");
     text.field("process_id", std::process::id());
-    text.field("process_supervised", crate::process::supervisor::name());
+    text.field("process_supervised", shardkeep_process::supervisor::name());
     text.field("run_id", &server.run_id);
     text.field("tcp_port", if config.port == 0 { config.tls_port } else { config.port });
     text.field(

@@ -1,7 +1,8 @@
 //! INFO about replication. Sentinel reads these fields.
 
+use shardkeep_config::{Address, Config};
+
 use super::{Facts, Text};
-use crate::config::{Address, Config};
 use crate::server::replication::{FailoverStage, Link, Stage, Upstream};
 
 pub fn write(Facts { server, config, .. }: &Facts, text: &mut Text) {

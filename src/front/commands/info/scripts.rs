@@ -3,11 +3,11 @@
 use std::fmt::Write;
 use std::sync::atomic::Ordering::Relaxed;
 
+use shardkeep_process::Allocator;
 use shardkeep_resp::Args;
 
 use super::{Facts, SECTIONS, Text};
 use crate::front::Front;
-use crate::process::Allocator;
 
 /// A script cannot wait for the other cores, which the remaining sections would need.
 const SECTIONS_IN_SCRIPTS: &[&str] =

@@ -11,6 +11,7 @@ use std::time::Duration;
 
 use shardkeep_commands::{Caller, Command, Error, Result, Table, Watch, integer, quoted};
 use shardkeep_engine::{Answers, BatchBuilder};
+use shardkeep_process::Allocator;
 use shardkeep_resp::{Args, CommandList, split_header};
 use transfer::{Outcome, Parcel, Target};
 
@@ -18,7 +19,6 @@ use super::{Context, Handler, Later};
 use crate::front::Front;
 use crate::front::admission::Verdict;
 use crate::front::draft::Item;
-use crate::process::Allocator;
 use crate::server::tls::Tls;
 
 pub const HANDLERS: &[(&str, Handler)] = &[("migrate", migrate)];

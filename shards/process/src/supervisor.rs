@@ -13,8 +13,7 @@ use std::time::Duration;
 use anyhow::Context;
 use nix::sys::signal::{Signal, raise};
 use sd_notify::NotifyState;
-
-use crate::config::Supervised;
+use shardkeep_config::Supervised;
 
 /// How often a long start or stop asks for more time.
 pub const REPORT_INTERVAL: Duration = Duration::from_secs(1);

@@ -1,10 +1,10 @@
 use std::collections::BTreeSet;
 
-use crate::config::Config;
-use crate::config::directive::{Access, Class, Directive};
-use crate::config::table::{DIRECTIVES, find, names};
+use crate::Config;
+use crate::directive::{Access, Class, Directive};
+use crate::table::{DIRECTIVES, find, names};
 
-const MANUAL: &str = include_str!("../../../docs/configuration.md");
+const MANUAL: &str = include_str!("../../../../docs/configuration.md");
 
 fn section(heading: &str) -> &'static str {
     MANUAL.split("\n## ").find(|section| section.starts_with(heading)).unwrap()

@@ -12,8 +12,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use serde_json::json;
-
-use crate::config::Config;
+use shardkeep_config::Config;
 
 #[derive(clap::Args)]
 pub struct Doctor {

@@ -6,11 +6,11 @@ use shardkeep_aof::{LogDir, LogError, Survey, Unit};
 use shardkeep_commands::{Db, Settings, Shard};
 use shardkeep_disk::OsDisk;
 use shardkeep_keeper::load::{DumpOptions, LoadError, Loader, Progress};
+use shardkeep_process::Threads;
 use shardkeep_store::Entry;
 
 use super::now_ms;
 use super::source::{Source, good_part, open};
-use crate::process::Threads;
 
 /// More than any server is given, and few enough that a damaged number costs little memory.
 const DATABASES: u32 = 1 << 16;

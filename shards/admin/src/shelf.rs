@@ -10,11 +10,11 @@ use rusty_s3::Credentials;
 use shardkeep_aof::{LogDir, StoredManifest, WriteTicket};
 use shardkeep_backup::{Archive, Catalogue, Harvester, Kind, Line, Point, Snapshot};
 use shardkeep_disk::{Disk, OsDisk};
+use shardkeep_s3::Store;
 use tempfile::TempDir;
 
 use super::source::{Names, Place, good_part, open};
 use super::{rdb_scan, span_text};
-use crate::backup::Store;
 
 #[derive(clap::Args)]
 pub struct Origin {

@@ -1,5 +1,5 @@
 use super::{Site, from_flags, get, set};
-use crate::config::Config;
+use crate::Config;
 
 fn names(patterns: &[&[u8]]) -> Vec<&'static str> {
     Config::default().get(patterns).into_iter().map(|(name, _)| name).collect()

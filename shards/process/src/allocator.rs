@@ -41,16 +41,16 @@ fn count(bytes: isize) {
 }
 
 impl Allocator {
-    pub(crate) fn used_bytes() -> usize {
+    pub fn used_bytes() -> usize {
         (USED.load(Relaxed) + UNCOUNTED.get()).max(0) as usize
     }
 
-    pub(crate) fn peak_bytes() -> usize {
+    pub fn peak_bytes() -> usize {
         (PEAK.load(Relaxed) as usize).max(Self::used_bytes())
     }
 
     /// Brings this thread's share of the count up to date. A thread must call it before it ends.
-    pub(crate) fn settle() {
+    pub fn settle() {
         let bytes = UNCOUNTED.take();
         let used = USED.fetch_add(bytes, Relaxed) + bytes;
         if used > PEAK.load(Relaxed) {
@@ -60,19 +60,19 @@ impl Allocator {
 
     /// Keeps mimalloc from giving memory back by itself. It would do so inside a `free` on a core,
     /// which can then take tens of milliseconds.
-    pub(crate) fn leave_purging_to_us() {
+    pub fn leave_purging_to_us() {
         // SAFETY: it takes no pointers, and no other thread runs yet.
         unsafe { mi::mi_option_set(OPTION_PURGE_DELAY, PURGE_DELAY_MS) };
     }
 
     /// Lets go of this thread's empty pages, so that [`Self::purge`] can find them.
-    pub(crate) fn release_empty_pages() {
+    pub fn release_empty_pages() {
         // SAFETY: it takes no pointers, and may be called at any time.
         unsafe { mi::mi_collect(false) };
     }
 
     /// Gives unused memory back to the system. It may be slow.
-    pub(crate) fn purge() {
+    pub fn purge() {
         // SAFETY: as in `release_empty_pages`.
         unsafe { mi::mi_collect(true) };
     }

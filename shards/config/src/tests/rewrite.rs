@@ -4,7 +4,7 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt, symlink};
 use shardkeep_commands::acl::Channels;
 
 use super::{Site, from_flags, get, set};
-use crate::config::Config;
+use crate::Config;
 
 /// Rewrites with `changes`, checks that a restart sees them, and returns the file's new text.
 fn rewrite(site: &Site, flags: &[&str], changes: &[(&str, &str)]) -> String {

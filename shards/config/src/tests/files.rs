@@ -1,5 +1,5 @@
 use super::{Site, call, error_in, from_text, get};
-use crate::config::{AppendFsync, Config, FileMode, Password};
+use crate::{AppendFsync, Config, FileMode, Password};
 
 #[test]
 fn an_empty_file_gives_the_defaults() {

@@ -4,12 +4,12 @@ use std::fs;
 use std::path::Path;
 
 use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
+use shardkeep_config::Config;
+use shardkeep_process::huge_pages::SETTING as HUGE_PAGES;
+use shardkeep_process::{LockedMemory, os};
+use shardkeep_runtime::{io_uring_advice, own_files, try_io_uring};
 
 use super::{Finding, Findings, size_text};
-use crate::config::Config;
-use crate::process::huge_pages::SETTING as HUGE_PAGES;
-use crate::process::{LockedMemory, os};
-use crate::start;
 
 const OLDEST_KERNEL: u32 = 6;
 const MOST_SWAPPINESS: u64 = 10;
@@ -53,16 +53,16 @@ fn kernel(release: &str) -> Finding {
 }
 
 fn io_uring() -> Finding {
-    match start::try_io_uring() {
+    match try_io_uring() {
         Ok(()) => Finding::fine("the rings of one shard were set up"),
         Err(error) => {
-            Finding::problem(format!("it cannot be used: {error}"), start::io_uring_advice(&error))
+            Finding::problem(format!("it cannot be used: {error}"), io_uring_advice(&error))
         }
     }
 }
 
 fn open_files(config: &Config, limit: u64) -> Finding {
-    let own = start::own_files(config.shards);
+    let own = own_files(config.shards);
     let wanted = own + config.maxclients as u64;
     let change = format!("Raise `ulimit -Hn` or LimitNOFILE to {wanted}");
     match limit.saturating_sub(own) {

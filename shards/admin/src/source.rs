@@ -10,9 +10,9 @@ use shardkeep_aof::{
 };
 use shardkeep_disk::{Disk, File, OsDisk};
 use shardkeep_keeper::load::{LoadError, has_preamble};
+use shardkeep_process::DirLock;
 
 use super::rdb_scan;
-use crate::process::DirLock;
 
 const MANIFEST_SUFFIX: &str = ".manifest";
 

@@ -7,11 +7,11 @@ use std::time::{Duration, Instant};
 use nix::sys::statfs::{TMPFS_MAGIC, statfs};
 use nix::sys::statvfs::statvfs;
 use shardkeep_backup::Catalogue;
+use shardkeep_config::{AppendFsync, Config};
 use shardkeep_disk::{Disk, OsDisk};
 
 use super::{Finding, Findings, size_text};
-use crate::admin::{now_ms, time_text};
-use crate::config::{AppendFsync, Config};
+use crate::{now_ms, time_text};
 
 const MOST_SYNCS: usize = 21;
 const MEASURING_TIME: Duration = Duration::from_secs(2);

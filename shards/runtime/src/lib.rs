@@ -1,4 +1,4 @@
-//! A core's event loop and its I/O. This is the only module that names glommio or io_uring.
+//! A core's event loop and its I/O. This is the only crate that names glommio or io_uring.
 //!
 //! Each core is one pinned glommio executor, which looks after the log's files. Client sockets and
 //! the log's writes are on another ring, where one system call sends all replies and receiving
@@ -9,6 +9,7 @@ mod crew;
 mod doorbell;
 mod log_io;
 mod manners;
+mod needs;
 mod sockets;
 mod tls;
 
@@ -24,6 +25,7 @@ pub use doorbell::Doorbell;
 use glommio::io::{PollState, PollableFd};
 use glommio::{LocalExecutor, LocalExecutorBuilder, Placement};
 use manners::Manners;
+pub use needs::{io_uring_advice, own_files, try_io_uring};
 use shardkeep_aof::ShardId;
 pub use sockets::{SocketEvent, Sockets, Token};
 
@@ -69,7 +71,7 @@ fn unpin_executor_buffers(highest: RawFd) {
 }
 
 /// Whether a core's rings can be set up.
-pub fn probe() -> io::Result<()> {
+fn probe() -> io::Result<()> {
     set_up(None, Arc::new(Doorbell::new()?)).map(drop)
 }
 

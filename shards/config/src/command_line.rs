@@ -55,7 +55,7 @@ fn flag_of(directive: &Directive) -> Arg {
 impl Config {
     /// Describes the command line, for the help, the man page and completions. It does not parse
     /// it: clap has no grammar in which a flag takes all words up to the next.
-    pub(crate) fn command_line() -> Command {
+    pub fn command_line() -> Command {
         let honoured = DIRECTIVES.iter().filter(|it| matches!(it.class, Class::Honoured(_)));
         let file = Arg::new("CONFIG_FILE").value_hint(ValueHint::FilePath);
         let version = Arg::new("version").short('v').short_alias('V').long("version");

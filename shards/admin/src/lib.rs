@@ -12,7 +12,7 @@ mod doctor;
 mod dump_writer;
 mod export;
 mod inspect;
-#[path = "../../packaging/manuals.rs"]
+#[path = "../../../packaging/manuals.rs"]
 mod manuals;
 mod moment;
 mod rdb_scan;
@@ -24,8 +24,7 @@ use std::process::ExitCode;
 
 use clap::CommandFactory;
 use jiff::Timestamp;
-
-use crate::config::Config;
+use shardkeep_config::Config;
 
 /// Works on the dumps, AOFs and backups of shardkeep, Redis or Valkey, and checks a host.
 #[derive(clap::Parser)]

@@ -1,5 +1,5 @@
 use super::{Site, call, from_flags, get};
-use crate::config::{Config, ConfigError};
+use crate::{Config, ConfigError};
 
 #[test]
 fn no_arguments_give_the_defaults() {

@@ -8,12 +8,11 @@ use std::sync::atomic::AtomicU8;
 use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::Context;
+use shardkeep_config::LogLevel;
 use tracing::field::Field;
 use tracing::span::{Attributes, Id, Record};
 use tracing::subscriber::Interest;
 use tracing::{Event, Level, Metadata, Subscriber};
-
-use crate::config::LogLevel;
 
 static LEAST_LEVEL: AtomicU8 = AtomicU8::new(LogLevel::Notice as u8);
 

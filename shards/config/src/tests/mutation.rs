@@ -1,8 +1,8 @@
 use std::path::Path;
 
 use super::call;
-use crate::config::rewrite::rewritten;
-use crate::config::{Config, text};
+use crate::rewrite::rewritten;
+use crate::{Config, text};
 
 const SAMPLE: &[u8] = br##"# a comment
 bind 127.0.0.1 -::1

@@ -1,0 +1,28 @@
+//! What the cores need of the host.
+
+use std::io::{self, ErrorKind};
+
+use shardkeep_process::LockedMemory;
+
+/// Descriptors that are not for clients: some for the process, and some for each shard.
+pub fn own_files(shards: usize) -> u64 {
+    32 + 12 * shards as u64
+}
+
+/// Sets up the rings of one core as a start would.
+pub fn try_io_uring() -> io::Result<()> {
+    LockedMemory::raise_limit()?.admit_core(crate::probe)
+}
+
+pub fn io_uring_advice(error: &io::Error) -> &'static str {
+    match error.kind() {
+        ErrorKind::PermissionDenied | ErrorKind::Unsupported => {
+            "It is blocked. In a container, the default seccomp profile does that: use shardkeep's, with `--security-opt seccomp=tuning/seccomp.json`. On a host, set the sysctl kernel.io_uring_disabled to 0"
+        }
+        ErrorKind::InvalidInput => "shardkeep needs Linux 6.0 or later",
+        ErrorKind::OutOfMemory => {
+            "Raise the limit on locked memory (`ulimit -l`, LimitMEMLOCK), which all of a user's processes share, or use fewer shards"
+        }
+        _ => "Raise `ulimit -n` and `ulimit -u`, or use fewer shards",
+    }
+}
