@@ -7,7 +7,8 @@ use shardkeep_disk::{Disk, DiskError, File};
 
 use crate::manifest::encode_superseded;
 use crate::{
-    Generation, GenerationEntry, LogError, Manifest, Segment, SegmentId, ShardId, StoredManifest,
+    Generation, GenerationEntry, History, LogError, Manifest, Segment, SegmentId, ShardId,
+    StoredManifest,
 };
 
 /// `appenddirname` and `appendfilename`, on a disk.
@@ -93,8 +94,15 @@ impl LogDir {
 
     /// Removes the bases and segments that `manifest`, which is durable, does not name.
     pub fn remove_unlisted(&self, manifest: &Manifest) -> Result<(), DiskError> {
-        // The originals of a takeover have names like ours.
+        // The files of a log that this one has replaced have names like ours.
         self.finish_takeover(manifest)?;
+        self.finish_displacement(manifest)?;
+        for name in self.disk.list(&self.path)? {
+            let history = name.strip_prefix(&self.off_mark_prefix());
+            if history.is_some_and(|history| history != manifest.history.to_string()) {
+                self.disk.remove(&self.path.join(name))?;
+            }
+        }
         for (name, generation) in self.data_files()? {
             let listed = if name.ends_with(".log") {
                 manifest.generations.iter().any(|entry| entry.generation == generation)
@@ -108,7 +116,35 @@ impl LogDir {
         Ok(())
     }
 
-    /// Clears the way for a new log, and returns its first generation and where the old log went.
+    /// Removes the base and segments of a generation that no manifest names.
+    pub fn remove_generation(&self, generation: Generation) -> Result<(), DiskError> {
+        let mut files = self.data_files()?.into_iter().filter(|(_, it)| *it == generation);
+        files.try_for_each(|(name, _)| self.disk.remove(&self.path.join(name)))
+    }
+
+    /// Durably notes that a server has run without the log of `history`, whose end is therefore
+    /// not the present. The file is empty, so that a full disk can still take it.
+    pub fn mark_off(&self, history: History) -> Result<(), DiskError> {
+        if !self.is_marked_off(history)? {
+            self.disk.create(&self.off_mark_path(history))?;
+        }
+        self.disk.sync_dir(&self.path)
+    }
+
+    pub fn is_marked_off(&self, history: History) -> Result<bool, DiskError> {
+        Ok(self.disk.open(&self.off_mark_path(history))?.is_some())
+    }
+
+    fn off_mark_prefix(&self) -> String {
+        format!("{}.off-", self.prefix)
+    }
+
+    fn off_mark_path(&self, history: History) -> PathBuf {
+        self.path.join(format!("{}{history}", self.off_mark_prefix()))
+    }
+
+    /// Gives up the log at once, and returns the first generation of a new one and where the old
+    /// one went. To keep it until a new one is durable, see [`Self::begin_displacement`].
     ///
     /// The manifest is marked first, so a crash cannot revive the old log. Calling this again
     /// finishes the move.

@@ -5,18 +5,21 @@
 mod body;
 mod command_file;
 mod directory;
+mod displacement;
 mod error;
 mod foreign;
 mod frame;
 mod ids;
 mod manifest;
 mod merge;
+mod provenance;
 mod reader;
 mod recovery;
 mod repair;
 mod retired;
 mod unit;
 mod unwritten;
+mod watch;
 mod writer;
 
 pub use body::{BodyReader, Effect, FrameBody, Origin, Position};
@@ -27,9 +30,14 @@ pub use frame::{FORMAT_VERSION, FrameHeader, SegmentId};
 pub use ids::{Generation, History, ShardId, WriteTicket};
 pub use manifest::{Base, GenerationEntry, Manifest, StoredManifest};
 pub use merge::{Merger, merge};
+pub use provenance::{DumpHeader, EmptyStart, Provenance, Relation};
 pub use reader::{GenerationReader, SegmentReader};
 pub use recovery::{Kept, Survey, Tail, survey, survey_live};
 pub use repair::{Loss, Repair};
 pub use unit::Unit;
 pub use unwritten::Piece;
+pub use watch::LogWatch;
 pub use writer::{Fault, IoKind, IoRequest, LogWriter, Progress, Segment, SyncRule};
+
+/// A change of the machine's clock by more than this is a step, which the log marks.
+pub const CLOCK_STEP_MS: u64 = 500;

@@ -38,7 +38,7 @@ pub struct Manifest {
     pub generations: Vec<GenerationEntry>,
     /// Every ticket up to this one was synced.
     pub synced: WriteTicket,
-    /// The server's clock never goes below this again.
+    /// The server's clock when it was written, or when the log was closed.
     pub clock_ms: i64,
     /// The log was closed in order: no ticket after `synced` was ever handed out.
     pub clean: bool,

@@ -57,7 +57,7 @@ pub struct Survey {
     pub last: WriteTicket,
     /// The newest ticket that anything says was synced.
     pub synced: WriteTicket,
-    /// The newest clock reading in the good part.
+    /// The last clock reading in the good part.
     pub clock_ms: i64,
     /// The segments that had no more frames where the good part ends.
     ended: Vec<(PathBuf, u64)>,
@@ -87,7 +87,9 @@ pub fn survey(dir: &LogDir, manifest: Manifest) -> Result<Survey, LogError> {
             );
             while unsynced.pop_front_if(|(ticket, ..)| *ticket <= survey.synced).is_some() {}
             survey.last = header.ticket;
-            survey.clock_ms = survey.clock_ms.max(header.time_ms);
+            if header.ticket > survey.manifest.synced {
+                survey.clock_ms = header.time_ms;
+            }
             reader.advance()?;
         }
         let segments = reader.into_segments();

@@ -135,6 +135,9 @@ impl Repair {
             clean: true,
             ..self.manifest
         };
+        if dir.is_marked_off(self.manifest.history)? {
+            dir.mark_off(history)?;
+        }
         dir.write_manifest(&manifest)?;
         for (entry, ends) in &self.kept {
             for (shard, end) in ends {

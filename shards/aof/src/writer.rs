@@ -108,6 +108,8 @@ impl LogWriter {
     /// Ends the current segment. Later frames go to `next`.
     pub fn switch(&mut self, next: Option<Segment>, now_ms: u64) {
         if let Some(current) = self.segments.back_mut() {
+            let is_newer = |next: &Segment| next.id.generation > current.id.generation;
+            assert!(next.as_ref().is_none_or(is_newer), "no generation is used twice");
             current.closed = true;
         }
         self.segments.extend(next.map(|Segment { id, file, size }| OpenSegment {
@@ -134,6 +136,9 @@ impl LogWriter {
     /// Adds a frame, and returns a buffer for the next body.
     pub fn append(&mut self, header: &FrameHeader, body: Vec<u8>) -> Vec<u8> {
         let segment = self.segments.back_mut().expect("effects are kept only while a log is on");
+        assert!(!segment.closed, "no frame follows a segment's cut");
+        assert!(header.ticket > self.appended, "a segment's tickets rise");
+        assert!(header.synced < header.ticket, "a frame cannot call itself synced");
         let offset = segment.written_size + segment.unwritten.len() as u64;
         header.encode(segment.unwritten.tail(), &segment.id, offset, &body);
         (segment.appended, self.appended) = (header.ticket, header.ticket);
@@ -197,6 +202,9 @@ impl LogWriter {
     pub fn synced(&mut self, generation: Generation, result: io::Result<()>) {
         let Some(segment) = self.find(generation) else { return };
         let ticket = segment.syncing.take().expect("a sync was in flight");
+        let Progress { written, synced } = segment.progress;
+        assert!(synced <= ticket && ticket <= written, "a sync covers only what was written");
+        assert!(segment.sync_error.is_none(), "a failed sync is never tried again");
         match result {
             Ok(()) => segment.progress.synced = ticket,
             Err(error) => segment.sync_error = Some(error.to_string()),
@@ -221,11 +229,12 @@ impl LogWriter {
     /// Lets go of ended segments that are synced, or older than `oldest_needed` because a durable
     /// base holds their writes. Returns how far the log has come.
     pub fn progress(&mut self, oldest_needed: Generation) -> Progress {
-        while let Some(oldest) = self.segments.front()
-            && oldest.closed
-            && (oldest.progress.synced == oldest.appended || oldest.id.generation < oldest_needed)
-        {
-            self.segments.pop_front();
+        if self.segments.front().is_some_and(|oldest| oldest.closed) {
+            // The space of one that is let go is given back, so no reservation may follow that.
+            self.segments.retain(|it| {
+                let is_done = it.progress.synced == it.appended && it.reserving.is_none();
+                !(it.closed && (is_done || it.id.generation < oldest_needed))
+            });
         }
         let through = |level: fn(&Progress) -> WriteTicket| {
             let behind = self.segments.iter().find(|s| level(&s.progress) < s.appended);

@@ -49,6 +49,12 @@ pub trait File: Send + Sync {
         None
     }
 
+    /// The same for all handles and names of one file, and for no other while this one is open.
+    /// `None` if the disk cannot tell.
+    fn identity(&self) -> Option<(u64, u64)> {
+        None
+    }
+
     /// Where the file ends without the run of `filler` at its end, but not before `start`.
     fn end_without(&self, filler: u8, start: u64) -> Result<u64> {
         let (mut end, mut buffer) = (self.size()?, [0; 4096]);

@@ -3,7 +3,7 @@
 use std::fs::{self, OpenOptions};
 use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -116,6 +116,10 @@ impl File for OsFile {
         // SAFETY: the call takes no pointers, and `fd` is open. It is only a hint: without a wait
         // flag it consumes no write error, so the final sync still reports any.
         unsafe { libc::sync_file_range(fd, offset as i64, len as i64, flags) };
+    }
+
+    fn identity(&self) -> Option<(u64, u64)> {
+        self.file.metadata().ok().map(|metadata| (metadata.dev(), metadata.ino()))
     }
 
     fn descriptor(&self) -> Option<BorrowedFd<'_>> {

@@ -139,7 +139,7 @@ pub struct Cut {
     pub log: LogChange,
     /// Starts a snapshot, with compression or without.
     pub snapshot_compressed: Option<bool>,
-    /// It is for a replica, which must hold what its primary holds in case they swap roles.
+    /// The snapshot holds the keys that have expired but are not deleted yet.
     pub keeps_expired: bool,
 }
 
@@ -168,6 +168,8 @@ pub(crate) enum Chore {
     Cut(Box<Mutex<Cut>>),
     Expire,
     Evict,
+    /// An empty frame, which holds only its time.
+    MarkClock,
 }
 
 #[derive(Default)]

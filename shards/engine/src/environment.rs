@@ -20,7 +20,7 @@ pub enum Listener {
 pub trait Environment: Send + Sync {
     /// Makes sure that `listener` takes another turn. It must not block.
     fn ring(&self, listener: Listener);
-    /// Unix time. It may step back.
+    /// Unix time. It may step either way.
     fn wall_ms(&self) -> i64;
     fn monotonic_us(&self) -> u64;
     fn monotonic_ms(&self) -> u64 {

@@ -3,16 +3,18 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, AtomicUsize};
 
 use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, RwLock};
-use shardkeep_aof::{Fault, Generation, ShardId, SyncRule, WriteTicket};
+use shardkeep_aof::{Generation, ShardId, SyncRule, WriteTicket};
 use shardkeep_commands::Settings;
 use smallvec::SmallVec;
 
 use crate::batch::{Batch, BatchBuilder, Chore, Cut, Part, Plan, Step};
+use crate::clock::{Clock, Reading};
+use crate::faults::Faults;
 use crate::feed::FeedGauges;
 use crate::inbox::{Delivery, Inbox, Place, Stamp};
 use crate::ledger::{CommittedEvents, Ledger, Seal};
@@ -26,7 +28,7 @@ use crate::{
 /// One hold of the ledger in this many is timed. It is prime, so as to meet every kind.
 const TIMED_HOLDS: u64 = 31;
 
-type Places = SmallVec<[(ShardId, Place); 8]>;
+pub(crate) type Places = SmallVec<[(ShardId, Place); 8]>;
 
 /// Keeps neighbouring shards' state off each other's cache lines.
 #[derive(Default)]
@@ -47,7 +49,8 @@ pub struct Hub {
     pub(crate) debts: Mutex<Debts>,
     pub snapshot: SnapshotQueue,
     pub(crate) feed: FeedGauges,
-    ledger: Mutex<Ledger>,
+    pub(crate) ledger: Mutex<Ledger>,
+    pub(crate) clock_offset_ms: AtomicI64,
     settings: RwLock<Arc<Settings>>,
     committed: AtomicU64,
     sync_demanded: AtomicBool,
@@ -57,8 +60,8 @@ pub struct Hub {
     is_always: AtomicBool,
     sync_interval_ms: AtomicU64,
     oldest_needed: AtomicU64,
-    faults: Mutex<Vec<Option<Fault>>>,
-    has_fault: AtomicBool,
+    pub(crate) faults: Mutex<Faults>,
+    pub(crate) has_fault: AtomicBool,
 }
 
 impl Hub {
@@ -67,6 +70,7 @@ impl Hub {
         settings: Settings,
         environment: Arc<dyn Environment>,
     ) -> Arc<Self> {
+        let reading = Reading::exact(&*environment);
         Arc::new(Self {
             shards: (0..shard_count).map(|_| PerShard::default()).collect(),
             memory_limit_bytes: AtomicUsize::new(0),
@@ -74,7 +78,8 @@ impl Hub {
             debts: Mutex::default(),
             snapshot: SnapshotQueue::new(shard_count, environment.clone()),
             feed: FeedGauges::default(),
-            ledger: Mutex::new(Ledger::new(shard_count)),
+            ledger: Mutex::new(Ledger::new(shard_count, Clock::new(reading))),
+            clock_offset_ms: AtomicI64::new(reading.offset_ms()),
             settings: RwLock::new(Arc::new(settings)),
             committed: AtomicU64::new(0),
             sync_demanded: AtomicBool::new(false),
@@ -83,7 +88,7 @@ impl Hub {
             is_always: AtomicBool::new(false),
             sync_interval_ms: AtomicU64::new(1000),
             oldest_needed: AtomicU64::new(0),
-            faults: Mutex::new(vec![None; shard_count]),
+            faults: Mutex::new(Faults::new(shard_count)),
             has_fault: AtomicBool::new(false),
             environment,
         })
@@ -161,7 +166,7 @@ impl Hub {
         std::mem::take(&mut ledger.events[core.index()])
     }
 
-    fn deliver(&self, batch: &Arc<Batch>, stamp: Stamp, places: Places) {
+    pub(crate) fn deliver(&self, batch: &Arc<Batch>, stamp: Stamp, places: Places) {
         for (shard, place) in places {
             let PerShard { has_parts, inbox, .. } = &self.shards[shard.index()];
             let mut inbox = inbox.lock();
@@ -188,7 +193,7 @@ impl Hub {
         listener: Listener,
         then: impl FnOnce(&mut Ledger),
     ) -> InFlight {
-        let (wall_ms, mut places) = (self.environment.wall_ms(), places_for(&batch.plan));
+        let (reading, mut places) = (self.read_clock(), places_for(&batch.plan));
         let (stamp, claims) = self.update(|ledger| {
             let (claims, widened) = ledger.claims.admit(self, &batch.requests);
             if !widened.is_empty() {
@@ -197,7 +202,7 @@ impl Hub {
                 places = places_for(&batch.plan);
                 batch.parts_left = places.len().into();
             }
-            ledger.clock_ms = ledger.clock_ms.max(wall_ms);
+            ledger.clock.advance(reading);
             if batch.requests.may_write {
                 ledger.open_ticket(!places.is_empty(), ledger.durability);
             }
@@ -230,12 +235,10 @@ impl Hub {
         Arc::new(batch)
     }
 
-    /// Takes a ticket for some shards' chores. `open` opens it.
-    fn submit_chores<T>(
+    pub(crate) fn chore_batch(
         &self,
         chores: impl IntoIterator<Item = (ShardId, Chore)>,
-        open: impl FnOnce(&mut Ledger) -> T,
-    ) -> T {
+    ) -> Arc<Batch> {
         let mut plan = Plan::default();
         plan.parts.resize_with(self.shard_count(), Part::default);
         chores
@@ -243,10 +246,19 @@ impl Hub {
             .for_each(|(shard, chore)| plan.parts[shard.index()].steps.push(Step::Chore(chore)));
         let mut requests = BatchBuilder::default();
         requests.may_write = true;
-        let (batch, wall_ms) = (self.batch(requests, plan, None), self.environment.wall_ms());
+        self.batch(requests, plan, None)
+    }
+
+    /// Takes a ticket for some shards' chores. `open` opens it.
+    fn submit_chores<T>(
+        &self,
+        chores: impl IntoIterator<Item = (ShardId, Chore)>,
+        open: impl FnOnce(&mut Ledger) -> T,
+    ) -> T {
+        let (batch, reading) = (self.chore_batch(chores), self.read_clock());
         let mut places = places_for(&batch.plan);
         let (result, stamp) = self.update(|ledger| {
-            ledger.clock_ms = ledger.clock_ms.max(wall_ms);
+            ledger.clock.advance(reading);
             (open(ledger), ledger.place(&mut places))
         });
         self.deliver(&batch, stamp, places);
@@ -276,7 +288,7 @@ impl Hub {
         self.submit_chores(ShardId::all(self.shard_count()).zip(chores), |ledger| {
             ledger.open_ticket(true, if is_last { Durability::Synced } else { ledger.durability });
             let ticket = ledger.await_newest(Some(Listener::Keeper));
-            ledger.cut = (ticket, None);
+            (ledger.cut, ledger.cut_ms) = ((ticket, None), ledger.clock.now_ms);
             ledger.last_allowed = is_last.then_some(ticket);
             (ticket, then(ledger))
         })
@@ -285,6 +297,11 @@ impl Hub {
     /// The last write ticket before the newest cut, once that cut is sealed.
     pub fn cut_point(&self) -> Option<WriteTicket> {
         self.ledger.lock().cut.1
+    }
+
+    /// The time of the newest cut.
+    pub fn cut_ms(&self) -> i64 {
+        self.ledger.lock().cut_ms
     }
 
     /// Calls off a last cut.
@@ -349,22 +366,8 @@ impl Hub {
         }
     }
 
-    /// Continues the numbering and the clock of a log that was loaded.
-    pub fn resume_log(&self, last: WriteTicket, clock_ms: i64) {
-        self.update(|ledger| {
-            ledger.points = LogPoints { issued: last, written: last, synced: last };
-            ledger.clock_ms = ledger.clock_ms.max(clock_ms);
-        });
-    }
-
     pub fn log_points(&self) -> LogPoints {
         self.ledger.lock().points
-    }
-
-    /// Unix time, but never less than an earlier reading.
-    pub fn clock_ms(&self) -> i64 {
-        let wall_ms = self.environment.wall_ms();
-        self.ledger.lock().clock_ms.max(wall_ms)
     }
 
     /// Says that a durable base holds, or that nobody wants, the writes of earlier generations.
@@ -376,25 +379,6 @@ impl Hub {
 
     pub(crate) fn oldest_needed(&self) -> Generation {
         Generation(self.oldest_needed.load(Acquire))
-    }
-
-    #[inline]
-    pub fn has_log_fault(&self) -> bool {
-        self.has_fault.load(Acquire)
-    }
-
-    /// Why writes must be refused, if they must.
-    pub fn log_fault(&self) -> Option<Fault> {
-        self.faults.lock().iter().flatten().max_by_key(|fault| fault.needs_rewrite).cloned()
-    }
-
-    pub(crate) fn set_log_fault(&self, shard: ShardId, fault: Option<Fault>) {
-        let mut faults = self.faults.lock();
-        faults[shard.index()] = fault;
-        self.has_fault.store(faults.iter().any(Option::is_some), Release);
-        drop(faults);
-        self.ring_cores();
-        self.environment.ring(Listener::Keeper);
     }
 
     /// A fault may hold the commit point back for long. Reads then go on, except under `always`,
@@ -426,6 +410,6 @@ impl Hub {
     }
 }
 
-fn places_for(plan: &Plan) -> Places {
+pub(crate) fn places_for(plan: &Plan) -> Places {
     plan.shards().map(|shard| (shard, 0)).collect()
 }

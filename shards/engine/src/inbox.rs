@@ -39,7 +39,7 @@ impl<T> Inbox<T> {
     pub(crate) fn put(&mut self, place: Place, item: T) {
         let index = place.wrapping_sub(self.first) as usize;
         self.slots.resize_with(self.slots.len().max(index + 1), || None);
-        self.slots[index] = Some(item);
+        assert!(self.slots[index].replace(item).is_none(), "each place is given once");
     }
 
     /// The next in order, if it has arrived.

@@ -18,6 +18,7 @@ use shardkeep_commands::Event;
 use smallvec::SmallVec;
 
 use crate::claims::Claims;
+use crate::clock::Clock;
 use crate::feed::{Fed, Feed};
 use crate::inbox::{Place, Stamp};
 use crate::part::Events;
@@ -79,7 +80,9 @@ impl Seal {
 
     /// True for the last frame, whose shard must then have the ledger advance.
     pub(crate) fn count_written(&self) -> bool {
-        self.unwritten.fetch_sub(1, AcqRel) == 1
+        let unwritten = self.unwritten.fetch_sub(1, AcqRel);
+        assert!(unwritten > 0, "each frame is written once, and only after its seal");
+        unwritten == 1
     }
 }
 
@@ -88,6 +91,8 @@ struct Open {
     now_ms: i64,
     durability: Durability,
     has_run: bool,
+    /// It marks a step of the clock.
+    is_mark: bool,
     /// How many calls wait for it, if it waits for a sync.
     calls: u64,
     frames: Option<(Shards, Arc<Seal>)>,
@@ -122,11 +127,12 @@ pub(crate) struct Ledger {
     pub(crate) claims: Claims,
     pub(crate) feed: Feed,
     pub(crate) durability: Durability,
-    pub(crate) clock_ms: i64,
+    pub(crate) clock: Clock,
     pub(crate) committed: Ticket,
     pub(crate) points: LogPoints,
     /// The newest cut, and once it is sealed, the last write ticket before it.
     pub(crate) cut: (Ticket, Option<WriteTicket>),
+    pub(crate) cut_ms: i64,
     /// No ticket after this one is sealed.
     pub(crate) last_allowed: Option<Ticket>,
     /// How many open tickets wait for a sync.
@@ -146,8 +152,9 @@ pub(crate) struct Ledger {
 }
 
 impl Ledger {
-    pub(crate) fn new(shard_count: usize) -> Self {
+    pub(crate) fn new(shard_count: usize, clock: Clock) -> Self {
         Self {
+            clock,
             events: vec![Vec::new(); shard_count],
             next_places: vec![0; shard_count],
             unsynced: vec![None; shard_count],
@@ -163,9 +170,10 @@ impl Ledger {
     pub(crate) fn open_ticket(&mut self, has_parts: bool, durability: Durability) {
         self.sync_demands += usize::from(durability == Durability::Synced);
         self.open.push_back(Open {
-            now_ms: self.clock_ms,
+            now_ms: self.clock.now_ms,
             durability,
             has_run: !has_parts,
+            is_mark: false,
             calls: 0,
             frames: None,
             through: WriteTicket::default(),
@@ -173,6 +181,21 @@ impl Ledger {
             events: Vec::new(),
             fed: None,
         });
+    }
+
+    pub(crate) fn open_mark(&mut self) {
+        self.open_ticket(true, self.durability);
+        self.open.back_mut().expect("it was opened").is_mark = true;
+    }
+
+    pub(crate) fn unsealed_marks(&self) -> u64 {
+        self.open.range(self.sealed..).filter(|open| open.is_mark).count() as u64
+    }
+
+    /// Goes on from the last ticket of a log that was loaded.
+    pub(crate) fn resume(&mut self, last: WriteTicket) {
+        assert_eq!(self.points, LogPoints::default(), "nothing is logged before the load");
+        self.points = LogPoints { issued: last, written: last, synced: last };
     }
 
     /// Counts calls whose replies wait for the newest ticket.
@@ -204,12 +227,13 @@ impl Ledger {
             let next = &mut self.next_places[shard.index()];
             *place = std::mem::replace(next, next.wrapping_add(1));
         }
-        Stamp { ticket: self.newest(), now_ms: self.clock_ms, is_fed: self.feed.is_on }
+        Stamp { ticket: self.newest(), now_ms: self.clock.now_ms, is_fed: self.feed.is_on }
     }
 
     pub(crate) fn ticket_ran(&mut self, ticket: Ticket, outcome: Outcome, seal: Option<Arc<Seal>>) {
         let Outcome { framed, events, bodies } = outcome;
         let open = &mut self.open[(ticket.0 - self.committed.0 - 1) as usize];
+        assert!(!open.has_run, "a ticket runs once");
         (open.has_run, open.events) = (true, events);
         open.frames = seal.filter(|_| !framed.is_empty()).map(|seal| (framed, seal));
         if !bodies.is_empty() {
@@ -240,8 +264,11 @@ impl Ledger {
         while self.unwritten.pop_front_if(|seal| seal.unwritten.load(Acquire) == 0).is_some() {
             self.points.written = self.points.written.next();
         }
-        let written = self.points.written;
-        self.points.synced = self.oldest_unsynced.map_or(written, |it| written.min(it.previous()));
+        let LogPoints { issued, written, synced: synced_before } = self.points;
+        let synced = self.oldest_unsynced.map_or(written, |it| written.min(it.previous()));
+        assert!(synced_before <= synced && synced <= written, "what is synced stays so");
+        assert_eq!(written.0 + self.unwritten.len() as u64, issued.0, "write tickets are dense");
+        self.points.synced = synced;
         while self.sealed > 0 && self.is_durable(&self.open[0]) {
             self.commit_next();
         }
@@ -268,7 +295,7 @@ impl Ledger {
             let (LogPoints { issued: ticket, synced, .. }, parts) = (self.points, framed.len());
             seal.unwritten.store(parts, Relaxed);
             let header = FrameHeader { ticket, time_ms: open.now_ms, parts: parts as u16, synced };
-            _ = seal.header.set(header);
+            assert!(seal.header.set(header).is_ok(), "a ticket is sealed once");
             self.traffic.messages += parts as u64;
             self.notices.sealed.push((framed, seal.worker));
             self.unwritten.push_back(seal);
@@ -288,8 +315,9 @@ impl Ledger {
     }
 
     fn commit_next(&mut self) {
-        let Open { durability, calls, mut wake, mut events, fed, .. } =
+        let Open { durability, through, calls, mut wake, mut events, fed, .. } =
             self.open.pop_front().expect("it is sealed");
+        assert!(through <= self.points.written, "no reply shows what is not written");
         self.sealed -= 1;
         self.committed.0 += 1;
         self.sync_rounds.served += calls;

@@ -11,7 +11,9 @@
 mod answers;
 mod batch;
 mod claims;
+mod clock;
 mod environment;
+mod faults;
 mod feed;
 mod hub;
 mod inbox;

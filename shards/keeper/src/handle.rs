@@ -6,8 +6,8 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
 use parking_lot::{Mutex, MutexGuard};
-use shardkeep_aof::{History, WriteTicket};
-use shardkeep_disk::File;
+use shardkeep_aof::{EmptyStart, Generation, History, WriteTicket};
+use shardkeep_disk::{Disk, DiskError, File};
 use shardkeep_engine::{Hub, Listener};
 use shardkeep_store::Keyspace;
 
@@ -142,19 +142,46 @@ pub struct Status {
     pub is_log_on: bool,
     /// The log's size after the last rewrite or load.
     pub log_base_bytes: u64,
+    /// How often the open log's files were found removed or replaced.
+    pub log_losses: u64,
     pub(crate) closed_log_bytes: u64,
-    pub(crate) open_segments: Vec<Arc<dyn File>>,
+    /// Oldest first.
+    pub(crate) open_segments: Vec<OpenSegments>,
+    /// The log whose files can be read: the one that is on, or was last. Then with its end.
+    pub(crate) readable_log: Option<(History, Option<WriteTicket>)>,
+    /// As of the load.
+    pub(crate) loaded_empty_start: Option<EmptyStart>,
+}
+
+/// The segments of a generation that the shards may still use.
+#[derive(Clone)]
+pub(crate) struct OpenSegments {
+    pub(crate) generation: Generation,
+    /// Their size without any frame.
+    pub(crate) header_bytes: u64,
+    pub(crate) files: Vec<Arc<dyn File>>,
+}
+
+impl OpenSegments {
+    /// A file that cannot be asked counts as more than empty.
+    pub(crate) fn size(&self) -> u64 {
+        self.files.iter().map(|file| file.size().unwrap_or(self.header_bytes + 1)).sum()
+    }
+
+    /// Truncating gives back the space that was reserved ahead. Nothing may write to them any more.
+    pub(crate) fn free_reserve(&self) -> Result<(), DiskError> {
+        self.files.iter().try_for_each(|file| file.truncate(file.size()?))
+    }
 }
 
 impl Status {
     pub fn open_segment_paths(&self) -> impl Iterator<Item = &Path> {
-        self.open_segments.iter().map(|file| file.path())
+        self.open_segments.iter().flat_map(|segments| &segments.files).map(|file| file.path())
     }
 
     /// The size of the base and all segments.
     pub fn log_bytes(&self) -> u64 {
-        self.closed_log_bytes
-            + self.open_segments.iter().filter_map(|file| file.size().ok()).sum::<u64>()
+        self.closed_log_bytes + self.open_segments.iter().map(OpenSegments::size).sum::<u64>()
     }
 }
 
@@ -194,6 +221,33 @@ impl Persistence {
         self.status.lock().clone()
     }
 
+    /// The log that is on, or was last, and how far it is synced. `None` until it has a manifest,
+    /// and when its files are lost.
+    pub fn synced_log(&self) -> Option<(History, WriteTicket)> {
+        let status = self.status.lock();
+        let (history, end) = status.readable_log?;
+        Some((history, end.unwrap_or_else(|| self.hub.log_points().synced)))
+    }
+
+    /// The start without any data from which the data has grown, if there was one.
+    pub fn empty_start(&self) -> Option<EmptyStart> {
+        let loaded = self.status.lock().loaded_empty_start?;
+        let has_changed = || self.hub.reports().iter().any(|report| report.stats.changes > 0);
+        Some(EmptyStart { has_writes: loaded.has_writes || has_changed(), ..loaded })
+    }
+
+    /// Syncs what is written of the log, for shards that cannot do so themselves just now. It blocks.
+    /// After a failure writes are refused until a rewrite has stored everything again.
+    pub fn sync_segments(&self, disk: &dyn Disk) -> Result<(), DiskError> {
+        // A descriptor of its own leaves any error for the shard's next sync to find as well.
+        let sync = |path| disk.open(path)?.map_or(Ok(()), |file| file.sync());
+        let result = self.status().open_segment_paths().map(sync).fold(Ok(()), Result::and);
+        result.inspect_err(|error| {
+            tracing::warn!("The log could not be synced: {error}");
+            self.hub.distrust_log(error.to_string());
+        })
+    }
+
     #[inline]
     pub fn is_loading(&self) -> bool {
         self.is_loading.load(Acquire)
@@ -205,7 +259,7 @@ impl Persistence {
         self.save_failure_stops_writes.load(Acquire)
     }
 
-    pub(crate) fn hub(&self) -> &Arc<Hub> {
+    pub fn hub(&self) -> &Arc<Hub> {
         &self.hub
     }
 

@@ -3,8 +3,10 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use shardkeep_aof::Provenance;
 use shardkeep_disk::{Disk, DiskError, File, temporary_path};
-use shardkeep_rdb::{Checksum, Header, write};
+use shardkeep_rdb::{Checksum, write};
+use shardkeep_store::codec::OLDEST_VERSION;
 use shardkeep_store::{Piece, PieceWriter};
 
 use crate::REDIS_VERSION;
@@ -20,7 +22,7 @@ pub(crate) struct RdbFile {
     body: Body,
 }
 
-/// All after the header, which is written last because the version depends on the data.
+/// All after the header and the provenance, which are written last because they depend on the data.
 struct Body {
     file: Arc<dyn File>,
     gathered: Vec<u8>,
@@ -34,6 +36,13 @@ struct Body {
 pub(crate) struct Finished {
     pub(crate) size: u64,
     pub(crate) checksum: u64,
+}
+
+fn front(version: u16, provenance: &Provenance) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    write::header(&mut bytes, version);
+    provenance.encode(&mut bytes);
+    bytes
 }
 
 impl Body {
@@ -79,7 +88,7 @@ impl RdbFile {
         let body = Body {
             file: disk.create(&temporary_path(path))?,
             gathered,
-            size: Header::LENGTH as u64,
+            size: front(OLDEST_VERSION, &Provenance::default()).len() as u64,
             flushed_size: Some(0),
             checksum: Checksum::new(),
             error: None,
@@ -95,7 +104,7 @@ impl RdbFile {
 
     /// Finishes a file that is only to be read back.
     pub(crate) fn into_file(mut self) -> Result<Arc<dyn File>, DiskError> {
-        self.finish(true).map(|_| self.body.file)
+        self.finish(true, &Provenance::default()).map(|_| self.body.file)
     }
 
     pub(crate) fn keys(&self) -> u64 {
@@ -113,8 +122,9 @@ impl RdbFile {
         mut self,
         disk: &dyn Disk,
         with_checksum: bool,
+        provenance: &Provenance,
     ) -> Result<Finished, DiskError> {
-        let result = self.finish(with_checksum);
+        let result = self.finish(with_checksum, provenance);
         let result = result
             .and_then(|finished| disk.publish(&*self.body.file, &self.path).map(|()| finished));
         if result.is_err() {
@@ -123,13 +133,16 @@ impl RdbFile {
         result
     }
 
-    fn finish(&mut self, with_checksum: bool) -> Result<Finished, DiskError> {
+    fn finish(
+        &mut self,
+        with_checksum: bool,
+        provenance: &Provenance,
+    ) -> Result<Finished, DiskError> {
         let body = &mut self.body;
         write::end_of_file(&mut body.gathered);
         body.write(&[]);
         body.error.take().map_or(Ok(()), Err)?;
-        let mut header = Vec::new();
-        write::header(&mut header, self.pieces.saved().version);
+        let header = front(self.pieces.saved().version, provenance);
         let body_len = body.size - header.len() as u64;
         let checksum = Checksum::combine(Checksum::of(&header), body.checksum.value(), body_len);
         let checksum = if with_checksum { checksum } else { 0 };

@@ -76,10 +76,11 @@ impl ShardRunner {
     }
 
     pub(super) fn run_chore(&mut self, delivery: &Delivery, chore: &Chore) {
-        if let Chore::Cut(cut) = chore {
-            return self.cut(std::mem::take(&mut cut.lock()), delivery);
+        match chore {
+            Chore::Cut(cut) => return self.cut(std::mem::take(&mut cut.lock()), delivery),
+            Chore::MarkClock => return self.log.mark_clock(),
+            Chore::Expire | Chore::Evict => self.chores.is_reclaiming = false,
         }
-        self.chores.is_reclaiming = false;
         let (hub, shard) = (&*self.hub, self.shard.as_mut().expect("the shard is not lent"));
         let shards = std::slice::from_mut(shard);
         let mut db =
@@ -114,6 +115,7 @@ impl ShardRunner {
             LogChange::Stop => self.log.switch(None),
         }
         if let Some(compress) = snapshot_compressed {
+            assert!(!self.chores.is_saving, "one snapshot runs at a time");
             // A primary's later commands may have found a key alive that has expired by now.
             let keeps_expired = keeps_expired || self.hub.is_following();
             let horizon_ms = if keeps_expired { i64::MIN } else { delivery.stamp.now_ms };

@@ -39,6 +39,8 @@ pub(super) struct ShardLog {
     writer: LogWriter,
     /// As of the part that runs, which the writer may not have reached.
     is_on: bool,
+    /// The part that runs is to have a frame although it has no effects.
+    wants_mark: bool,
     unsealed: VecDeque<Pending>,
     spare_body: Vec<u8>,
     unwritten: VecDeque<(WriteTicket, Arc<Seal>)>,
@@ -71,6 +73,10 @@ impl ShardLog {
         is_fed: bool,
         seal: &Arc<Seal>,
     ) -> (bool, Vec<Vec<u8>>) {
+        if std::mem::take(&mut self.wants_mark) {
+            self.unsealed.push_back(Pending::Frame(Vec::new(), seal.clone()));
+            return (true, Vec::new());
+        }
         let messages = shard.messages.as_mut().filter(|messages| !messages.is_empty());
         let mut fed = Vec::from_iter(messages.map(|messages| messages.take(Vec::new())));
         let Some(effects) = shard.effects.as_mut().filter(|effects| !effects.is_empty()) else {
@@ -86,6 +92,10 @@ impl ShardLog {
             self.keep_spare(body);
         }
         (self.is_on, fed)
+    }
+
+    pub(super) fn mark_clock(&mut self) {
+        self.wants_mark = self.is_on;
     }
 
     fn keep_spare(&mut self, body: Vec<u8>) {

@@ -15,7 +15,7 @@ use crate::batch::{Batch, Meeting, Step};
 use crate::inbox::Delivery;
 use crate::output::Output;
 use crate::part::{Attending, Events, run_calls, run_meeting};
-use crate::{Hub, Listener};
+use crate::{Hub, Listener, Ticket};
 
 /// How far the oldest queued part has come.
 #[derive(Default)]
@@ -57,6 +57,8 @@ pub struct ShardRunner {
     /// `None` while it is lent.
     shard: Option<Shard>,
     parts: VecDeque<Delivery>,
+    /// The ticket of the last part that ran.
+    last_ticket: Ticket,
     progress: Progress,
     log: log::ShardLog,
     chores: chores::Chores,
@@ -71,6 +73,7 @@ impl ShardRunner {
             id,
             shard: Some(Shard::new(id, seed)),
             parts: VecDeque::new(),
+            last_ticket: Ticket::default(),
             progress: Progress::default(),
             log: log::ShardLog::default(),
             chores: chores::Chores::default(),
@@ -186,11 +189,14 @@ impl ShardRunner {
         if is_last && worker.is_guest() && batch.requests.has_script {
             return Err(Halt::NeedsOwner);
         }
-        lent.extend(self.shard.take());
+        lent.push(self.shard.take().expect("a shard is lent to one meeting at a time"));
         if is_last {
             lent.sort_unstable_by_key(|shard| shard.id);
+            let lenders = lent.iter().map(|shard| &shard.id);
+            assert!(lenders.eq(meeting.shards.iter()), "a meeting holds exactly its shards");
             let (events, attendant) = (&mut self.progress.events, worker.attendant());
-            _ = meeting.output.set(run_meeting(delivery, meeting, &mut lent, events, attendant));
+            let output = run_meeting(delivery, meeting, &mut lent, events, attendant);
+            assert!(meeting.output.set(output).is_ok(), "a meeting runs once");
             drop(lent);
             let others = meeting.shards.iter().filter(|shard| **shard != self.id);
             others.for_each(|shard| self.hub.environment.ring(batch.worker()(*shard)));
@@ -202,7 +208,10 @@ impl ShardRunner {
         let Progress { output, mut events, .. } = std::mem::take(&mut self.progress);
         let shard = self.shard.as_mut().expect("the shard is back");
         self.hub.shards[self.id.index()].report.lock().refresh(shard, batch.requests.may_write);
-        _ = batch.plan.parts[self.id.index()].output.set(output);
+        assert!(self.last_ticket <= stamp.ticket, "parts run in the order of their tickets");
+        self.last_ticket = stamp.ticket;
+        let is_first = batch.plan.parts[self.id.index()].output.set(output).is_ok();
+        assert!(is_first, "a part runs once");
         let Some(seal) = &batch.seal else {
             debug_assert!(shard.effects.as_ref().is_none_or(|it| it.is_empty()), "a read wrote");
             return self.finish_read(batch, events);

@@ -1,14 +1,18 @@
 //! The keeper's state machine: which request or rule gets the one snapshot that can run at a time.
 
+mod base;
+mod lineage;
 mod log;
 mod replace;
 mod snapshot;
 mod start;
+mod upkeep;
 
 use std::collections::VecDeque;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use lineage::Lineage;
 use log::LiveLog;
 use shardkeep_aof::Generation;
 use shardkeep_disk::Disk;
@@ -33,6 +37,8 @@ enum Then {
     FinishLoading,
 }
 
+type Claim = Box<dyn Fn() -> Result<(), String> + Send>;
+
 pub struct Keeper {
     hub: Arc<Hub>,
     disk: Arc<dyn Disk>,
@@ -40,6 +46,12 @@ pub struct Keeper {
     policy: Policy,
     random: fastrand::Rng,
     log: Option<LiveLog>,
+    lineage: Lineage,
+    /// The log is off, and its files could not be marked so yet.
+    owes_off_mark: bool,
+    /// The log's files are those of another server that is running.
+    is_log_taken: bool,
+    claim_directory: Option<Claim>,
     /// The directory whose log is a base alone, which this process wrote with the log off.
     lone_base_dir: Option<PathBuf>,
     /// The newest that the shards were given. They tell segments apart by it, so none is used twice.
@@ -52,6 +64,9 @@ pub struct Keeper {
     last_save_ms: u64,
     next_save_ms: u64,
     next_rewrite_ms: u64,
+    next_check_ms: u64,
+    /// The shutdown at the head of the queue has had its try at replacing a lost log.
+    is_mending_to_stop: bool,
     has_backups: bool,
     is_stopped: bool,
     fatal: Option<LoadError>,
@@ -72,6 +87,10 @@ impl Keeper {
             policy,
             random: fastrand::Rng::with_seed(seed),
             log: None,
+            lineage: Lineage::default(),
+            owes_off_mark: false,
+            is_log_taken: false,
+            claim_directory: None,
             lone_base_dir: None,
             last_generation: Generation::default(),
             snapshot: None,
@@ -79,6 +98,8 @@ impl Keeper {
             awaited: None,
             next_save_ms: 0,
             next_rewrite_ms: 0,
+            next_check_ms: 0,
+            is_mending_to_stop: false,
             has_backups: false,
             is_stopped: false,
             fatal: None,
@@ -92,6 +113,20 @@ impl Keeper {
         self.has_backups = true;
     }
 
+    /// Before a start with the log off: says that a running server owns the log's files.
+    pub fn leave_log_alone(&mut self) {
+        self.is_log_taken = true;
+    }
+
+    /// `claim` is asked before a lost log is replaced. The directory may be a new one by then, which
+    /// another server has taken.
+    pub fn claim_directory_with(
+        &mut self,
+        claim: impl Fn() -> Result<(), String> + Send + 'static,
+    ) {
+        self.claim_directory = Some(Box::new(claim));
+    }
+
     /// Does the next piece of work, which may block on the disk. After `false`, call again when the
     /// keeper is rung or 100 ms have passed. An error means that the server cannot start.
     pub fn step(&mut self) -> Result<bool, LoadError> {
@@ -101,6 +136,9 @@ impl Keeper {
         for (request, responder) in self.handle.take_requests() {
             self.receive(request, responder);
         }
+        // On an idle server, only this reading notices a step of the clock.
+        self.hub.clock_ms();
+        self.keep_up_log();
         let worked = if self.awaited.is_some() {
             self.resume_awaited()
         } else if self.snapshot.is_some() {
@@ -192,13 +230,28 @@ impl Keeper {
                 responder(result.map(|()| Answer::Started));
             }
             Request::Configure(policy) => self.configure(*policy, responder),
-            Request::Shutdown { save: true, force } => {
-                self.begin_dump(Goal::LastDump { force, responder })
-            }
-            Request::Shutdown { save: false, .. } => self.stop_after(None, responder),
+            Request::Shutdown { save, force } => self.shut_down(save, force, responder),
             Request::Transfer { number, file } => self.begin_transfer(number, file, responder),
             Request::Backup { path, cut } => self.begin_backup(path, cut, responder),
             Request::Replace(data) => self.replace(data.take().unwrap_or_default(), responder),
+        }
+    }
+
+    /// Memory is the only copy of a lost log's writes, so that log is replaced first.
+    fn shut_down(&mut self, save: bool, force: bool, responder: Responder) {
+        let (has_tried, is_lost) =
+            (std::mem::take(&mut self.is_mending_to_stop), self.is_log_lost());
+        if is_lost && !has_tried {
+            self.is_mending_to_stop = true;
+            self.queue.push_front((Request::Shutdown { save, force }, responder));
+            _ = self.begin_rewrite();
+        } else if save {
+            self.begin_dump(Goal::LastDump { force, responder });
+        } else if is_lost && !force {
+            let cause = "the log's files are lost, and a new log could not be written";
+            responder(Err(Refusal::Failed(cause.to_owned())));
+        } else {
+            self.stop_after(None, responder);
         }
     }
 

@@ -4,12 +4,11 @@
 //! One manifest then swaps the whole log, and only after that do the shards get the data. So a crash
 //! leaves the old log or the new one, and never the frames of one after the base of the other.
 
-use shardkeep_aof::{Base, Manifest, Segment};
-use shardkeep_disk::DiskError;
+use shardkeep_aof::{Base, LogError, Manifest, Provenance, Segment, WriteTicket};
 use shardkeep_engine::{Cut, LogChange};
 use shardkeep_store::Keyspace;
 
-use super::log::Purpose;
+use super::base::{Purpose, Site};
 use super::{Keeper, Then};
 use crate::Refusal;
 use crate::handle::Responder;
@@ -18,12 +17,25 @@ use crate::rdb_file::Finished;
 const SLICE_BYTES: usize = 1 << 20;
 
 impl Keeper {
-    pub(super) fn replace(&mut self, mut keyspaces: Vec<Keyspace>, responder: Responder) {
+    pub(super) fn replace(&mut self, keyspaces: Vec<Keyspace>, responder: Responder) {
         assert_eq!(keyspaces.len(), self.hub.shard_count());
-        let mut segments = match self.replace_log(&mut keyspaces) {
+        let hub = self.hub.clone();
+        hub.without_clock_marks(|last| self.replace_after(last, keyspaces, responder));
+    }
+
+    /// `last` is the old log's last ticket.
+    fn replace_after(
+        &mut self,
+        last: WriteTicket,
+        mut keyspaces: Vec<Keyspace>,
+        responder: Responder,
+    ) {
+        let mut segments = match self.replace_log(last, &mut keyspaces) {
             Ok(segments) => segments.into_iter(),
             Err(error) => return responder(Err(Refusal::Failed(error.to_string()))),
         };
+        self.handle.edit_status().loaded_empty_start = None;
+        self.lineage.passed_over = None;
         let cuts = keyspaces.into_iter().map(|keyspace| Cut {
             keyspace: Some(keyspace),
             is_full_sync: true,
@@ -34,10 +46,23 @@ impl Keeper {
     }
 
     /// Returns the segments that follow the new base, or none if the log is off.
-    fn replace_log(&mut self, keyspaces: &mut [Keyspace]) -> Result<Vec<Segment>, DiskError> {
-        let history = self.new_history();
-        let Some(log) = &self.log else { return Ok(Vec::new()) };
-        let (dir, entry) = (log.dir.clone(), self.entry(log.manifest.next_generation(), history));
+    fn replace_log(
+        &mut self,
+        ticket: WriteTicket,
+        keyspaces: &mut [Keyspace],
+    ) -> Result<Vec<Segment>, LogError> {
+        let (history, is_lost) = (self.new_history(), self.is_log_lost());
+        let site = match &self.log {
+            None => return Ok(Vec::new()),
+            Some(_) if is_lost => self.make_way()?,
+            Some(log) => Site {
+                dir: log.dir.clone(),
+                generation: log.manifest.next_generation(),
+                old: Some(log.manifest.clone()),
+            },
+        };
+        let (dir, entry) = (&site.dir, self.entry(site.generation, history));
+        let distrust_count = self.hub.distrust_count();
         let segments = dir.create_segments(&entry)?;
         let mut file = self.create_file(dir.base_path(entry.generation))?;
         for keyspace in keyspaces {
@@ -50,8 +75,8 @@ impl Keeper {
                 pieces.into_iter().for_each(|piece| file.write(piece));
             }
         }
-        let Finished { size, checksum } = file.publish(&*self.disk, true)?;
-        let ticket = self.hub.log_points().issued;
+        let provenance = Provenance { time_ms: self.hub.clock_ms(), ..Provenance::default() };
+        let Finished { size, checksum } = file.publish(&*self.disk, true, &provenance)?;
         let manifest = Manifest {
             history,
             parent: None,
@@ -63,11 +88,13 @@ impl Keeper {
         };
         if let Err(error) = dir.write_manifest(&manifest) {
             // The disk may have either manifest, and the old log can go on only under its own.
-            self.fatal = self.write_manifest().err().map(Into::into);
-            return Err(error);
+            if !is_lost {
+                self.fatal = self.write_manifest().err().map(Into::into);
+            }
+            return Err(error.into());
         }
         self.count_open_segments(&segments);
-        self.adopt_base(dir, manifest, Purpose::Rewrite);
+        self.adopt_base(site, manifest, Purpose::Rewrite, distrust_count);
         Ok(segments)
     }
 }

@@ -3,11 +3,11 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use shardkeep_aof::Segment;
+use shardkeep_aof::{Relation, Segment};
 use shardkeep_disk::{DiskError, File};
 use shardkeep_engine::{Cut, LogChange, Ticket};
 
-use super::log::NewBase;
+use super::base::NewBase;
 use super::{Keeper, SAVE_RETRY_MS};
 use crate::handle::Responder;
 use crate::rdb_file::{Finished, RdbFile};
@@ -38,8 +38,6 @@ pub(super) struct Snapshot {
     /// `None` once it is cancelled. The cursors must still run to their ends.
     file: Option<RdbFile>,
     started_ms: u64,
-    /// The clock just after the cut.
-    cut_ms: i64,
 }
 
 impl Goal {
@@ -101,7 +99,9 @@ impl Keeper {
         let cuts = self.cuts(|| Cut {
             log: segments.next().map_or(LogChange::None, LogChange::Switch),
             snapshot_compressed: Some(self.policy.compress),
-            keeps_expired: matches!(goal, Goal::Transfer { .. }),
+            // Commands may follow that find such a key alive: a primary's, or any after the clock
+            // has stepped back.
+            keeps_expired: !matches!(goal, Goal::Dump(_) | Goal::LastDump { .. }),
             ..Cut::default()
         });
         let ticket = if let Goal::Transfer { number, .. } = goal {
@@ -111,8 +111,7 @@ impl Keeper {
         } else {
             self.hub.cut(cuts, matches!(goal, Goal::LastDump { .. }))
         };
-        let cut_ms = self.hub.clock_ms();
-        self.snapshot = Some(Snapshot { goal, ticket, file: Some(file), started_ms, cut_ms });
+        self.snapshot = Some(Snapshot { goal, ticket, file: Some(file), started_ms });
         self.apply_policy();
     }
 
@@ -133,6 +132,16 @@ impl Keeper {
         }
     }
 
+    /// Drops the running snapshot's file, if it is a rewrite's.
+    pub(super) fn cancel_rewrite(&mut self) {
+        if let Some(Snapshot { goal: Goal::Base(base), file, .. }) = &mut self.snapshot
+            && base.is_optional()
+            && let Some(file) = file.take()
+        {
+            file.unlink(&*self.disk);
+        }
+    }
+
     pub(super) fn continue_snapshot(&mut self) -> bool {
         let Some(snapshot) = &mut self.snapshot else { return false };
         if let Some(piece) = self.hub.snapshot.pop() {
@@ -145,8 +154,7 @@ impl Keeper {
         let Some(cut_point) = self.hub.cut_point().filter(|_| self.hub.snapshot.finish()) else {
             return false;
         };
-        let Snapshot { goal, ticket, file, started_ms, cut_ms } =
-            self.snapshot.take().expect("it runs");
+        let Snapshot { goal, ticket, file, started_ms } = self.snapshot.take().expect("it runs");
         let Some(file) = file else {
             self.end_job();
             return true;
@@ -159,13 +167,18 @@ impl Keeper {
         }
         let with_checksum =
             self.policy.checksum_dumps || matches!(goal, Goal::Base(_) | Goal::Backup { .. });
-        let result = file.publish(&*self.disk, with_checksum);
+        let relation = match goal {
+            Goal::Base(_) => Relation::None,
+            _ => self.relation_to_log(cut_point),
+        };
+        let provenance = self.provenance(file.keys(), relation);
+        let result = file.publish(&*self.disk, with_checksum, &provenance);
         let duration_ms = self.hub.environment().monotonic_ms() - started_ms;
         match goal {
             Goal::Base(base) => self.finish_base(base, cut_point, result, duration_ms),
             Goal::Backup { cut, responder } => {
                 let history = self.log.as_ref().map(|log| log.manifest.history);
-                cut.fill(BackupCut { history, ticket: cut_point, time_ms: cut_ms });
+                cut.fill(BackupCut { history, ticket: cut_point, time_ms: provenance.time_ms });
                 self.end_job();
                 responder(
                     result.map(|_| Answer::Done).map_err(|it| Refusal::Failed(it.to_string())),
@@ -190,7 +203,7 @@ impl Keeper {
         duration_ms: u64,
     ) {
         let now_ms = self.hub.environment().monotonic_ms();
-        let saved_changes = self.hub.reports().iter().map(|report| report.changes_at_cut).sum();
+        let saved_changes = self.changes_at_cut();
         // First, so that whoever sees the outcome finds writes treated accordingly.
         self.guard_writes(result.is_err());
         let mut status = self.handle.edit_status();

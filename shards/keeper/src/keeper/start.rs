@@ -2,23 +2,25 @@
 //!
 //! Nothing on disk changes until all the data has been read and found good.
 
+use std::cell::OnceCell;
 use std::path::PathBuf;
 use std::sync::atomic::Ordering::Relaxed;
 
-use shardkeep_aof::{LogDir, LogError, Manifest, Segment, StoredManifest, Survey, survey};
+use shardkeep_aof::{EmptyStart, LogDir, LogError, Manifest, Segment, Survey, survey};
 use shardkeep_commands::Shard;
 use shardkeep_disk::temporary_path;
 use shardkeep_engine::{Cut, LogChange};
 use shardkeep_rdb as rdb;
 
+use super::base::Site;
 use super::log::LiveLog;
 use super::{Keeper, Then};
 use crate::Workers;
-use crate::load::{DumpOptions, LoadError, Loader};
+use crate::load::{DumpOptions, LoadError, Loader, Standing, StoredLog, dump_header};
 
 /// Where the data is.
 enum Source {
-    Log(Manifest),
+    Log(Box<Survey>),
     /// The files of another server's AOF.
     ForeignLog(Vec<PathBuf>),
     Dump,
@@ -37,12 +39,38 @@ fn with_remedy(error: LoadError, path: PathBuf) -> LoadError {
         LoadError::Disk(_)
         | LoadError::Log(LogError::Disk(_) | LogError::NewerFormat { .. })
         | LoadError::Library { .. }
+        | LoadError::DumpApartFromLog { .. }
         | LoadError::TooFewDatabases { .. } => error,
         _ => LoadError::Damaged { cause: Box::new(error), path },
     }
 }
 
+fn good_part(dir: &LogDir, manifest: &Manifest) -> Result<Survey, LogError> {
+    let survey = survey(dir, manifest.clone())?;
+    survey.check().map(|()| survey)
+}
+
 impl Keeper {
+    /// If [`Self::start`] would find no data: when the server first started without any.
+    pub fn would_start_empty(&self) -> Option<i64> {
+        let dump = dump_header(&*self.disk, &self.policy.dump_path);
+        if dump.as_ref().is_some_and(|dump| !dump.is_blank()) {
+            return None;
+        }
+        let dir = self.log_dir();
+        match if self.policy.log_on { StoredLog::find(&dir).ok()? } else { None } {
+            Some(log) => log.blank_since_ms(&dir),
+            None => self.empty_start_of_dump().map(|start| start.time_ms),
+        }
+    }
+
+    fn empty_start_of_dump(&self) -> Option<EmptyStart> {
+        match dump_header(&*self.disk, &self.policy.dump_path) {
+            Some(dump) => dump.provenance?.empty_start,
+            None => Some(EmptyStart { time_ms: self.hub.clock_ms(), has_writes: false }),
+        }
+    }
+
     /// Loads the data and hands it to the shards. The load ends in a later [`Self::step`].
     pub fn start(&mut self, workers: &dyn Workers) -> Result<(), LoadError> {
         let (handle, dir) = (self.handle.clone(), self.log_dir());
@@ -56,10 +84,9 @@ impl Keeper {
         );
         let in_log = |error| with_remedy(error, dir.manifest_path());
         match self.find_source(&dir).map_err(in_log)? {
-            Source::Log(manifest) => {
-                let survey = self.load_log(&mut loader, &dir, manifest).map_err(in_log)?;
-                let segments = self.resume_log(dir, &survey)?;
-                self.install(loader.finish(shard_count), segments);
+            Source::Log(survey) => {
+                self.load_log(&mut loader, &dir, &survey).map_err(in_log)?;
+                self.go_on_from_log(dir, &survey, loader.finish(shard_count))?;
             }
             Source::ForeignLog(paths) => {
                 let is_single_file = paths == [dir.single_file_path()];
@@ -68,15 +95,18 @@ impl Keeper {
                 let generation = dir.begin_takeover()?;
                 self.install(loader.finish(shard_count), Vec::new());
                 self.awaited = None;
-                self.begin_first_base(dir, generation, None);
+                self.turn_log_on_at(Site { dir, generation, old: None }, None);
             }
             Source::Dump => {
                 let in_dump = |error| with_remedy(error, self.policy.dump_path.clone());
                 self.load_dump(&mut loader).map_err(in_dump)?;
+                self.handle.edit_status().loaded_empty_start = self.empty_start_of_dump();
                 self.install(loader.finish(shard_count), Vec::new());
                 if self.policy.log_on {
                     self.awaited = None;
                     self.turn_log_on(None);
+                } else if !self.is_log_taken {
+                    self.mark_log_off();
                 }
             }
         }
@@ -85,54 +115,94 @@ impl Keeper {
         Ok(())
     }
 
-    fn find_source(&self, dir: &LogDir) -> Result<Source, LoadError> {
+    fn find_source(&mut self, dir: &LogDir) -> Result<Source, LoadError> {
         if !self.policy.log_on {
-            if let Ok(Some(StoredManifest::Live(_) | StoredManifest::Foreign)) = dir.read_manifest()
-            {
-                tracing::warn!(
-                    "The log in {} is not loaded, because appendonly is no",
-                    dir.path().display()
-                );
-            }
+            self.pass_over_log(dir);
             return Ok(Source::Dump);
         }
+        let (log, dump_path) = (StoredLog::find(dir)?, &self.policy.dump_path);
         let single_file = dir.single_file_path();
-        let has_single_file = matches!(self.disk.open(&single_file), Ok(Some(_)));
-        let source = match dir.read_manifest()? {
-            Some(StoredManifest::Live(manifest)) => Source::Log(manifest),
-            Some(StoredManifest::Superseded { .. }) => Source::Dump,
-            Some(StoredManifest::Foreign) => return Ok(Source::ForeignLog(dir.foreign_files()?)),
-            None if self.disk.open(&single_file)?.is_some() => {
-                return Ok(Source::ForeignLog(vec![single_file]));
-            }
-            None => Source::Dump,
-        };
-        if has_single_file {
+        if !matches!(log, Some(StoredLog::Foreign(_)))
+            && matches!(self.disk.open(&single_file), Ok(Some(_)))
+        {
             tracing::warn!(
                 "{} is not loaded, because {} has taken its place",
                 single_file.display(),
                 dir.path().display()
             );
         }
-        Ok(source)
+        let Some(log) = log else { return Ok(Source::Dump) };
+        let surveyed = OnceCell::new();
+        let standing = log.standing_of(dir, dump_path, |manifest| {
+            let survey = surveyed.get_or_init(|| good_part(dir, manifest));
+            survey.as_ref().ok().map(|survey| survey.last)
+        });
+        match (standing, log) {
+            (Standing::Ahead, log) => {
+                let (dump, log) = (dump_path.display(), log.path(dir));
+                tracing::warn!(
+                    "{dump} is loaded, because it is newer than the log {}",
+                    log.display()
+                );
+                Ok(Source::Dump)
+            }
+            (Standing::Apart, log) => {
+                Err(LoadError::DumpApartFromLog { dump: dump_path.clone(), log: log.path(dir) })
+            }
+            (_, StoredLog::Foreign(paths)) => Ok(Source::ForeignLog(paths)),
+            (_, StoredLog::Own(manifest)) => {
+                let survey = surveyed.into_inner().unwrap_or_else(|| good_part(dir, &manifest))?;
+                let dump = dump_header(&*self.disk, dump_path).unwrap_or_default();
+                if dump.provenance.is_none() && dump.made_ms > Some(survey.clock_ms) {
+                    tracing::warn!(
+                        "{} was saved after the last write in {}, and is not loaded, because \
+                         appendonly is yes",
+                        dump_path.display(),
+                        dir.path().display()
+                    );
+                }
+                Ok(Source::Log(Box::new(survey)))
+            }
+        }
+    }
+
+    /// Notes how the dump stands to a log that is not loaded, for the dumps to come.
+    fn pass_over_log(&mut self, dir: &LogDir) {
+        let Ok(Some(log)) = StoredLog::find(dir) else { return };
+        let last_ticket = |manifest: &Manifest| Some(good_part(dir, manifest).ok()?.last);
+        let standing = log.standing_of(dir, &self.policy.dump_path, last_ticket);
+        let has_all = matches!(standing, Standing::Level | Standing::Ahead);
+        if has_all || log.blank_since_ms(dir).is_some() {
+            self.lineage.outlived.push(log.id(dir));
+        } else if standing == Standing::Behind {
+            self.lineage.passed_over = Some(log.id(dir));
+        }
+        tracing::warn!(
+            "The log in {} is not loaded, because appendonly is no{}",
+            log.path(dir).display(),
+            if self.lineage.outlived.is_empty() {
+                ". It may hold data that this server lacks"
+            } else {
+                ""
+            }
+        );
     }
 
     fn load_log(
         &self,
         loader: &mut Loader,
         dir: &LogDir,
-        manifest: Manifest,
-    ) -> Result<Survey, LoadError> {
-        let survey = survey(dir, manifest)?;
-        survey.check()?;
+        survey: &Survey,
+    ) -> Result<(), LoadError> {
         if let Some(error) = survey.torn_frame().filter(|_| !self.policy.load_torn_log) {
             return Err(LoadError::TornTail(error));
         }
         let bytes = survey.kept_bytes();
         tracing::info!("Loading the log in {}: {bytes} bytes", dir.path().display());
         self.handle.load.total_bytes.store(bytes, Relaxed);
-        loader.load_log(dir, &survey)?;
-        Ok(survey)
+        loader.load_log(dir, survey)?;
+        self.handle.edit_status().loaded_empty_start = dir.empty_start(&survey.manifest)?;
+        Ok(())
     }
 
     fn load_foreign_log(&self, loader: &mut Loader, paths: &[PathBuf]) -> Result<(), LoadError> {
@@ -167,8 +237,12 @@ impl Keeper {
         loader.load_dump(file, self.dump_options()).map(drop)
     }
 
-    /// Closes the log after its good part, and starts a generation for what comes now.
-    fn resume_log(&mut self, dir: LogDir, survey: &Survey) -> Result<Vec<Segment>, LoadError> {
+    fn go_on_from_log(
+        &mut self,
+        dir: LogDir,
+        survey: &Survey,
+        shards: Vec<Shard>,
+    ) -> Result<(), LoadError> {
         if let Some(aside) = survey.set_tails_aside(&dir, self.hub.clock_ms())? {
             let bytes: u64 = survey.tails.iter().map(|tail| tail.len).sum();
             let cause = survey.torn_frame().map_or("were never acknowledged".to_owned(), |torn| {
@@ -180,12 +254,34 @@ impl Keeper {
                 aside.display()
             );
         }
-        let mut manifest = survey.close(&dir, self.new_history())?;
-        // These files may be an old copy, whose next tickets the backups hold with other contents.
-        if self.has_backups && manifest.history == survey.manifest.history {
-            manifest.parent = Some((manifest.history, survey.last));
-            manifest.history = self.new_history();
+        self.hub.resume_log(survey.last, survey.clock_ms);
+        if dir.is_marked_off(survey.manifest.history)? {
+            // The data was other than this in between, so no restore may run through that time.
+            tracing::warn!("A server has run since without this log, so a new log is made from it");
+            self.install(shards, Vec::new());
+            self.awaited = None;
+            let (generation, old) = (survey.manifest.next_generation(), survey.manifest.clone());
+            self.turn_log_on_at(Site { dir, generation, old: Some(old) }, None);
+            return Ok(());
         }
+        let segments = self.resume_log(dir, survey)?;
+        self.install(shards, segments);
+        if self.hub.mark_step_back_from(survey.clock_ms) {
+            let seconds = (survey.clock_ms - self.hub.clock_ms()) as f64 / 1000.0;
+            tracing::warn!(
+                "The log is {seconds} seconds ahead of this machine's clock, which counts"
+            );
+        }
+        Ok(())
+    }
+
+    /// Closes the log after its good part, and starts a generation for what comes now.
+    fn resume_log(&mut self, dir: LogDir, survey: &Survey) -> Result<Vec<Segment>, LoadError> {
+        // Even after a clean stop: these files may be an old copy, whose next tickets a dump or the
+        // backups hold with other contents.
+        let history = self.new_history();
+        let parent = Some((survey.manifest.history, survey.last));
+        let mut manifest = Manifest { history, parent, ..survey.close(&dir, history)? };
         let entry = self.entry(survey.manifest.next_generation(), manifest.history);
         let segments = dir.create_segments(&entry)?;
         manifest.generations.push(entry);
@@ -194,17 +290,12 @@ impl Keeper {
         survey.trim(&dir)?;
         dir.remove_unlisted(&manifest)?;
 
-        if survey.clock_ms > self.hub.environment().wall_ms() + 60_000 {
-            tracing::warn!(
-                "The log is ahead of this machine's clock. No key expires until the clock has caught up"
-            );
-        }
-        self.hub.resume_log(survey.last, survey.clock_ms);
         self.count_open_segments(&segments);
         let mut status = self.handle.edit_status();
         (status.is_log_on, status.closed_log_bytes) = (true, survey.kept_bytes());
         status.log_base_bytes = status.log_bytes();
-        self.log = Some(LiveLog { dir, manifest, quiet_since: Default::default() });
+        status.readable_log = Some((history, None));
+        self.log = Some(LiveLog::new(dir, manifest));
         Ok(segments)
     }
 

@@ -1,5 +1,6 @@
 //! Reads dumps and logs into shards, in parallel. It changes no file.
 
+mod choice;
 mod dump;
 mod foreign;
 mod log;
@@ -9,6 +10,7 @@ use std::path::PathBuf;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
+pub use choice::{Standing, StoredLog, dump_header};
 pub use dump::DumpOptions;
 pub use foreign::{ForeignReport, has_preamble};
 use shardkeep_aof::{LogError, ShardId};
@@ -46,6 +48,14 @@ pub enum LoadError {
     ModuleData(Box<LoadError>),
     #[error("the log cannot be started: {0}")]
     CannotStartLog(String),
+    #[error(
+        "{} was saved while the log {} was off, and each has writes that the other may lack. \
+         Move the one that you do not want out of the way: `shardkeep-admin inspect` shows what \
+         each holds",
+        dump.display(),
+        log.display()
+    )]
+    DumpApartFromLog { dump: PathBuf, log: PathBuf },
 }
 
 /// How far a load has come.

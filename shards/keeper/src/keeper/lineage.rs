@@ -1,0 +1,45 @@
+//! What each snapshot says about where its data came from.
+
+use shardkeep_aof::{EmptyStart, History, Provenance, Relation, WriteTicket};
+
+use super::Keeper;
+use crate::load::StoredLog;
+
+/// How the data in memory stands to the logs that it is not being written to.
+#[derive(Default)]
+pub(super) struct Lineage {
+    /// It has all the writes of these. There are several if a manifest's write failed.
+    pub(super) outlived: Vec<History>,
+    /// This one has all that the start loaded, and was not loaded itself.
+    pub(super) passed_over: Option<History>,
+}
+
+impl Keeper {
+    /// For the snapshot that has just ended, which holds `keys`.
+    pub(super) fn provenance(&self, keys: u64, relation: Relation) -> Provenance {
+        let has_changed = keys > 0 || self.changes_at_cut() > 0;
+        let loaded = self.handle.edit_status().loaded_empty_start;
+        let empty_start =
+            loaded.map(|it| EmptyStart { has_writes: it.has_writes || has_changed, ..it });
+        Provenance { time_ms: self.hub.cut_ms(), empty_start, relation }
+    }
+
+    /// For the dump that has just ended, and whose cut follows `ticket`.
+    pub(super) fn relation_to_log(&mut self, ticket: WriteTicket) -> Relation {
+        self.check_log_files();
+        if let Some(log) = self.log.as_ref().filter(|log| !log.is_lost) {
+            return Relation::At(log.manifest.history, ticket);
+        }
+        let (dir, Lineage { outlived, passed_over }) = (self.log_dir(), &self.lineage);
+        match StoredLog::find(&dir).ok().flatten().map(|log| log.id(&dir)) {
+            Some(id) if Some(id) == *passed_over && self.changes_at_cut() == 0 => Relation::None,
+            Some(id) if !outlived.contains(&id) => Relation::Apart(id),
+            _ if outlived.is_empty() => Relation::None,
+            _ => Relation::After(outlived.clone()),
+        }
+    }
+
+    pub(super) fn changes_at_cut(&self) -> u64 {
+        self.hub.reports().iter().map(|report| report.changes_at_cut).sum()
+    }
+}
