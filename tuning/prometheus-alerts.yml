@@ -35,6 +35,16 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} refuses writes, because its {{ $labels.cause }} failed. Check the disk."
+      - alert: ShardkeepAofFilesLost
+        expr: increase(shardkeep_aof_files_lost_total[1h]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "Something removed or replaced the AOF files of {{ $labels.instance }} while it ran."
+      - alert: ShardkeepStartedEmpty
+        expr: shardkeep_backup_empty_start == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} started without data, but its backups hold some. Restore them."
       # `appendfsync no` syncs every 30 seconds by design. So does `no-appendfsync-on-rewrite yes`
       # during a snapshot, which this rule does report.
       - alert: ShardkeepWritesUnsynced

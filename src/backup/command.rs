@@ -13,7 +13,7 @@ use nix::spawn::{PosixSpawnAttr, PosixSpawnFileActions, PosixSpawnFlags, posix_s
 use nix::sys::signal::{SigSet, Signal, kill};
 use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
 use nix::unistd::Pid;
-use shardkeep_backup::Catalogue;
+use shardkeep_backup::{Catalogue, Marks};
 use shardkeep_disk::{Disk, OsDisk};
 
 use crate::server::Server;
@@ -76,7 +76,9 @@ impl Program {
 
     /// A kill may leave a file sent but not noted, which is then sent again.
     fn send_new_files(&self, dir: &Path) -> anyhow::Result<()> {
-        let (names, sent_path) = (Catalogue::of(OsDisk.list(dir)?)?.names(), dir.join(SENT_FILE));
+        let (listed, sent_path) = (OsDisk.list(dir)?, dir.join(SENT_FILE));
+        let mut names = Catalogue::of(&listed)?.names();
+        names.extend(Marks::of(&listed).names());
         let noted = OsDisk.read(&sent_path)?.unwrap_or_else(|| SENT_HEADER.into());
         let noted = String::from_utf8_lossy(&noted);
         ensure!(
@@ -101,18 +103,9 @@ impl Program {
     }
 }
 
-pub fn run_command_for_ever(server: &Server, dir: &Path, program: &Program) {
-    super::wait_for_archive(server);
-    loop {
-        super::report(
-            server,
-            "backup-command",
-            |it| &mut it.command,
-            || program.send_new_files(dir),
-        );
-        let seconds = server.configuration.get().backup_remote_interval_seconds;
-        std::thread::sleep(Duration::from_secs(seconds));
-    }
+pub fn run_command_until_stop(server: &Server, dir: &Path, program: &Program) {
+    let round = || program.send_new_files(dir);
+    super::send_until_stop(server, "backup-command", |status| &mut status.command, round);
 }
 
 #[cfg(test)]

@@ -5,23 +5,25 @@ mod command;
 mod remote;
 
 use std::sync::mpsc::{self, RecvTimeoutError};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-pub use archiver::archive_for_ever;
-pub use command::{Program, run_command_for_ever};
-pub use remote::{store_of, upload_for_ever};
+pub use archiver::archive_until_stop;
+pub use command::{Program, run_command_until_stop};
+pub use remote::upload_until_stop;
 use shardkeep_engine::Environment;
 
 use crate::server::{BackupStatus, Duty, Server};
 
 /// A round that takes longer is reported.
 const SLOW: Duration = Duration::from_secs(60);
+const TICK: Duration = Duration::from_millis(50);
 
 /// Does one round of a thread's work, and shows how it went in INFO and the log.
 fn report(
     server: &Server,
     what: &str,
     duty: fn(&mut BackupStatus) -> &mut Duty,
+    is_last: bool,
     round: impl FnOnce() -> anyhow::Result<()>,
 ) {
     let started_ms = server.host.wall_ms();
@@ -32,11 +34,11 @@ fn report(
     let mut status = server.backups.status.lock();
     let last_good_ms =
         if error.is_none() { Some(started_ms) } else { duty(&mut status).last_good_ms };
-    let now = Duty { busy_since_ms: None, last_good_ms, error: error.clone() };
+    let now = Duty { busy_since_ms: None, last_good_ms, error: error.clone(), has_ended: is_last };
     let before = std::mem::replace(duty(&mut status), now);
     drop(status);
     match error {
-        _ if error == before.error => {}
+        _ if is_last || error == before.error => {}
         Some(error) => tracing::warn!("{what} failed, and will be tried again: {error}"),
         None => tracing::info!("{what} works again"),
     }
@@ -59,11 +61,33 @@ fn watched<T>(limit: Duration, is_late: impl FnOnce() + Send, work: impl FnOnce(
     })
 }
 
-/// Waits until the archiver has had its first round.
-fn wait_for_archive(server: &Server) {
-    let has_run = |duty: &Duty| duty.last_good_ms.is_some() || duty.error.is_some();
-    while !has_run(&server.backups.status.lock().archive) {
-        std::thread::sleep(Duration::from_millis(100));
+fn pause(seconds: u64, is_over: impl Fn() -> bool) {
+    let began = Instant::now();
+    loop {
+        std::thread::sleep(TICK);
+        if is_over() || began.elapsed().as_secs() >= seconds {
+            return;
+        }
+    }
+}
+
+/// The life of a thread that sends the archive away: its first round follows the archiver's first,
+/// and its last the archiver's last.
+fn send_until_stop(
+    server: &Server,
+    what: &str,
+    duty: fn(&mut BackupStatus) -> &mut Duty,
+    round: impl Fn() -> anyhow::Result<()>,
+) {
+    let archive = || server.backups.status.lock().archive.clone();
+    pause(u64::MAX, || archive().last_good_ms.is_some() || archive().error.is_some());
+    loop {
+        let is_last = archive().has_ended;
+        report(server, what, duty, is_last, &round);
+        if is_last {
+            return;
+        }
+        pause(server.configuration.get().backup_remote_interval_seconds, || archive().has_ended);
     }
 }
 

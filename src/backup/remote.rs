@@ -1,35 +1,17 @@
 //! `backup-remote`: keeps a copy of the archive in an object store, under a retention of its own.
 
 use std::path::Path;
-use std::time::Duration;
 
-use anyhow::{bail, ensure};
-use rusty_s3::Credentials;
-use shardkeep_backup::{Catalogue, Retention, load_piece, read_piece, verify_snapshot};
-use shardkeep_config::Config;
+use anyhow::ensure;
+use shardkeep_backup::{Catalogue, Marks, Retention, load_piece, read_piece, verify_snapshot};
 use shardkeep_disk::{Disk, OsDisk};
 use shardkeep_s3::Store;
 
 use super::archiver::retention_of;
 use crate::server::Server;
 
-pub fn store_of(config: &Config) -> anyhow::Result<Option<Store>> {
-    if config.backup_remote.is_empty() {
-        return Ok(None);
-    }
-    let (Some(key), Some(secret)) =
-        (&config.backup_remote_access_key, &config.backup_remote_secret_key)
-    else {
-        bail!("backup-remote needs backup-remote-access-key and backup-remote-secret-key");
-    };
-    let [key, secret] = [key, secret].map(|text| String::from_utf8_lossy(text.as_bytes()));
-    let credentials = Credentials::new(key, secret);
-    Store::new(&config.backup_remote, &config.backup_remote_region, credentials).map(Some)
-}
-
-pub fn upload_for_ever(server: &Server, dir: &Path, store: &Store) {
-    super::wait_for_archive(server);
-    loop {
+pub fn upload_until_stop(server: &Server, dir: &Path, store: &Store) {
+    let round = || {
         let config = server.configuration.get();
         let retention = Retention {
             hourly: config.backup_remote_keep_hourly,
@@ -37,18 +19,25 @@ pub fn upload_for_ever(server: &Server, dir: &Path, store: &Store) {
             log_hours: config.backup_remote_keep_log_hours,
             ..retention_of(&config)
         };
-        let round = || mirror(dir, store, &retention, server.hub.clock_ms());
-        super::report(server, "backup-remote", |status| &mut status.remote, round);
-        std::thread::sleep(Duration::from_secs(config.backup_remote_interval_seconds));
-    }
+        mirror(dir, store, &retention, server.hub.cautious_clock_ms())
+    };
+    super::send_until_stop(server, "backup-remote", |status| &mut status.remote, round);
 }
 
 /// Nothing is deleted until all that takes its place has arrived.
 fn mirror(dir: &Path, store: &Store, retention: &Retention, now_ms: i64) -> anyhow::Result<()> {
-    let remote = Catalogue::of(store.list()?)?;
-    let mut all = Catalogue::of(OsDisk.list(dir)?)?;
-    all.add(&remote);
-    let kept = retention.keep(&all, now_ms);
+    let (remote_names, local_names) = (store.list()?, OsDisk.list(dir)?);
+    let (remote, remote_marks) = (Catalogue::of(&remote_names)?, Marks::of(&remote_names));
+    let names = || remote_names.iter().chain(&local_names);
+    let all = Catalogue::of(names())?;
+    let mut kept = retention.keep(&all, now_ms);
+    let marks = Marks::of(names()).keep(&all, &mut kept);
+    // The marks go first, since they say what the other files are worth.
+    for mark in marks.0.difference(&remote_marks.0) {
+        if let Some(file) = OsDisk.open(&dir.join(mark.name()))? {
+            store.put(&mark.name(), &*file)?;
+        }
+    }
     let (wanted, mut unfit) = (kept.without(&remote), Vec::new());
     // A file that has gone or is damaged must not hold up the others.
     for snapshot in wanted.snapshots.iter().rev() {
@@ -73,6 +62,7 @@ fn mirror(dir: &Path, store: &Store, retention: &Retention, now_ms: i64) -> anyh
     }
     if unfit.is_empty() {
         remote.without(&kept).names().iter().try_for_each(|name| store.delete(name))?;
+        remote_marks.0.difference(&marks.0).try_for_each(|mark| store.delete(&mark.name()))?;
     }
     let damaged: Vec<_> = unfit.into_iter().flatten().collect();
     ensure!(damaged.is_empty(), "these files are damaged, so delete them: {}", damaged.join(" "));

@@ -7,6 +7,7 @@ use shardkeep_commands::acl::Refusal;
 use shardkeep_commands::{
     Attendant, Caller, Command, Error, Hardship, LogLevel, LongScript, Result, ScriptKind,
 };
+use shardkeep_disk::OsDisk;
 use shardkeep_engine::{Environment, Listener};
 use shardkeep_process::os;
 use shardkeep_resp::{Args, Reply};
@@ -14,7 +15,6 @@ use shardkeep_runtime::{Token, drop_errands};
 
 use super::Front;
 use super::commands::{Context, Handler, info_for_script};
-use super::timers::sync_segments;
 
 pub const HANDLERS: &[(&str, Handler)] = &[
     ("script|kill", |context, _| kill(context, ScriptKind::Eval)),
@@ -89,10 +89,9 @@ impl Front {
             return Err(kind.busy_error());
         }
         tracing::warn!("Stopping in the middle of a script, whose writes are dropped");
-        if let Err(error) = sync_segments(&self.server.persistence.status()) {
-            tracing::warn!("The log could not be synced: {error}");
-        }
-        os::exit(0)
+        let is_synced = self.server.persistence.sync_segments(&OsDisk).is_ok();
+        let is_trusted = self.server.hub.log_fault().is_none_or(|fault| !fault.needs_rewrite);
+        os::exit(if is_synced && is_trusted { 0 } else { 1 })
     }
 }
 

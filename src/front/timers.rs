@@ -1,11 +1,9 @@
 //! What the clock brings due on a core: the timeouts of blocked clients, and the housekeeping tick.
 
 use std::collections::BTreeSet;
-use std::fs::File;
-use std::io;
 use std::time::{Duration, Instant};
 
-use shardkeep_keeper::Status;
+use shardkeep_disk::OsDisk;
 use shardkeep_process::Allocator;
 use shardkeep_runtime::Token;
 
@@ -57,12 +55,6 @@ impl Timers {
     pub fn next(&self) -> Instant {
         self.timeouts.first().map_or(self.next_tick, |(deadline, _)| self.next_tick.min(*deadline))
     }
-}
-
-/// Through descriptors of its own, which leaves any error for the shard's next sync to find as well.
-pub(super) fn sync_segments(status: &Status) -> io::Result<()> {
-    let sync = |path| File::open(path)?.sync_data();
-    status.open_segment_paths().map(sync).fold(Ok(()), Result::and)
 }
 
 impl Front {
@@ -123,8 +115,9 @@ impl Front {
             return;
         }
         self.timers.next_outside_sync = self.now + TICK * TICKS_A_SECOND;
-        let status = self.server.persistence.status();
-        self.server.host.run_blocking(move |_| _ = sync_segments(&status));
+        let persistence = self.server.persistence.clone();
+        // A failure has refused further writes by the time it is returned.
+        self.server.host.run_blocking(move |_| _ = persistence.sync_segments(&OsDisk));
     }
 
     /// Closes idle clients, and has the output limits of the others looked at.

@@ -42,5 +42,10 @@ pub fn write(server: &Server, page: &mut Page) {
     .maybe(status.span_ms.map(|(first_ms, _)| Value::seconds(first_ms)));
     page.gauge("backup_restorable_to_timestamp_seconds", "Unix time at which it ends.")
         .maybe(status.span_ms.map(|(_, last_ms)| Value::seconds(last_ms)));
+    page.gauge(
+        "backup_empty_start",
+        "1 if the server started without data, and the backups hold data from before.",
+    )
+    .is(status.empty_start_ms.is_some());
     page.gauge("backup_log_bytes", "Size of the archived log.").is(status.log_bytes);
 }

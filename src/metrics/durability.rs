@@ -54,6 +54,8 @@ fn log(server: &Server, shards: &[ShardReport], page: &mut Page) {
         .by_shard(shards.iter().map(sync_times));
     page.counter("aof_delayed_fsyncs", "Syncs so slow that the next was late.")
         .is(shards.iter().map(|shard| shard.delayed_syncs).sum::<u64>());
+    page.counter("aof_files_lost", "How often the open log's files were removed or replaced.")
+        .is(status.log_losses);
     page.counter("aof_rewrites", "Rewrites that succeeded.").is(status.rewrites);
     page.gauge("aof_last_rewrite_ok", "0 if the last rewrite failed.")
         .is(status.rewrite_failures_in_a_row == 0);

@@ -41,7 +41,7 @@ impl State {
     }
 
     fn lock_log(&mut self, config: &Config) -> anyhow::Result<()> {
-        self.lock(&config.dir, &format!("{}/{}", config.appenddirname, config.appendfilename))
+        self.lock(&config.dir, &log_lock_name(config))
     }
 
     fn adopt(&mut self, config: Config, hub: &Hub) -> anyhow::Result<()> {
@@ -82,6 +82,14 @@ impl Configuration {
         let mut state = self.state.lock();
         let config = state.config.clone();
         state.lock_log(&config)
+    }
+
+    /// Claims the dump and the log again, if `dir` has been made anew. Blocks on the disk.
+    pub fn renew_locks(&self) -> anyhow::Result<()> {
+        let mut state = self.state.lock();
+        state.locks.retain(|lock| !lock.is_stale());
+        let config = state.config.clone();
+        state.lock(&config.dir, &config.dbfilename).and_then(|()| state.lock_log(&config))
     }
 
     pub fn get(&self) -> Arc<Config> {
@@ -178,6 +186,10 @@ impl Server {
             }));
         });
     }
+}
+
+pub fn log_lock_name(config: &Config) -> String {
+    format!("{}/{}", config.appenddirname, config.appendfilename)
 }
 
 pub fn policy_of(config: &Config) -> Policy {

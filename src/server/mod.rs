@@ -16,7 +16,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::time::Instant;
 
 pub use backups::{BackupStatus, Backups, Duty};
-pub use configure::{Configuration, policy_of};
+pub use configure::{Configuration, log_lock_name, policy_of};
 pub use diagnostics::{Delays, Diagnostics, SlowCommand};
 pub use environment::Host;
 pub use listeners::{Accepted, Listeners, listen_on};
@@ -104,14 +104,17 @@ impl Server {
         self.shutdowns.fetch_add(1, Relaxed);
         self.persistence.request(Request::Shutdown { save, force: options.force }, move |result| {
             let Err(refusal) = result else {
+                let stopped = server.backups.begin_stop();
                 if !options.now {
                     server.wait_for_replicas();
                 }
+                server.backups.wait_for_last_rounds(&server.configuration.get(), stopped);
                 tracing::warn!("shardkeep is now ready to exit");
                 os::exit(0);
             };
             tracing::warn!(
-                "Not stopping, because the data could not be saved. SHUTDOWN NOSAVE stops without"
+                "Not stopping, because the data could not be saved: {refusal}. SHUTDOWN NOSAVE FORCE \
+                 stops without"
             );
             server.shutdowns.fetch_sub(1, Relaxed);
             failed(refusal);

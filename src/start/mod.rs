@@ -1,5 +1,8 @@
 //! Starts the server: first all that can fail quickly, then the threads.
 
+mod no_data;
+mod strays;
+
 use std::convert::Infallible;
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
@@ -7,19 +10,22 @@ use std::time::Duration;
 
 use anyhow::{Context, anyhow, ensure};
 use nix::sys::signal::{SigSet, Signal};
+use shardkeep_admin::Backups;
 use shardkeep_aof::ShardId;
 use shardkeep_config::{Config, Loaded};
 use shardkeep_disk::OsDisk;
 use shardkeep_engine::ShardRunner;
 use shardkeep_keeper::{Keeper, Refusal};
-use shardkeep_process::{Allocator, LockedMemory, Threads, keep_up_memory, log, os, supervisor};
+use shardkeep_process::{
+    Allocator, DirLock, LockedMemory, Threads, keep_up_memory, log, os, supervisor,
+};
 use shardkeep_runtime::{Seat, io_uring_advice, own_files, spawn_core};
 
 use crate::backup::{self, Program};
 use crate::front::{Front, Post};
 use crate::metrics;
 use crate::replication::{self, Link};
-use crate::server::{Host, Listeners, Server, policy_of};
+use crate::server::{Host, Listeners, Server, log_lock_name, policy_of};
 
 const KEEPER_TICK: Duration = Duration::from_millis(100);
 
@@ -83,7 +89,7 @@ fn spawn(
 
 fn start_backups(server: &Arc<Server>) -> anyhow::Result<()> {
     let config = server.configuration.get();
-    let (line, store) = (&config.backup_command, backup::store_of(&config)?);
+    let (line, store) = (&config.backup_command, Backups::remote_store(&config)?);
     let Some(dir) = config.backup_dir.as_ref().map(|path| config.dir.join(path)) else {
         ensure!(
             line.is_empty() && store.is_none(),
@@ -94,14 +100,14 @@ fn start_backups(server: &Arc<Server>) -> anyhow::Result<()> {
     if !line.is_empty() {
         let (dir, program) = (dir.clone(), Program::parse(line)?);
         spawn("backup-command", server, move |it| {
-            backup::run_command_for_ever(it, &dir, &program)
+            backup::run_command_until_stop(it, &dir, &program)
         })?;
     }
     if let Some(store) = store {
         let dir = dir.clone();
-        spawn("backup-remote", server, move |it| backup::upload_for_ever(it, &dir, &store))?;
+        spawn("backup-remote", server, move |it| backup::upload_until_stop(it, &dir, &store))?;
     }
-    spawn("backup", server, move |server| backup::archive_for_ever(server, &dir))
+    spawn("backup", server, move |server| backup::archive_until_stop(server, &dir))
 }
 
 fn fit_clients_to_file_limit(config: &mut Config) -> anyhow::Result<()> {
@@ -205,10 +211,21 @@ fn report_load(server: &Server, keys: &Receiver<u64>) {
 fn keep(server: &Arc<Server>) -> anyhow::Result<Infallible> {
     let (loaded, keys) = mpsc::channel();
     spawn("load-report", server, move |server| report_load(server, &keys))?;
-    let (persistence, policy) = (&server.persistence, policy_of(&server.configuration.get()));
-    let mut keeper = Keeper::new(persistence.clone(), Arc::new(OsDisk), policy, fastrand::u64(..));
-    if server.configuration.get().backup_dir.is_some() {
+    let (persistence, config) = (&server.persistence, server.configuration.get());
+    let mut keeper =
+        Keeper::new(persistence.clone(), Arc::new(OsDisk), policy_of(&config), fastrand::u64(..));
+    if config.backup_dir.is_some() {
         keeper.serve_backups();
+    }
+    if !config.appendonly && DirLock::is_held(&config.dir, &log_lock_name(&config)) {
+        keeper.leave_log_alone();
+    }
+    let owner = server.clone();
+    keeper.claim_directory_with(move || {
+        owner.configuration.renew_locks().map_err(|it| it.to_string())
+    });
+    if let Some(since_ms) = keeper.would_start_empty() {
+        no_data::guard(&config, since_ms)?;
     }
     keeper.start(&Threads::default())?;
     let mut is_ready = false;

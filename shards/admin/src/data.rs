@@ -1,9 +1,8 @@
 //! Loads a source into memory, as a start would.
 
-use std::path::Path;
-
-use shardkeep_aof::{LogDir, LogError, Survey, Unit};
-use shardkeep_commands::{Db, Settings, Shard};
+use shardkeep_aof::{LogDir, LogError, Survey};
+use shardkeep_backup::restore::Restored;
+use shardkeep_commands::{Settings, Shard};
 use shardkeep_disk::OsDisk;
 use shardkeep_keeper::load::{DumpOptions, LoadError, Loader, Progress};
 use shardkeep_process::Threads;
@@ -20,7 +19,6 @@ const OPTIONS: DumpOptions =
 
 pub struct Data {
     shards: Vec<Shard>,
-    settings: Settings,
     /// Whatever expires before this counts as gone.
     pub horizon_ms: i64,
     /// Why the end of a log was left out.
@@ -45,21 +43,9 @@ impl Data {
         Self::read(i64::MIN, |loader| loader.load_log(dir, survey).map(|()| survey.torn_frame()))
     }
 
-    /// A dump with nothing counting as expired, for [`Self::apply`] to go on from.
-    pub fn load_for_replay(path: &Path) -> Result<Self, LoadError> {
-        Self::read(i64::MIN, |loader| loader.load_dump(open(path)?, OPTIONS).map(|_| None))
-    }
-
-    pub fn apply(&mut self, unit: &Unit) -> anyhow::Result<()> {
-        let (count, time_ms) = (self.shards.len(), unit.time_ms.unwrap_or_default());
-        let mut db = Db::new(&mut self.shards, count, &self.settings, time_ms).replaying();
-        let mut reply = Vec::new();
-        for (number, args) in unit.commands() {
-            db.replay(number, args, &mut reply).map_err(|error| anyhow::anyhow!("{error}"))?;
-        }
-        drop(db);
-        self.shards.iter_mut().for_each(|shard| drop(shard.keyspace.take_garbage()));
-        Ok(())
+    /// Whatever had expired by then is gone, unless a wrong clock put that time in the future.
+    pub fn restored(Restored { shards, time_ms }: Restored) -> Self {
+        Self { shards, horizon_ms: time_ms.min(now_ms()), torn: None }
     }
 
     fn read(
@@ -70,12 +56,7 @@ impl Data {
         let settings = Settings { databases: DATABASES, ..Settings::default() };
         let mut loader = Loader::new(&threads, &progress, &settings, now_ms(), SHARDS);
         let torn = load(&mut loader)?;
-        Ok(Self {
-            shards: loader.finish(SHARDS),
-            settings: settings.for_replay(),
-            horizon_ms,
-            torn,
-        })
+        Ok(Self { shards: loader.finish(SHARDS), horizon_ms, torn })
     }
 
     /// The keys that have not expired, by database.

@@ -5,6 +5,7 @@
 
 mod aof_writer;
 mod backup;
+mod backups;
 mod check;
 mod contents;
 mod data;
@@ -17,13 +18,15 @@ mod manuals;
 mod moment;
 mod rdb_scan;
 mod restore;
-mod shelf;
 mod source;
+mod start_command;
 
 use std::process::ExitCode;
 
+pub use backups::Backups;
 use clap::CommandFactory;
 use jiff::Timestamp;
+use shardkeep_backup::restore::{span_text, time_text};
 use shardkeep_config::Config;
 
 /// Works on the dumps, AOFs and backups of shardkeep, Redis or Valkey, and checks a host.
@@ -38,7 +41,7 @@ pub enum Task {
     Check(check::Check),
     /// Builds a data directory from backups, as of any moment that they cover.
     Restore(restore::Restore),
-    /// Lists or verifies backups.
+    /// Lists, verifies or accepts backups.
     #[command(subcommand)]
     Backup(backup::Backup),
     /// Checks that this host suits a config, and says what to change.
@@ -92,14 +95,4 @@ impl Target {
 
 fn now_ms() -> i64 {
     Timestamp::now().as_millisecond()
-}
-
-fn time_text(unix_ms: i64) -> String {
-    let time = Timestamp::from_millisecond(unix_ms);
-    time.map_or_else(|_| format!("{unix_ms} ms"), |time| format!("{time:.3}"))
-}
-
-fn span_text((first_ms, last_ms): (i64, i64)) -> String {
-    let seconds = last_ms.saturating_sub(first_ms) as f64 / 1000.0;
-    format!("from {} to {} ({seconds:.3} s)", time_text(first_ms), time_text(last_ms))
 }

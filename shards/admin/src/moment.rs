@@ -9,6 +9,8 @@ use jiff::{Span, Timestamp, ZonedDateTime};
 pub fn parse_moment(text: &str, now: &ZonedDateTime) -> anyhow::Result<Timestamp> {
     if let Ok(time) = text.parse() {
         return Ok(time);
+    } else if text == "now" {
+        return Ok(now.timestamp());
     } else if text.ends_with(" ago")
         && let Ok(span) = text.parse::<Span>()
     {

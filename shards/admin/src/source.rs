@@ -8,8 +8,9 @@ use anyhow::{Context, bail, ensure};
 use shardkeep_aof::{
     CommandFile, LogDir, LogError, Manifest, StoredManifest, Survey, Unit, survey_live,
 };
+use shardkeep_config::Config;
 use shardkeep_disk::{Disk, File, OsDisk};
-use shardkeep_keeper::load::{LoadError, has_preamble};
+use shardkeep_keeper::load::{LoadError, Standing, StoredLog, has_preamble};
 use shardkeep_process::DirLock;
 
 use super::rdb_scan;
@@ -17,7 +18,7 @@ use super::rdb_scan;
 const MANIFEST_SUFFIX: &str = ".manifest";
 
 /// The server's directives of the same names, for when a path is its `dir`.
-#[derive(clap::Args)]
+#[derive(clap::Args, Clone)]
 #[cfg_attr(test, derive(Default))]
 pub struct Names {
     /// The dump's name in a server's directory.
@@ -25,10 +26,10 @@ pub struct Names {
     pub dbfilename: String,
     /// The name of the AOF's subdirectory.
     #[arg(long, default_value = "appendonlydir", value_name = "NAME")]
-    appenddirname: String,
+    pub appenddirname: String,
     /// The AOF's name, if there are several.
     #[arg(long, value_name = "NAME")]
-    appendfilename: Option<String>,
+    pub appendfilename: Option<String>,
 }
 
 /// Where data is, before anything is known of its health.
@@ -68,10 +69,18 @@ fn prefixes(dir: &Path) -> anyhow::Result<Vec<String>> {
 }
 
 impl Names {
+    pub fn of(config: &Config) -> Self {
+        Self {
+            dbfilename: config.dbfilename.clone(),
+            appenddirname: config.appenddirname.clone(),
+            appendfilename: Some(config.appendfilename.clone()),
+        }
+    }
+
     pub fn find(&self, path: &Path) -> anyhow::Result<Place> {
         let path = std::path::absolute(path)?;
         if path.is_dir() {
-            return self.find_in(&path);
+            return self.choose_in(&path);
         }
         let (dir, name) = split(&path);
         if let Some(prefix) = name.strip_suffix(MANIFEST_SUFFIX) {
@@ -96,7 +105,41 @@ impl Names {
     }
 
     /// As a start with `appendonly yes` would choose.
-    fn find_in(&self, dir: &Path) -> anyhow::Result<Place> {
+    fn choose_in(&self, dir: &Path) -> anyhow::Result<Place> {
+        let (place, dump) = (self.find_in(dir)?, dir.join(&self.dbfilename));
+        let log = match &place {
+            Place::Dump(_) => return Ok(place),
+            _ if !dump.exists() => return Ok(place),
+            Place::Directory(log) => log.clone(),
+            Place::File(path) => log_dir(&dir.join(&self.appenddirname), &split(path).1),
+        };
+        let last_ticket = |manifest: &Manifest| Some(good_part(&log, manifest).ok()?.last);
+        match StoredLog::find(&log)
+            .ok()
+            .flatten()
+            .map(|it| it.standing_of(&log, &dump, last_ticket))
+        {
+            Some(Standing::Ahead) => {
+                eprintln!(
+                    "Reading the dump, which is newer. To read the AOF instead, name {place}"
+                );
+                Ok(Place::Dump(dump))
+            }
+            Some(Standing::Apart) => {
+                bail!(
+                    "{} and {place} each have writes that the other may lack: name one of them",
+                    dump.display()
+                )
+            }
+            _ => {
+                eprintln!("Reading the AOF. To read the dump instead, name {}", dump.display());
+                Ok(place)
+            }
+        }
+    }
+
+    /// The AOF in `dir`, or else the dump.
+    pub fn find_in(&self, dir: &Path) -> anyhow::Result<Place> {
         let name = self.appendfilename.as_deref().unwrap_or("appendonly.aof");
         let (dump, mut single_file) = (dir.join(&self.dbfilename), Some(dir.join(name)));
         let mut found = None;
@@ -115,10 +158,6 @@ impl Names {
             }
         }
         match found.or(single_file.filter(|path| path.exists()).map(Place::File)) {
-            Some(log) if dump.exists() => {
-                eprintln!("Reading the AOF. To read the dump instead, name {}", dump.display());
-                Ok(log)
-            }
             Some(log) => Ok(log),
             None if dump.exists() => Ok(Place::Dump(dump)),
             None => bail!("{} has neither {} nor an AOF", dir.display(), self.dbfilename),

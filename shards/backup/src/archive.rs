@@ -7,7 +7,7 @@ use shardkeep_disk::{Disk, DiskError, File, Window};
 use shardkeep_rdb::Checksum;
 
 use crate::piece::Draft;
-use crate::{BackupError, Catalogue, Result, Retention, Snapshot};
+use crate::{BackupError, Catalogue, Mark, Marks, Result, Retention, Snapshot};
 
 /// The name is fixed, so crashes leave one at most.
 const UNFINISHED: &str = "shardkeep-unfinished.tmp";
@@ -19,6 +19,7 @@ pub struct Archive {
     /// The files that are not known to be damaged.
     catalogue: Catalogue,
     verified: Catalogue,
+    marks: Marks,
 }
 
 fn for_each_block(
@@ -57,17 +58,31 @@ impl Archive {
     pub fn open(disk: Arc<dyn Disk>, path: &Path) -> Result<Self> {
         disk.create_dir(path)?;
         disk.sync_parent(path)?;
-        let catalogue = Catalogue::of(disk.list(path)?)?;
-        Ok(Self { disk, path: path.to_owned(), catalogue, verified: Catalogue::default() })
+        let names = disk.list(path)?;
+        let (catalogue, marks) = (Catalogue::of(&names)?, Marks::of(&names));
+        Ok(Self { disk, path: path.to_owned(), catalogue, verified: Catalogue::default(), marks })
     }
 
     pub fn catalogue(&self) -> &Catalogue {
         &self.catalogue
     }
 
+    pub fn marks(&self) -> &Marks {
+        &self.marks
+    }
+
+    pub(crate) fn add_mark(&mut self, mark: Mark) -> Result<()> {
+        self.disk.replace(&self.path.join(mark.name()), Mark::CONTENTS)?;
+        self.marks.0.insert(mark);
+        Ok(())
+    }
+
     /// Forgets the files that someone else has removed, and returns how many there were.
     pub fn forget_missing(&mut self) -> Result<usize> {
-        let missing = self.catalogue.without(&Catalogue::of(self.disk.list(&self.path)?)?);
+        let names = self.disk.list(&self.path)?;
+        // An operator may have added one, too.
+        self.marks = Marks::of(&names);
+        let missing = self.catalogue.without(&Catalogue::of(&names)?);
         self.catalogue = self.catalogue.without(&missing);
         Ok(missing.snapshots.len() + missing.pieces.len())
     }
@@ -127,7 +142,8 @@ impl Archive {
     ///
     /// A damaged one is an error, and nothing is removed. Later calls do not count on it.
     pub fn prune(&mut self, retention: &Retention, now_ms: i64) -> Result<()> {
-        let kept = retention.keep(&self.catalogue, now_ms);
+        let mut kept = retention.keep(&self.catalogue, now_ms);
+        let marks = self.marks.keep(&self.catalogue, &mut kept);
         let doomed = self.catalogue.without(&kept).names();
         if doomed.is_empty() {
             return Ok(());
@@ -146,6 +162,10 @@ impl Archive {
             }
         }
         doomed.iter().try_for_each(|name| self.disk.remove(&self.path.join(name)))?;
+        for mark in self.marks.0.difference(&marks.0) {
+            self.disk.remove(&self.path.join(mark.name()))?;
+        }
+        self.marks = marks;
         self.verified.snapshots.retain(|snapshot| kept.snapshots.contains(snapshot));
         self.catalogue = kept;
         Ok(self.disk.sync_dir(&self.path)?)

@@ -5,9 +5,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use shardkeep_aof::WriteTicket;
 
 use crate::name::Name;
+use crate::timeline::Timeline;
 use crate::{Kind, Piece, Point, Result, Snapshot};
 
 const HOUR_MS: i64 = 3_600_000;
+/// Machines' clocks may differ by this much without one of them being wrong.
+const SKEW_MS: i64 = 60_000;
 
 /// Both sets are oldest first.
 #[derive(Debug, Clone, Default)]
@@ -33,19 +36,47 @@ impl Snapshot {
 
 impl Line {
     pub fn first_ms(&self) -> i64 {
-        self.snapshots[0].time_ms
+        self.timeline().first_ms()
     }
 
     pub fn last_ms(&self) -> i64 {
-        self.newest_ms(i64::MAX)
+        self.timeline().last_ms()
+    }
+
+    pub fn has_writes(&self) -> bool {
+        self.pieces.iter().any(|(piece, _)| !piece.is_clock_step())
+    }
+
+    /// Whether only a wrong clock explains its end.
+    pub fn ends_after(&self, now_ms: i64) -> bool {
+        Timeline::of(self, now_ms).last_ms() > now_ms.saturating_add(SKEW_MS)
+    }
+
+    pub(crate) fn timeline(&self) -> Timeline {
+        Timeline::of(self, i64::MAX)
     }
 
     /// The last moment up to `limit_ms` at which this line is known to have been the server's.
     pub fn newest_ms(&self, limit_ms: i64) -> i64 {
-        let begun = self.pieces.iter().filter(|(piece, _)| piece.first_ms <= limit_ms);
-        let pieces = begun.map(|(piece, _)| piece.last_ms.min(limit_ms));
-        let snapshots = self.snapshots.iter().map(|it| it.time_ms).filter(|ms| *ms <= limit_ms);
-        pieces.chain(snapshots).max().unwrap_or(i64::MIN)
+        self.last_seen(&self.timeline(), limit_ms).0
+    }
+
+    /// [`Self::newest_ms`], and whether the line has all of the file that says so.
+    pub(crate) fn last_seen(&self, timeline: &Timeline, limit_ms: i64) -> (i64, bool) {
+        let pieces = self.pieces.iter().filter_map(|(piece, last)| {
+            let first_ms = timeline.true_ms(piece.from.ticket.next(), piece.first_ms);
+            let last_ms = timeline.true_ms(*last, piece.last_ms);
+            // Nothing is known of the times that a step skips, but for its two ends.
+            let seen_ms = if piece.is_clock_step() && last_ms > limit_ms {
+                first_ms
+            } else {
+                last_ms.min(limit_ms)
+            };
+            (first_ms.min(last_ms) <= limit_ms).then_some((seen_ms, *last == piece.to.ticket))
+        });
+        let snapshots = self.snapshots.iter().map(|snapshot| timeline.snapshot_ms(snapshot));
+        let snapshots = snapshots.filter(|ms| *ms <= limit_ms).map(|ms| (ms, true));
+        pieces.chain(snapshots).max().unwrap_or((i64::MIN, false))
     }
 
     /// The pieces that lead on from one of its snapshots.
@@ -109,8 +140,21 @@ impl Catalogue {
 
     /// Whether the newest log is of no use, since no snapshot leads to it or follows it.
     pub fn has_stranded_log(&self) -> bool {
-        let restorable_ms = self.lines().last().map(Line::last_ms);
-        self.pieces.iter().map(|piece| piece.last_ms).max() > restorable_ms
+        self.stranded_ms(&self.lines()).is_some()
+    }
+
+    /// The end of that log.
+    pub fn stranded_ms(&self, lines: &[Line]) -> Option<i64> {
+        let newest_ms = self.stranded(lines).iter().map(|piece| piece.last_ms).max();
+        newest_ms.filter(|_| newest_ms > lines.last().map(Line::last_ms))
+    }
+
+    /// The pieces with writes that are on none of `lines`, or only in part.
+    pub(crate) fn stranded(&self, lines: &[Line]) -> Vec<Piece> {
+        let whole =
+            lines.iter().flat_map(|line| &line.pieces).filter(|(it, last)| it.to.ticket == *last);
+        let whole: BTreeSet<_> = whole.map(|(piece, _)| *piece).collect();
+        self.pieces.difference(&whole).copied().filter(|piece| !piece.is_clock_step()).collect()
     }
 
     /// All that can be restored, ordered by its end.

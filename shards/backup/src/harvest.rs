@@ -3,7 +3,8 @@
 use std::collections::HashMap;
 
 use shardkeep_aof::{
-    Generation, GenerationEntry, GenerationReader, History, LogDir, LogError, Manifest, WriteTicket,
+    CLOCK_STEP_MS, Generation, GenerationEntry, GenerationReader, History, LogDir, LogError,
+    Manifest, WriteTicket,
 };
 
 use crate::piece::Draft;
@@ -16,6 +17,7 @@ const PIECE_BYTES: usize = 16 << 20;
 pub struct Harvester {
     /// The last ticket read of each generation, and where each segment goes on.
     read: HashMap<(History, Generation), (WriteTicket, Vec<u64>)>,
+    waits_for_mark: bool,
 }
 
 fn base_point(manifest: &Manifest) -> Point {
@@ -35,6 +37,7 @@ impl Harvester {
         archive: &mut Archive,
     ) -> Result<Point> {
         let mut point = base_point(manifest);
+        self.waits_for_mark = false;
         for entry in &manifest.generations {
             point = self.harvest_generation(dir, entry, point, limit, archive)?;
         }
@@ -42,6 +45,12 @@ impl Harvester {
         Ok(point)
     }
 
+    /// Whether the last harvest stopped a ticket short, so as not to part the two marks of a step.
+    pub(crate) fn waits_for_mark(&self) -> bool {
+        self.waits_for_mark
+    }
+
+    /// A step of the clock gets a piece of its own, and the times in any other piece only rise.
     fn harvest_generation(
         &mut self,
         dir: &LogDir,
@@ -59,7 +68,15 @@ impl Harvester {
         };
         let (mut draft, mut archived) = (None, WriteTicket::default());
         let next = |reader: &GenerationReader| reader.ticket().filter(|it| it.ticket <= limit);
+        let is_mark = |reader: &GenerationReader| reader.frames().all(|(.., body)| body.is_empty());
+        let mut is_in_step = false;
         while let Some(header) = next(&reader) {
+            let is_marked = is_mark(&reader);
+            is_in_step = is_marked && !is_in_step;
+            if is_in_step && header.ticket == limit && entry.last != Some(limit) {
+                self.waits_for_mark = true;
+                break;
+            }
             let to = Point { history, ticket: header.ticket };
             if draft.is_none() && to.ticket > archived {
                 let holding = archive.catalogue().pieces.iter().find(|it| {
@@ -76,7 +93,14 @@ impl Harvester {
             }
             point = to;
             reader.advance().map_err(LogError::from)?;
-            let is_last = next(&reader).is_none();
+            let is_last = next(&reader).is_none_or(|next| {
+                let has_stepped_back = next.time_ms < header.time_ms - CLOCK_STEP_MS as i64;
+                if is_in_step {
+                    !is_mark(&reader)
+                } else {
+                    is_marked || is_mark(&reader) || has_stepped_back
+                }
+            });
             if is_last || draft.as_ref().is_some_and(|draft| draft.len() >= PIECE_BYTES) {
                 draft.take().map_or(Ok(()), |draft| archive.add_piece(draft))?;
                 self.read.insert(key, (point.ticket, reader.offsets()));
@@ -89,14 +113,18 @@ impl Harvester {
 impl Archive {
     /// Adds a log's base as a snapshot.
     pub fn add_base(&mut self, dir: &LogDir, manifest: &Manifest) -> Result<()> {
-        // The manifest's clock and the next ticket's both come after all that the base holds.
-        let mut time_ms = manifest.clock_ms;
-        if let Some(entry) = manifest.generations.first()
-            && let Ok(reader) = GenerationReader::open(dir, entry, manifest.base.ticket)
-            && let Some(header) = reader.ticket()
-        {
-            time_ms = time_ms.min(header.time_ms);
-        }
+        let time_ms = match dir.base_header(manifest).ok().and_then(|header| header.provenance) {
+            Some(provenance) => provenance.time_ms,
+            // The manifest's clock and the next ticket's both come after all that the base holds.
+            None => {
+                let first = manifest.generations.first();
+                let reader =
+                    first.and_then(|it| GenerationReader::open(dir, it, manifest.base.ticket).ok());
+                let next_ms =
+                    reader.and_then(|reader| reader.ticket()).map(|header| header.time_ms);
+                manifest.clock_ms.min(next_ms.unwrap_or(i64::MAX))
+            }
+        };
         let snapshot = Snapshot { time_ms, kind: Kind::Base, point: Some(base_point(manifest)) };
         self.add_snapshot(snapshot, &dir.base_path(manifest.base.generation))
     }

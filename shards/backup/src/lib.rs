@@ -5,23 +5,29 @@
 //! serves as well as one of a disk. docs/formats.md gives the bytes.
 
 mod archive;
+mod archiver;
 mod catalogue;
 mod harvest;
+mod marks;
 mod name;
 mod piece;
+pub mod restore;
 mod retention;
 #[cfg(test)]
 mod tests;
+mod timeline;
 
 use std::path::PathBuf;
 
 pub use archive::{Archive, verify_snapshot};
+pub use archiver::Archiver;
 pub use catalogue::{Catalogue, Line};
 pub use harvest::Harvester;
+pub use marks::{Doubt, Mark, MarkKind, Marks};
 pub use name::{Kind, Piece, Point, Snapshot};
 pub use piece::{Record, load_piece, read_piece};
 pub use retention::Retention;
-use shardkeep_aof::LogError;
+use shardkeep_aof::{LogError, WriteTicket};
 use shardkeep_disk::DiskError;
 
 /// The version of the names and of the pieces.
@@ -44,6 +50,8 @@ pub enum BackupError {
          use a newer shardkeep"
     )]
     NewerFormat { name: String, version: u64 },
+    #[error("the log cannot be read beyond ticket {after}: BGREWRITEAOF replaces it")]
+    UnreadableLog { after: WriteTicket },
 }
 
 pub type Result<T, E = BackupError> = std::result::Result<T, E>;

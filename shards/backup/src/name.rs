@@ -61,7 +61,7 @@ impl Kind {
     }
 }
 
-fn time_text(unix_ms: i64) -> impl fmt::Display {
+pub(crate) fn time_text(unix_ms: i64) -> impl fmt::Display {
     Timestamp::from_millisecond(unix_ms).unwrap_or(Timestamp::MAX).strftime(TIME_FORMAT)
 }
 
@@ -85,7 +85,7 @@ impl Piece {
     }
 }
 
-fn parse_time(text: &str) -> Option<i64> {
+pub(crate) fn parse_time(text: &str) -> Option<i64> {
     let time = DateTime::strptime("%Y%m%dT%H%M%S%.fZ", text).ok()?;
     Some(Offset::UTC.to_timestamp(time).ok()?.as_millisecond())
 }

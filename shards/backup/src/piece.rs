@@ -23,6 +23,16 @@ pub(crate) struct Draft {
     bytes: Vec<u8>,
 }
 
+impl Piece {
+    /// Whether it is just the two tickets with empty frames that mark a step of the clock, from
+    /// `first_ms` to `last_ms`. No two tickets with a write are that small.
+    pub fn is_clock_step(&self) -> bool {
+        const EMPTY_TICKET_BYTES: usize = 8 + 2 + 8;
+        self.to.ticket.0 == self.from.ticket.0 + 2
+            && self.size == (MAGIC.len() + 2 * EMPTY_TICKET_BYTES + CHECKSUM_BYTES) as u64
+    }
+}
+
 /// It covers the name, so a piece is valid under no other.
 fn checksum(piece: &Piece, bytes: &[u8]) -> [u8; CHECKSUM_BYTES] {
     let mut checksum = Checksum::new();

@@ -37,7 +37,9 @@ impl Retention {
             if age > 0 && (line.last_ms() < horizon_ms || line.snapshots[0].point.is_none()) {
                 continue;
             }
-            let first = line.snapshots.iter().rposition(|it| it.time_ms <= horizon_ms).unwrap_or(0);
+            let timeline = line.timeline();
+            let is_old = |snapshot| timeline.snapshot_ms(snapshot) <= horizon_ms;
+            let first = line.snapshots.iter().rposition(is_old).unwrap_or(0);
             let bytes_after = |snapshot| {
                 let pieces = line.pieces_after(snapshot).iter().map(|(piece, _)| piece);
                 let added = pieces.filter(|piece| !kept.pieces.contains(piece));

@@ -8,8 +8,8 @@ use shardkeep_commands::acl::{Channels, Users};
 
 use super::values::{
     Address, AllowedFrom, AppendFsync, BindAddress, ClientCertificates, FileMode, LogLevel,
-    MaxmemoryPolicy, OutputBufferLimit, OutputBufferLimits, Password, SaveRule, ShutdownOptions,
-    Supervised,
+    MaxmemoryPolicy, OnEmptyStart, OutputBufferLimit, OutputBufferLimits, Password, SaveRule,
+    ShutdownOptions, Supervised,
 };
 
 pub(super) const MAX_SHARDS: usize = 1024;
@@ -90,6 +90,7 @@ pub struct Config {
     pub rdbcompression: bool,
     pub rdbchecksum: bool,
     pub rdb_skip_module_data: bool,
+    pub ignore_other_data_files: bool,
 
     pub appendonly: bool,
     pub appendfilename: String,
@@ -107,6 +108,8 @@ pub struct Config {
     pub backup_keep_log_hours: u32,
     pub backup_keep_log_bytes: u64,
     pub backup_log_interval_seconds: u64,
+    pub backup_stop_timeout_seconds: u64,
+    pub backup_on_empty_start: OnEmptyStart,
     pub backup_command: String,
     pub backup_remote: String,
     pub backup_remote_region: String,
@@ -246,6 +249,7 @@ impl Default for Config {
             rdbcompression: true,
             rdbchecksum: true,
             rdb_skip_module_data: false,
+            ignore_other_data_files: false,
 
             appendonly: false,
             appendfilename: "appendonly.aof".into(),
@@ -263,6 +267,8 @@ impl Default for Config {
             backup_keep_log_hours: 48,
             backup_keep_log_bytes: 16 * 1024 * MIB,
             backup_log_interval_seconds: 10,
+            backup_stop_timeout_seconds: 10,
+            backup_on_empty_start: OnEmptyStart::Warn,
             backup_command: String::new(),
             backup_remote: String::new(),
             backup_remote_region: "us-east-1".into(),

@@ -109,6 +109,7 @@ pub(super) static DIRECTIVES: &[Directive] = &[
     honoured("rdbcompression", Bool, field!(rdbcompression)),
     honoured("rdbchecksum", Bool, field!(rdbchecksum)).immutable(),
     honoured("rdb-skip-module-data", Bool, field!(rdb_skip_module_data)).immutable(),
+    honoured("ignore-other-data-files", Bool, field!(ignore_other_data_files)).immutable(),
 
     // The log
     honoured("appendonly", Bool, field!(appendonly)),
@@ -128,6 +129,8 @@ pub(super) static DIRECTIVES: &[Directive] = &[
     honoured("backup-keep-log-hours", COUNT, field!(backup_keep_log_hours)).protected(),
     honoured("backup-keep-log-size", SIZE, field!(backup_keep_log_bytes)).protected(),
     honoured("backup-log-interval", Int(1, 3600), field!(backup_log_interval_seconds)),
+    honoured("backup-stop-timeout", COUNT, field!(backup_stop_timeout_seconds)),
+    honoured("backup-on-empty-start", Text, field!(backup_on_empty_start)).immutable(),
     honoured("backup-command", Text, field!(backup_command)).file_only().secret(),
     honoured("backup-remote", Text, field!(backup_remote)).immutable().secret(),
     honoured("backup-remote-region", Text, field!(backup_remote_region)).immutable(),

@@ -66,6 +66,11 @@ choices! {
 }
 
 choices! {
+    /// What a start does that finds no data, while the backups hold some.
+    OnEmptyStart { Warn = "warn", Refuse = "refuse", Restore = "restore" }
+}
+
+choices! {
     /// Which keys go when `maxmemory` is reached.
     MaxmemoryPolicy {
         VolatileLru = "volatile-lru",

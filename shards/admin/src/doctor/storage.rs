@@ -1,17 +1,16 @@
 //! The data disk and the backups.
 
-use std::io::{self, ErrorKind, Write};
+use std::io::{self, Write};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
 use nix::sys::statfs::{TMPFS_MAGIC, statfs};
 use nix::sys::statvfs::statvfs;
-use shardkeep_backup::Catalogue;
 use shardkeep_config::{AppendFsync, Config};
-use shardkeep_disk::{Disk, OsDisk};
 
 use super::{Finding, Findings, size_text};
-use crate::{now_ms, time_text};
+use crate::backup::future_problem;
+use crate::{Backups, now_ms, time_text};
 
 const MOST_SYNCS: usize = 21;
 const MEASURING_TIME: Duration = Duration::from_secs(2);
@@ -122,8 +121,18 @@ fn backups(config: &Config) -> Finding {
         );
     };
     let change = "See backup_last_error in INFO persistence, and whether the server is running";
-    match newest_backup_ms(&dir) {
-        Ok(Some(ms)) => {
+    let sources = match Backups::local(config).list() {
+        Ok(sources) => sources,
+        Err(error) => return Finding::problem(error.to_string(), "Check `backup-dir`"),
+    };
+    let lines = sources.catalogue.lines();
+    if let Some(doubt) = sources.marks.doubt(&lines) {
+        return Finding::problem(doubt.to_string(), "See whether `dir` has lost its files");
+    } else if let Some(problem) = future_problem(&lines) {
+        return Finding::problem(problem, "Set the clock, or remove the files of that date");
+    }
+    match lines.last().map(|line| line.last_ms()) {
+        Some(ms) => {
             let age_ms = now_ms().saturating_sub(ms).max(0);
             let found =
                 format!("the newest is from {}, {} min ago", time_text(ms), age_ms / 60_000);
@@ -133,7 +142,7 @@ fn backups(config: &Config) -> Finding {
                 Finding::fine(found)
             }
         }
-        Ok(None) => {
+        None => {
             let found = format!("{} holds nothing that can be restored", dir.display());
             let names = [&config.dbfilename, &config.appenddirname];
             if names.iter().any(|name| config.dir.join(name).exists()) {
@@ -142,15 +151,7 @@ fn backups(config: &Config) -> Finding {
                 Finding::advice(found, "Start the server, which has no data yet either")
             }
         }
-        Err(error) => Finding::problem(error.to_string(), "Check `backup-dir`"),
     }
-}
-
-fn newest_backup_ms(dir: &Path) -> anyhow::Result<Option<i64>> {
-    if dir.metadata().is_err_and(|error| error.kind() == ErrorKind::NotFound) {
-        return Ok(None);
-    }
-    Ok(Catalogue::of(OsDisk.list(dir)?)?.lines().last().map(|line| line.last_ms()))
 }
 
 #[cfg(test)]

@@ -18,6 +18,7 @@ pub fn write(facts: &Facts, text: &mut Text) {
     text.field("backup_restorable_to", status.span_ms.map_or(-1, |span| span.1 / 1000));
     text.field("backup_archived_ticket", status.archived_ticket);
     text.field("backup_log_bytes", status.log_bytes);
+    text.field("backup_empty_start", status.empty_start_ms.map_or(-1, |ms| ms / 1000));
     let duties = [
         ("backup", true, status.archive),
         ("backup_command", !config.backup_command.is_empty(), status.command),

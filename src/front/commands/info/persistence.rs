@@ -58,6 +58,7 @@ pub fn write(facts: &Facts, text: &mut Text) {
     text.field("aof_rewrites", status.rewrites);
     text.field("aof_rewrites_consecutive_failures", status.rewrite_failures_in_a_row);
     text.field("aof_last_write_status", ok_or_err(!server.hub.has_log_fault()));
+    text.field("aof_files_lost", status.log_losses);
     ["aof_last_cow_size", "module_fork_in_progress", "module_fork_last_cow_size"]
         .iter()
         .for_each(|name| text.field(name, 0));

@@ -1,0 +1,163 @@
+//! What a restore can draw on: an archive, and what a server's own files add to it.
+
+use std::path::Path;
+
+use shardkeep_aof::{
+    DumpHeader, LogDir, LogError, Manifest, StoredManifest, WriteTicket, survey_live,
+};
+use shardkeep_disk::Disk;
+use shardkeep_keeper::load::{Standing, StoredLog, dump_header};
+
+use super::Surroundings;
+use crate::{
+    Archive, BackupError, Catalogue, Harvester, Kind, Line, Mark, Marks, Point, Result, Snapshot,
+};
+
+#[derive(Debug, Clone, Default)]
+pub struct Sources {
+    pub catalogue: Catalogue,
+    pub marks: Marks,
+    /// The time before any file was read.
+    pub(super) now_ms: i64,
+    /// The end of a server's whole log, and until when that is known to have been its state.
+    log_end: Option<(Point, i64)>,
+    /// A server's dump that is newer than its log.
+    dump: Option<Snapshot>,
+}
+
+fn manifest_of(log: &LogDir) -> Result<Manifest, LogError> {
+    match log.read_manifest()? {
+        Some(StoredManifest::Live(manifest)) => Ok(manifest),
+        _ => Err(LogError::Missing { path: log.manifest_path() }),
+    }
+}
+
+impl Sources {
+    /// Take `now_ms` before looking at any file.
+    pub fn as_of(now_ms: i64) -> Self {
+        Self { now_ms, ..Self::default() }
+    }
+
+    /// Adds an archive's files, by their names.
+    pub fn add_names(&mut self, names: &[String]) -> Result<()> {
+        self.catalogue.add(&Catalogue::of(names)?);
+        self.marks.0.extend(Marks::of(names).0);
+        Ok(())
+    }
+
+    /// Copies a server's logs into `scratch`. An error leaves all that could be read before it.
+    pub fn add_logs(
+        &mut self,
+        live: &LogDir,
+        scratch: &mut Archive,
+        to: &dyn Surroundings,
+    ) -> Result<()> {
+        let result = self.harvest_logs(live, scratch, to);
+        self.catalogue.add(scratch.catalogue());
+        result
+    }
+
+    fn harvest_logs(
+        &mut self,
+        live: &LogDir,
+        scratch: &mut Archive,
+        to: &dyn Surroundings,
+    ) -> Result<()> {
+        let mut add = |log: &LogDir| {
+            let manifest = manifest_of(log)?;
+            if let Err(error) = scratch.add_base(log, &manifest) {
+                to.say(&format!("Stepping over the base in {}: {error}", log.path().display()));
+            }
+            let end =
+                Harvester::default().harvest(log, &manifest, WriteTicket(u64::MAX), scratch)?;
+            Ok::<_, BackupError>((manifest, end))
+        };
+        for log in live.retired()? {
+            if let Err(error) = add(&log) {
+                to.say(&format!("Stepping over {}: {error}", log.path().display()));
+            }
+        }
+        let (manifest, end) = add(live)?;
+        if let Ok(Some(start)) = live.empty_start(&manifest) {
+            self.add_mark(start.into());
+        }
+        survey_live(live, &manifest)?.check()?;
+        let is_off = live.is_marked_off(manifest.history)?;
+        self.log_end = Some((end, if is_off { last_logged_ms(&manifest) } else { self.now_ms }));
+        Ok(())
+    }
+
+    /// Adds a server's dump if its `log` is damaged, missing or behind. Add all else first.
+    pub fn add_dump(
+        &mut self,
+        disk: &dyn Disk,
+        path: &Path,
+        log: Option<&LogDir>,
+        scratch: &mut Archive,
+        to: &dyn Surroundings,
+    ) -> Result<()> {
+        let Some(DumpHeader { provenance, made_ms, .. }) = dump_header(disk, path) else {
+            return Ok(());
+        };
+        let known_ms = self.catalogue.lines().last().map_or(i64::MIN, Line::last_ms);
+        let whole_log = log.zip(self.log_end).and_then(|(dir, (end, _))| {
+            let manifest = manifest_of(dir).ok()?;
+            let standing =
+                StoredLog::Own(manifest.clone()).standing_of(dir, path, |_| Some(end.ticket));
+            Some((standing, end, manifest))
+        });
+        let no_time = || BackupError::Damaged {
+            path: path.to_owned(),
+            cause: "it does not say when it was saved",
+        };
+        let time_ms = match (&provenance, &whole_log) {
+            (Some(_), Some((Standing::Behind | Standing::Level, ..))) => return Ok(()),
+            (Some(it), Some((Standing::Ahead, end, _))) => {
+                let lines = self.catalogue.lines();
+                let log_ms = lines.iter().filter(|line| line.has(*end)).map(Line::last_ms).max();
+                it.time_ms.max(log_ms.unwrap_or(0) + 1)
+            }
+            (Some(it), _) if it.time_ms > known_ms => it.time_ms,
+            // It may hold writes up to the end of that second.
+            (None, _) if made_ms.ok_or_else(no_time)? > known_ms => {
+                made_ms.unwrap_or(0).saturating_add(999)
+            }
+            _ => return Ok(()),
+        };
+        if let Some((_, end, manifest)) = whole_log {
+            to.say(&format!("{} is newer than the log", path.display()));
+            self.log_end = Some((end, last_logged_ms(&manifest)));
+        }
+        if let Some(start) = provenance.and_then(|it| it.empty_start) {
+            self.add_mark(start.into());
+        }
+        let snapshot = Snapshot { time_ms, kind: Kind::Base, point: None };
+        scratch.add_snapshot(snapshot, path)?;
+        self.catalogue.snapshots.insert(snapshot);
+        self.dump = Some(snapshot);
+        Ok(())
+    }
+
+    /// The server may not have been able to leave it in its backups.
+    fn add_mark(&mut self, mark: Mark) {
+        if Some(mark) > self.marks.newest() {
+            self.marks.0.insert(mark);
+        }
+    }
+
+    /// Until when the last state of `line` is known to have lasted, beyond what the line itself says.
+    pub(super) fn end_of(&self, line: &Line) -> Option<i64> {
+        let (end, until_ms) = self.log_end?;
+        let goes_on = line.pieces.last().is_some_and(|(_, last)| *last > end.ticket);
+        (line.has(end) && !goes_on).then_some(until_ms)
+    }
+
+    pub(super) fn is_servers_newest(&self, line: &Line) -> bool {
+        self.dump.map_or_else(|| self.end_of(line).is_some(), |dump| line.snapshots.contains(&dump))
+    }
+}
+
+/// For a log that has been left: up to when it is sure to have every write.
+fn last_logged_ms(manifest: &Manifest) -> i64 {
+    if manifest.clean { manifest.clock_ms - 1 } else { i64::MIN }
+}
