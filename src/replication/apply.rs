@@ -1,14 +1,11 @@
-//! Applies a primary's stream: in large batches, each under one ticket, so that the shards run it
-//! in parallel and log it as they log any write.
+//! Follows a primary's stream on one connection: submits its batches, and confirms them.
 
 use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::time::{Duration, Instant};
 
 use shardkeep_aof::WriteTicket;
-use shardkeep_commands::{Caller, HSETEX, Run, Table, quoted};
-use shardkeep_engine::{BatchBuilder, InFlight};
-use shardkeep_resp::{Args, CommandList, Limits, RequestParser, parse_i64};
+use shardkeep_replication::{Decoder, Diverged, Relayed};
 
 use super::connection::{Break, Connection, READ_BYTES};
 use crate::server::Server;
@@ -18,31 +15,22 @@ const ACK_INTERVAL: Duration = Duration::from_secs(1);
 const TICK: Duration = Duration::from_millis(100);
 const HOLD_INTERVAL: Duration = Duration::from_millis(2);
 
-/// The commands that have been parsed since the last ticket.
-#[derive(Default)]
-struct Draft {
-    builder: BatchBuilder,
-    calls: usize,
-    len_bytes: usize,
-    db: u32,
-    is_caller_current: bool,
-    is_in_transaction: bool,
-    wants_ack: bool,
+struct Submitted {
+    batch: Relayed,
+    end: u64,
 }
 
-struct Submitted {
-    batch: InFlight,
-    calls: usize,
-    end: u64,
+impl From<Diverged> for Break {
+    fn from(Diverged(cause): Diverged) -> Self {
+        Self::Diverged(cause)
+    }
 }
 
 pub struct Applier<'a> {
     server: &'a Server,
     connection: Connection<'a>,
-    parser: RequestParser,
-    draft: Draft,
+    decoder: Decoder,
     submitted: VecDeque<Submitted>,
-    spare: BatchBuilder,
     /// The database that is selected where the submitted stream ends.
     db: &'a mut u32,
     /// How far the stream is submitted, committed, and synced to the log.
@@ -62,10 +50,8 @@ impl<'a> Applier<'a> {
         Self {
             server,
             connection,
-            parser: RequestParser::default(),
-            draft: Draft { db: *db, ..Draft::default() },
+            decoder: Decoder::new(*db, READ_BYTES),
             submitted: VecDeque::new(),
-            spare: BatchBuilder::default(),
             db,
             end: offset,
             applied: offset,
@@ -101,27 +87,13 @@ impl<'a> Applier<'a> {
     /// Submits the whole commands and transactions. Returns whether the primary asks what it has.
     fn submit_received(&mut self) -> Result<bool, Break> {
         let mut wants_ack = false;
-        loop {
-            let input = &self.connection.received()[self.draft.len_bytes..];
-            let parsed = self.parser.parse(input, Limits::NONE);
-            let request = parsed.map_err(|error| Break::Diverged(error.to_string()))?;
-            let is_last = request.is_none();
-            if let Some(request) = request {
-                self.draft.add(request.args, self.server)?;
-                self.draft.len_bytes += request.consumed;
-            }
-            let is_due = self.draft.len_bytes >= if is_last { 1 } else { READ_BYTES };
-            if (is_due || self.draft.wants_ack) && !self.draft.is_in_transaction {
-                wants_ack |= self.draft.wants_ack;
-                self.submit()?;
-            }
-            if is_last {
-                return Ok(wants_ack);
-            }
+        while self.decoder.parse(&self.server.hub, self.connection.received())? {
+            wants_ack |= self.submit()?;
         }
+        Ok(wants_ack)
     }
 
-    fn submit(&mut self) -> Result<(), Break> {
+    fn submit(&mut self) -> Result<bool, Break> {
         let Server { hub, pause, replication, .. } = self.server;
         while hub.writers_must_wait()
             || hub.has_log_fault()
@@ -135,40 +107,24 @@ impl<'a> Applier<'a> {
             self.acknowledge(false)?;
             self.connection.restart_timeout();
         }
-        let next = Draft {
-            builder: std::mem::take(&mut self.spare),
-            db: self.draft.db,
-            ..Draft::default()
-        };
-        let Draft { builder, calls, len_bytes, db, .. } = std::mem::replace(&mut self.draft, next);
-        let stream = self.connection.received()[..len_bytes].to_vec();
+        let batch = self.decoder.submit(hub, self.connection.received());
+        let Relayed { len_bytes, db, wants_ack, .. } = batch;
         self.connection.consume(len_bytes);
         (self.end, *self.db) = (self.end + len_bytes as u64, db);
-        let batch = hub.submit_relayed(builder, stream, db);
-        self.submitted.push_back(Submitted { batch, calls, end: self.end });
-        Ok(())
+        self.submitted.push_back(Submitted { batch, end: self.end });
+        Ok(wants_ack)
     }
 
     /// Waits for all but the newest `left` batches, and checks their replies.
     fn settle(&mut self, left: usize) -> Result<(), Break> {
-        let mut reply = Vec::new();
         while self.submitted.len() > left {
-            let Submitted { mut batch, calls, end } =
-                self.submitted.pop_front().expect("it is there");
+            let Submitted { batch, end } = self.submitted.pop_front().expect("it is there");
             while !batch.is_ready(&self.server.hub) {
                 self.server.host.link_bell.wait(TICK);
                 self.note_log_fault();
             }
-            let mut answers = batch.answers();
-            for _ in 0..calls {
-                reply.clear();
-                let args = answers.write_next(&mut reply).args;
-                if let Some(error) = reply.strip_prefix(b"-") {
-                    return Err(diverged(args, &String::from_utf8_lossy(error.trim_ascii())));
-                }
-            }
-            drop(answers);
-            (self.applied, self.spare) = (end, batch.recycle());
+            self.decoder.finish(batch)?;
+            self.applied = end;
         }
         Ok(())
     }
@@ -223,64 +179,4 @@ impl<'a> Applier<'a> {
         }
         self.synced > before
     }
-}
-
-fn diverged(args: Args, cause: &str) -> Break {
-    Break::Diverged(format!("{}: {cause}", quoted(&args[0]).to_uppercase()))
-}
-
-impl Draft {
-    #[inline]
-    fn add(&mut self, args: Args, server: &Server) -> Result<(), Break> {
-        let Some(name) = args.get(0) else { return Ok(()) };
-        let command = match Table::get().resolve(args) {
-            Ok(command) => command,
-            Err(_) if name.eq_ignore_ascii_case(b"hsetex") && args.len() > 1 => &*HSETEX,
-            Err(unresolved) if unresolved.command.is_some() => {
-                return Err(diverged(args, unresolved.error.text()));
-            }
-            Err(_) => return Err(diverged(args, "there is no such command here")),
-        };
-        if let Run::Data(_) = command.run {
-            if !std::mem::replace(&mut self.is_caller_current, true) {
-                self.builder.set_caller(&Caller { db: self.db, ..Caller::default() });
-            }
-            match without_condition(args).filter(|_| command.name == "set") {
-                Some(plain) => self.builder.call(command, plain.get(0)),
-                None => self.builder.call(command, args),
-            }
-            self.calls += 1;
-            return Ok(());
-        }
-        match (command.name, self.is_in_transaction) {
-            ("ping", _) => {}
-            ("replconf", _) => {
-                self.wants_ack |= args.get(1).is_some_and(|it| it.eq_ignore_ascii_case(b"getack"))
-            }
-            ("select", _) => {
-                let db = parse_i64(&args[1]).and_then(|db| u32::try_from(db).ok());
-                let db = db.filter(|db| *db < server.hub.settings().databases);
-                self.db = db.ok_or_else(|| diverged(args, "raise `databases` to the primary's"))?;
-                self.is_caller_current = false;
-            }
-            ("multi", false) => {
-                self.is_in_transaction = true;
-                self.builder.begin_transaction(None);
-            }
-            ("exec", true) => {
-                self.is_in_transaction = false;
-                self.builder.end_transaction();
-            }
-            _ => return Err(diverged(args, "it has no place in the stream")),
-        }
-        Ok(())
-    }
-}
-
-/// Valkey's `SET key value IFEQ old`. It is sent only if the condition held.
-#[inline]
-fn without_condition(args: Args) -> Option<CommandList> {
-    let at = (3..args.len().min(9)).find(|at| args[*at].eq_ignore_ascii_case(b"ifeq"))?;
-    let words = args.from(0).enumerate().filter(|(place, _)| !(at..at + 2).contains(place));
-    Some(CommandList::of(&words.map(|(_, word)| word).collect::<Vec<_>>()))
 }

@@ -1,25 +1,19 @@
-//! Merges each committed ticket's frames into the stream, and keeps the backlog within its bounds.
+//! Appends each committed ticket to the stream, and keeps the backlog within its bounds.
 
-use std::convert::Infallible;
 use std::time::{Duration, Instant};
 
-use shardkeep_aof::{Merger, Unit};
 use shardkeep_config::Config;
 use shardkeep_engine::{Environment, Fed, Listener};
-use shardkeep_resp::put_command;
+use shardkeep_replication::{Encoded, Encoder};
 
 use crate::server::Server;
 use crate::server::replication::State;
 
 const TICK: Duration = Duration::from_millis(100);
-const KEPT_BYTES: usize = 1 << 20;
 
 struct Feeder<'a> {
     server: &'a Server,
-    merger: Merger,
-    encoded: Vec<u8>,
-    /// The database that the stream has selected, if every replica knows that.
-    selected: Option<u32>,
+    encoder: Encoder,
     breaks: u64,
     last_ping: Instant,
     last_needed: Instant,
@@ -29,9 +23,7 @@ struct Feeder<'a> {
 pub fn feed(server: &Server) {
     let mut feeder = Feeder {
         server,
-        merger: Merger::default(),
-        encoded: Vec::new(),
-        selected: None,
+        encoder: Encoder::default(),
         breaks: 0,
         last_ping: Instant::now(),
         last_needed: Instant::now(),
@@ -49,7 +41,7 @@ impl Feeder<'_> {
         let goals = std::mem::take(&mut replication.lock().goals);
         let (feed, breaks) = (hub.take_feed(), replication.lock().breaks);
         if std::mem::replace(&mut self.breaks, breaks) != breaks {
-            self.selected = None;
+            self.encoder.forget_selection();
         }
         let has_cut = feed.iter().any(|fed| matches!(fed, Fed::Cut(_)));
         feed.into_iter().for_each(|fed| self.pass_on(fed));
@@ -70,16 +62,9 @@ impl Feeder<'_> {
     }
 
     fn pass_on(&mut self, fed: Fed) {
-        let bytes = match &fed {
-            Fed::Effects(bodies) => {
-                self.merge(bodies);
-                &self.encoded
-            }
-            Fed::Relayed(bytes) => bytes,
-            Fed::Cut(number) => {
-                self.selected = None;
-                return self.server.replication.lock().note_cut(*number);
-            }
+        let bytes = match self.encoder.encode(&fed) {
+            Encoded::Bytes(bytes) => bytes,
+            Encoded::Cut(number) => return self.server.replication.lock().note_cut(number),
         };
         let mut state = self.server.replication.lock();
         if state.is_recording {
@@ -88,19 +73,7 @@ impl Feeder<'_> {
         }
         drop(state);
         self.server.hub.feed_passed_on(fed.len_bytes());
-        if self.encoded.capacity() > 4 * KEPT_BYTES {
-            (self.encoded, self.merger) = (Vec::with_capacity(KEPT_BYTES), Merger::default());
-        }
-    }
-
-    fn merge(&mut self, bodies: &[Vec<u8>]) {
-        let Self { merger, encoded, selected, .. } = self;
-        encoded.clear();
-        bodies.iter().for_each(|body| merger.add_frame(body).expect("a shard has just made it"));
-        let Ok(()) = merger.finish_ticket(0, &mut |unit| {
-            encode(unit, selected, encoded);
-            Ok::<_, Infallible>(())
-        });
+        self.encoder.shrink();
     }
 
     /// What a primary says by itself. A replica only repeats its primary.
@@ -142,21 +115,5 @@ impl Feeder<'_> {
             hub.set_feeding(false);
             state.restart(None, end);
         }
-    }
-}
-
-fn encode(unit: &Unit, selected: &mut Option<u32>, out: &mut Vec<u8>) {
-    let is_transaction = unit.is_transaction && unit.commands().nth(1).is_some();
-    for (place, (db, args)) in unit.commands().enumerate() {
-        if selected.replace(db) != Some(db) {
-            put_command(out, &[b"SELECT", db.to_string().as_bytes()]);
-        }
-        if is_transaction && place == 0 {
-            put_command(out, &[b"MULTI"]);
-        }
-        out.extend_from_slice(args.encoded());
-    }
-    if is_transaction {
-        put_command(out, &[b"EXEC"]);
     }
 }

@@ -1,0 +1,164 @@
+//! Parses a primary's stream into large batches, each under one ticket, so that the shards run it in
+//! parallel and log it as they log any write. A batch never ends inside a transaction.
+
+use std::sync::Arc;
+
+use shardkeep_commands::{Caller, HSETEX, Run, Table, quoted};
+use shardkeep_engine::{BatchBuilder, Hub, InFlight};
+use shardkeep_resp::{Args, CommandList, Limits, RequestParser, parse_i64};
+
+/// The primary sent what cannot be applied, so the data is no longer the primary's at any offset.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Diverged(pub String);
+
+/// The commands that have been parsed since the last ticket.
+#[derive(Default)]
+struct Draft {
+    builder: BatchBuilder,
+    calls: usize,
+    len_bytes: usize,
+    db: u32,
+    is_caller_current: bool,
+    is_in_transaction: bool,
+    wants_ack: bool,
+}
+
+/// Lasts as long as one connection.
+pub struct Decoder {
+    parser: RequestParser,
+    draft: Draft,
+    spare: BatchBuilder,
+    batch_bytes: usize,
+}
+
+/// A piece of the stream that has its ticket.
+pub struct Relayed {
+    batch: InFlight,
+    calls: usize,
+    pub len_bytes: usize,
+    /// The database that is selected where it ends.
+    pub db: u32,
+    /// The primary asks how much the replica has.
+    pub wants_ack: bool,
+}
+
+impl Decoder {
+    /// For a stream that has `db` selected. A batch is full at `batch_bytes`.
+    pub fn new(db: u32, batch_bytes: usize) -> Self {
+        let (parser, spare) = Default::default();
+        Self { parser, draft: Draft { db, ..Draft::default() }, spare, batch_bytes }
+    }
+
+    /// Parses on in `received`, which is all that has come and is not submitted. True if a batch is
+    /// due for [`Self::submit`], and false if that needs more bytes.
+    pub fn parse(&mut self, hub: &Hub, received: &[u8]) -> Result<bool, Diverged> {
+        loop {
+            let parsed = self.parser.parse(&received[self.draft.len_bytes..], Limits::NONE);
+            let request = parsed.map_err(|error| Diverged(error.to_string()))?;
+            let is_last = request.is_none();
+            if let Some(request) = request {
+                self.draft.add(request.args, hub)?;
+                self.draft.len_bytes += request.consumed;
+            }
+            let is_due = self.draft.len_bytes >= if is_last { 1 } else { self.batch_bytes };
+            if (is_due || self.draft.wants_ack) && !self.draft.is_in_transaction {
+                return Ok(true);
+            } else if is_last {
+                return Ok(false);
+            }
+        }
+    }
+
+    /// Submits the batch that is due. The caller then drops its `len_bytes` from `received`.
+    pub fn submit(&mut self, hub: &Arc<Hub>, received: &[u8]) -> Relayed {
+        let builder = std::mem::take(&mut self.spare);
+        let next = Draft { builder, db: self.draft.db, ..Draft::default() };
+        let Draft { builder, calls, len_bytes, db, wants_ack, .. } =
+            std::mem::replace(&mut self.draft, next);
+        let batch = hub.submit_relayed(builder, received[..len_bytes].to_vec(), db);
+        Relayed { batch, calls, len_bytes, db, wants_ack }
+    }
+
+    /// Checks the replies of a batch that is ready. Each of its commands succeeded on the primary.
+    pub fn finish(&mut self, Relayed { mut batch, calls, .. }: Relayed) -> Result<(), Diverged> {
+        let (mut answers, mut reply) = (batch.answers(), Vec::new());
+        for _ in 0..calls {
+            reply.clear();
+            let args = answers.write_next(&mut reply).args;
+            if let Some(error) = reply.strip_prefix(b"-") {
+                return Err(diverged(args, &String::from_utf8_lossy(error.trim_ascii())));
+            }
+        }
+        drop(answers);
+        self.spare = batch.recycle();
+        Ok(())
+    }
+}
+
+impl Relayed {
+    /// Whether it has committed. The link is rung when this turns true.
+    pub fn is_ready(&self, hub: &Hub) -> bool {
+        self.batch.is_ready(hub)
+    }
+}
+
+fn diverged(args: Args, cause: &str) -> Diverged {
+    Diverged(format!("{}: {cause}", quoted(&args[0]).to_uppercase()))
+}
+
+impl Draft {
+    #[inline]
+    fn add(&mut self, args: Args, hub: &Hub) -> Result<(), Diverged> {
+        let Some(name) = args.get(0) else { return Ok(()) };
+        let command = match Table::get().resolve(args) {
+            Ok(command) => command,
+            Err(_) if name.eq_ignore_ascii_case(b"hsetex") && args.len() > 1 => &*HSETEX,
+            Err(unresolved) if unresolved.command.is_some() => {
+                return Err(diverged(args, unresolved.error.text()));
+            }
+            Err(_) => return Err(diverged(args, "there is no such command here")),
+        };
+        if let Run::Data(_) = command.run {
+            if !std::mem::replace(&mut self.is_caller_current, true) {
+                self.builder.set_caller(&Caller { db: self.db, ..Caller::default() });
+            }
+            match without_condition(args).filter(|_| command.name == "set") {
+                Some(plain) => self.builder.call(command, plain.get(0)),
+                None => self.builder.call(command, args),
+            }
+            self.calls += 1;
+            return Ok(());
+        }
+        match (command.name, self.is_in_transaction) {
+            ("ping", _) => {}
+            ("replconf", _) => {
+                self.wants_ack |= args.get(1).is_some_and(|it| it.eq_ignore_ascii_case(b"getack"))
+            }
+            ("select", _) => {
+                let db = parse_i64(&args[1]).and_then(|db| u32::try_from(db).ok());
+                let db = db.filter(|db| *db < hub.settings().databases);
+                self.db = db.ok_or_else(|| diverged(args, "raise `databases` to the primary's"))?;
+                self.is_caller_current = false;
+            }
+            ("multi", false) => {
+                self.is_in_transaction = true;
+                self.builder.begin_transaction(None);
+            }
+            ("exec", true) => {
+                self.is_in_transaction = false;
+                self.builder.end_transaction();
+            }
+            _ => return Err(diverged(args, "it has no place in the stream")),
+        }
+        Ok(())
+    }
+}
+
+/// Valkey's `SET key value IFEQ old`. It is sent only if the condition held.
+#[inline]
+fn without_condition(args: Args) -> Option<CommandList> {
+    let at = (3..args.len().min(9)).find(|at| args[*at].eq_ignore_ascii_case(b"ifeq"))?;
+    let words = args.from(0).enumerate().filter(|(place, _)| !(at..at + 2).contains(place));
+    Some(CommandList::of(&words.map(|(_, word)| word).collect::<Vec<_>>()))
+}

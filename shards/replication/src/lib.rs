@@ -1,0 +1,11 @@
+//! Both ends of the replication stream.
+//!
+//! On a primary, the [`Encoder`] turns what committed tickets feed into the stream. On a replica,
+//! the [`Decoder`] turns the stream into batches. There are no sockets or clocks here, and nothing
+//! waits, so the simulator drives the same code as the server.
+
+mod decoder;
+mod encoder;
+
+pub use decoder::{Decoder, Diverged, Relayed};
+pub use encoder::{Encoded, Encoder};
