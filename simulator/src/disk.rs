@@ -13,6 +13,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use shardkeep_disk::{Disk, DiskError, File, Result};
 
+pub const ROOT: &str = "/data";
 /// Small, so that short frames tear too.
 const SECTOR_BYTES: usize = 32;
 
@@ -80,6 +81,14 @@ pub struct Faults {
     pub changes_until_crash: Option<u32>,
 }
 
+impl Faults {
+    /// Some starts are cut short by a crash.
+    pub fn during_start(random: &mut fastrand::Rng) -> Self {
+        let changes_until_crash = (random.u8(..6) == 0).then(|| random.u32(..80));
+        Self { changes_until_crash, ..Self::default() }
+    }
+}
+
 struct State {
     random: fastrand::Rng,
     faults: Faults,
@@ -127,9 +136,9 @@ fn missing(path: &Path) -> DiskError {
 }
 
 impl SimDisk {
-    /// With the one directory `root`.
-    pub fn new(root: &Path, seed: u64) -> Self {
-        let names = Names::from([(root.to_owned(), None)]);
+    /// With the one directory [`ROOT`].
+    pub fn new(seed: u64) -> Self {
+        let names = Names::from([(ROOT.into(), None)]);
         let (random, faults) = (fastrand::Rng::with_seed(seed), Faults::default());
         Self(Arc::new(Mutex::new(State {
             random,
@@ -146,6 +155,22 @@ impl SimDisk {
 
     pub fn set_faults(&self, faults: Faults) {
         self.0.lock().faults = faults;
+    }
+
+    pub fn change_faults(&self, random: &mut fastrand::Rng) {
+        let faults = &mut self.0.lock().faults;
+        match random.u8(..4) {
+            0 => faults.is_full = true,
+            1 => faults.errors_per_mille = 100,
+            2 => faults.changes_until_crash = Some(random.u32(1..40)),
+            _ => (faults.is_full, faults.errors_per_mille) = (false, 0),
+        }
+    }
+
+    /// Ends all faults. Returns whether the disk was full or failing.
+    pub fn mend(&self) -> bool {
+        let faults = std::mem::take(&mut self.0.lock().faults);
+        faults.is_full || faults.errors_per_mille > 0
     }
 
     pub fn is_dead(&self) -> bool {

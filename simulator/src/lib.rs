@@ -1,14 +1,37 @@
-//! Drives the real engine, log, snapshots and recovery through seeded crashes on a faulty disk.
+//! Drives the real engine, log, snapshots, recovery and replication stream through seeded crashes
+//! on a faulty disk.
 //!
-//! One thread plays all cores, the keeper and the kernel, in an order that the seed decides. Every
-//! reply is compared with a plain sequential model. After every crash, the recovered data must be a
-//! state that the model went through, and no older than the policy promised.
+//! One thread plays all cores, the keeper, the kernel and a replica, in an order that the seed
+//! decides. Every reply is compared with that of a reference, which runs the same commands one by
+//! one on a single shard. After every crash, the recovered data must be a state that the reference
+//! went through, and no older than the policy promised.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `run`, `life` | A seed's starts and crashes, and what happens between them |
+//! | `features`, `workload` | What a seed exercises, and its commands |
+//! | `clients`, `operator` | Those who talk to the server |
+//! | `machine`, `disk`, `files` | The server, its disk, and reading that as a start would |
+//! | `oracle`, `state`, `history`, `promises` | What is right |
+//! | `replica` | A second machine, and the link to it |
 
+mod clients;
 mod disk;
+mod failure;
+mod features;
+mod files;
+mod history;
+mod life;
 mod machine;
-mod model;
+mod operator;
+mod oracle;
 mod promises;
+mod replica;
 mod run;
+mod state;
+mod tally;
 mod workload;
 
-pub use run::{Failure, Tally, run};
+pub use failure::Failure;
+pub use run::run;
+pub use tally::Tally;

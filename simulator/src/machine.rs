@@ -1,15 +1,22 @@
-//! One life of the server: its cores, its keeper and the I/O that is under way.
+//! One life of a server: its cores, its keeper and the I/O that is under way.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::mpsc::{self, Receiver};
 
+use fastrand::Rng;
 use parking_lot::Mutex;
 use shardkeep_aof::{Generation, IoKind, IoRequest, ShardId};
-use shardkeep_engine::{Environment, Hub, IoResult, Listener, ShardRunner};
-use shardkeep_keeper::{Keeper, Persistence, Policy};
+use shardkeep_commands::Settings;
+use shardkeep_engine::{Cut, Environment, Hub, IoResult, Listener, LogChange, ShardRunner, Ticket};
+use shardkeep_keeper::load::LoadError;
+use shardkeep_keeper::{Answer, Keeper, Persistence, Policy, Refusal, Request};
 use shardkeep_store::Garbage;
 
 use crate::disk::SimDisk;
+
+/// What each key counts towards `maxmemory`. It is about what a small one takes.
+const KEY_BYTES: usize = 48;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Thread {
@@ -17,13 +24,19 @@ pub enum Thread {
     Core(ShardId),
     /// Some other core, at work on this shard.
     Guest(ShardId),
+    Feeder,
+    Link,
+    /// It is never rung, but has a turn for each I/O that is under way.
+    Kernel,
 }
 
 #[derive(Default)]
 pub struct Surroundings {
     pub wall_ms: i64,
     pub monotonic_ms: u64,
-    pub rung: BTreeSet<Thread>,
+    rung: BTreeSet<Thread>,
+    used_memory_bytes: usize,
+    has_link: bool,
 }
 
 #[derive(Default)]
@@ -35,7 +48,9 @@ impl Environment for World {
         match listener {
             Listener::Core(core) => surroundings.rung.insert(Thread::Core(core)),
             Listener::Shard(shard) => surroundings.rung.insert(Thread::Guest(shard)),
-            _ => surroundings.rung.insert(Thread::Keeper),
+            Listener::Keeper => surroundings.rung.insert(Thread::Keeper),
+            Listener::Feeder => surroundings.rung.insert(Thread::Feeder),
+            Listener::Link => surroundings.has_link && surroundings.rung.insert(Thread::Link),
         };
     }
 
@@ -54,12 +69,12 @@ impl Environment for World {
     }
 
     fn used_memory_bytes(&self) -> usize {
-        0
+        self.0.lock().used_memory_bytes
     }
 }
 
 /// The kernel does a request at one moment, and the core hears of it at a later one.
-pub enum Io {
+enum Io {
     Asked(IoRequest),
     Done(Generation, IoResult),
 }
@@ -69,16 +84,28 @@ pub struct Machine {
     pub hub: Arc<Hub>,
     pub persistence: Arc<Persistence>,
     pub keeper: Keeper,
-    pub io: Vec<(ShardId, Io)>,
+    pub disk: SimDisk,
+    io: Vec<(ShardId, Io)>,
     runners: Vec<ShardRunner>,
-    disk: SimDisk,
+    /// Decides who runs next.
+    random: Rng,
+    counts_memory: bool,
 }
 
 impl Machine {
-    pub fn new(disk: &SimDisk, policy: Policy, shards: usize, wall_ms: i64, seed: u64) -> Self {
-        let world =
-            Arc::new(World(Mutex::new(Surroundings { wall_ms, ..Surroundings::default() })));
-        let hub = Hub::new(shards, Default::default(), world.clone());
+    pub fn new(
+        disk: &SimDisk,
+        policy: Policy,
+        settings: Settings,
+        shards: usize,
+        wall_ms: i64,
+        mut random: Rng,
+    ) -> Self {
+        let (has_link, seed) = (settings.is_replica, random.u64(..));
+        let surroundings = Surroundings { wall_ms, has_link, ..Surroundings::default() };
+        let world = Arc::new(World(Mutex::new(surroundings)));
+        let hub = Hub::new(shards, settings, world.clone());
+        hub.set_following(has_link);
         let persistence = Persistence::new(hub.clone());
         Self {
             keeper: Keeper::new(persistence.clone(), Arc::new(disk.clone()), policy, seed),
@@ -90,6 +117,70 @@ impl Machine {
             world,
             hub,
             persistence,
+            random,
+            counts_memory: false,
+        }
+    }
+
+    /// For a primary. It has no link, so asking wakes nobody.
+    pub fn newest_ticket(&self) -> Ticket {
+        self.hub.await_newest(Listener::Link)
+    }
+
+    pub fn ask_keeper(&self, request: Request) -> Receiver<Result<Answer, Refusal>> {
+        let (sender, answer) = mpsc::channel();
+        self.persistence.request(request, move |result| _ = sender.send(result));
+        answer
+    }
+
+    /// Sets `maxmemory` to what this many keys take.
+    pub fn limit_memory(&mut self, keys: usize) {
+        self.counts_memory = true;
+        self.count_memory();
+        self.hub.set_memory_limit(keys * KEY_BYTES);
+    }
+
+    fn count_memory(&self) {
+        if self.counts_memory {
+            let reports = self.hub.reports();
+            let keys: usize = reports.iter().flat_map(|report| &report.dbs).map(|db| db.keys).sum();
+            self.world.0.lock().used_memory_bytes = keys * KEY_BYTES;
+        }
+    }
+
+    /// Gives a turn to one of those who were rung, and says whom. The work of the feeder, the link
+    /// and a core's clients is left to the caller.
+    pub fn run_something(&mut self) -> Result<Option<Thread>, LoadError> {
+        let mut surroundings = self.world.0.lock();
+        let rung = &mut surroundings.rung;
+        let Some(choice) = self.random.choice(0..rung.len() + self.io.len()) else {
+            return Ok(None);
+        };
+        let io_index = choice.wrapping_sub(rung.len());
+        let thread = rung.iter().nth(choice).copied().unwrap_or(Thread::Kernel);
+        rung.remove(&thread);
+        drop(surroundings);
+        match thread {
+            Thread::Kernel => self.advance_io(io_index),
+            Thread::Guest(shard) => self.turn_as_guest(shard),
+            Thread::Core(core) => self.turn(core),
+            Thread::Keeper if self.keeper.step()? => self.world.ring(Listener::Keeper),
+            Thread::Keeper | Thread::Feeder | Thread::Link => {}
+        }
+        Ok(Some(thread))
+    }
+
+    /// After a crash: commits all tickets, as turning the log off would, and touches no file.
+    pub fn run_out_without_disk(&mut self) {
+        self.hub.reopen();
+        self.hub.release_generations_before(Generation(u64::MAX));
+        self.runners.iter_mut().for_each(|runner| runner.pause_reclaiming(true));
+        let stop = |_| Cut { log: LogChange::Stop, ..Cut::default() };
+        let last = self.hub.cut(self.runners.iter().map(stop).collect(), false);
+        while !self.hub.is_committed(last)
+            && !std::mem::take(&mut self.world.0.lock().rung).is_empty()
+        {
+            self.runners.iter_mut().for_each(ShardRunner::turn);
         }
     }
 
@@ -114,30 +205,32 @@ impl Machine {
         .is_some()
     }
 
-    pub fn turn_as_guest(&mut self, shard: ShardId, writes_directly: bool) {
+    fn turn_as_guest(&mut self, shard: ShardId) {
         let runner = &mut self.runners[shard.index()];
         let needs_owner = runner.turn_as_guest();
-        if writes_directly {
+        if self.random.bool() {
             runner.write_directly();
         }
         if needs_owner || runner.wants_io() {
             self.world.ring(Listener::Core(shard));
         }
+        self.count_memory();
     }
 
-    pub fn turn(&mut self, core: ShardId, writes_directly: bool) {
+    fn turn(&mut self, core: ShardId) {
         let runner = &mut self.runners[core.index()];
         self.hub.begin_due_syncs();
         runner.turn();
-        if writes_directly {
+        if self.random.bool() {
             runner.write_directly();
         }
         self.io.extend(
             std::iter::from_fn(|| runner.next_io()).map(|request| (core, Io::Asked(request))),
         );
+        self.count_memory();
     }
 
-    pub fn advance_io(&mut self, index: usize) {
+    fn advance_io(&mut self, index: usize) {
         match self.io.swap_remove(index) {
             (core, Io::Asked(IoRequest { generation, file, kind })) => {
                 let result = match kind {

@@ -1,17 +1,25 @@
 //! What the server has promised, judged only from what its clients saw.
 
-use crate::model::State;
+use shardkeep_engine::Ticket;
+
+use crate::history::History;
+use crate::state::State;
+
+/// A save whose file the dump may be. It holds a state between these tickets.
+struct Save {
+    from: Ticket,
+    to: Option<Ticket>,
+}
 
 pub struct Promises {
-    /// The state after each batch since the start. The first is the recovered one.
-    history: Vec<State>,
-    /// The oldest of those that may come back after `kill -9`, and after a power cut.
-    written: usize,
-    synced: usize,
-    /// The states that the dump may hold.
+    /// Of the last life that got past its start and has ended.
+    history: History,
+    /// The oldest ticket whose state may come back after `kill -9`, and after a power cut.
+    written: Ticket,
+    synced: Ticket,
+    /// The dump holds one of these states of earlier lives, or is from one of this life's saves.
     dumps: Vec<State>,
-    /// Where in `dumps` those of the running save begin.
-    saving_from: Option<usize>,
+    saves: Vec<Save>,
     pub has_dump: bool,
     /// Acknowledgements promise something only while the log is known to be on.
     pub is_log_on: bool,
@@ -22,11 +30,11 @@ pub struct Promises {
 impl Default for Promises {
     fn default() -> Self {
         Self {
-            history: vec![State::default()],
-            written: 0,
-            synced: 0,
+            history: History::starting_with(State::default(), 0),
+            written: Ticket::default(),
+            synced: Ticket::default(),
             dumps: Vec::new(),
-            saving_from: None,
+            saves: Vec::new(),
             has_dump: false,
             is_log_on: false,
             may_lack_log: false,
@@ -35,24 +43,18 @@ impl Default for Promises {
 }
 
 impl Promises {
-    pub fn current(&self) -> &State {
-        &self.history[self.newest()]
+    /// The newest state before the last crash.
+    pub fn last_state(&self) -> &State {
+        &self.history.newest().state
     }
 
-    pub fn newest(&self) -> usize {
-        self.history.len() - 1
-    }
-
-    pub fn record(&mut self, state: State) {
-        self.dumps.extend(self.saving_from.map(|_| state.clone()));
-        self.history.push(state);
-    }
-
-    /// A client has seen the state `index`.
-    pub fn acknowledge(&mut self, index: usize, is_synced: bool) {
+    /// A client has seen the state that `ticket` left.
+    pub fn acknowledge(&mut self, ticket: Ticket, is_synced: bool) {
         if self.is_log_on {
-            self.written = self.written.max(index);
-            self.synced = self.synced.max(if is_synced { index } else { 0 });
+            self.written = self.written.max(ticket);
+            if is_synced {
+                self.synced = self.synced.max(ticket);
+            }
         }
     }
 
@@ -60,24 +62,34 @@ impl Promises {
         self.synced = self.written;
     }
 
-    pub fn begin_save(&mut self) {
-        self.saving_from = Some(self.dumps.len());
-        self.dumps.push(self.current().clone());
+    pub fn begin_save(&mut self, newest: Ticket) {
+        self.saves.push(Save { from: newest, to: None });
     }
 
-    pub fn end_save(&mut self, is_durable: bool) {
-        if let Some(from) = self.saving_from.take().filter(|_| is_durable) {
-            self.dumps.drain(..from);
+    pub fn end_save(&mut self, newest: Ticket, is_durable: bool) {
+        let save = Save { to: Some(newest), ..self.saves.pop().expect("one has begun") };
+        if is_durable {
+            self.dumps.clear();
+            self.saves.clear();
             self.has_dump = true;
         }
+        self.saves.push(save);
     }
 
     /// The process has died. After a power cut, less is certain.
     pub fn crash(&mut self, is_power_cut: bool) {
-        (self.saving_from, self.is_log_on) = (None, false);
+        self.is_log_on = false;
         if is_power_cut {
             self.written = self.synced;
         }
+    }
+
+    /// Says what the life since [`Self::restart`] went through, which is known only once it is over.
+    pub fn close_life(&mut self, history: History) {
+        for Save { from, to } in self.saves.drain(..) {
+            self.dumps.extend(history.cuts_between(from, to).cloned());
+        }
+        self.history = history;
     }
 
     pub fn allows_dump(&self, state: &State, now_ms: i64) -> bool {
@@ -87,13 +99,13 @@ impl Promises {
     pub fn allows_recovery(&self, state: &State, now_ms: i64) -> bool {
         let is_fallback =
             || self.allows_dump(state, now_ms) || (!self.has_dump && *state == State::default());
-        self.history[self.written..].iter().any(|past| past.looks_like(state, now_ms))
+        self.history.cuts_between(self.written, None).any(|past| past.looks_like(state, now_ms))
             || (self.may_lack_log && is_fallback())
     }
 
-    /// The server serves `state` now, so no later crash may take it back.
-    pub fn restart_from(&mut self, state: State) {
-        (self.history, self.written, self.synced) = (vec![state], 0, 0);
+    /// The server serves what it has recovered, so no later crash may take that back.
+    pub fn restart(&mut self) {
+        (self.written, self.synced) = Default::default();
         (self.is_log_on, self.may_lack_log) = (true, false);
     }
 }

@@ -1,0 +1,147 @@
+//! The clients of one life: they send batches, read replies and events, wait, and give up.
+//!
+//! They see only what a connection could, and only on a turn of their own core.
+
+use std::sync::Arc;
+
+use fastrand::Rng;
+use shardkeep_aof::ShardId;
+use shardkeep_commands::{Event, Waiter};
+use shardkeep_engine::{Blocked, Environment, Hub, InFlight, Listener, Room, Ticket};
+
+use crate::features::Features;
+use crate::machine::Machine;
+use crate::operator::Operator;
+use crate::oracle::{Oracle, guard_reply};
+use crate::promises::Promises;
+use crate::workload::{Circumstances, Workload};
+use crate::{Failure, Tally};
+
+const MOST_BATCHES_IN_FLIGHT: usize = 12;
+
+struct Sent {
+    core: ShardId,
+    batch: InFlight,
+    ticket: Ticket,
+    /// As the oracle knows it.
+    number: usize,
+    may_block: usize,
+    is_under_always: bool,
+}
+
+pub struct Clients<'a> {
+    workload: Workload<'a>,
+    in_flight: Vec<Sent>,
+    blocked: Vec<Blocked>,
+    /// Waiters whose cores have yet to hear that they were served, and by which ticket.
+    served: Vec<(Ticket, Arc<Waiter>)>,
+}
+
+impl<'a> Clients<'a> {
+    pub fn new(features: &'a Features) -> Self {
+        let (in_flight, blocked, served) = Default::default();
+        Self { workload: Workload::new(features), in_flight, blocked, served }
+    }
+
+    pub fn are_answered(&self) -> bool {
+        self.in_flight.is_empty()
+    }
+
+    pub fn send_batch(
+        &mut self,
+        random: &mut Rng,
+        machine: &Machine,
+        operator: &Operator,
+        oracle: &mut Oracle,
+    ) {
+        if self.in_flight.len() == MOST_BATCHES_IN_FLIGHT {
+            return;
+        }
+        let hub = &machine.hub;
+        let core = ShardId(random.u16(..hub.shard_count() as u16));
+        // Some writes need no memory, so a full server still takes a few.
+        let may_write = !hub.has_log_fault() && (hub.room() == Room::Enough || random.bool());
+        let waiters =
+            self.blocked.len() + self.in_flight.iter().map(|it| it.may_block).sum::<usize>();
+        let requests = self.workload.batch(random, Circumstances { core, may_write, waiters });
+        let may_block = requests.units.iter().filter(|unit| unit.may_block()).count();
+        let (batch, ticket) = (hub.submit(core, requests.builder()), machine.newest_ticket());
+        let number = oracle.note_batch(ticket, hub.clock_ms(), requests);
+        let is_under_always = operator.is_always();
+        self.in_flight.push(Sent { core, batch, ticket, number, may_block, is_under_always });
+        machine.world.ring(Listener::Core(core));
+    }
+
+    /// A blocked client times out or hangs up.
+    pub fn give_up(&mut self, random: &mut Rng, oracle: &mut Oracle, tally: &mut Tally) {
+        let Some(place) = random.choice(0..self.blocked.len()) else { return };
+        let waiter = &self.blocked[place].waiter;
+        // A consumer joins its group even if it is woken in vain. With tickets under way, nothing
+        // that a client sees would tell whether that was before it left.
+        let is_clear = oracle.is_idle() || waiter.call().0.name != "xreadgroup";
+        if is_clear && waiter.give_up() {
+            oracle.waiters.give_up(waiter.client().number);
+            self.blocked.swap_remove(place);
+            tally.waiters_given_up += 1;
+        }
+    }
+
+    /// Takes all that has committed off the hub, since the oracle needs it for every core at once.
+    pub fn collect_events(&mut self, hub: &Hub, oracle: &mut Oracle) {
+        for core in ShardId::all(hub.shard_count()) {
+            for (ticket, events) in hub.take_events(core) {
+                self.served.extend(events.iter().filter_map(|event| match event {
+                    Event::Served(waiter) if event.concerns(core) => Some((ticket, waiter.clone())),
+                    _ => None,
+                }));
+                oracle.note_events(ticket, events);
+            }
+        }
+    }
+
+    /// The clients' share of a turn of `core`.
+    pub fn read(
+        &mut self,
+        core: ShardId,
+        hub: &Hub,
+        operator: &Operator,
+        oracle: &mut Oracle,
+        promises: &mut Promises,
+    ) -> Result<(), Failure> {
+        let is_due = |sent: &mut Sent| sent.core == core && sent.batch.is_ready(hub);
+        for mut sent in self.in_flight.extract_if(.., is_due) {
+            let (mut answers, mut replies) = (sent.batch.answers(), Vec::new());
+            for unit in &oracle.batch(sent.number).units {
+                let holds = unit.is_guarded().then(|| answers.guard_holds());
+                replies.extend(holds.map(|holds| guard_reply(holds).to_vec()));
+                for _ in unit.calls.iter().filter(|_| holds != Some(false)) {
+                    let mut reply = Vec::new();
+                    self.blocked.extend(answers.write_next(&mut reply).blocked.map(|it| *it));
+                    replies.push(reply);
+                }
+            }
+            drop(answers);
+            oracle.note_replies(sent.number, replies);
+            // While the log has a fault, a read may show what is not written, except under `always`.
+            let is_still_always =
+                sent.is_under_always && operator.is_always() && operator.is_idle();
+            let is_read = sent.batch.follows(sent.ticket);
+            if !is_read || is_still_always || !hub.has_log_fault() {
+                promises.acknowledge(sent.ticket, sent.is_under_always);
+            }
+        }
+
+        for (ticket, waiter) in self.served.extract_if(.., |(_, it)| it.client().core == core) {
+            waiter.commit();
+            promises.acknowledge(ticket, false);
+        }
+        for place in (0..self.blocked.len()).rev() {
+            let waiter = &self.blocked[place].waiter;
+            if let Some(reply) = waiter.take_reply() {
+                oracle.waiters.note_reply(waiter.client().number, reply)?;
+                self.blocked.swap_remove(place);
+            }
+        }
+        Ok(())
+    }
+}

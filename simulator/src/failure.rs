@@ -1,0 +1,41 @@
+//! The ways in which a seed can break a guarantee.
+
+use shardkeep_keeper::load::LoadError;
+use shardkeep_replication::Diverged;
+use shardkeep_resp::Args;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Failure {
+    #[error("the reply to {command} is {got:?}, but should be {expected:?}")]
+    WrongReply { command: String, got: String, expected: String },
+    #[error("the start was refused: {0}")]
+    Refused(#[from] LoadError),
+    #[error("the recovered data is no state that existed, or older than was promised")]
+    WrongRecovery,
+    #[error("the dump is no state that existed during a save, or is gone")]
+    WrongDump,
+    #[error("work is left undone on a healthy disk")]
+    Stuck,
+    #[error("a ticket served the blocked clients {got:?}, but should have served {expected:?}")]
+    WrongWaiters { got: Vec<u64>, expected: Vec<u64> },
+    #[error("the key {key} was {event} without cause")]
+    WrongRemoval { key: String, event: &'static str },
+    #[error(
+        "the replica {did} data that the primary did not have at its offset; the closest state \
+         differs in {differences:?}"
+    )]
+    WrongReplica { did: &'static str, differences: Vec<String> },
+    #[error("the replica cannot apply the stream: {0}")]
+    Diverged(#[from] Diverged),
+}
+
+pub fn text(bytes: &[u8]) -> String {
+    String::from_utf8_lossy(bytes).into_owned()
+}
+
+impl Failure {
+    pub(crate) fn wrong_reply(args: Args, got: &[u8], expected: &[u8]) -> Self {
+        let command = args.from(0).map(text).collect::<Vec<_>>().join(" ");
+        Self::WrongReply { command, got: text(got), expected: text(expected) }
+    }
+}

@@ -1,0 +1,76 @@
+//! What one seed exercises. Each has only some of the features: that keeps its commands on few
+//! keys, where they meet, and a run cheap.
+
+use fastrand::Rng;
+use shardkeep_commands::{Class, Eviction, Ranking, Settings, Topic};
+
+use crate::workload::{self, Family};
+
+/// The workload uses the databases below this.
+pub const DATABASES: u32 = 2;
+
+pub struct Features {
+    /// Those that have keys of their own. There is at least one.
+    pub types: Vec<&'static Family>,
+    /// Those, and the others.
+    pub families: Vec<&'static Family>,
+    pub has_large_values: bool,
+    pub has_watches: bool,
+    pub has_blocking: bool,
+    pub eviction: Option<Eviction>,
+    /// A client subscribes to evictions and expiry. Its messages wake all cores, which could hide a
+    /// lost wake-up, so most seeds do without.
+    pub has_subscriber: bool,
+    pub has_replica: bool,
+}
+
+impl Features {
+    pub fn choose(random: &mut Rng) -> Self {
+        let mut one_in = |count| random.u8(..count) == 0;
+        let (has_large_values, has_watches, has_blocking) = (one_in(6), one_in(3), one_in(4));
+        let (evicts, only_expiring, has_replica) = (one_in(5), one_in(3), one_in(4));
+        let has_subscriber = evicts || has_blocking || one_in(8);
+        let mut types: Vec<_> = workload::TYPES.iter().filter(|it| one_in(it.rarity)).collect();
+        let others: Vec<_> = workload::OTHERS.iter().filter(|it| one_in(it.rarity)).collect();
+        types.extend(has_blocking.then_some(&workload::QUEUES));
+        if types.is_empty() {
+            types.push(&workload::TYPES[0]);
+        }
+        let rankings =
+            [Ranking::LeastRecent, Ranking::LeastFrequent, Ranking::Random, Ranking::SoonestExpiry];
+        let eviction = random.choice(rankings).filter(|_| evicts).map(|ranking| Eviction {
+            ranking,
+            only_expiring: only_expiring || ranking == Ranking::SoonestExpiry,
+        });
+        Self {
+            families: [&types[..], &others].concat(),
+            types,
+            has_large_values,
+            has_watches,
+            has_blocking,
+            eviction,
+            has_subscriber,
+            has_replica,
+        }
+    }
+
+    /// The limits are low, so that a few commands reach them.
+    pub fn settings(&self) -> Settings {
+        let hll_sparse_max_bytes = if self.has_large_values { 60 } else { 3000 };
+        Settings { stream_node_max_entries: 4, hll_sparse_max_bytes, ..Settings::default() }
+    }
+
+    pub fn primary_settings(&self) -> Settings {
+        let mut settings = Settings { eviction: self.eviction, ..self.settings() };
+        if self.has_subscriber {
+            settings.notify = Class::BY_EVENT | Class::EVICTED | Class::EXPIRED | Class::HASH;
+            for db in 0..DATABASES {
+                for event in ["evicted", "expired", "hexpired"] {
+                    let channel = format!("__keyevent@{db}__:{event}");
+                    settings.subscriptions.add(Topic::Channel, channel.as_bytes());
+                }
+            }
+        }
+        settings
+    }
+}
