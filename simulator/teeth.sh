@@ -17,7 +17,7 @@ without() { # safeguard, file, sed script
     exit 1
   fi
   cargo build -q -p shardkeep-simulator 2>build.log || { cat build.log >&2; exit 1; }
-  if "$CARGO_TARGET_DIR/debug/shardkeep-simulator" --crashes 5000 >run.log 2>&1; then
+  if "$CARGO_TARGET_DIR/debug/shardkeep-simulator" --crashes 20000 >run.log 2>&1; then
     echo "without $1: NOT CAUGHT" >&2
     exit 1
   fi
@@ -29,3 +29,11 @@ without "the wait for the commit point" shards/engine/src/answers.rs 's/hub.is_c
 without "the save before a write" shards/store/src/keyspace.rs '/saver.save_once(/d'
 without "the check for missing parts" shards/aof/src/reader.rs 's/== usize::from(header.parts)/> 0/'
 without "the directory sync" shards/disk/src/lib.rs 's/^        self.sync_parent(path)$/Ok(())/'
+without "SPOP's own effect" shards/commands/src/families/set.rs '/db.log(key, &words.collect/d'
+without "the log of an eviction" shards/commands/src/db/reclaim.rs '/self.log_beside(&key, &\[b"DEL", &key\]);/d'
+without "the log of a served waiter" shards/commands/src/db/changes.rs \
+  's/^    pub(super) fn log_beside(.*{$/& if self.serving.is_some() { return; }/'
+without "the log of a group's place" shards/commands/src/families/stream/read.rs '/claim.log_place(/d'
+without "the claims of a blocked command" shards/engine/src/claims.rs '/widened.push(call);/d'
+without "SELECT in the stream" shards/replication/src/encoder.rs '/put_command(out, &\[b"SELECT"/d'
+without "whole transactions on a replica" shards/replication/src/decoder.rs 's/ && !self.draft.is_in_transaction//'

@@ -5,8 +5,9 @@
 //! dirty, so a later sync succeeds without storing them.
 
 use std::collections::BTreeMap;
+use std::ffi::{OsStr, OsString};
 use std::io::{self, ErrorKind};
-use std::ops::Range;
+use std::ops::{Bound, Range};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -50,17 +51,36 @@ impl Contents {
 
 /// `None` is a directory.
 type Node = Option<Arc<Mutex<Contents>>>;
-type Names = BTreeMap<PathBuf, Node>;
+/// By the bytes of the path, which compare much faster than its components.
+type Names = BTreeMap<OsString, Node>;
+
+/// All that is in `dir`, at any depth.
+fn below<'a>(names: &'a Names, dir: &'a OsStr) -> impl Iterator<Item = &'a OsString> {
+    let dir_bytes = dir.as_encoded_bytes();
+    let later = names.range::<OsStr, _>((Bound::Excluded(dir), Bound::Unbounded));
+    (later.map(|(name, _)| name))
+        .take_while(|name| name.as_encoded_bytes().starts_with(dir_bytes))
+        .filter(|name| name.as_encoded_bytes()[dir_bytes.len()] == b'/')
+}
+
+/// The name that `path` has in `dir`, if it is directly in there.
+fn name_in<'a>(dir: &Path, path: &'a OsStr) -> Option<&'a [u8]> {
+    let rest = path.as_encoded_bytes().strip_prefix(dir.as_os_str().as_encoded_bytes())?;
+    rest.strip_prefix(b"/").filter(|name| !name.contains(&b'/'))
+}
 
 /// One atomic change of names. A rename has both halves.
 struct NameChange {
-    unlink: Option<PathBuf>,
-    link: Option<(PathBuf, Node)>,
+    unlink: Option<OsString>,
+    link: Option<(OsString, Node)>,
 }
 
 impl NameChange {
     fn apply(&self, names: &mut Names) {
-        self.unlink.iter().for_each(|path| names.retain(|name, _| !name.starts_with(path)));
+        if let Some(path) = &self.unlink {
+            let inside: Vec<_> = below(names, path).cloned().collect();
+            inside.iter().chain([path]).for_each(|name| _ = names.remove(name));
+        }
         names.extend(self.link.clone());
     }
 
@@ -68,7 +88,7 @@ impl NameChange {
         self.unlink
             .iter()
             .chain(self.link.iter().map(|(path, _)| path))
-            .any(|path| path.parent() == Some(dir))
+            .any(|path| name_in(dir, path).is_some())
     }
 }
 
@@ -186,7 +206,9 @@ impl SimDisk {
         unsynced.drain(..).filter(|_| random.bool()).for_each(|change| change.apply(stored_names));
         names.clear();
         for (index, (path, node)) in stored_names.iter().enumerate() {
-            if index == 0 || path.parent().is_some_and(|parent| names.contains_key(parent)) {
+            if index == 0
+                || Path::new(path).parent().is_some_and(|it| names.contains_key(it.as_os_str()))
+            {
                 names.insert(path.clone(), node.clone());
                 node.iter().for_each(|contents| contents.lock().cut_power(random));
             }
@@ -203,7 +225,9 @@ impl Disk for SimDisk {
     fn create(&self, path: &Path) -> Result<Arc<dyn File>> {
         let (mut state, contents) = (self.0.lock(), Arc::<Mutex<Contents>>::default());
         state.attempt(path, true)?;
-        path.parent().and_then(|parent| state.names.get(parent)).ok_or_else(|| missing(path))?;
+        path.parent()
+            .and_then(|parent| state.names.get(parent.as_os_str()))
+            .ok_or_else(|| missing(path))?;
         state.change(None, Some((path, Some(contents.clone()))));
         Ok(self.file(path, contents))
     }
@@ -213,7 +237,7 @@ impl Disk for SimDisk {
             .0
             .lock()
             .names
-            .get(path)
+            .get(path.as_os_str())
             .cloned()
             .flatten()
             .map(|contents| self.file(path, contents)))
@@ -226,7 +250,7 @@ impl Disk for SimDisk {
     fn rename(&self, from: &Path, to: &Path) -> Result<()> {
         let mut state = self.0.lock();
         state.attempt(to, false)?;
-        let node = state.names.get(from).cloned().ok_or_else(|| missing(from))?;
+        let node = state.names.get(from.as_os_str()).cloned().ok_or_else(|| missing(from))?;
         state.change(Some(from), Some((to, node)));
         Ok(())
     }
@@ -238,7 +262,7 @@ impl Disk for SimDisk {
 
     fn create_dir(&self, path: &Path) -> Result<()> {
         let mut state = self.0.lock();
-        if !state.names.contains_key(path) {
+        if !state.names.contains_key(path.as_os_str()) {
             state.attempt(path, true)?;
             state.change(None, Some((path, None)));
         }
@@ -247,8 +271,8 @@ impl Disk for SimDisk {
 
     fn list(&self, dir: &Path) -> Result<Vec<String>> {
         let state = self.0.lock();
-        let inside = state.names.keys().filter(|path| path.parent() == Some(dir));
-        Ok(inside.filter_map(|path| Some(path.file_name()?.to_str()?.to_owned())).collect())
+        let inside = below(&state.names, dir.as_os_str()).filter_map(|path| name_in(dir, path));
+        Ok(inside.map(|name| String::from_utf8_lossy(name).into_owned()).collect())
     }
 
     fn sync_dir(&self, dir: &Path) -> Result<()> {

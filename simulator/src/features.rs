@@ -22,6 +22,8 @@ pub struct Features {
     /// lost wake-up, so most seeds do without.
     pub has_subscriber: bool,
     pub has_replica: bool,
+    /// The most that happens between a start and a crash. Short lives give more crashes a second.
+    pub most_acts: usize,
 }
 
 impl Features {
@@ -51,6 +53,7 @@ impl Features {
             eviction,
             has_subscriber,
             has_replica,
+            most_acts: random.choice([60, 120, 120, 400]).expect("four"),
         }
     }
 

@@ -34,7 +34,7 @@ impl Files<'_> {
         self.disk.open(&self.policy.dump_path)?.map(|file| self.read_rdb(file)).transpose()
     }
 
-    pub fn read_rdb(&self, file: Arc<dyn File>) -> Result<Shard, LoadError> {
+    fn read_rdb(&self, file: Arc<dyn File>) -> Result<Shard, LoadError> {
         let options =
             DumpOptions { keep_expired: false, verify_checksum: true, skip_module_data: false };
         self.read_with(|loader| loader.load_dump(file, options).map(drop))

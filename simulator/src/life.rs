@@ -72,7 +72,7 @@ impl<'r, 'a> Life<'r, 'a> {
             self.quieten_replica()?;
         }
 
-        for _ in 0..self.run.random.usize(..400) {
+        for _ in 0..self.run.random.usize(..self.run.features.most_acts) {
             if self.is_alive() {
                 self.act()?;
             }

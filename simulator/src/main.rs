@@ -3,7 +3,11 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use clap::Parser;
+use shardkeep_process::Allocator;
 use shardkeep_simulator::{Tally, run};
+
+#[global_allocator]
+static ALLOCATOR: Allocator = Allocator;
 
 static SEED: AtomicU64 = AtomicU64::new(0);
 

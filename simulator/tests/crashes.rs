@@ -1,32 +1,89 @@
 use shardkeep_simulator::{Tally, run};
 
-#[test]
-fn the_guarantees_hold_through_thousands_of_crashes() {
+fn tally_of(seeds: impl IntoIterator<Item = u64>) -> Tally {
     let mut tally = Tally::default();
-    for seed in 0..150 {
+    for seed in seeds {
         run(seed, &mut tally).unwrap_or_else(|failure| panic!("seed {seed}: {failure}"));
     }
-    assert!(tally.crashes >= 3_000);
-    let Tally {
-        power_cuts,
-        during_start,
-        during_snapshot,
-        during_log_fault,
-        lost_tails,
-        dumps_checked,
-        ..
-    } = tally;
-    let counts =
-        [power_cuts, during_start, during_snapshot, during_log_fault, lost_tails, dumps_checked];
-    assert!(counts.iter().all(|count| *count >= 20), "a kind of crash was hardly tried: {tally:?}");
+    tally
+}
+
+#[test]
+fn the_guarantees_hold_through_thousands_of_crashes() {
+    let tally = tally_of(0..200);
+    assert!(tally.crashes >= 4_000);
+    let assert_tried = |what: &str, counts: &[u64]| {
+        assert!(counts.iter().all(|count| *count >= 20), "{what} was hardly tried: {tally:#?}");
+    };
+    assert_tried(
+        "a kind of crash",
+        &[
+            tally.power_cuts,
+            tally.during_start,
+            tally.during_snapshot,
+            tally.during_log_fault,
+            tally.lost_tails,
+            tally.dumps_checked,
+        ],
+    );
+    assert_tried(
+        "a family of commands",
+        &[
+            tally.string_writes,
+            tally.bitmap_writes,
+            tally.hyperloglog_writes,
+            tally.list_writes,
+            tally.set_writes,
+            tally.hash_writes,
+            tally.sorted_set_writes,
+            tally.geo_writes,
+            tally.stream_writes,
+            tally.key_writes,
+            tally.queue_writes,
+            tally.cross_shard_writes,
+            tally.chance_outcomes,
+        ],
+    );
+    assert_tried(
+        "a kind of script",
+        &[tally.scripts, tally.function_calls, tally.half_done_scripts],
+    );
+    assert_tried("an outcome of WATCH", &[tally.watches_held, tally.watches_broken]);
+    assert_tried(
+        "an end of a wait",
+        &[tally.waiters_served, tally.cross_shard_waiters_served, tally.waiters_given_up],
+    );
+    assert_tried("a kind of expiry", &[tally.keys_expired, tally.fields_expired]);
+    assert_tried("a policy of eviction", &tally.evictions);
+    assert_tried("a large encoding", &tally.large_values_recovered);
+    assert_tried(
+        "the recovery of a kind of data",
+        &[
+            tally.pending_entries_recovered,
+            tally.expiring_fields_recovered,
+            tally.libraries_recovered,
+        ],
+    );
+    assert_tried(
+        "something that a replica goes through",
+        &[
+            tally.full_syncs,
+            tally.resumed_links,
+            tally.torn_links,
+            tally.outrun_backlogs,
+            tally.relayed_batches,
+            tally.replica_crashes,
+            tally.replica_states_checked,
+            tally.quiet_replicas_checked,
+        ],
+    );
 }
 
 #[test]
 fn a_seed_replays_its_run() {
-    let tallies = [7, 7, 8].map(|seed| {
-        let mut tally = Tally::default();
-        run(seed, &mut tally).unwrap();
-        tally
-    });
-    assert!(tallies[0] == tallies[1] && tallies[0] != tallies[2]);
+    let [first, again, other] = [0..24, 0..24, 24..25].map(tally_of);
+    assert!(first == again && tally_of([7]) != other);
+    let Tally { scripts, waiters_served, full_syncs, chance_outcomes, evictions, .. } = first;
+    let counts = [scripts, waiters_served, full_syncs, chance_outcomes, evictions.iter().sum()];
+    assert!(!counts.contains(&0), "these seeds lack a feature: {first:#?}");
 }
