@@ -90,6 +90,7 @@ impl<'r, 'a> Life<'r, 'a> {
         tally.during_log_fault += u64::from(self.machine.hub.has_log_fault());
         promises.crash(is_power_cut);
         self.run.clock_ms = self.run.clock_ms.max(self.machine.hub.clock_ms());
+        self.run.replica.iter_mut().for_each(|replica| replica.keep_time(self.run.clock_ms));
         if self.has_started {
             self.complete_history()?;
             if let Some(replica) = &mut self.run.replica {

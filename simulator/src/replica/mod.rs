@@ -62,13 +62,12 @@ impl<'a> Replica<'a> {
 
     /// The primary has crashed, and this is what it went through.
     pub fn lose_primary(&mut self, history: History, tally: &mut Tally) -> Result<(), Failure> {
-        self.wall_ms = self.wall_ms.max(history.newest().clock_ms);
         self.process.iter_mut().for_each(|process| process.link.cut(tally));
         self.sightings.end_life(history, tally)
     }
 
     pub fn act(&mut self, mut primary: Primary, tally: &mut Tally) -> Result<(), Failure> {
-        self.keep_time(&primary);
+        self.keep_time(primary.machine.hub.clock_ms());
         let Some(Process { machine, link, .. }) = &mut self.process else {
             if self.random.u8(..20) == 0 {
                 self.disk.set_faults(Faults::during_start(&mut self.random));
@@ -105,7 +104,7 @@ impl<'a> Replica<'a> {
     /// Mends the replica and its link, and lets it work for as long as the primary need not. Returns
     /// whether it has caught up; it has then been read, to be compared with the primary's newest.
     pub fn catch_up(&mut self, mut primary: Primary, tally: &mut Tally) -> Result<bool, Failure> {
-        self.keep_time(&primary);
+        self.keep_time(primary.machine.hub.clock_ms());
         let had_faults = self.disk.mend();
         if self.process.is_none() {
             self.start(tally)?;
@@ -139,8 +138,9 @@ impl<'a> Replica<'a> {
         if is_answered { Ok(true) } else { Err(Failure::Stuck) }
     }
 
-    fn keep_time(&mut self, primary: &Primary) {
-        if let ahead_ms @ 1.. = primary.machine.hub.clock_ms() - self.wall_ms {
+    /// Brings its clock up to the primary's.
+    pub fn keep_time(&mut self, primary_ms: i64) {
+        if let ahead_ms @ 1.. = primary_ms - self.wall_ms {
             self.wall_ms += ahead_ms;
             self.process.iter().for_each(|process| process.machine.pass_time(ahead_ms as u64));
         }
