@@ -3,6 +3,24 @@
 //!
 //! These need root: `cargo test --test disks`. `SHARDKEEP_POWER_CUTS` sets the cuts for each policy.
 
+/// Runs each listed `fn(Format)` as two tests. One that is left off the list is dead code, which
+/// the compiler reports.
+macro_rules! on_ext4_and_xfs {
+    ($($test:ident),+ $(,)?) => {$(
+        mod $test {
+            #[test]
+            fn on_ext4() {
+                super::$test(crate::volume::Format::Ext4);
+            }
+
+            #[test]
+            fn on_xfs() {
+                super::$test(crate::volume::Format::Xfs);
+            }
+        }
+    )+};
+}
+
 #[path = "../server/packaging/launch.rs"]
 mod launch;
 mod power_cuts;
@@ -11,7 +29,7 @@ mod troubles;
 mod volume;
 
 use shardkeep_testkit::Server;
-use volume::Volume;
+use volume::{Format, Volume};
 
 fn start_on(volume: &Volume, shards: usize, flags: &[&str]) -> Server {
     let (dir, shards) = (volume.path().display().to_string(), shards.to_string());
@@ -20,7 +38,7 @@ fn start_on(volume: &Volume, shards: usize, flags: &[&str]) -> Server {
 }
 
 /// A volume, and the one that holds its image. They are dropped in this order.
-fn stacked_volumes() -> (Volume, Volume) {
-    let host = Volume::new(512);
-    (Volume::new_in(&host.path(), 256), host)
+fn stacked_volumes(format: Format) -> (Volume, Volume) {
+    let host = Volume::new(Format::Ext4, 512);
+    (Volume::new_in(&host.path(), format, 256), host)
 }

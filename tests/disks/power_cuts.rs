@@ -6,26 +6,31 @@ use std::time::{Duration, Instant};
 
 use shardkeep_testkit::{Client, Command, cmd};
 
+use crate::volume::Format;
 use crate::{stacked_volumes, start_on};
+
+on_ext4_and_xfs!(
+    a_power_cut_under_always_loses_no_acknowledged_write,
+    a_power_cut_under_everysec_loses_about_a_second,
+    a_power_cut_under_no_leaves_a_state_that_existed,
+    an_endless_script_does_not_hold_back_the_sync_of_earlier_writes,
+);
 
 const WRITERS: usize = 3;
 const KEYS: usize = 6;
 /// The second that `everysec` promises, and as much again for the tick and a busy machine.
 const ABOUT_A_SECOND: Duration = Duration::from_secs(2);
 
-#[test]
-fn a_power_cut_under_always_loses_no_acknowledged_write() {
-    cut_power_repeatedly("always", Some(Duration::ZERO));
+fn a_power_cut_under_always_loses_no_acknowledged_write(format: Format) {
+    cut_power_repeatedly(format, "always", Some(Duration::ZERO));
 }
 
-#[test]
-fn a_power_cut_under_everysec_loses_about_a_second() {
-    cut_power_repeatedly("everysec", Some(ABOUT_A_SECOND));
+fn a_power_cut_under_everysec_loses_about_a_second(format: Format) {
+    cut_power_repeatedly(format, "everysec", Some(ABOUT_A_SECOND));
 }
 
-#[test]
-fn a_power_cut_under_no_leaves_a_state_that_existed() {
-    cut_power_repeatedly("no", None);
+fn a_power_cut_under_no_leaves_a_state_that_existed(format: Format) {
+    cut_power_repeatedly(format, "no", None);
 }
 
 fn keys(writer: usize) -> impl Iterator<Item = String> {
@@ -44,10 +49,10 @@ fn count_up(mut client: Client, writer: usize) -> Vec<Instant> {
     }
 }
 
-fn cut_power_repeatedly(policy: &str, may_lose: Option<Duration>) {
+fn cut_power_repeatedly(format: Format, policy: &str, may_lose: Option<Duration>) {
     let cuts = std::env::var("SHARDKEEP_POWER_CUTS").map_or(2, |cuts| cuts.parse().unwrap());
     for cut in 0..cuts {
-        let (volumes, mut random) = (stacked_volumes(), fastrand::Rng::with_seed(cut));
+        let (volumes, mut random) = (stacked_volumes(format), fastrand::Rng::with_seed(cut));
         // Every other run rewrites all the time, so that cuts fall into rewrites too.
         let min_size = if cut % 2 == 0 { "64mb" } else { "16kb" };
         let mut server = start_on(
@@ -97,9 +102,8 @@ fn cut_power_repeatedly(policy: &str, may_lose: Option<Duration>) {
     }
 }
 
-#[test]
-fn an_endless_script_does_not_hold_back_the_sync_of_earlier_writes() {
-    let volumes = stacked_volumes();
+fn an_endless_script_does_not_hold_back_the_sync_of_earlier_writes(format: Format) {
+    let volumes = stacked_volumes(format);
     let mut server = start_on(&volumes.0, 1, &[]);
     let mut client = server.client();
     // At most the first of these can fall due for a sync before the script starts.

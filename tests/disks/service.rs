@@ -7,11 +7,15 @@ use std::process::Command;
 use shardkeep_testkit::{Server, Signal};
 
 use crate::launch::{self, NotifySocket};
-use crate::volume::Volume;
+use crate::volume::{Format, Volume};
 
-#[test]
-fn systemd_is_asked_for_more_time_for_as_long_as_a_load_or_the_last_save_takes() {
-    let (systemd, volume) = (NotifySocket::open(false), Volume::new(256));
+on_ext4_and_xfs!(
+    systemd_is_asked_for_more_time_for_as_long_as_a_load_or_the_last_save_takes,
+    the_doctor_calls_a_full_disk_a_problem,
+);
+
+fn systemd_is_asked_for_more_time_for_as_long_as_a_load_or_the_last_save_takes(format: Format) {
+    let (systemd, volume) = (NotifySocket::open(false), Volume::new(format, 256));
     let dir = volume.path().display().to_string();
     // The volume must thaw before the server is dropped, or that would wait for ever.
     let mut server;
@@ -39,9 +43,8 @@ fn systemd_is_asked_for_more_time_for_as_long_as_a_load_or_the_last_save_takes()
     assert!(volume.path().join("dump.rdb").exists());
 }
 
-#[test]
-fn the_doctor_calls_a_full_disk_a_problem() {
-    let volume = Volume::new(64);
+fn the_doctor_calls_a_full_disk_a_problem(format: Format) {
+    let volume = Volume::new(format, 64);
     volume.fill();
     let mut doctor = Command::new(env!("CARGO_BIN_EXE_shardkeep-admin"));
     doctor.args(["doctor", "--", "--appendonly", "yes", "--dir"]).arg(volume.path());

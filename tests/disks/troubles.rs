@@ -4,8 +4,17 @@ use std::fs;
 
 use shardkeep_testkit::{Client, Server, Value, cmd, wait_until};
 
-use crate::volume::Volume;
+use crate::volume::{Format, Volume};
 use crate::{stacked_volumes, start_on};
+
+on_ext4_and_xfs!(
+    a_full_disk_refuses_writes_serves_reads_loses_nothing_and_mends_itself,
+    a_hanging_sync_shows_in_info_and_holds_up_no_read,
+    a_failed_sync_stops_writes_until_a_rewrite_has_stored_everything,
+    writes_that_are_under_way_when_a_sync_fails_are_answered,
+    a_replica_whose_disk_is_full_shows_its_link_as_down_and_then_catches_up,
+    a_segment_can_grow_past_the_space_that_is_left,
+);
 
 /// Writes until one is refused, and returns how many were not.
 fn write_until_refused(client: &mut Client, value_bytes: usize) -> i64 {
@@ -24,9 +33,8 @@ fn wait_for_writes(client: &mut Client) {
     wait_until("writes resume", || client.call("SET resumed yes") == Value::ok());
 }
 
-#[test]
-fn a_full_disk_refuses_writes_serves_reads_loses_nothing_and_mends_itself() {
-    let volume = Volume::new(128);
+fn a_full_disk_refuses_writes_serves_reads_loses_nothing_and_mends_itself(format: Format) {
+    let volume = Volume::new(format, 128);
     let mut server = start_on(&volume, 4, &["--rdbcompression", "no"]);
     let mut client = server.client();
     client.ok("SAVE");
@@ -45,9 +53,8 @@ fn a_full_disk_refuses_writes_serves_reads_loses_nothing_and_mends_itself() {
     assert_eq!(server.client().call("DBSIZE").int(), written + 1);
 }
 
-#[test]
-fn a_hanging_sync_shows_in_info_and_holds_up_no_read() {
-    let volumes = stacked_volumes();
+fn a_hanging_sync_shows_in_info_and_holds_up_no_read(format: Format) {
+    let volumes = stacked_volumes(format);
     let server = start_on(&volumes.0, 4, &[]);
     let mut client = server.client();
     client.ok("SET early yes");
@@ -74,9 +81,8 @@ fn a_hanging_sync_shows_in_info_and_holds_up_no_read() {
     assert_eq!(client.info_number("aof_delayed_fsync"), delayed + 1);
 }
 
-#[test]
-fn a_failed_sync_stops_writes_until_a_rewrite_has_stored_everything() {
-    let volumes = stacked_volumes();
+fn a_failed_sync_stops_writes_until_a_rewrite_has_stored_everything(format: Format) {
+    let volumes = stacked_volumes(format);
     let mut server = start_on(&volumes.0, 4, &[]);
     let mut client = server.client();
     // The image is sparse, so the device now fails every write to a block that was never written.
@@ -94,9 +100,8 @@ fn a_failed_sync_stops_writes_until_a_rewrite_has_stored_everything() {
     assert_eq!(start_on(&remains, 4, &[]).client().call("DBSIZE").int(), written + 1);
 }
 
-#[test]
-fn writes_that_are_under_way_when_a_sync_fails_are_answered() {
-    let volumes = stacked_volumes();
+fn writes_that_are_under_way_when_a_sync_fails_are_answered(format: Format) {
+    let volumes = stacked_volumes(format);
     let server = start_on(&volumes.0, 4, &[]);
     let _filler = volumes.1.fill();
     std::thread::scope(|scope| {
@@ -107,9 +112,8 @@ fn writes_that_are_under_way_when_a_sync_fails_are_answered() {
     assert_eq!(server.client().info_field("aof_last_write_status"), "err");
 }
 
-#[test]
-fn a_replica_whose_disk_is_full_shows_its_link_as_down_and_then_catches_up() {
-    let volume = Volume::new(128);
+fn a_replica_whose_disk_is_full_shows_its_link_as_down_and_then_catches_up(format: Format) {
+    let volume = Volume::new(format, 128);
     let replica = start_on(&volume, 2, &["--replica-serve-stale-data", "no"]);
     let primary = Server::start(env!("CARGO_BIN_EXE_shardkeep"), &["--shards", "2", "--save", ""]);
     let mut client = replica.client();
@@ -123,4 +127,18 @@ fn a_replica_whose_disk_is_full_shows_its_link_as_down_and_then_catches_up() {
 
     fs::remove_file(filler).unwrap();
     wait_until("it has caught up", || client.call("STRLEN large") == Value::Int(16 << 20));
+}
+
+fn a_segment_can_grow_past_the_space_that_is_left(format: Format) {
+    let volume = Volume::new(format, 128);
+    let mut server = start_on(&volume, 2, &["--auto-aof-rewrite-percentage", "0"]);
+    volume.leave_free(64);
+    let (mut client, value) = (server.client(), "v".repeat(1 << 20));
+    // All of it goes to one segment, which ends up twice as large as the free space.
+    for _ in 0..48 {
+        client.ok(cmd!["SET", "key", &value]);
+    }
+    assert_eq!(client.info_field("aof_last_write_status"), "ok");
+    server.restart();
+    assert_eq!(server.client().call("STRLEN key").int(), 1 << 20);
 }

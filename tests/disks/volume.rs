@@ -1,4 +1,4 @@
-//! An ext4 file system in an image file, mounted through a loop device.
+//! A file system in an image file, mounted through a loop device.
 
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
@@ -6,7 +6,17 @@ use std::process::Command;
 
 use tempfile::TempDir;
 
+#[derive(Clone, Copy)]
+pub enum Format {
+    Ext4,
+    Xfs,
+}
+
+/// `mkfs.xfs` makes nothing smaller.
+const LEAST_XFS_MEBIBYTES: u64 = 300;
+
 pub struct Volume {
+    format: Format,
     folder: TempDir,
 }
 
@@ -19,24 +29,33 @@ fn run(program: &str, flags: &[&str], paths: &[&Path]) {
 }
 
 impl Volume {
-    /// The image is a sparse file in `parent`.
-    pub fn new_in(parent: &Path, mebibytes: u64) -> Self {
-        Self::mount(parent, |image| {
+    /// The image is a sparse file in `parent`. It is larger than asked if the format needs that.
+    pub fn new_in(parent: &Path, format: Format, mebibytes: u64) -> Self {
+        let (program, flags, mebibytes): (_, &[_], _) = match format {
+            Format::Ext4 => ("mkfs.ext4", &["-q", "-b", "4096", "-m", "0"], mebibytes),
+            Format::Xfs => ("mkfs.xfs", &["-q"], mebibytes.max(LEAST_XFS_MEBIBYTES)),
+        };
+        Self::mount(parent, format, |image| {
             File::create(image).unwrap().set_len(mebibytes << 20).unwrap();
-            run("mkfs.ext4", &["-q", "-b", "4096", "-m", "0"], &[image]);
+            run(program, flags, &[image]);
         })
     }
 
-    pub fn new(mebibytes: u64) -> Self {
-        Self::new_in(&std::env::temp_dir(), mebibytes)
+    pub fn new(format: Format, mebibytes: u64) -> Self {
+        Self::new_in(&std::env::temp_dir(), format, mebibytes)
     }
 
-    fn mount(parent: &Path, make_image: impl FnOnce(&Path)) -> Self {
-        let volume = Self { folder: tempfile::tempdir_in(parent).unwrap() };
+    fn mount(parent: &Path, format: Format, make_image: impl FnOnce(&Path)) -> Self {
+        let volume = Self { format, folder: tempfile::tempdir_in(parent).unwrap() };
         make_image(&volume.image());
         fs::create_dir(volume.path()).unwrap();
-        // With so rare a journal commit, only the server's own syncs make anything durable.
-        run("mount", &["-o", "loop,commit=300"], &[&volume.image(), &volume.path()]);
+        let options = match format {
+            // With so rare a journal commit, only the server's own syncs make anything durable.
+            Format::Ext4 => "loop,commit=300",
+            // It commits every 30 s, which is rare enough. A copy has the id of its original.
+            Format::Xfs => "loop,nouuid",
+        };
+        run("mount", &["-o", options], &[&volume.image(), &volume.path()]);
         volume
     }
 
@@ -53,7 +72,7 @@ impl Volume {
     /// `host` holds the image. It is frozen meanwhile, so that the copy is of one instant.
     pub fn after_power_cut(&self, host: &Self) -> Self {
         let _frozen = host.freeze();
-        Self::mount(&std::env::temp_dir(), |copy| {
+        Self::mount(&std::env::temp_dir(), self.format, |copy| {
             run("cp", &["--sparse=always"], &[&self.image(), copy])
         })
     }
@@ -74,6 +93,13 @@ impl Volume {
             }
         }
         path
+    }
+
+    /// Takes all free space but about `mebibytes`.
+    pub fn leave_free(&self, mebibytes: u64) {
+        let filler = File::options().write(true).open(self.fill()).unwrap();
+        filler.set_len(filler.metadata().unwrap().len() - (mebibytes << 20)).unwrap();
+        filler.sync_all().unwrap();
     }
 }
 
