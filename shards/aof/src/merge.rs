@@ -1,6 +1,6 @@
 //! Merges a log's segments into one ordinary command stream, in the order of commit.
 
-use shardkeep_resp::{Args, CommandList};
+use shardkeep_resp::Args;
 
 use crate::{BodyReader, Damage, GenerationReader, LogDir, LogError, Origin, Survey, Unit};
 
@@ -16,7 +16,6 @@ struct Slot {
 #[derive(Default)]
 pub struct Merger {
     bodies: BodyReader,
-    commands: CommandList,
     slots: Vec<Slot>,
     unit: Unit,
 }
@@ -57,7 +56,7 @@ impl Merger {
                 next_phase = 0;
             }
             let step = u32::from(is_for_whole_keyspace(effect.args));
-            let index = self.commands.push(effect.args);
+            let index = self.unit.stock.push(effect.args);
             self.slots.push(Slot { origin: effect.origin, phase: next_phase + step, index });
             next_phase += 2 * step;
             Ok(())
@@ -75,16 +74,14 @@ impl Merger {
         self.slots.sort_by_key(place);
         self.slots.dedup_by(|a, b| a.phase % 2 == 1 && place(a) == place(b));
         for group in self.slots.chunk_by(|a, b| first_call(a) == first_call(b)) {
-            self.unit.clear();
+            self.unit.chosen.clear();
             self.unit.time_ms = Some(time_ms);
             self.unit.is_transaction = group.len() > 1 || group[0].origin.transaction.is_some();
-            for slot in group {
-                self.unit.push(slot.origin.db, self.commands.get(slot.index));
-            }
+            self.unit.chosen.extend(group.iter().map(|slot| (slot.origin.db, slot.index)));
             visit(&self.unit)?;
         }
         self.slots.clear();
-        self.commands.clear();
+        self.unit.clear();
         Ok(())
     }
 }

@@ -9,28 +9,29 @@ pub struct Unit {
     pub time_ms: Option<i64>,
     /// The commands are a MULTI block, a script's effects, or the several effects of one command.
     pub is_transaction: bool,
-    commands: CommandList,
-    dbs: Vec<u32>,
+    /// It may hold those of other units too, which spares the merge a copy of each.
+    pub(crate) stock: CommandList,
+    /// Each command's database, and its index in the stock.
+    pub(crate) chosen: Vec<(u32, usize)>,
 }
 
 impl Unit {
     /// Each with its database.
     pub fn commands(&self) -> impl Iterator<Item = (u32, Args<'_>)> {
-        self.dbs.iter().copied().zip(self.commands.iter())
+        self.chosen.iter().map(|(db, index)| (*db, self.stock.get(*index)))
     }
 
     pub(crate) fn len(&self) -> usize {
-        self.dbs.len()
+        self.chosen.len()
     }
 
     pub(crate) fn push(&mut self, db: u32, args: Args<'_>) {
-        self.commands.push(args);
-        self.dbs.push(db);
+        self.chosen.push((db, self.stock.push(args)));
     }
 
     pub(crate) fn clear(&mut self) {
-        self.commands.clear();
-        self.dbs.clear();
+        self.stock.clear();
+        self.chosen.clear();
         self.is_transaction = false;
     }
 }
