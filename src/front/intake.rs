@@ -2,7 +2,7 @@
 
 use shardkeep_commands::{Command, Error, Flags, Run, Unresolved};
 use shardkeep_config::Config;
-use shardkeep_resp::{Args, CommandList, Limits, Reply};
+use shardkeep_resp::{Args, CommandList, Limits, MOST_REQUEST_BYTES, Reply};
 use shardkeep_runtime::Token;
 
 use super::admission::Verdict;
@@ -98,6 +98,7 @@ impl Front {
         let (end_of_share, mut needs_input) = (input.consumed + MOST_BYTES, false);
         self.draft.is_caller_current = false;
         let share_commands = self.clients[token].share_commands;
+        let most_bulk_bytes = MOST_REQUEST_BYTES.min(self.config.proto_max_bulk_len_bytes as usize);
         for taken in 0.. {
             if taken == share_commands || input.consumed >= end_of_share {
                 self.clients[token].share_commands = MOST_COMMANDS.min(2 * taken);
@@ -105,7 +106,7 @@ impl Front {
                 break;
             }
             let limits = match self.clients[token].login.must_log_in {
-                false => Limits::MaxBulkBytes(self.config.proto_max_bulk_len_bytes as usize),
+                false => Limits::MaxBulkBytes(most_bulk_bytes),
                 true => Limits::BeforeAuth,
             };
             let flow = match input.parser.parse(&input.bytes[input.consumed..], limits) {

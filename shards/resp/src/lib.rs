@@ -13,5 +13,5 @@ pub use double::DoubleText;
 pub use glob::glob_match;
 pub use number::parse_i64;
 pub use reply::{Protocol, Reply, bulk_reply_len, put_bulk, put_bytes, put_header, split_header};
-pub use request::{Limits, ProtocolError, Request, RequestParser};
+pub use request::{Limits, MOST_REQUEST_BYTES, ProtocolError, Request, RequestParser};
 pub use words::{UnbalancedQuotes, split_words, take_word};

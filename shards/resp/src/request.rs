@@ -10,6 +10,8 @@ use crate::{parse_i64, split_words};
 const MAX_LINE_BYTES: usize = 64 * 1024;
 /// Spans are 32 bits wide.
 const MAX_COMMAND_BYTES: usize = u32::MAX as usize;
+/// A client's command must be this much shorter, since the log may add words such as an expiry time.
+pub const MOST_REQUEST_BYTES: usize = MAX_COMMAND_BYTES - (1 << 20);
 /// More remembered spans than this are freed after their command.
 const KEPT_SPANS: usize = 4096;
 
@@ -18,12 +20,21 @@ const KEPT_SPANS: usize = 4096;
 pub enum Limits {
     /// Enough to authenticate, and no more.
     BeforeAuth,
+    /// A whole command may be as long, or as [`MOST_REQUEST_BYTES`].
     MaxBulkBytes(usize),
 }
 
 impl Limits {
     /// For input that this server wrote itself.
     pub const NONE: Self = Self::MaxBulkBytes(MAX_COMMAND_BYTES);
+
+    #[inline]
+    fn most_command_bytes(self) -> usize {
+        match self {
+            Self::BeforeAuth => MOST_REQUEST_BYTES,
+            Self::MaxBulkBytes(max) => max.clamp(MOST_REQUEST_BYTES, MAX_COMMAND_BYTES),
+        }
+    }
 }
 
 /// Input that is not RESP. Nothing after it can be trusted.
@@ -104,6 +115,7 @@ impl RequestParser {
             self.spans.shrink_to(KEPT_SPANS);
             (self.missing, self.offset) = (count.max(0) as usize, end);
         }
+        let most_bytes = limits.most_command_bytes();
         while self.missing > 0 {
             match input.get(self.offset) {
                 None => return Ok(None),
@@ -116,7 +128,7 @@ impl RequestParser {
             match limits {
                 Limits::BeforeAuth if length > 16 * 1024 => return Err(BulkLengthBeforeAuth),
                 Limits::MaxBulkBytes(max) if length > max => return Err(BulkLength),
-                _ if length > MAX_COMMAND_BYTES.saturating_sub(start) => return Err(BulkLength),
+                _ if length > most_bytes.saturating_sub(start) => return Err(BulkLength),
                 _ => {}
             }
             let end = start + length;
@@ -212,6 +224,7 @@ mod tests {
             (b"*3000000000\r\n", limit, ArrayLength),
             (b"*1\r\n$-1\r\n", limit, BulkLength),
             (b"*1\r\n$101\r\n", limit, BulkLength),
+            (b"*1\r\n$4293918719\r\n", Limits::MaxBulkBytes(MOST_REQUEST_BYTES), BulkLength),
             (b"*1\r\n+a\r\n", limit, ExpectedBulk(b'+')),
             (b"*1\r\n$1\r\nab\r\n", limit, UnterminatedBulk),
             (b"get \"a\n", limit, UnbalancedQuotes),
