@@ -253,7 +253,8 @@ impl Adder<'_> {
     fn add(&mut self, name: &'static [u8], element: &[&[u8]]) {
         self.name = name;
         self.words.extend(element.iter().map(|word| word.to_vec()));
-        if self.words.len() == MOST_ELEMENTS * element.len() {
+        let is_long = self.words.iter().map(Vec::len).sum::<usize>() >= WRITE_BYTES;
+        if is_long || self.words.len() == MOST_ELEMENTS * element.len() {
             self.flush();
         }
     }

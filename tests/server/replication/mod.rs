@@ -2,6 +2,7 @@
 //! out equal for every command is in `differential::chains`.
 
 mod engines;
+mod large_values;
 mod primary;
 mod replica;
 mod roles;

@@ -5,11 +5,9 @@
 //! keys. A command whose result depends on the clock or on chance logs its effects itself.
 
 use shardkeep_resp::Args;
-use shardkeep_store::value::{Hash, Text};
-use shardkeep_store::{Kind, View, codec};
 use smallvec::SmallVec;
 
-use super::Db;
+use super::{Db, spell};
 use crate::{Class, Command, Event, Shard};
 
 impl Db<'_> {
@@ -88,6 +86,19 @@ impl Db<'_> {
         self.log_beside(key, words);
     }
 
+    /// [`Self::log`] for a command that takes any number of `items`, and may be split among them.
+    pub(crate) fn log_each<'i>(
+        &mut self,
+        name: &[u8],
+        key: &[u8],
+        items: impl Iterator<Item = &'i [u8]>,
+    ) {
+        self.run.has_logged = true;
+        spell::in_runs(&[name, key], items.map(|item| [item]), &mut |words| {
+            self.log_beside(key, words)
+        });
+    }
+
     /// Logs an effect in addition to the running command, ahead of it.
     #[inline]
     pub(super) fn log_beside(&mut self, key: &[u8], words: &[&[u8]]) {
@@ -100,25 +111,14 @@ impl Db<'_> {
     /// Logs all of `key` as it is now, or its absence, in place of the running command.
     pub(crate) fn log_whole(&mut self, key: &[u8]) {
         self.run.has_logged = true;
-        let origin = self.origin;
+        // What is logged may come to another server as a client's command.
+        let (origin, most_bytes) = (self.origin, self.settings.max_string_bytes);
         let Shard { keyspace, effects: Some(effects), .. } = self.shard_mut(key) else { return };
-        let Some(entry) = keyspace.get(origin.db, key) else {
-            return effects.push(origin, &[b"DEL", key]);
-        };
-        let mut digits = itoa::Buffer::new();
-        let expiry = digits.format(entry.expiry_ms().unwrap_or(0)).as_bytes();
-        if entry.kind() == Kind::String {
-            let words = [b"SET", key, Text::of(entry).0, b"PXAT", expiry];
-            effects.push(origin, &words[..if entry.expiry_ms().is_some() { 5 } else { 3 }]);
-        } else if entry.kind() == Kind::Hash && Hash::of(entry).may_have_due(i64::MAX) {
-            effects.push(origin, &[b"DEL", key]);
-            spell_out_fields(key, Hash::of(entry), |words| effects.push(origin, words));
-            if entry.expiry_ms().is_some() {
-                effects.push(origin, &[b"PEXPIREAT", key, expiry]);
+        match keyspace.get(origin.db, key) {
+            Some(entry) => {
+                spell::entry(entry, most_bytes, &mut |words| effects.push(origin, words))
             }
-        } else {
-            let payload = codec::dump(entry, false);
-            effects.push(origin, &[b"RESTORE", key, expiry, &payload, b"REPLACE", b"ABSTTL"]);
+            None => effects.push(origin, &[b"DEL", key]),
         }
     }
 
@@ -191,17 +191,4 @@ fn spoil_watches(shard: &mut Shard, db: u32, key: &[u8]) {
         watch.upgrade().inspect(|watch| watch.spoil());
         false
     });
-}
-
-/// Redis and Valkey each have a payload of their own for fields with an expiry, but share the commands.
-fn spell_out_fields(key: &[u8], hash: Hash, mut log: impl FnMut(&[&[u8]])) {
-    const FIELDS_A_COMMAND: usize = 128;
-    let (mut fields, mut digits) = (hash.iter().peekable(), itoa::Buffer::new());
-    while fields.peek().is_some() {
-        let pairs = fields.by_ref().take(FIELDS_A_COMMAND).flat_map(|it| [it.name, it.value]);
-        log(&[b"HSET", key].into_iter().chain(pairs).collect::<Vec<_>>());
-    }
-    for (name, ms) in hash.iter().filter_map(|field| Some((field.name, field.expiry_ms?))) {
-        log(&[b"HPEXPIREAT", key, digits.format(ms).as_bytes(), b"FIELDS", b"1", name]);
-    }
 }

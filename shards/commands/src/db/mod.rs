@@ -10,6 +10,7 @@ mod lookahead;
 mod nested;
 mod reclaim;
 mod replica;
+mod spell;
 mod tracking;
 
 use std::cell::{Cell, RefCell};

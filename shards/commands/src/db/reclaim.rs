@@ -3,7 +3,7 @@
 use shardkeep_store::value::HashMut;
 use shardkeep_store::{Edit, Entry};
 
-use super::Db;
+use super::{Db, spell};
 use crate::{Class, Eviction, Ranking, usage};
 
 /// How long to look for a key with an expiry among keys without, for each sample.
@@ -81,8 +81,8 @@ impl Db<'_> {
         if names.is_empty() {
             return;
         }
-        let words = [b"HDEL", key].into_iter().chain(names.iter().map(AsRef::as_ref));
-        self.log_beside(key, &words.collect::<Vec<_>>());
+        let items = names.iter().map(|name| [name.as_ref()]);
+        spell::in_runs(&[b"HDEL", key], items, &mut |words| self.log_beside(key, words));
         self.notify(key, Class::HASH, "hexpired");
         self.track_loss(key);
         let (db, shard) = (self.number(), self.shard_mut(key));

@@ -19,7 +19,7 @@ mod server;
 mod set;
 mod sort;
 mod sorted_set;
-mod stream;
+pub(crate) mod stream;
 mod string;
 mod transaction;
 

@@ -111,8 +111,7 @@ fn spop(db: &mut Db, args: Args, out: &mut Reply) -> Result {
         None => out.bulk_or_null(members.first()),
     }
     if remove(db, key, members.iter().map(Vec::as_slice), "spop")? > 0 {
-        let words = [b"SREM", key].into_iter().chain(members.iter().map(Vec::as_slice));
-        db.log(key, &words.collect::<Vec<_>>());
+        db.log_each(b"SREM", key, members.iter().map(Vec::as_slice));
     }
     Ok(())
 }

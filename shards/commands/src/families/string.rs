@@ -209,7 +209,9 @@ fn strlen(db: &mut Db, args: Args, out: &mut Reply) -> Result {
 }
 
 fn write_at(db: &mut Db, key: &[u8], offset: usize, bytes: &[u8], event: &str) -> Result<usize> {
-    if offset.saturating_add(bytes.len()) > db.settings().max_string_bytes {
+    // The log spells a long string as APPENDs, however long it is.
+    let is_exempt = db.is_repeating() && event == "append";
+    if offset.saturating_add(bytes.len()) > db.settings().max_string_bytes && !is_exempt {
         return Err(Error::new("ERR string exceeds maximum allowed size (proto-max-bulk-len)"));
     }
     let mut text = db.edit_or_create::<TextMut>(key)?;

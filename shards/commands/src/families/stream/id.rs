@@ -60,13 +60,13 @@ pub(super) fn number(text: &[u8]) -> Result<u64> {
     str::from_utf8(text.trim_ascii_start()).ok().and_then(|text| text.parse().ok()).ok_or(INVALID)
 }
 
-pub(super) struct IdText {
+pub(crate) struct IdText {
     bytes: [u8; 41],
     len: usize,
 }
 
 #[inline]
-pub(super) fn text(id: StreamId) -> IdText {
+pub(crate) fn text(id: StreamId) -> IdText {
     let mut text = IdText { bytes: [b'-'; 41], len: 0 };
     let mut put = |at: usize, number: u64| {
         let mut buffer = itoa::Buffer::new();

@@ -2,12 +2,14 @@
 
 mod claim;
 mod group;
-mod id;
+pub(crate) mod id;
 mod info;
 mod lag;
 mod range;
 mod read;
 mod write;
+
+pub(crate) use write::MAX_RECORD_BYTES;
 
 use super::prelude::*;
 

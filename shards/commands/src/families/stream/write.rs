@@ -8,7 +8,7 @@ use super::{Words, id, log_unwatched_as_sent};
 use crate::families::prelude::*;
 
 /// Redis cannot load a longer entry.
-const MAX_RECORD_BYTES: usize = 1 << 30;
+pub(crate) const MAX_RECORD_BYTES: usize = 1 << 30;
 
 #[derive(Clone, Copy, PartialEq)]
 enum NewId {
