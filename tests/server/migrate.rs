@@ -13,6 +13,8 @@ on_1_and_4_shards!(
     keys_move_to_redis_and_stay_gone_after_a_restart,
     a_key_that_the_target_refuses_stays,
     a_key_that_changes_on_the_way_stays,
+    a_change_that_watch_overlooks_keeps_the_key_too,
+    a_key_that_is_only_looked_at_on_the_way_moves,
     a_target_that_fails_costs_no_key,
     the_deletion_waits_for_the_end_of_a_pause,
 );
@@ -93,6 +95,70 @@ fn a_key_that_changes_on_the_way_stays(shards: Shards) {
     stream.write_all(b"+OK\r\n").unwrap();
     assert!(spelled(client.read()).starts_with("ERR Key 'k' changed during MIGRATE"));
     assert_eq!(client.call("GET k").text(), "new");
+}
+
+/// A stream `k` with an entry that is pending, and one that is not delivered yet.
+const STREAM: &str = "XADD k 1-1 f v; XADD k 2-1 f v; XGROUP CREATE k g 0; \
+    XREADGROUP GROUP g c COUNT 1 STREAMS k >";
+
+/// Makes `k` with `setup`, and runs `meanwhile` while it is on its way. Returns MIGRATE's reply.
+fn migrate_during(server: &Server, setup: &str, meanwhile: &str) -> String {
+    let (mut client, mut other, (listener, port)) = (server.client(), server.client(), mock());
+    write(&mut client, format!("FLUSHALL; {setup}").split("; "));
+    client.send(migrate(port, 0, 60_000).args(["KEYS", "k"]));
+    let mut stream = receive(&listener);
+    write(&mut other, meanwhile.split("; "));
+    stream.write_all(b"+OK\r\n").unwrap();
+    spelled(client.read())
+}
+
+fn a_change_that_watch_overlooks_keeps_the_key_too(shards: Shards) {
+    let (server, redis) = (shards.start(&[]), Server::start(Peer::Redis8.path(), &["--save", ""]));
+    let hash = "HSET k f v g w; HEXPIRE k 9000 FIELDS 1 g";
+    for (setup, change) in [
+        (STREAM, "XREADGROUP GROUP g c STREAMS k >"),
+        (STREAM, "XREADGROUP GROUP g c NOACK STREAMS k >"),
+        (STREAM, "XREADGROUP GROUP g c STREAMS k 0"),
+        (STREAM, "XREADGROUP GROUP g new STREAMS k 0"),
+        (STREAM, "XACK k g 1-1"),
+        (STREAM, "XCLAIM k g c 0 1-1"),
+        (STREAM, "XCLAIM k g c 0 9-9 LASTID 2-1"),
+        (STREAM, "XAUTOCLAIM k g c 0 0"),
+        (STREAM, "XSETID k 5-5"),
+        (STREAM, "XGROUP CREATE k other 0"),
+        (STREAM, "XGROUP SETID k g $"),
+        (STREAM, "XGROUP DESTROY k g"),
+        (STREAM, "XGROUP CREATECONSUMER k g new"),
+        (STREAM, "XGROUP DELCONSUMER k g c"),
+        (STREAM, "EVAL redis.call('XACK','k','g','1-1') 0"),
+        (STREAM, "SWAPDB 0 1; SWAPDB 0 1"),
+        (STREAM, "FLUSHDB; XADD k 1-1 f v"),
+        (hash, "HEXPIRE k 9000 FIELDS 1 f"),
+        (hash, "HPERSIST k FIELDS 1 g"),
+        ("PFADD k a", "PFCOUNT k"),
+        ("PFADD k a", "PFDEBUG TODENSE k"),
+    ] {
+        let reply = migrate_during(&server, setup, change);
+        assert!(reply.starts_with("ERR Key 'k' changed during MIGRATE"), "{change}: {reply}");
+        assert_eq!(server.client().call("EXISTS k").int(), 1, "{change}");
+
+        let [ours, theirs] = [&server, &redis].map(|server| {
+            let mut watcher = server.client();
+            write(&mut watcher, format!("FLUSHALL; {setup}; WATCH k").split("; "));
+            write(&mut server.client(), change.split("; "));
+            watcher.transaction(["PING"])
+        });
+        assert_eq!(ours, theirs, "WATCH and {change}");
+    }
+}
+
+fn a_key_that_is_only_looked_at_on_the_way_moves(shards: Shards) {
+    let server = shards.start(&[]);
+    let setup = format!("{STREAM}; XGROUP SETID k g $");
+    let looks = "XRANGE k - +; XPENDING k g; XACK k g 9-9; XREADGROUP GROUP g c STREAMS k >; \
+        SELECT 1; XGROUP CREATE k g 0 MKSTREAM";
+    assert_eq!(migrate_during(&server, &setup, looks), "OK");
+    assert_eq!(server.client().call("EXISTS k").int(), 0);
 }
 
 fn a_target_that_fails_costs_no_key(shards: Shards) {

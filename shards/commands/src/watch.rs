@@ -13,6 +13,7 @@ pub struct Watch {
     /// EXEC borrows these, so that it runs after every earlier write to a watched key.
     pub shards: Mutex<ShardSet>,
     key_count: AtomicUsize,
+    pub(crate) is_strict: bool,
 }
 
 impl Default for Watch {
@@ -21,12 +22,18 @@ impl Default for Watch {
             holds_until_ms: AtomicI64::new(i64::MAX),
             shards: Mutex::default(),
             key_count: AtomicUsize::new(0),
+            is_strict: false,
         }
     }
 }
 
 // The loan that EXEC takes orders these accesses.
 impl Watch {
+    /// One that also ends at the changes which Redis's WATCH overlooks, such as a consumer group's.
+    pub fn strict() -> Self {
+        Self { is_strict: true, ..Self::default() }
+    }
+
     pub(crate) fn end_at(&self, expiry_ms: i64) {
         self.holds_until_ms.fetch_min(expiry_ms, Ordering::Relaxed);
     }

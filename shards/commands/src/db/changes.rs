@@ -4,6 +4,8 @@
 //! shards, each changed key is logged whole instead, since a frame may name only its own shard's
 //! keys. A command whose result depends on the clock or on chance logs its effects itself.
 
+use std::sync::Weak;
+
 use shardkeep_resp::Args;
 use smallvec::SmallVec;
 
@@ -82,7 +84,7 @@ impl Db<'_> {
     /// and give the same result whenever it is replayed.
     #[inline]
     pub(crate) fn log(&mut self, key: &[u8], words: &[&[u8]]) {
-        self.run.has_logged = true;
+        self.begin_logging(key);
         self.log_beside(key, words);
     }
 
@@ -93,10 +95,20 @@ impl Db<'_> {
         key: &[u8],
         items: impl Iterator<Item = &'i [u8]>,
     ) {
-        self.run.has_logged = true;
+        self.begin_logging(key);
         spell::in_runs(&[name, key], items.map(|item| [item]), &mut |words| {
             self.log_beside(key, words)
         });
+    }
+
+    /// A change that is not reported still has to be logged, so here strict watches see them all.
+    #[inline]
+    fn begin_logging(&mut self, key: &[u8]) {
+        self.run.has_logged = true;
+        if self.shards.iter().any(|shard| !shard.watches.is_empty()) {
+            let db = self.number();
+            spoil_strict_watches(self.shard(key), db, key);
+        }
     }
 
     /// Logs an effect in addition to the running command, ahead of it.
@@ -110,7 +122,7 @@ impl Db<'_> {
 
     /// Logs all of `key` as it is now, or its absence, in place of the running command.
     pub(crate) fn log_whole(&mut self, key: &[u8]) {
-        self.run.has_logged = true;
+        self.begin_logging(key);
         // What is logged may come to another server as a client's command.
         let (origin, most_bytes) = (self.origin, self.settings.max_string_bytes);
         let Shard { keyspace, effects: Some(effects), .. } = self.shard_mut(key) else { return };
@@ -191,4 +203,10 @@ fn spoil_watches(shard: &mut Shard, db: u32, key: &[u8]) {
         watch.upgrade().inspect(|watch| watch.spoil());
         false
     });
+}
+
+#[cold]
+fn spoil_strict_watches(shard: &Shard, db: u32, key: &[u8]) {
+    let watches = shard.watches.of_key(db, key).filter_map(Weak::upgrade);
+    watches.filter(|watch| watch.is_strict).for_each(|watch| watch.spoil());
 }

@@ -76,7 +76,7 @@ fn migrate(context: &mut Context, args: Args) -> Result {
     let (target, copies) = parse(args, context.front.server.configuration.tls())?;
     let mut seen = BTreeSet::new();
     let keys = context.command.keys.of(args).filter(|key| seen.insert(*key));
-    let keys: Vec<(Vec<u8>, Arc<Watch>)> = keys.map(|key| (key.to_vec(), Arc::default())).collect();
+    let keys: Vec<_> = keys.map(|key| (key.to_vec(), Arc::new(Watch::strict()))).collect();
     let Caller { client, db, .. } = context.client().caller;
     let (caller, later) = (Caller { client, db, ..Caller::default() }, context.later());
     let draft = &mut context.front.draft;
