@@ -2,7 +2,7 @@
 
 use shardkeep_commands::{Command, Error, Flags, Group, Run};
 use shardkeep_engine::Room;
-use shardkeep_resp::Protocol;
+use shardkeep_resp::{Args, Protocol};
 use shardkeep_runtime::Token;
 
 use super::Front;
@@ -48,6 +48,9 @@ impl Front {
         }
         let may_run_script = flags.contains(Flags::ORDERED)
             && matches!(command.group, Group::Scripting | Group::Transactions);
+        if may_run_script && let Some(error) = client.debug_refusal(command) {
+            return Verdict::Refuse(error);
+        }
         let grows = flags.contains(Flags::GROWS);
         // A caching client waits for an eviction that lags, and so hears of it before its next reply.
         let caches = client.caller.caches && flags.contains(Flags::READ);
@@ -145,10 +148,12 @@ impl Front {
         &mut self,
         token: Token,
         command: Option<&'static Command>,
+        args: Args<'_>,
         mut error: Error,
     ) -> Flow {
         command.inspect(|command| self.stats.commands[command.index].rejected += 1);
         let client = &mut self.clients[token];
+        client.note_debug_request(args);
         if command.is_some_and(|command| command.name == "exec") {
             (client.transaction, client.caller.watch) = (None, None);
             self.draft.is_caller_current = false;

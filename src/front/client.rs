@@ -110,6 +110,8 @@ pub struct Client {
     pub is_replica: bool,
     /// The running command is part of a transaction.
     pub is_in_exec: bool,
+    /// It has sent SCRIPT DEBUG YES or SYNC.
+    pub wants_debugger: bool,
     pub login: Login,
     pub has_ended: bool,
     pub is_held: bool,
@@ -158,6 +160,7 @@ impl Client {
             introduction: None,
             is_replica: false,
             is_in_exec: false,
+            wants_debugger: false,
             login,
             has_ended: false,
             is_held: false,

@@ -177,14 +177,14 @@ impl Front {
                 self.take_resolved(token, command, proper.get(0))
             }
             Ok(command) => self.take_resolved(token, command, args),
-            Err(Unresolved { command, error }) => self.refuse(token, command, error),
+            Err(Unresolved { command, error }) => self.refuse(token, command, args, error),
         }
     }
 
     #[cold]
     fn take_unknown(&mut self, token: Token, args: Args<'_>) -> Flow {
         if ![&b"post"[..], b"host:"].iter().any(|word| args[0].eq_ignore_ascii_case(word)) {
-            return self.refuse(token, None, secrets::unknown_command(args));
+            return self.refuse(token, None, args, secrets::unknown_command(args));
         } else if self.is_in_batch(token) {
             return Flow::Leave;
         }
@@ -204,11 +204,11 @@ impl Front {
         if !client.login.is_unchecked
             && let Err(error) = self.check_access(token, command, args)
         {
-            return self.refuse(token, Some(command), error);
+            return self.refuse(token, Some(command), args, error);
         }
         match self.judge(token, command) {
             Verdict::Admit => {}
-            Verdict::Refuse(error) => return self.refuse(token, Some(command), error),
+            Verdict::Refuse(error) => return self.refuse(token, Some(command), args, error),
             Verdict::Hold => {
                 if !std::mem::replace(&mut self.clients[token].is_held, true) {
                     self.held.push(self.clients.handle(token));

@@ -78,6 +78,9 @@ impl Front {
             *transaction.present.get_or_insert(Flags::empty()) |= command.flags;
             *transaction.absent.get_or_insert(Flags::empty()) |= !command.flags;
         }
+        if !matches!(command.run, Run::Data(_)) {
+            self.clients[token].note_debug_request(args);
+        }
         self.reply(token, b"+QUEUED\r\n");
     }
 

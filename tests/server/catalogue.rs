@@ -7,9 +7,6 @@ use shardkeep_testkit::{Peer, Server, Value};
 use crate::support::Shards;
 use crate::support::replies::{assert_answered_as_by_redis, spelled};
 
-/// The Lua debugger.
-const GAPS: [&str; 1] = ["script|debug"];
-
 /// Each command and subcommand, with its arity, key positions and whether keys may be elsewhere.
 fn shapes(server: &Server) -> BTreeMap<String, String> {
     let (mut rows, mut shapes) = (server.client().call("COMMAND").into_items(), BTreeMap::new());
@@ -23,12 +20,12 @@ fn shapes(server: &Server) -> BTreeMap<String, String> {
 }
 
 #[test]
-fn the_table_has_the_commands_of_redis_7_but_for_the_known_gaps() {
+fn the_table_has_the_commands_of_redis_7() {
     let ours = shapes(&Shards(1).start(&[]));
     let [older, newer] =
         [Peer::Redis7, Peer::Redis8].map(|peer| shapes(&Server::start(peer.path(), &[])));
     let missing: Vec<_> = older.keys().filter(|name| !ours.contains_key(*name)).collect();
-    assert_eq!(missing, GAPS);
+    assert!(missing.is_empty(), "{missing:?}");
     // 7.4 lies between the two peers.
     let differs = |(name, shape): &(&String, &String)| {
         ![older.get(*name), newer.get(*name)].contains(&Some(shape))

@@ -2,13 +2,18 @@
 
 use std::fs::{self, File};
 use std::path::PathBuf;
-use std::process::Command;
+use std::process::{Command, Stdio};
 
 use shardkeep_testkit::{Server, Value, cmd, python_with_redis, redis_benchmark, redis_cli};
 
 use crate::support::{Shards, project_file, stdout};
 
-on_1_and_4_shards!(redis_cli_works, redis_benchmark_works, redis_py_works);
+on_1_and_4_shards!(
+    redis_cli_works,
+    redis_cli_never_runs_a_script_that_it_was_to_debug,
+    redis_benchmark_works,
+    redis_py_works,
+);
 
 const PASSWORD: &str = "secret";
 
@@ -37,6 +42,26 @@ fn redis_cli_works(shards: Shards) {
     assert_eq!(stdout(&mut cli("--scan --pattern piped:1?")).lines().count(), 10);
     let report = stdout(&mut cli("--bigkeys"));
     assert!(report.contains("Sampled 1000 keys"), "{report}");
+}
+
+fn redis_cli_never_runs_a_script_that_it_was_to_debug(shards: Shards) {
+    let script = tempfile::NamedTempFile::new().unwrap();
+    fs::write(&script, "return redis.call('INCR', KEYS[1])").unwrap();
+    // SCRIPT DEBUG itself fails in three ways: no debugger, no permission, no such command.
+    let (plain, forbidding) = (start(shards), start(shards));
+    forbidding.client().ok("ACL SETUSER default -script");
+    let renaming = shards.start(&["--requirepass", PASSWORD, "--rename-command", "script", ""]);
+    for server in [plain, forbidding, renaming] {
+        let eval = |flag: &str| {
+            let mut cli = tool(redis_cli(), &server, flag);
+            stdout(cli.arg("--eval").arg(script.path()).arg("runs").stdin(Stdio::null()))
+        };
+        for flag in ["--ldb", "--ldb-sync-mode"] {
+            let output = eval(flag);
+            assert!(output.contains("ERR The script was not run"), "{output}");
+        }
+        assert_eq!(eval(""), "1\n");
+    }
 }
 
 fn redis_benchmark_works(shards: Shards) {

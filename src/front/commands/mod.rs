@@ -12,6 +12,7 @@ mod key_specs;
 mod latency;
 mod migrate;
 mod roles;
+mod script_debug;
 mod slowlog;
 mod standalone;
 mod tracking;
@@ -50,6 +51,7 @@ const FAMILIES: &[&[(&str, Handler)]] = &[
     pubsub::HANDLERS,
     replicas::HANDLERS,
     roles::HANDLERS,
+    script_debug::HANDLERS,
     scripts::HANDLERS,
     slowlog::HANDLERS,
     standalone::HANDLERS,

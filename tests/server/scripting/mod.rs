@@ -1,6 +1,7 @@
 //! Scripts and functions across shards, and across restarts.
 
 mod busy;
+mod debug;
 mod language;
 
 use std::{fs, thread};

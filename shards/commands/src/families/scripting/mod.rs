@@ -42,6 +42,7 @@ pub(super) fn commands() -> Vec<Command> {
             managing("script|load", 3, own, load).doc("Stores a script, and gives its SHA-1."),
             managing("script|exists", -3, own, exists).doc("Says which of some scripts are known."),
             managing("script|flush", -2, any, flush).doc("Forgets all scripts."),
+            session("script|debug", 3, own).doc("Fails, as there is no debugger, and keeps the connection's scripts from running."),
             server("script|kill", 2, urgent).doc("Ends the running script, if it has not written."),
         ]).doc("Manages scripts."),
         container("function", vec![
