@@ -115,6 +115,8 @@ pub struct Client {
     pub login: Login,
     pub has_ended: bool,
     pub is_held: bool,
+    /// It has asked for the floor, and not got it yet.
+    pub is_in_line: bool,
     /// Its commands wait until it has read more of its replies.
     pub is_backed_up: bool,
     /// How many of its commands one batch takes at most.
@@ -164,6 +166,7 @@ impl Client {
             login,
             has_ended: false,
             is_held: false,
+            is_in_line: false,
             is_backed_up: false,
             share_commands: FIRST_SHARE_COMMANDS,
             last_command: None,
@@ -197,6 +200,11 @@ impl Client {
     #[inline]
     pub fn is_muted(&self) -> bool {
         matches!(self.replies, Replies::Off | Replies::Skipping)
+    }
+
+    /// Whether the next turn looks at its input.
+    pub fn is_readable(&self) -> bool {
+        self.is_readable
     }
 
     pub fn pending_bytes(&self) -> usize {

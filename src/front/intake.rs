@@ -199,6 +199,9 @@ impl Front {
 
     #[inline]
     fn take_resolved(&mut self, token: Token, command: &'static Command, args: Args<'_>) -> Flow {
+        if self.floor.is_closed() && !self.passes_floor(token, command) {
+            return self.hold(token);
+        }
         let client = &mut self.clients[token];
         client.last_command = Some(command);
         if !client.login.is_unchecked
@@ -209,12 +212,7 @@ impl Front {
         match self.judge(token, command) {
             Verdict::Admit => {}
             Verdict::Refuse(error) => return self.refuse(token, Some(command), args, error),
-            Verdict::Hold => {
-                if !std::mem::replace(&mut self.clients[token].is_held, true) {
-                    self.held.push(self.clients.handle(token));
-                }
-                return Flow::Leave;
-            }
+            Verdict::Hold => return self.hold(token),
         }
         if self.clients[token].transaction.is_some() && !command.flags.contains(Flags::NOT_QUEUED) {
             self.queue(token, command, args);
@@ -225,12 +223,26 @@ impl Front {
             Run::Server if self.is_in_batch(token) => return Flow::Leave,
             // Monitors must see a client's commands in order.
             _ if self.observer.is_monitored && self.is_in_batch(token) => return Flow::Leave,
-            _ => self.run_here(token, command, args),
+            _ => match self.unmet_need(token, command) {
+                None => self.run_here(token, command, args),
+                Some(_) if self.is_in_batch(token) => return Flow::Leave,
+                Some(need) => {
+                    self.ask_for_floor(token, need);
+                    return self.hold(token);
+                }
+            },
         };
         if self.trackers.count > 0 && !command.name.starts_with("client|") {
             self.end_caching_choice(token);
         }
         flow
+    }
+
+    fn hold(&mut self, token: Token) -> Flow {
+        if !std::mem::replace(&mut self.clients[token].is_held, true) {
+            self.held.push(self.clients.handle(token));
+        }
+        Flow::Leave
     }
 
     #[inline]

@@ -10,6 +10,7 @@ mod answering;
 mod client;
 mod commands;
 mod draft;
+mod floor;
 mod histogram;
 mod intake;
 mod observer;
@@ -57,6 +58,7 @@ pub struct Front {
     /// The users that the clients' logins were last brought in line with.
     followed_users: Users,
     pause: Option<(PauseScope, Instant)>,
+    floor: floor::Floor,
     draft: Draft,
     submitted: VecDeque<Submitted>,
     /// Clients whose next command must wait. They are tried again on every turn.
@@ -82,6 +84,7 @@ impl Front {
             clients: Clients::default(),
             now: Instant::now(),
             pause: None,
+            floor: Default::default(),
             draft: Draft::default(),
             submitted: VecDeque::new(),
             held: Vec::new(),
@@ -106,6 +109,9 @@ impl Front {
     }
 
     fn close(&mut self, token: Token) {
+        if self.floor.is_closed() && self.puts_off_closing(token) {
+            return;
+        }
         self.stop_pushes(token);
         self.cancel_timeout(token);
         let client = self.clients.remove(token);
@@ -215,6 +221,7 @@ impl Front {
                 self.clients.mark_readable(token);
             }
         }
+        self.review_floor();
     }
 
     fn ring_self(&self) {

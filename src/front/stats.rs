@@ -8,7 +8,6 @@ use nix::sys::time::TimeValLike;
 use shardkeep_commands::{Command, Table};
 
 use super::Front;
-use super::client::Phase;
 use super::histogram::Histogram;
 use super::sample::{CommandSample, CoreSample};
 
@@ -139,7 +138,7 @@ impl Front {
         };
         for (token, client) in self.clients.iter() {
             let output_bytes = client.pending_bytes() + self.sockets.unsent_bytes(token);
-            let is_blocked = client.is_held || matches!(client.phase, Phase::Blocked(_));
+            let is_blocked = self.shows_as_blocked(client);
             sample.clients += 1;
             sample.blocked_clients += u64::from(is_blocked);
             sample.client_buffer_bytes += (client.input.bytes.capacity() + output_bytes) as u64;

@@ -2,7 +2,7 @@
 //!
 //! A transaction's data commands run under one ticket. Any commands in it that the server runs
 //! itself, such as CONFIG or INFO, run after those have committed, and their replies take their
-//! places.
+//! places. Such a transaction has the [floor](super::floor) throughout.
 
 use std::collections::VecDeque;
 
@@ -14,6 +14,7 @@ use super::Front;
 use super::client::Phase;
 use super::commands::{self, Context, Handler};
 use super::draft::Item;
+use super::floor::Need;
 
 pub const HANDLERS: &[(&str, Handler)] =
     &[("multi", multi), ("exec", exec), ("discard", discard), ("unwatch", unwatch)];
@@ -26,6 +27,8 @@ pub struct Transaction {
     /// The flags that some queued command has, and those that some command lacks.
     present: Option<Flags>,
     absent: Option<Flags>,
+    /// The most that a queued command needs.
+    pub need: Option<Need>,
 }
 
 impl Transaction {
@@ -71,7 +74,8 @@ pub enum Owed {
 impl Front {
     #[inline]
     pub(super) fn queue(&mut self, token: Token, command: &'static Command, args: Args<'_>) {
-        let transaction = self.clients[token].transaction.as_mut().expect("in a transaction");
+        let client = &mut self.clients[token];
+        let transaction = client.transaction.as_mut().expect("in a transaction");
         if !transaction.is_spoiled {
             transaction.commands.push(command);
             transaction.args.push(args);
@@ -79,7 +83,8 @@ impl Front {
             *transaction.absent.get_or_insert(Flags::empty()) |= !command.flags;
         }
         if !matches!(command.run, Run::Data(_)) {
-            self.clients[token].note_debug_request(args);
+            transaction.need = transaction.need.max(Need::in_transaction(command));
+            client.note_debug_request(args);
         }
         self.reply(token, b"+QUEUED\r\n");
     }

@@ -65,11 +65,16 @@ impl<'a> Link<'a> {
 
     fn obey(&mut self, order: Order) {
         self.pause = FIRST_PAUSE;
+        let is_demotion = order.is_demotion();
         match order {
             Order::Follow(address) => self.demote(address),
             Order::Lead => self.promote(),
             Order::Failover(failover) => self.fail_over(failover),
             Order::AbortFailover => self.abort_failover("FAILOVER ABORT was given"),
+        }
+        if is_demotion {
+            self.server.replication.end_demotion();
+            self.server.hub.ring_cores();
         }
     }
 
@@ -90,12 +95,11 @@ impl<'a> Link<'a> {
         }
     }
 
+    /// Writes are held meanwhile.
     fn demote(&mut self, address: Address) {
         let Server { hub, replication, .. } = self.server;
         tracing::info!("This server is now a replica of {address}");
         // The stream must end with this server's last write, for the primary to go on from there.
-        let was_held = replication.holds_writes();
-        replication.hold_writes(true);
         hub.set_following(true);
         self.settle();
         self.server.note_primary(Some(address.clone()));
@@ -106,8 +110,6 @@ impl<'a> Link<'a> {
         state.drop_replicas();
         drop(state);
         (self.fence)();
-        replication.hold_writes(was_held);
-        hub.ring_cores();
     }
 
     fn promote(&mut self) {

@@ -40,6 +40,7 @@ mod maxmemory;
 mod metrics;
 mod migrate;
 mod migration;
+mod mixed_transactions;
 mod ordering;
 mod packaging;
 mod pubsub;

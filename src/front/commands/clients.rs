@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use shardkeep_commands::acl::Users;
 use shardkeep_commands::{Error, Result, integer, quoted};
+use shardkeep_engine::Listener;
 use shardkeep_resp::{Args, Protocol, parse_i64};
 use shardkeep_runtime::Token;
 
@@ -88,7 +89,7 @@ pub fn describe_client(front: &Front, token: Token) -> String {
         ('S', client.is_replica),
         ('P', client.is_subscribed()),
         ('x', client.transaction.is_some()),
-        ('b', client.is_held || matches!(client.phase, Phase::Blocked(_))),
+        ('b', front.shows_as_blocked(client)),
         ('t', tracking.is_some()),
         ('R', tracking.is_some_and(|tracking| tracking.is_redirect_broken)),
         ('B', tracking.is_some_and(|tracking| tracking.mode == Mode::Broadcast)),
@@ -282,7 +283,27 @@ fn pause(context: &mut Context, args: Args) -> Result {
         .pause
         .start(scope, until.ok_or(Error::new("ERR timeout is out of range"))?);
     // Once every core has seen it, no further write gets a ticket.
-    context.ask_cores(Front::refresh, |context, _| context.ok())
+    context.ask_cores(Front::refresh, |context, _| answer_when_settled(context))
+}
+
+/// Waits until the writes that have a ticket count in the replication offset. An operator goes by
+/// that offset to promote a replica, so a write that was acknowledged later would be lost.
+fn answer_when_settled(context: &mut Context) -> Result {
+    let ticket = context.front.server.hub.await_newest(Listener::Core(context.front.id));
+    let mut later = Some(context.later());
+    context.front.poll(context.token, move |front, _| {
+        let hub = &front.server.hub;
+        if !hub.is_committed(ticket) {
+            return false;
+        } else if !hub.is_feed_idle() && front.pause.is_some() {
+            // The feeder rings nobody when it is done, and it does not take long.
+            front.ring_self();
+            return false;
+        }
+        later.take().into_iter().for_each(|later| later.finish(|context| context.ok()));
+        true
+    });
+    Ok(())
 }
 
 fn unpause(context: &mut Context, _: Args) -> Result {

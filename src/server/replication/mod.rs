@@ -20,6 +20,10 @@ use socket2::Socket;
 
 use super::Server;
 
+/// The lowest bit of [`Gate::write_holds`], and the unit of the count above it.
+const LINK_HOLD: usize = 1;
+const DEMOTION_HOLD: usize = 2;
+
 pub struct Replication {
     state: Mutex<State>,
     gate: Gate,
@@ -30,7 +34,8 @@ pub struct Replication {
 #[repr(align(128))]
 struct Gate {
     is_replica: AtomicBool,
-    holds_writes: AtomicBool,
+    /// The link's thread holds them, as do the demotions that it has yet to finish.
+    write_holds: AtomicUsize,
     good_replicas: AtomicUsize,
 }
 
@@ -105,6 +110,12 @@ pub enum Order {
     AbortFailover,
 }
 
+impl Order {
+    pub fn is_demotion(&self) -> bool {
+        matches!(self, Self::Follow(_) | Self::Failover(_))
+    }
+}
+
 #[derive(Default)]
 pub struct Failover {
     pub target: Option<Address>,
@@ -165,14 +176,22 @@ impl Replication {
         self.gate.is_replica.store(is_replica, SeqCst);
     }
 
-    /// Whether clients' writes must wait, for a failover or for the end of a full sync.
+    /// Whether clients' writes must wait: for a demotion, a failover or the end of a full sync.
     #[inline]
     pub fn holds_writes(&self) -> bool {
-        self.gate.holds_writes.load(SeqCst)
+        self.gate.write_holds.load(SeqCst) != 0
     }
 
     pub fn hold_writes(&self, holds: bool) {
-        self.gate.holds_writes.store(holds, SeqCst);
+        match holds {
+            true => self.gate.write_holds.fetch_or(LINK_HOLD, SeqCst),
+            false => self.gate.write_holds.fetch_and(!LINK_HOLD, SeqCst),
+        };
+    }
+
+    /// Ends the hold that [`Server::order`] began for a demotion.
+    pub fn end_demotion(&self) {
+        self.gate.write_holds.fetch_sub(DEMOTION_HOLD, SeqCst);
     }
 
     /// Those that are online, and within `min-replicas-max-lag`.
@@ -226,8 +245,12 @@ impl State {
 }
 
 impl Server {
-    /// `done` runs on the link's thread.
+    /// `done` runs on the link's thread. A demotion holds writes from now on, since that thread may
+    /// take a while to get to it.
     pub fn order(&self, state: &mut State, order: Order, done: impl FnOnce() + Send + 'static) {
+        if order.is_demotion() {
+            self.replication.gate.write_holds.fetch_add(DEMOTION_HOLD, SeqCst);
+        }
         state.orders.push_back((order, Box::new(done)));
         state.break_link();
         self.host.ring(Listener::Link);

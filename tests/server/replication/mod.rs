@@ -6,3 +6,4 @@ mod large_values;
 mod primary;
 mod replica;
 mod roles;
+mod switchover;

@@ -102,7 +102,7 @@ fn core_facts(front: &mut Front) -> CoreFacts {
         let wait = if let Phase::Blocked(wait) = &client.phase { Some(wait) } else { None };
         let output_bytes = client.pending_bytes() + front.sockets.unsent_bytes(token);
         facts.clients += 1;
-        facts.blocked += u64::from(wait.is_some() || client.is_held);
+        facts.blocked += u64::from(front.shows_as_blocked(client));
         if let Some(Awaited::Key(blocked)) = wait.map(|wait| &wait.awaited) {
             facts.waiters.push(blocked.waiter.clone());
         }

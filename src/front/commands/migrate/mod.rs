@@ -143,6 +143,9 @@ fn delete_when_allowed(context: &mut Context, caller: Caller, outcome: Outcome) 
     }
     let mut waiting = Some((context.later(), outcome));
     context.front.poll(context.token, move |front, token| {
+        if front.floor.is_closed() {
+            return false;
+        }
         let verdict = front.judge(token, command("DEL"));
         match (waiting.take_if(|_| !matches!(verdict, Verdict::Hold)), verdict) {
             (None, _) => return false,
