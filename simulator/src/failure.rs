@@ -21,10 +21,10 @@ pub enum Failure {
     #[error("the key {key} was {event} without cause")]
     WrongRemoval { key: String, event: &'static str },
     #[error(
-        "the replica {did} data that the primary did not have at its offset; the closest state \
-         differs in {differences:?}"
+        "the replica {did} data that the primary did not have at its offset; the closest state, \
+         of {closest_ms} ms, differs in {differences:?}"
     )]
-    WrongReplica { did: &'static str, differences: Vec<String> },
+    WrongReplica { did: &'static str, closest_ms: i64, differences: Vec<String> },
     #[error("the replica cannot apply the stream: {0}")]
     Diverged(#[from] Diverged),
 }

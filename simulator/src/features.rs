@@ -29,7 +29,7 @@ pub struct Features {
 impl Features {
     pub fn choose(random: &mut Rng) -> Self {
         let mut one_in = |count| random.u8(..count) == 0;
-        let (has_large_values, has_watches, has_blocking) = (one_in(6), one_in(3), one_in(4));
+        let (has_large_values, has_watches, has_blocking) = (one_in(4), one_in(3), one_in(4));
         let (evicts, only_expiring, has_replica) = (one_in(5), one_in(3), one_in(4));
         let has_subscriber = evicts || has_blocking || one_in(8);
         let mut types: Vec<_> = workload::TYPES.iter().filter(|it| one_in(it.rarity)).collect();

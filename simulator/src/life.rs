@@ -68,7 +68,8 @@ impl<'r, 'a> Life<'r, 'a> {
         self.has_started = true;
         self.run.promises.restart();
         self.change_memory_limit();
-        if self.run.random.bool() {
+        // Otherwise the full sync runs under load, and a short life may not see its end.
+        if self.run.random.u8(..3) > 0 {
             self.quieten_replica()?;
         }
 

@@ -26,6 +26,9 @@ struct Item {
     fields: Vec<(i64, u64)>,
 }
 
+/// An item's digest, kind, name and live fields.
+type Look<'a> = (u64, Kind, (u32, &'a [u8]), &'a [(i64, u64)]);
+
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct State {
     /// By database and key.
@@ -93,7 +96,7 @@ impl Item {
     }
 
     /// What clients can see of it at `now_ms`.
-    fn look(&self, now_ms: i64) -> (u64, Kind, (u32, &[u8]), &[(i64, u64)]) {
+    fn look(&self, now_ms: i64) -> Look<'_> {
         let expired = self.fields.partition_point(|(ms, _)| *ms < now_ms);
         (self.digest, self.kind, self.name(), &self.fields[expired..])
     }

@@ -79,19 +79,19 @@ impl<'a> Replica<'a> {
             (&mut self.random, &mut *primary.source, self.sightings.life());
         match random.u16(..1000) {
             0..150 => {
-                let most_bytes = if random.bool() { usize::MAX } else { random.usize(..200) };
+                let most_bytes = if random.u8(..3) == 0 { usize::MAX } else { random.usize(..200) };
                 link.receive(machine, &primary, life, most_bytes, tally)?;
             }
             150..250 => link.connect(machine, &mut primary, life, random, tally),
-            250..262 => link.cut(tally),
-            262..282 if link.is_down() => source.backlog_start = source.stream.len(),
+            250..270 => link.cut(tally),
+            270..282 if link.is_down() => source.backlog_start = source.stream.len(),
             282..287 => source.speak(&[b"PING"]),
             287..290 => source.speak(&[b"REPLCONF", b"GETACK", b"*"]),
             290..297 => self.send_probe(None),
             297..300 => drop(machine.ask_keeper(Request::Rewrite)),
             300..303 => self.disk.change_faults(random),
             303..313 => _ = self.disk.mend(),
-            313 => self.crash(tally),
+            313..316 => self.crash(tally),
             _ => {
                 for _ in 0..3 {
                     self.run_something(tally)?;
@@ -162,14 +162,13 @@ impl<'a> Replica<'a> {
             to: span.to,
         });
 
-        let link = Link::new(span, policy.sync == SyncPolicy::Always);
+        let mut link = Link::new(span, policy.sync == SyncPolicy::Always);
+        // Until the start has ended, it may not have synced what it found.
+        link.synced = self.stored.from;
         let mut machine =
             Machine::new(disk, policy, settings, random.usize(1..=8), now_ms, random.fork());
         let started = machine.keeper.start(&InTurn);
         self.process = Some(Process { machine, link, probe: None });
-        // Until the start has ended, it may not have synced what it found.
-        let Process { link, .. } = self.process.as_mut().expect("it is there");
-        link.synced = self.stored.from;
         if self.disk.is_dead() {
             self.crash(tally);
             return Ok(());

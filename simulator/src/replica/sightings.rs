@@ -46,9 +46,10 @@ impl Sightings {
         self.histories.push(history);
         for Sighting { did, state, now_ms, from, to } in std::mem::take(&mut self.unchecked) {
             if !self.between(from, to).any(|past| past.state.looks_like(&state, now_ms)) {
-                let all = self.between(from, to).map(|past| past.state.differences(&state, now_ms));
-                let differences = all.min_by_key(Vec::len).unwrap_or_default();
-                return Err(Failure::WrongReplica { did, differences });
+                let compare = |past: &Past| (past.state.differences(&state, now_ms), past.clock_ms);
+                let closest = self.between(from, to).map(compare).min_by_key(|(it, _)| it.len());
+                let (differences, closest_ms) = closest.unwrap_or_default();
+                return Err(Failure::WrongReplica { did, closest_ms, differences });
             }
             tally.replica_states_checked += 1;
         }

@@ -151,7 +151,7 @@ impl<'a> Workload<'a> {
             18..40 if family.writes[0].starts_with("FUNCTION") => {
                 pick(random, &["FUNCTION DELETE library$d", "FUNCTION FLUSH"])
             }
-            40..70 if is_large => pick(random, family.large),
+            40..110 if is_large => pick(random, family.large),
             _ => pick(random, family.writes),
         };
         (family, template)

@@ -122,7 +122,10 @@ impl<'a> Filler<'a> {
             b'n' => bytes.push(random.u8(b'0'..=b'9')),
             b'i' => _ = write!(bytes, "{}", random.i8(-4..5)),
             b'f' => _ = write!(bytes, "{}.{}", random.i8(-9..10), random.u8(..100)),
-            b't' => _ = write!(bytes, "{}", random.u32(1..3_000)),
+            b't' => {
+                let most_ms = pick(random, &[200, 3_000]);
+                _ = write!(bytes, "{}", random.u32(1..most_ms));
+            }
             b'v' => _ = write!(bytes, "{}", random.u32(..)),
             b'w' => bytes.extend(random.u32(1 << 30..).to_string().repeat(7).bytes()),
             b'V' => bytes.extend(random.u32(1 << 30..).to_string().repeat(420).bytes()),
