@@ -3,10 +3,10 @@
 
 use std::sync::LazyLock;
 
-use shardkeep::config::Config;
-use tempfile::NamedTempFile;
+use shardkeep_config::Config;
+use tempfile::TempDir;
 
-static FILE: LazyLock<NamedTempFile> = LazyLock::new(|| NamedTempFile::new().unwrap());
+static FOLDER: LazyLock<TempDir> = LazyLock::new(|| TempDir::new().unwrap());
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     // An include would read other files of this machine.
@@ -18,9 +18,12 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     if letters.windows(7).any(|word| word == b"include") {
         return;
     }
-    std::fs::write(FILE.path(), input).unwrap();
-    match Config::from_command_line(["shardkeep".into(), FILE.path().into()]) {
+    let path = FOLDER.path().join("fuzz.conf");
+    std::fs::write(&path, input).unwrap();
+    match Config::from_command_line(["shardkeep".into(), path.clone().into()]) {
         Ok(loaded) => _ = loaded.config.get(&[b"*"]),
         Err(error) => assert_eq!(error.to_string().lines().count(), 1),
     }
+    // ext4 would flush a file that is written over, which is slow.
+    std::fs::remove_file(path).unwrap();
 });
