@@ -1,5 +1,6 @@
 //! The files of one log: their names, and the durable steps that change the set.
 
+use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -105,12 +106,15 @@ impl LogDir {
         }
         for (name, generation) in self.data_files()? {
             let listed = if name.ends_with(".log") {
-                manifest.generations.iter().any(|entry| entry.generation == generation)
+                // An attempt that failed may have had this generation, with more shards.
+                let entry = manifest.generations.iter().find(|it| it.generation == generation);
+                let shard = name.rsplit('.').nth(1).and_then(|it| it.parse::<usize>().ok());
+                entry.zip(shard).is_some_and(|(entry, shard)| shard < entry.shards)
             } else {
                 name.ends_with(".rdb") && generation == manifest.base.generation
             };
             if !listed {
-                self.disk.remove(&self.path.join(name))?;
+                self.remove_data_file(&name)?;
             }
         }
         Ok(())
@@ -119,7 +123,16 @@ impl LogDir {
     /// Removes the base and segments of a generation that no manifest names.
     pub fn remove_generation(&self, generation: Generation) -> Result<(), DiskError> {
         let mut files = self.data_files()?.into_iter().filter(|(_, it)| *it == generation);
-        files.try_for_each(|(name, _)| self.disk.remove(&self.path.join(name)))
+        files.try_for_each(|(name, _)| self.remove_data_file(&name))
+    }
+
+    /// A directory of such a name is not ours, so it stays.
+    fn remove_data_file(&self, name: &str) -> Result<(), DiskError> {
+        let path = self.path.join(name);
+        match self.disk.open(&path).and_then(|it| it.map_or(Ok(()), |it| it.read_at(&mut [0], 0))) {
+            Err(error) if error.source.kind() == ErrorKind::IsADirectory => Ok(()),
+            _ => self.disk.remove(&path),
+        }
     }
 
     /// Durably notes that a server has run without the log of `history`, whose end is therefore

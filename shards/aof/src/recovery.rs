@@ -227,7 +227,8 @@ impl Survey {
 
     /// Frees the tails and the reserved space, once the manifest from [`Self::close`] is durable.
     pub fn trim(&self, dir: &LogDir) -> Result<(), DiskError> {
-        for kept in self.kept.iter().filter(|kept| kept.entry.last != Some(kept.last)) {
+        // Closed generations too, since the start that closed one may have ended before this.
+        for kept in &self.kept {
             for (shard, end) in ShardId::all(kept.entry.shards).zip(&kept.ends) {
                 let path = dir.segment_path(kept.entry.generation, shard);
                 dir.disk().open_writable(&path)?.truncate(*end)?;

@@ -100,9 +100,13 @@ impl Archiver {
         let mark = match (own.filter(is_newest), newest) {
             (Some(own), _) => {
                 self.data_since_ms = self.persistence.hub().clock_ms();
-                let oldest = self.archive.catalogue().snapshots.first();
-                let follows_data = oldest.is_some_and(|it| it.time_ms < own.time_ms);
-                (follows_data || self.has_copies).then_some(own)
+                let times_ms = || self.archive.catalogue().snapshots.iter().map(|it| it.time_ms);
+                // A mark comes before the start's first snapshot. Without one, that start was no mishap.
+                let is_known =
+                    times_ms().any(|ms| (own.time_ms..=self.data_since_ms).contains(&ms));
+                let follows_data = self.has_copies || times_ms().any(|ms| ms < own.time_ms);
+                let is_marked = newest.is_some_and(|it| it.time_ms == own.time_ms);
+                (is_marked || (follows_data && !is_known)).then_some(own)
             }
             _ if own.is_some_and(|it| it.kind == MarkKind::Empty) => None,
             (None, newest) => newest.filter(|it| it.kind != MarkKind::Accepted).map(|it| Mark {

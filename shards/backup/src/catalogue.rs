@@ -43,17 +43,22 @@ impl Line {
         self.timeline().last_ms()
     }
 
+    pub fn last_ticket(&self) -> WriteTicket {
+        let snapshots = self.snapshots.iter().map(Snapshot::ticket);
+        snapshots.chain(self.pieces.last().map(|(_, last)| *last)).max().unwrap_or_default()
+    }
+
     pub fn has_writes(&self) -> bool {
         self.pieces.iter().any(|(piece, _)| !piece.is_clock_step())
     }
 
     /// Whether only a wrong clock explains its end.
     pub fn ends_after(&self, now_ms: i64) -> bool {
-        Timeline::of(self, now_ms).last_ms() > now_ms.saturating_add(SKEW_MS)
+        Timeline::of(self, Some(now_ms)).last_ms() > now_ms.saturating_add(SKEW_MS)
     }
 
-    pub(crate) fn timeline(&self) -> Timeline {
-        Timeline::of(self, i64::MAX)
+    fn timeline(&self) -> Timeline {
+        Timeline::of(self, None)
     }
 
     /// The last moment up to `limit_ms` at which this line is known to have been the server's.
@@ -201,7 +206,7 @@ impl Catalogue {
                 None => lines.push(Line { snapshots: vec![*snapshot], pieces: Vec::new() }),
             }
         }
-        lines.sort_by_cached_key(|line| (line.last_ms(), line.pieces.last().map(|it| it.1)));
+        lines.sort_by_cached_key(|line| (line.last_ms(), line.last_ticket()));
         lines
     }
 }

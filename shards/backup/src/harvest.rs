@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use shardkeep_aof::{
     CLOCK_STEP_MS, Generation, GenerationEntry, GenerationReader, History, LogDir, LogError,
-    Manifest, WriteTicket,
+    Manifest, Provenance, Relation, WriteTicket,
 };
 
 use crate::piece::Draft;
@@ -20,8 +20,13 @@ pub struct Harvester {
     waits_for_mark: bool,
 }
 
-fn base_point(manifest: &Manifest) -> Point {
+fn base_point(dir: &LogDir, manifest: &Manifest) -> Point {
     let ticket = manifest.base.ticket;
+    let provenance = dir.base_header(manifest).ok().and_then(|header| header.provenance);
+    if let Some(Provenance { relation: Relation::At(history, _), .. }) = provenance {
+        return Point { history, ticket };
+    }
+    // This guess changes as restarts go by.
     let parent = manifest.parent.filter(|(_, shared)| *shared == ticket).map(|(it, _)| it);
     let first = manifest.generations.first().map(|entry| entry.history);
     Point { history: parent.or(first).unwrap_or(manifest.history), ticket }
@@ -36,7 +41,7 @@ impl Harvester {
         limit: WriteTicket,
         archive: &mut Archive,
     ) -> Result<Point> {
-        let mut point = base_point(manifest);
+        let mut point = base_point(dir, manifest);
         self.waits_for_mark = false;
         for entry in &manifest.generations {
             point = self.harvest_generation(dir, entry, point, limit, archive)?;
@@ -125,14 +130,15 @@ impl Archive {
                 manifest.clock_ms.min(next_ms.unwrap_or(i64::MAX))
             }
         };
-        let snapshot = Snapshot { time_ms, kind: Kind::Base, point: Some(base_point(manifest)) };
+        let snapshot =
+            Snapshot { time_ms, kind: Kind::Base, point: Some(base_point(dir, manifest)) };
         self.add_snapshot(snapshot, &dir.base_path(manifest.base.generation))
     }
 
     /// Adds a log's base, unless the archive leads to that state or to `reached` already.
     pub fn anchor(&mut self, dir: &LogDir, manifest: &Manifest, reached: Point) -> Result<()> {
-        let lines = self.catalogue().lines();
-        let is_anchored = lines.iter().any(|it| it.has(reached) || it.has(base_point(manifest)));
+        let (lines, base) = (self.catalogue().lines(), base_point(dir, manifest));
+        let is_anchored = lines.iter().any(|it| it.has(reached) || it.has(base));
         if is_anchored { Ok(()) } else { self.add_base(dir, manifest) }
     }
 }

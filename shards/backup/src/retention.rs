@@ -5,6 +5,7 @@
 
 use std::collections::BTreeMap;
 
+use crate::timeline::Timeline;
 use crate::{Catalogue, Kind};
 
 const HOUR_MS: i64 = 3_600_000;
@@ -37,7 +38,7 @@ impl Retention {
             if age > 0 && (line.last_ms() < horizon_ms || line.snapshots[0].point.is_none()) {
                 continue;
             }
-            let timeline = line.timeline();
+            let timeline = Timeline::of(line, Some(now_ms));
             let is_old = |snapshot| timeline.snapshot_ms(snapshot) <= horizon_ms;
             let first = line.snapshots.iter().rposition(is_old).unwrap_or(0);
             let bytes_after = |snapshot| {

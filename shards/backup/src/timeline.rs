@@ -1,21 +1,28 @@
 //! The times of a line's states, where the machine's clock has stepped on the way.
 //!
-//! The steps cut a line into *stretches*, in each of which the clock's readings only rise. A step
-//! that the next one undoes was a mistake of the clock, so the stretch between them is shifted back
-//! to where it belongs:
+//! Steps and restarts cut a line into *stretches*, in each of which the clock's readings only rise.
+//! Stretches that are out of order with both their neighbours were read off a wrong clock:
 //!
 //! ```text
 //! read   12:00 .. 12:10 | next year .. and 2 min | 12:12 .. 12:30
 //! true   12:00 .. 12:10 | 12:10 .. 12:12         | 12:12 .. 12:30
 //! ```
 //!
-//! After any other step the later clock is believed. A time that has come twice means the second.
+//! | The clock                                              | Its stretch                             |
+//! |--------------------------------------------------------|-----------------------------------------|
+//! | stepped away and back by as much, while the server ran | is shifted to where it belongs          |
+//! | was wrong across a restart                             | has no time, so none in its gap is covered |
+//! | stepped and stayed there                               | is believed; a repeated time is the second |
+
+use std::ops::Range;
 
 use shardkeep_aof::{CLOCK_STEP_MS, WriteTicket};
 
 use crate::{Line, Snapshot};
 
 const STEP_MS: i64 = CLOCK_STEP_MS as i64;
+/// A smaller step back is a correction, unless a step forward undoes it exactly.
+const LEAST_MISTAKE_MS: i64 = 3_600_000;
 
 #[derive(Debug, Clone, Copy)]
 struct Stretch {
@@ -23,10 +30,18 @@ struct Stretch {
     /// As the clock read.
     first_ms: i64,
     last_ms: i64,
-    /// The log marks the step before it, so both of that step's times are known.
-    follows_mark: bool,
-    /// What to add to its readings.
-    shift_ms: i64,
+    /// No time passed between the last reading of the stretch before, and its first.
+    follows_step: bool,
+    has_writes: bool,
+    dating: Dating,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Dating {
+    AsRead,
+    ShiftedBy(i64),
+    /// Some time after this, and before the next stretch that is dated.
+    After(i64),
 }
 
 pub(crate) struct Timeline {
@@ -47,12 +62,21 @@ pub(crate) struct Moment {
 }
 
 impl Stretch {
-    fn true_first_ms(&self) -> i64 {
-        self.first_ms + self.shift_ms
+    fn new(first_ticket: WriteTicket, first_ms: i64, follows_step: bool) -> Self {
+        let (last_ms, dating) = (first_ms, Dating::AsRead);
+        Self { first_ticket, first_ms, last_ms, follows_step, has_writes: false, dating }
     }
 
-    fn true_last_ms(&self) -> i64 {
-        self.last_ms + self.shift_ms
+    fn true_ms(&self, reading_ms: i64) -> i64 {
+        match self.dating {
+            Dating::AsRead => reading_ms,
+            Dating::ShiftedBy(shift_ms) => reading_ms.saturating_add(shift_ms),
+            Dating::After(time_ms) => time_ms + 1,
+        }
+    }
+
+    fn true_span(&self) -> (i64, i64) {
+        (self.true_ms(self.first_ms), self.true_ms(self.last_ms))
     }
 }
 
@@ -74,61 +98,93 @@ impl Moment {
     }
 }
 
+fn stretches_of(line: &Line) -> Vec<Stretch> {
+    let start = &line.snapshots[0];
+    let mut stretches = vec![Stretch::new(WriteTicket::default(), start.time_ms, false)];
+    for (piece, last) in &line.pieces {
+        let is_whole = piece.from.ticket >= start.ticket();
+        let follows_restart = piece.from.history != piece.to.history;
+        let before_ms = stretches.last().expect("there is one").last_ms;
+        if is_whole && (follows_restart || piece.first_ms < before_ms - STEP_MS) {
+            stretches.push(Stretch::new(piece.from.ticket.next(), piece.first_ms, false));
+        }
+        let current = stretches.last_mut().expect("there is one");
+        if !piece.is_clock_step() {
+            (current.last_ms, current.has_writes) = (current.last_ms.max(piece.last_ms), true);
+        } else if is_whole && *last == piece.to.ticket {
+            current.last_ms = current.last_ms.max(piece.first_ms);
+            // A start marks a step back from the log's last time, however long ago that was.
+            let may_span_downtime = follows_restart && piece.last_ms < piece.first_ms;
+            stretches.push(Stretch::new(*last, piece.last_ms, !may_span_downtime));
+        }
+    }
+    stretches
+}
+
 impl Timeline {
-    /// A last stretch that lies beyond `now_ms` counts as a mistake of the clock.
-    pub(crate) fn of(line: &Line, now_ms: i64) -> Self {
-        let start = &line.snapshots[0];
-        let begin = |first_ticket, first_ms, follows_mark| Stretch {
-            first_ticket,
-            first_ms,
-            last_ms: first_ms,
-            follows_mark,
-            shift_ms: 0,
-        };
-        let mut stretches = vec![begin(WriteTicket::default(), start.time_ms, false)];
-        for (piece, last) in &line.pieces {
-            let current = stretches.last_mut().expect("there is one");
-            let is_whole = piece.from.ticket >= start.ticket();
-            if piece.is_clock_step() {
-                if is_whole && *last == piece.to.ticket {
-                    current.last_ms = current.last_ms.max(piece.first_ms);
-                    stretches.push(begin(*last, piece.last_ms, true));
-                }
-            } else if is_whole && piece.first_ms < current.last_ms - STEP_MS {
-                let next = begin(piece.from.ticket.next(), piece.first_ms, false);
-                stretches.push(Stretch { last_ms: piece.last_ms, ..next });
-            } else {
-                current.last_ms = current.last_ms.max(piece.last_ms);
-            }
+    /// `now_ms` is a reading of a clock that is trusted, which comes after all of the line.
+    pub(crate) fn of(line: &Line, now_ms: Option<i64>) -> Self {
+        let mut timeline = Self { stretches: stretches_of(line) };
+        // An idle server's snapshots show how long its last state has lasted.
+        let last = timeline.stretches.last_mut().expect("there is one");
+        for snapshot in line.snapshots.iter().filter(|it| it.ticket() >= last.first_ticket) {
+            last.last_ms = last.last_ms.max(snapshot.time_ms);
         }
-        let mut timeline = Self { stretches };
-        for snapshot in &line.snapshots {
-            let index = timeline.index_of(snapshot.ticket());
-            let stretch = &mut timeline.stretches[index];
-            stretch.last_ms = stretch.last_ms.max(snapshot.time_ms);
-        }
-        timeline.shift_mistakes(now_ms);
+        timeline.shift_undone_steps();
+        timeline.date_mistakes(now_ms);
         timeline
     }
 
-    fn shift_mistakes(&mut self, now_ms: i64) {
-        for index in 1..self.stretches.len() {
-            let (before, this) = (self.stretches[index - 1], self.stretches[index]);
-            if !this.follows_mark || before.shift_ms != 0 {
-                continue;
-            }
+    fn shift_undone_steps(&mut self) {
+        for index in 1..self.stretches.len().saturating_sub(1) {
+            let [before, this, after] = [index - 1, index, index + 1].map(|it| self.stretches[it]);
             let shift_ms = before.last_ms - this.first_ms;
-            // The server may have been down when the clock came back, so the steps need not match.
-            let has_returned_to = |ms| before.last_ms <= ms && ms < this.first_ms - STEP_MS;
-            let is_mistake = match self.stretches.get(index + 1) {
-                Some(after) => {
-                    (after.first_ms - this.last_ms - shift_ms).abs() <= STEP_MS
-                        || has_returned_to(after.first_ms)
-                }
-                None => has_returned_to(now_ms),
+            let is_undone = (after.first_ms - this.last_ms - shift_ms).abs() <= STEP_MS;
+            if before.dating == Dating::AsRead
+                && this.follows_step
+                && after.follows_step
+                && is_undone
+            {
+                self.stretches[index].dating = Dating::ShiftedBy(shift_ms);
+            }
+        }
+    }
+
+    /// At each step back that is left, either the stretches before it were ahead, or those after it
+    /// are behind, or it is a correction.
+    fn date_mistakes(&mut self, now_ms: Option<i64>) {
+        let count = self.stretches.len();
+        for index in 1..=count {
+            let span = |index: usize| self.stretches[index].true_span();
+            let first_ms = |index| if index < count { Some(span(index).0) } else { now_ms };
+            let from_ms = span(index - 1).1;
+            let Some(to_ms) = first_ms(index).filter(|ms| *ms < from_ms - STEP_MS) else {
+                continue;
             };
-            if is_mistake {
-                self.stretches[index].shift_ms = shift_ms;
+            let ahead = (0..index).rfind(|it| span(*it).0 <= to_ms + STEP_MS);
+            let ahead = ahead.filter(|it| span(*it).1 <= to_ms + STEP_MS).map(|it| it + 1..index);
+            let end = (index..count).find(|it| span(*it).1 >= from_ms - STEP_MS).unwrap_or(count);
+            let has_come_back = first_ms(end).is_some_and(|ms| ms >= from_ms - STEP_MS);
+            let behind =
+                (has_come_back && from_ms - to_ms >= LEAST_MISTAKE_MS).then_some(index..end);
+            let runs = [ahead, behind].into_iter().flatten().filter(|run| !run.is_empty());
+            if let Some(run) = runs.min_by_key(|run| span(run.end - 1).1 - span(run.start).0) {
+                self.date_run(run);
+            }
+        }
+    }
+
+    fn date_run(&mut self, run: Range<usize>) {
+        let (_, before_ms) = self.stretches[run.start - 1].true_span();
+        let is_last = run.end == self.stretches.len();
+        match &mut self.stretches[run] {
+            [only] if is_last && only.follows_step => {
+                only.dating = Dating::ShiftedBy(before_ms - only.first_ms)
+            }
+            run => {
+                let has_writes = run.iter().any(|stretch| stretch.has_writes);
+                let dating = Dating::After(before_ms);
+                run.iter_mut().for_each(|it| *it = Stretch { has_writes, dating, ..*it });
             }
         }
     }
@@ -137,64 +193,63 @@ impl Timeline {
         self.stretches.partition_point(|stretch| stretch.first_ticket <= ticket) - 1
     }
 
-    fn last(&self) -> &Stretch {
-        self.stretches.last().expect("there is one")
-    }
-
     /// The true time of a reading that was taken at `ticket`.
     pub(crate) fn true_ms(&self, ticket: WriteTicket, reading_ms: i64) -> i64 {
-        reading_ms.saturating_add(self.stretches[self.index_of(ticket)].shift_ms)
+        self.stretches[self.index_of(ticket)].true_ms(reading_ms)
     }
 
     pub(crate) fn snapshot_ms(&self, snapshot: &Snapshot) -> i64 {
-        self.true_ms(snapshot.ticket(), snapshot.time_ms)
+        let stretch = &self.stretches[self.index_of(snapshot.ticket())];
+        stretch.true_ms(snapshot.time_ms.max(stretch.first_ms))
     }
 
     pub(crate) fn first_ms(&self) -> i64 {
-        self.stretches.iter().map(Stretch::true_first_ms).min().expect("there is one")
+        self.stretches.iter().map(|stretch| stretch.true_span().0).min().expect("there is one")
     }
 
     /// When its newest state was the server's.
     pub(crate) fn last_ms(&self) -> i64 {
-        if self.has_lost_the_date() {
-            self.stretches.iter().map(Stretch::true_last_ms).max().expect("there is one")
-        } else {
-            self.last().true_last_ms()
-        }
-    }
-
-    /// A clock that has gone back to before the whole line may be the wrong one.
-    fn has_lost_the_date(&self) -> bool {
-        self.last().true_first_ms() < self.stretches[0].first_ms
+        self.stretches.last().expect("there is one").true_span().1
     }
 
     /// `None` unless the line is known to have been the server's at `time_ms`. Its last state is
     /// known to have lasted until `end_ms`.
     pub(crate) fn moment(&self, time_ms: i64, end_ms: Option<i64>, now_ms: i64) -> Option<Moment> {
         let stretches = &self.stretches;
-        let index = stretches.iter().rposition(|it| it.true_first_ms() <= time_ms);
-        let is_known = |index: &usize| {
-            index + 1 < stretches.len()
-                || Some(time_ms) <= end_ms.max(Some(self.last().true_last_ms()))
-        };
-        let was_read_in = |it: &Stretch| (it.first_ms..=it.last_ms).contains(&time_ms);
-        let (index, reading_ms) = match index.filter(is_known) {
-            Some(index) => (index, time_ms - stretches[index].shift_ms),
-            // No right clock has shown this time since, so it can only be what a wrong one read.
-            None if time_ms > now_ms || self.has_lost_the_date() => {
-                (stretches.iter().rposition(was_read_in)?, time_ms)
+        let is_known = |index: &usize| match stretches.get(index + 1) {
+            None => Some(time_ms) <= end_ms.max(Some(self.last_ms())),
+            // The line may have begun on a clock that was far behind, and so after this time.
+            Some(next) if *index == 0 && next.follows_step => {
+                let last_ms = stretches[0].last_ms;
+                time_ms <= last_ms || next.true_span().0 - last_ms < 24 * LEAST_MISTAKE_MS
             }
-            None => return None,
+            Some(_) => true,
         };
-        let later = stretches[index + 1..].iter().map(Stretch::true_first_ms);
-        let true_before_ms = later.fold(now_ms, i64::min).saturating_sub(stretches[index].shift_ms);
+        let index = stretches.iter().rposition(|it| it.true_span().0 <= time_ms).filter(is_known);
+        let (index, shift_ms) = match index.map(|index| (index, stretches[index])) {
+            // No right clock has shown this time yet, so it can only be what a wrong one read.
+            _ if time_ms > now_ms => {
+                let last_read_ms = |index: usize| match stretches.get(index + 1) {
+                    Some(next) => stretches[index].last_ms.max(next.first_ms - 1),
+                    None => stretches[index].last_ms,
+                };
+                let has_read =
+                    |it: &usize| (stretches[*it].first_ms..=last_read_ms(*it)).contains(&time_ms);
+                ((0..stretches.len()).rfind(has_read)?, 0)
+            }
+            Some((index, Stretch { dating: Dating::AsRead, .. })) => (index, 0),
+            Some((index, Stretch { dating: Dating::ShiftedBy(ms), .. })) => (index, ms),
+            Some((index, it)) if !it.has_writes => (index, time_ms - it.last_ms),
+            _ => return None,
+        };
+        let later = stretches[index + 1..].iter().map(|stretch| stretch.true_span().0);
         let holds =
-            |it: &Stretch| (it.true_first_ms()..it.true_last_ms() - STEP_MS).contains(&time_ms);
+            |it: &Stretch| (it.true_span().0..it.true_span().1 - STEP_MS).contains(&time_ms);
         Some(Moment {
             first_ticket: stretches[index].first_ticket,
             next_stretch: stretches.get(index + 1).map(|next| next.first_ticket),
-            reading_ms,
-            true_before_ms,
+            reading_ms: time_ms - shift_ms,
+            true_before_ms: later.fold(now_ms, i64::min) - shift_ms,
             is_repeated: stretches[..index].iter().any(holds),
         })
     }

@@ -42,6 +42,13 @@ impl Watch {
         self.end_at(i64::MIN);
     }
 
+    /// Makes an end that has come final, since the clock may yet step back.
+    pub(crate) fn spoil_if_ended(&self, now_ms: i64) {
+        if !self.holds(now_ms) {
+            self.spoil();
+        }
+    }
+
     pub(crate) fn count_key(&self) {
         self.key_count.fetch_add(1, Ordering::Relaxed);
     }

@@ -26,6 +26,8 @@ pub(crate) struct Clock {
     /// When the last step was, on the monotonic clock, and the lowest offset that is still doubted.
     last_step: Option<(u64, i64)>,
     are_marks_held: bool,
+    /// How far the clock has stepped in all while the log could take no mark.
+    unmarked_ms: i64,
 }
 
 #[derive(Clone, Copy)]
@@ -88,7 +90,7 @@ impl Hub {
     #[cold]
     fn follow_step(&self) -> Reading {
         let mut reading = None;
-        self.mark_step(|clock| {
+        self.mark_step(false, |clock| {
             let Reading { wall_ms, offset_ms } = Reading::exact(&*self.environment);
             let monotonic_ms = wall_ms - offset_ms;
             let is_step = offset_ms.abs_diff(clock.offset_ms) > CLOCK_STEP_MS;
@@ -105,13 +107,26 @@ impl Hub {
         reading.expect("it was read")
     }
 
-    /// `step` returns the time before a step, if the clock has just made one.
-    fn mark_step(&self, step: impl FnOnce(&mut Clock) -> Option<i64>) {
+    /// Call it when the log's last fault ends, before writes are let in.
+    pub(crate) fn mark_missed_steps(&self) {
+        let reading = self.read_clock();
+        self.mark_step(true, |clock| {
+            clock.advance(reading);
+            let step_ms = std::mem::take(&mut clock.unmarked_ms);
+            (step_ms.unsigned_abs() > CLOCK_STEP_MS).then_some(clock.now_ms - step_ms)
+        });
+    }
+
+    /// `step` returns the time before a step, if there is one to mark.
+    fn mark_step(&self, is_log_mended: bool, step: impl FnOnce(&mut Clock) -> Option<i64>) {
         let batches = [(); 2].map(|()| self.chore_batch([(ShardId(0), Chore::MarkClock)]));
         let placed = self.update(|ledger| {
             let times_ms = [step(&mut ledger.clock)?, ledger.clock.now_ms];
-            // A frame that cannot be written would hold up the reads behind it.
-            if ledger.clock.are_marks_held || self.has_log_fault() {
+            if ledger.clock.are_marks_held {
+                return None;
+            } else if self.has_log_fault() && !is_log_mended {
+                // A frame that cannot be written would hold up the reads behind it.
+                ledger.clock.unmarked_ms += times_ms[1] - times_ms[0];
                 return None;
             }
             Some([0, 1].map(|index| {
@@ -124,6 +139,11 @@ impl Hub {
         for (batch, (stamp, places)) in batches.iter().zip(placed.into_iter().flatten()) {
             self.deliver(batch, stamp, places);
         }
+    }
+
+    /// For the cut of a new log, which no earlier step concerns.
+    pub fn forget_missed_steps(&self) {
+        self.ledger.lock().clock.unmarked_ms = 0;
     }
 
     /// Unix time. It goes back only when the machine's clock steps back.
@@ -163,7 +183,7 @@ impl Hub {
     /// The log, which ends at `log_ms`, must be open again.
     pub fn mark_step_back_from(&self, log_ms: i64) -> bool {
         let mut is_step = false;
-        self.mark_step(|clock| {
+        self.mark_step(false, |clock| {
             is_step = clock.is_step_behind(log_ms);
             is_step.then_some(log_ms)
         });

@@ -61,7 +61,11 @@ impl Hub {
     fn change_faults(&self, change: impl FnOnce(&mut Faults)) {
         let mut faults = self.faults.lock();
         change(&mut faults);
-        self.has_fault.store(faults.all().next().is_some(), Release);
+        let has_fault = faults.all().next().is_some();
+        if self.has_log_fault() && !has_fault {
+            self.mark_missed_steps();
+        }
+        self.has_fault.store(has_fault, Release);
         drop(faults);
         self.ring_cores();
         self.environment.ring(Listener::Keeper);

@@ -36,10 +36,10 @@ impl<'a> Attempt<'a> {
             return Ok(before);
         }
         let now_ms = self.sources.now_ms;
-        let end_ms = |line: &Line| Timeline::of(line, now_ms).last_ms();
+        let age =
+            |line: &&Line| (self.sources.last_seen_ms(line), self.sources.is_servers_newest(line));
         let is_ahead = |line: &Line| line.ends_after(now_ms);
-        let mut newest =
-            self.lines.iter().max_by_key(|it| end_ms(it)).ok_or(RestoreError::Nothing)?;
+        let mut newest = self.lines.iter().max_by_key(age).ok_or(RestoreError::Nothing)?;
         if is_ahead(newest) && !self.lines.iter().all(is_ahead) {
             let own = self.lines.iter().rfind(|line| self.sources.is_servers_newest(line));
             newest = own.ok_or_else(|| {
@@ -62,7 +62,7 @@ impl<'a> Attempt<'a> {
     fn at_time(&self, time_ms: i64) -> Result<(&'a Line, Stop), RestoreError> {
         let now_ms = self.sources.now_ms;
         let candidates = self.lines.iter().map(|line| {
-            let timeline = Timeline::of(line, now_ms);
+            let timeline = Timeline::of(line, Some(now_ms));
             let moment = timeline.moment(time_ms, self.sources.end_of(line), now_ms);
             // A time after the present is what a wrong clock read.
             let last_seen = if moment.is_some() && time_ms > now_ms {
@@ -122,7 +122,7 @@ impl<'a> Attempt<'a> {
         let mut pieces: Vec<_> =
             stranded.map(|it| (it.last_ms, None, (it, it.to.ticket))).collect();
         for line in self.lines {
-            let (timeline, mut end_ms) = (Timeline::of(line, self.sources.now_ms), i64::MAX);
+            let (timeline, mut end_ms) = (Timeline::of(line, Some(self.sources.now_ms)), i64::MAX);
             for &(piece, last) in line.pieces.iter().rev() {
                 end_ms = end_ms.min(timeline.true_ms(last, piece.last_ms));
                 pieces.push((end_ms, Some(line), (piece, last)));

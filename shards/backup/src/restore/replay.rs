@@ -106,7 +106,17 @@ impl Attempt<'_> {
     }
 
     pub(super) fn replay(&self, line: &Line, stop: Stop) -> Result<Restored, Failure> {
-        let usable = |it: &&Snapshot| stop.follows(it.time_ms, (it.ticket(), usize::MAX));
+        // A snapshot's own time may be wrong, so the pieces before it must agree.
+        let usable = |snapshot: &&Snapshot| {
+            let mut begun = line.pieces.iter().filter(|(it, _)| it.from.ticket < snapshot.ticket());
+            let newest = begun.next_back().filter(|(it, _)| !it.is_clock_step());
+            let is_whole = |last: WriteTicket| last <= snapshot.ticket();
+            let known_ms = newest.map(|(it, last)| {
+                if it.to.ticket == *last && is_whole(*last) { it.last_ms } else { it.first_ms }
+            });
+            let time_ms = snapshot.time_ms.max(known_ms.unwrap_or(i64::MIN));
+            stop.follows(time_ms, (snapshot.ticket(), usize::MAX))
+        };
         let snapshot = *line
             .snapshots
             .iter()
@@ -152,7 +162,7 @@ impl Attempt<'_> {
                 }
                 time_ms
             }
-            _ => Timeline::of(line, self.sources.now_ms).true_ms(reached.0, reached.1),
+            _ => Timeline::of(line, Some(self.sources.now_ms)).true_ms(reached.0, reached.1),
         };
         Ok(Restored { shards, time_ms })
     }

@@ -9,6 +9,7 @@ use shardkeep_disk::Disk;
 use shardkeep_keeper::load::{Standing, StoredLog, dump_header};
 
 use super::Surroundings;
+use crate::timeline::Timeline;
 use crate::{
     Archive, BackupError, Catalogue, Harvester, Kind, Line, Mark, Marks, Point, Result, Snapshot,
 };
@@ -21,6 +22,8 @@ pub struct Sources {
     pub(super) now_ms: i64,
     /// The end of a server's whole log, and until when that is known to have been its state.
     log_end: Option<(Point, i64)>,
+    /// When a server last wrote that log's manifest.
+    log_seen_ms: i64,
     /// A server's dump that is newer than its log.
     dump: Option<Snapshot>,
 }
@@ -82,6 +85,7 @@ impl Sources {
             self.add_mark(start.into());
         }
         survey_live(live, &manifest)?.check()?;
+        self.log_seen_ms = manifest.clock_ms.min(self.now_ms);
         let is_off = live.is_marked_off(manifest.history)?;
         self.log_end = Some((end, if is_off { last_logged_ms(&manifest) } else { self.now_ms }));
         Ok(())
@@ -115,7 +119,7 @@ impl Sources {
             (Some(it), Some((Standing::Ahead, end, _))) => {
                 let lines = self.catalogue.lines();
                 let log_ms = lines.iter().filter(|line| line.has(*end)).map(Line::last_ms).max();
-                it.time_ms.max(log_ms.unwrap_or(0) + 1)
+                it.time_ms.max(log_ms.unwrap_or(0).max(self.log_seen_ms) + 1)
             }
             (Some(it), _) if it.time_ms > known_ms => it.time_ms,
             // It may hold writes up to the end of that second.
@@ -148,8 +152,13 @@ impl Sources {
     /// Until when the last state of `line` is known to have lasted, beyond what the line itself says.
     pub(super) fn end_of(&self, line: &Line) -> Option<i64> {
         let (end, until_ms) = self.log_end?;
-        let goes_on = line.pieces.last().is_some_and(|(_, last)| *last > end.ticket);
-        (line.has(end) && !goes_on).then_some(until_ms)
+        (line.has(end) && line.last_ticket() <= end.ticket).then_some(until_ms)
+    }
+
+    /// The last time at which a server is known to have had the last state of `line`.
+    pub(super) fn last_seen_ms(&self, line: &Line) -> i64 {
+        let last_ms = Timeline::of(line, Some(self.now_ms)).last_ms();
+        if self.end_of(line).is_some() { last_ms.max(self.log_seen_ms) } else { last_ms }
     }
 
     pub(super) fn is_servers_newest(&self, line: &Line) -> bool {

@@ -189,6 +189,7 @@ impl Db<'_> {
             let shard = &self.shards[place];
             let mut keys = [shard.watches.keys(db), shard.waiters.keys(db)].concat();
             keys.retain(|key| {
+                spoil_ended_watches(shard, db, key, self.horizon_ms);
                 let mut entries = dbs.iter().filter_map(|db| shard.keyspace.get(*db, key));
                 entries.any(|entry| !entry.is_expired(self.horizon_ms))
             });
@@ -209,4 +210,12 @@ fn spoil_watches(shard: &mut Shard, db: u32, key: &[u8]) {
 fn spoil_strict_watches(shard: &Shard, db: u32, key: &[u8]) {
     let watches = shard.watches.of_key(db, key).filter_map(Weak::upgrade);
     watches.filter(|watch| watch.is_strict).for_each(|watch| watch.spoil());
+}
+
+#[inline]
+pub(super) fn spoil_ended_watches(shard: &Shard, db: u32, key: &[u8], now_ms: i64) {
+    if !shard.watches.is_empty() {
+        let watches = shard.watches.of_key(db, key).filter_map(Weak::upgrade);
+        watches.for_each(|watch| watch.spoil_if_ended(now_ms));
+    }
 }

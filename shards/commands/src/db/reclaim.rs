@@ -3,6 +3,7 @@
 use shardkeep_store::value::HashMut;
 use shardkeep_store::{Edit, Entry};
 
+use super::changes::spoil_ended_watches;
 use super::{Db, spell};
 use crate::{Class, Eviction, Ranking, usage};
 
@@ -40,6 +41,7 @@ impl Db<'_> {
         }
         self.shard_mut(key).keyspace.remove(db, key);
         self.log_beside(key, &[b"DEL", key]);
+        spoil_ended_watches(self.shard(key), db, key, horizon_ms);
         self.note_ready(key);
         self.track_loss(key);
     }

@@ -7,14 +7,14 @@
 use std::io;
 
 use shardkeep_aof::{
-    Base, Generation, GenerationEntry, LogDir, LogError, LogWatch, Manifest, StoredManifest,
-    WriteTicket,
+    Base, Generation, GenerationEntry, History, LogDir, LogError, LogWatch, Manifest,
+    StoredManifest, WriteTicket,
 };
 use shardkeep_disk::DiskError;
 
 use super::Keeper;
 use super::lineage::Lineage;
-use super::log::LiveLog;
+use super::log::{LiveLog, warn_of_litter};
 use super::snapshot::Goal;
 use crate::handle::Responder;
 use crate::load::LoadError;
@@ -55,10 +55,6 @@ impl NewBase {
     pub(super) fn is_optional(&self) -> bool {
         matches!(self.purpose, Purpose::Rewrite)
     }
-}
-
-fn warn_of_litter(error: DiskError) {
-    tracing::warn!("An old file of the log is left over: {error}");
 }
 
 impl Keeper {
@@ -104,14 +100,14 @@ impl Keeper {
         }
         let (dir, entry) =
             (log.dir.clone(), *log.manifest.generations.last().expect("it is there"));
-        self.write_manifest()?;
+        self.tidy_log()?;
         let file = self.create_file(dir.base_path(entry.generation))?;
         let segments = std::mem::take(&mut self.log.as_mut().expect("it is on").unused_segments);
         self.count_open_segments(&segments);
         let site = Site { dir, generation: entry.generation, old: None };
         let (purpose, distrust_count) = (Purpose::Rewrite, self.hub.distrust_count());
         self.begin_snapshot(
-            Goal::Base(NewBase { site, entry, purpose, distrust_count }),
+            Goal::Base(Box::new(NewBase { site, entry, purpose, distrust_count })),
             file,
             segments,
         );
@@ -180,10 +176,11 @@ impl Keeper {
             self.handle.edit_status().is_log_on = true;
         }
         if !is_alone {
+            self.hub.forget_missed_steps();
             self.count_open_segments(&segments);
         }
         let base = NewBase { site, entry, purpose, distrust_count: self.hub.distrust_count() };
-        self.begin_snapshot(Goal::Base(base), file, segments);
+        self.begin_snapshot(Goal::Base(Box::new(base)), file, segments);
         Ok(())
     }
 
@@ -226,6 +223,13 @@ impl Keeper {
                 self.note_failed_rewrite(&error.into());
             }
         }
+    }
+
+    /// The history in which `ticket`, the base's last, was written.
+    pub(super) fn history_of_base(&self, base: &NewBase, ticket: WriteTicket) -> History {
+        let parent =
+            self.log.as_ref().filter(|_| base.is_optional()).and_then(|it| it.manifest.parent);
+        parent.filter(|(_, shared)| *shared == ticket).map_or(base.entry.history, |(it, _)| it)
     }
 
     /// Fails if files have been taken away while the base was written.

@@ -41,6 +41,10 @@ impl LiveLog {
     }
 }
 
+pub(super) fn warn_of_litter(error: DiskError) {
+    tracing::warn!("An old file of the log is left over: {error}");
+}
+
 impl Keeper {
     pub(super) fn log_dir(&self) -> LogDir {
         LogDir::new(self.disk.clone(), self.policy.log_dir.clone(), &self.policy.log_prefix)
@@ -127,7 +131,8 @@ impl Keeper {
     pub(super) fn tidy_log(&mut self) -> Result<(), DiskError> {
         self.write_manifest()?;
         let log = self.log.as_ref().expect("the log is on");
-        log.dir.remove_unlisted(&log.manifest)
+        log.dir.remove_unlisted(&log.manifest).unwrap_or_else(warn_of_litter);
+        Ok(())
     }
 
     /// Only a later frame says that a frame was synced. When none comes the manifest says it, so

@@ -4,7 +4,7 @@
 //! One manifest then swaps the whole log, and only after that do the shards get the data. So a crash
 //! leaves the old log or the new one, and never the frames of one after the base of the other.
 
-use shardkeep_aof::{Base, LogError, Manifest, Provenance, Segment, WriteTicket};
+use shardkeep_aof::{Base, LogError, Manifest, Provenance, Relation, Segment, WriteTicket};
 use shardkeep_engine::{Cut, LogChange};
 use shardkeep_store::Keyspace;
 
@@ -75,7 +75,8 @@ impl Keeper {
                 pieces.into_iter().for_each(|piece| file.write(piece));
             }
         }
-        let provenance = Provenance { time_ms: self.hub.clock_ms(), ..Provenance::default() };
+        let (time_ms, relation) = (self.hub.clock_ms(), Relation::At(history, ticket));
+        let provenance = Provenance { time_ms, empty_start: None, relation };
         let Finished { size, checksum } = file.publish(&*self.disk, true, &provenance)?;
         let manifest = Manifest {
             history,

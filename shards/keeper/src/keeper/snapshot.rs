@@ -20,7 +20,7 @@ pub(super) enum Goal {
         force: bool,
         responder: Responder,
     },
-    Base(NewBase),
+    Base(Box<NewBase>),
     Backup {
         cut: Parcel<BackupCut>,
         responder: Responder,
@@ -167,15 +167,15 @@ impl Keeper {
         }
         let with_checksum =
             self.policy.checksum_dumps || matches!(goal, Goal::Base(_) | Goal::Backup { .. });
-        let relation = match goal {
-            Goal::Base(_) => Relation::None,
+        let relation = match &goal {
+            Goal::Base(base) => Relation::At(self.history_of_base(base, cut_point), cut_point),
             _ => self.relation_to_log(cut_point),
         };
         let provenance = self.provenance(file.keys(), relation);
         let result = file.publish(&*self.disk, with_checksum, &provenance);
         let duration_ms = self.hub.environment().monotonic_ms() - started_ms;
         match goal {
-            Goal::Base(base) => self.finish_base(base, cut_point, result, duration_ms),
+            Goal::Base(base) => self.finish_base(*base, cut_point, result, duration_ms),
             Goal::Backup { cut, responder } => {
                 let history = self.log.as_ref().map(|log| log.manifest.history);
                 cut.fill(BackupCut { history, ticket: cut_point, time_ms: provenance.time_ms });

@@ -281,7 +281,8 @@ impl Keeper {
         // backups hold with other contents.
         let history = self.new_history();
         let parent = Some((survey.manifest.history, survey.last));
-        let mut manifest = Manifest { history, parent, ..survey.close(&dir, history)? };
+        let clock_ms = self.hub.clock_ms();
+        let mut manifest = Manifest { history, parent, clock_ms, ..survey.close(&dir, history)? };
         let entry = self.entry(survey.manifest.next_generation(), manifest.history);
         let segments = dir.create_segments(&entry)?;
         manifest.generations.push(entry);
