@@ -1,8 +1,9 @@
 //! The shardkeep server. These modules serve the program; they are not a library API.
 //!
-//! From the bottom up: `server` is what all cores share; `front` is one core's connections;
-//! `replication` has the threads that feed replicas and follow a primary, and `backup` those
-//! that keep backups; `metrics` reports on all of them; `start` puts them together.
+//! From the bottom up: `replication::state` is the stream and who reads it; `server` is what all
+//! cores share; `front` is one core's connections; `replication::threads` feed replicas and follow a
+//! primary, and `backup` has the threads that keep backups; `metrics` reports on all of them; `start`
+//! puts them together.
 
 mod backup;
 mod front;

@@ -71,7 +71,7 @@ impl Front {
             && !flags.contains(Flags::WHILE_LOADING)
             && !matches!(command.name, "replicaof" | "slaveof" | "failover" | "psync")
             && server.replication.is_replica()
-            && server.replication.lock().is_link_down()
+            && server.replication.is_link_down()
         {
             return Verdict::Refuse(STALE);
         }

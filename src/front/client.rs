@@ -19,7 +19,7 @@ use super::commands::Confirmations;
 use super::intake::FIRST_SHARE_COMMANDS;
 use super::tracking::Tracking;
 use super::transaction::{Backlog, Transaction};
-use crate::server::replication::Introduction;
+use crate::replication::Introduction;
 use crate::server::{Accepted, SlowCommand};
 
 const KEPT_INPUT_BYTES: usize = 1 << 20;

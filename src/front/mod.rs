@@ -16,7 +16,6 @@ mod intake;
 mod observer;
 mod post;
 mod pubsub;
-mod replicas;
 mod sample;
 mod scripts;
 mod secrets;
@@ -117,8 +116,7 @@ impl Front {
         let client = self.clients.remove(token);
         tracing::debug!("Closed {}", client.address);
         if client.is_replica {
-            self.server.replication.lock().replicas.retain(|it| it.client != client.caller.client);
-            self.server.host.ring(Listener::Feeder);
+            self.server.replication.remove_replica(client.caller.client);
         }
         self.sockets.close(token);
         self.server.client_counts[self.id.index()].fetch_sub(1, Relaxed);

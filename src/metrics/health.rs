@@ -24,7 +24,7 @@ pub fn why_unready(server: &Server, cores: &[Core]) -> Option<String> {
         Some(format!("refusing writes: the log cannot be written: {}", fault.cause))
     } else if server.persistence.save_failure_stops_writes() {
         Some("refusing writes: the last save failed".to_owned())
-    } else if !serves_stale_data && server.replication.lock().is_link_down() {
+    } else if !serves_stale_data && server.replication.is_link_down() {
         Some("stale: the link to the primary is down".to_owned())
     } else {
         why_dead(server, cores)

@@ -1,12 +1,16 @@
-//! The two threads of replication. The feeder turns committed tickets into the stream, which the
-//! cores send to replicas. The link follows a primary, and carries out changes of role.
+//! Replication, as a primary and as a replica. It has two layers:
+//!
+//! - `state` is what the cores and the threads share, behind one lock. It knows nothing of the
+//!   server, which holds it as [`Replication`].
+//! - `threads` has the feeder and the link, which work on the whole server.
+//!
+//! The lock is private to this module. All other code calls the methods of [`Replication`], and reads
+//! a [`Report`].
 
-mod apply;
-mod connection;
-mod feeder;
-mod full_sync;
-mod link;
+mod state;
+pub mod threads;
 
-pub use connection::without_arguments;
-pub use feeder::feed;
-pub use link::Link;
+pub use state::{
+    Confirmed, Failover, FailoverStage, Filled, Goal, Introduction, LinkState, Outlet,
+    ReplicaStage, Replication, Report, Sender, Upstream,
+};

@@ -7,13 +7,12 @@ mod environment;
 mod listeners;
 mod names;
 mod pause;
-pub mod replication;
 pub mod tls;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 pub use backups::{BackupStatus, Backups, Duty};
 pub use configure::{Configuration, log_lock_name, policy_of};
@@ -23,12 +22,13 @@ pub use listeners::{Accepted, Listeners, listen_on};
 pub use names::Names;
 use parking_lot::Mutex;
 pub use pause::{Pause, PauseScope};
-use replication::Replication;
 use shardkeep_commands::acl;
 use shardkeep_config::{Config, ShutdownOptions};
 use shardkeep_engine::Hub;
 use shardkeep_keeper::{Persistence, Refusal, Request};
 use shardkeep_process::{Allocator, Tenant, os};
+
+use crate::replication::Replication;
 
 pub struct Server {
     pub host: Arc<Host>,
@@ -59,11 +59,16 @@ impl Server {
     pub fn new(config: Config, host: Arc<Host>) -> anyhow::Result<Arc<Self>> {
         let hub = Hub::new(config.shards, Default::default(), host.clone());
         hub.set_following(config.replicaof.is_some());
+        let persistence = Persistence::new(hub.clone());
         Ok(Arc::new(Self {
-            persistence: Persistence::new(hub.clone()),
             names: Names::new(&config.rename_command)?,
             pause: Pause::default(),
-            replication: Replication::new(config.replicaof.clone()),
+            replication: Replication::new(
+                config.replicaof.clone(),
+                hub.clone(),
+                persistence.clone(),
+                host.clone(),
+            ),
             diagnostics: Diagnostics::default(),
             refusals: Mutex::default(),
             backups: Backups::default(),
@@ -77,6 +82,7 @@ impl Server {
             configuration: Configuration::new(config, &hub)?,
             host,
             hub,
+            persistence,
         }))
     }
 
@@ -106,7 +112,8 @@ impl Server {
             let Err(refusal) = result else {
                 let stopped = server.backups.begin_stop();
                 if !options.now {
-                    server.wait_for_replicas();
+                    let seconds = server.configuration.get().shutdown_timeout_seconds;
+server.replication.wait_for_replicas(Duration::from_secs(seconds));
                 }
                 server.backups.wait_for_last_rounds(&server.configuration.get(), stopped);
                 tracing::warn!("shardkeep is now ready to exit");

@@ -24,7 +24,7 @@ use shardkeep_runtime::{Seat, io_uring_advice, own_files, spawn_core};
 use crate::backup::{self, Program};
 use crate::front::{Front, Post};
 use crate::metrics;
-use crate::replication::{self, Link};
+use crate::replication::threads::{Link, feed};
 use crate::server::{Host, Listeners, Server, log_lock_name, policy_of};
 
 const KEEPER_TICK: Duration = Duration::from_millis(100);
@@ -66,7 +66,7 @@ fn start(Loaded { mut config, notes }: Loaded) -> anyhow::Result<Infallible> {
     spawn("janitor", &server, move |server| server.host.run_errands(errands))?;
     spawn("memory", &server, |server| keep_up_memory(&**server))?;
     spawn("signals", &server, move |server| handle_signals(server, signals))?;
-    spawn("feeder", &server, |server| replication::feed(server))?;
+    spawn("feeder", &server, |server| feed(server))?;
     let cores = post.clone();
     spawn("link", &server, move |server| Link::new(server, &|| cores.fence()).run())?;
     spawn("acceptor", &server, move |server| {

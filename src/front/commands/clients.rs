@@ -216,7 +216,7 @@ fn kill(context: &mut Context, args: Args) -> Result {
     let kills_caller = !skips_caller && filter.admits(context.client(), now);
     let names_link =
         filter.role == Some(Role::Primary) && filter.numbers.is_none() && filter.address.is_none();
-    let kills_link = names_link && context.front.server.replication.lock().break_link();
+    let kills_link = names_link && context.front.server.replication.break_link();
     let kill_others = move |front: &mut Front| {
         let mut victims = filter.select(front);
         victims.retain(|token| front.clients[*token].number() != caller);

@@ -11,12 +11,11 @@ mod info;
 mod key_specs;
 mod latency;
 mod migrate;
-mod roles;
+mod replication;
 mod script_debug;
 mod slowlog;
 mod standalone;
 mod tracking;
-mod wait;
 
 use std::sync::{Arc, LazyLock};
 use std::time::Instant;
@@ -24,15 +23,15 @@ use std::time::Instant;
 pub use clients::describe_client;
 pub use connection::foresee;
 pub use info::info_for_script;
+pub use replication::wait::Confirmations;
 use shardkeep_aof::ShardId;
 use shardkeep_commands::{Command, Result, Run, Table};
 use shardkeep_resp::{Args, Reply};
 use shardkeep_runtime::Token;
-pub use wait::Confirmations;
 
 use super::client::{Client, Handle, Phase};
 use super::intake::Flow;
-use super::{Front, Post, observer, pubsub, replicas, scripts, transaction};
+use super::{Front, Post, observer, pubsub, scripts, transaction};
 
 pub type Handler = fn(&mut Context, Args) -> Result;
 
@@ -49,15 +48,15 @@ const FAMILIES: &[&[(&str, Handler)]] = &[
     migrate::HANDLERS,
     observer::HANDLERS,
     pubsub::HANDLERS,
-    replicas::HANDLERS,
-    roles::HANDLERS,
+    replication::replicas::HANDLERS,
+    replication::roles::HANDLERS,
+    replication::wait::HANDLERS,
     script_debug::HANDLERS,
     scripts::HANDLERS,
     slowlog::HANDLERS,
     standalone::HANDLERS,
     tracking::HANDLERS,
     transaction::HANDLERS,
-    wait::HANDLERS,
 ];
 
 /// By `Command::index`.

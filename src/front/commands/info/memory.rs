@@ -93,7 +93,7 @@ pub(super) fn write(facts: &Facts, text: &mut Text) {
         "mem_not_counted_for_evict",
         usage.snapshot + facts.server.hub.replica_buffer_bytes(),
     );
-    text.field("mem_replication_backlog", facts.server.replication.lock().backlog.len_bytes());
+    text.field("mem_replication_backlog", facts.server.replication.backlog_bytes());
     text.field("mem_clients_slaves", 0);
     text.field("mem_clients_normal", usage.clients);
     text.field("mem_aof_buffer", usage.log);
@@ -110,7 +110,7 @@ fn stats(facts: &Facts, reply: &mut Reply) {
         ("peak.allocated", usage.peak),
         ("total.allocated", usage.used),
         ("startup.allocated", usage.startup),
-        ("replication.backlog", facts.server.replication.lock().backlog.len_bytes() as usize),
+        ("replication.backlog", facts.server.replication.backlog_bytes() as usize),
         ("clients.slaves", 0),
         ("clients.normal", usage.clients),
         ("cluster.links", 0),

@@ -157,7 +157,7 @@ fn reset_stats(context: &mut Context, _: Args) -> Result {
     server.hub.reset_stats();
     server.refusals.lock().reset_counts();
     server.host.reset_freed_count();
-    server.replication.lock().counts = Default::default();
+    server.replication.reset_counts();
     context.front.scripting.figures.evicted_scripts.store(0, Relaxed);
     context.ask_cores(
         |front| {

@@ -9,7 +9,7 @@ use rustls::ClientConfig;
 use shardkeep_commands::{Error, Result, Watch, quoted};
 use shardkeep_resp::{put_bulk, put_command, put_header};
 
-use crate::replication::without_arguments;
+use crate::replication::threads::without_arguments;
 use crate::server::tls::Stream;
 
 const CANNOT_CONNECT: Error = Error::new("IOERR error or timeout connecting to the client");

@@ -8,8 +8,8 @@ use shardkeep_aof::WriteTicket;
 use shardkeep_replication::{Decoder, Diverged, Relayed};
 
 use super::connection::{Break, Connection, READ_BYTES};
+use crate::replication::state::LinkState;
 use crate::server::Server;
-use crate::server::replication::Link;
 
 const ACK_INTERVAL: Duration = Duration::from_secs(1);
 const TICK: Duration = Duration::from_millis(100);
@@ -99,7 +99,7 @@ impl<'a> Applier<'a> {
             || hub.has_log_fault()
             || pause.current(Instant::now()).is_some()
         {
-            if !replication.lock().orders.is_empty() {
+            if replication.has_orders() {
                 return Err(Break::Ordered);
             }
             std::thread::sleep(HOLD_INTERVAL);
@@ -137,10 +137,10 @@ impl<'a> Applier<'a> {
             && let Some(upstream) = &mut self.server.replication.lock().upstream
         {
             if is_stalled {
-                (upstream.link, upstream.down_since) = (Link::Down, Some(Instant::now()));
+                (upstream.link, upstream.down_since) = (LinkState::Down, Some(Instant::now()));
                 upstream.last_error = "this server's AOF cannot be written".to_owned();
             } else {
-                (upstream.link, upstream.last_error) = (Link::Up, String::new());
+                (upstream.link, upstream.last_error) = (LinkState::Up, String::new());
             }
         }
     }

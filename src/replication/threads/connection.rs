@@ -54,9 +54,10 @@ impl<'a> Connection<'a> {
     fn open_at(server: &'a Server, host: &str, address: SocketAddr) -> Result<Self, Break> {
         let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
         let mut state = server.replication.lock();
-        let is_wanted = state.orders.is_empty();
-        let upstream = state.upstream.as_mut().filter(|_| is_wanted).ok_or(Break::Ordered)?;
-        upstream.socket = Some(socket.try_clone()?);
+        if !state.orders.is_empty() || state.upstream.is_none() {
+            return Err(Break::Ordered);
+        }
+        state.link_socket = Some(socket.try_clone()?);
         drop(state);
         socket.connect_timeout(&address.into(), CONNECT_TIMEOUT)?;
         socket.set_tcp_nodelay(true)?;

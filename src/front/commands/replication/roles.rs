@@ -7,10 +7,10 @@ use shardkeep_config::Address;
 use shardkeep_resp::{Args, parse_i64};
 use shardkeep_runtime::Token;
 
-use super::{Context, Handler};
 use crate::front::Front;
 use crate::front::client::{Awaited, Phase};
-use crate::server::replication::{Failover, FailoverStage, Link, Order, State};
+use crate::front::commands::{Context, Handler};
+use crate::replication::{Failover, LinkState};
 
 pub const HANDLERS: &[(&str, Handler)] =
     &[("role", role), ("replicaof", replicaof), ("slaveof", replicaof), ("failover", failover)];
@@ -19,26 +19,25 @@ const DEMOTED: &[u8] =
     b"-UNBLOCKED force unblock from blocking operation, instance state changed (master -> replica?)\r\n";
 
 fn role(context: &mut Context, _: Args) -> Result {
-    let server = context.front.server.clone();
-    let (state, mut reply) = (server.replication.lock(), context.reply());
-    if let Some(upstream) = &state.upstream {
+    let (report, mut reply) = (context.front.server.replication.report(), context.reply());
+    if let Some(upstream) = &report.upstream {
         reply.array(5);
         reply.bulk("slave");
         reply.bulk(&upstream.address.host);
         reply.integer(upstream.address.port.into());
         reply.bulk(match upstream.link {
-            Link::Down => "connect",
-            Link::Connecting => "connecting",
-            Link::Syncing { .. } => "sync",
-            Link::Up => "connected",
+            LinkState::Down => "connect",
+            LinkState::Connecting => "connecting",
+            LinkState::Syncing { .. } => "sync",
+            LinkState::Up => "connected",
         });
-        reply.integer(if upstream.link == Link::Up { state.offset() as i64 } else { -1 });
+        reply.integer(if upstream.link == LinkState::Up { report.offset as i64 } else { -1 });
         return Ok(());
     }
     reply.array(3);
     reply.bulk("master");
-    reply.integer(state.offset() as i64);
-    let online = state.replicas.iter().filter(|replica| replica.is_online());
+    reply.integer(report.offset as i64);
+    let online = report.replicas.iter().filter(|replica| replica.is_online());
     reply.array(online.clone().count());
     for replica in online {
         let (Address { host, port }, offset) = (&replica.address, replica.applied.unwrap_or(0));
@@ -53,34 +52,30 @@ fn address(host: &[u8], port: &[u8]) -> Result<Address> {
         .ok_or(Error::new("ERR Invalid master host"))
 }
 
-/// Answers once the order has been carried out.
-fn give(context: &mut Context, state: &mut State, order: Order) -> Result {
+/// Makes the client wait, and returns what answers it once the role has changed.
+fn answer_later(context: &mut Context) -> impl FnOnce() + Send + use<> {
     let later = context.later();
-    context.front.server.order(state, order, || {
+    || {
         later.finish(|context| {
             context.front.refresh();
             context.ok()
         })
-    });
-    Ok(())
+    }
 }
 
 fn replicaof(context: &mut Context, args: Args) -> Result {
     let server = context.front.server.clone();
-    let mut state = server.replication.lock();
-    if state.failover.is_some() {
-        return Err(Error::new("ERR REPLICAOF not allowed while failing over."));
-    } else if args[1].eq_ignore_ascii_case(b"no") && args[2].eq_ignore_ascii_case(b"one") {
-        return give(context, &mut state, Order::Lead);
+    // This error goes before those about the arguments.
+    server.replication.check_no_failover()?;
+    if args[1].eq_ignore_ascii_case(b"no") && args[2].eq_ignore_ascii_case(b"one") {
+        return server.replication.promote(|| answer_later(context));
     } else if context.client().is_replica {
         return Err(Error::new("ERR Command is not valid when client is a replica."));
     }
-    let address = address(&args[1], &args[2])?;
-    if state.orders.is_empty() && state.upstream.as_ref().is_some_and(|it| it.address == address) {
+    if !server.replication.follow(address(&args[1], &args[2])?, || answer_later(context))? {
         context.reply().status("OK Already connected to specified master");
-        return Ok(());
     }
-    give(context, &mut state, Order::Follow(address))
+    Ok(())
 }
 
 fn failover_options(args: Args) -> Result<Failover> {
@@ -103,31 +98,11 @@ fn failover_options(args: Args) -> Result<Failover> {
 
 fn failover(context: &mut Context, args: Args) -> Result {
     let server = context.front.server.clone();
-    let mut state = server.replication.lock();
     if args.len() == 2 && args[1].eq_ignore_ascii_case(b"abort") {
-        state.failover.ok_or(Error::new("ERR No failover in progress."))?;
-        return give(context, &mut state, Order::AbortFailover);
+        return server.replication.abort_failover(|| answer_later(context));
     }
-    let plan = failover_options(args)?;
-    let target = state.replicas.iter().find(|it| Some(&it.address) == plan.target.as_ref());
-    let refusal = if state.failover.is_some() {
-        "ERR FAILOVER already in progress."
-    } else if server.replication.is_replica() || !state.orders.is_empty() {
-        "ERR FAILOVER is not valid when server is a replica."
-    } else if state.replicas.is_empty() {
-        "ERR FAILOVER requires connected replicas."
-    } else if plan.is_forced && (plan.timeout.is_none() || plan.target.is_none()) {
-        "ERR FAILOVER with force option requires both a timeout and target HOST and IP."
-    } else if plan.target.is_some() && target.is_none() {
-        "ERR FAILOVER target HOST and PORT is not a replica."
-    } else if target.is_some_and(|replica| !replica.is_online()) {
-        "ERR FAILOVER target replica is not online."
-    } else {
-        state.failover = Some(FailoverStage::WaitingForReplica);
-        server.order(&mut state, Order::Failover(plan), || {});
-        return context.ok();
-    };
-    Err(Error::new(refusal))
+    server.replication.begin_failover(failover_options(args)?)?;
+    context.ok()
 }
 
 impl Front {

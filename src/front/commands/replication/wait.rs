@@ -10,10 +10,10 @@ use shardkeep_engine::{Environment, Listener};
 use shardkeep_resp::{Args, parse_i64};
 use shardkeep_runtime::Token;
 
-use super::{Context, Handler};
 use crate::front::Front;
 use crate::front::client::{Awaited, Phase};
-use crate::server::replication::Goal;
+use crate::front::commands::{Context, Handler};
+use crate::replication::{Confirmed, Goal};
 
 pub const HANDLERS: &[(&str, Handler)] = &[("wait", wait), ("waitaof", waitaof)];
 
@@ -78,7 +78,7 @@ fn wait_for(
     timeout: Option<Duration>,
 ) -> Result {
     let wanted =
-        Rc::new(Confirmations { goal: context.front.server.replication_goal(), replicas, log });
+        Rc::new(Confirmations { goal: context.front.server.replication.goal(), replicas, log });
     let (reply, is_enough) = context.front.confirmations(&wanted);
     if is_enough || !may_wait(context) {
         context.reply().raw(&reply);
@@ -100,13 +100,12 @@ impl Front {
 
     /// The reply as things stand, and whether it is all that was asked for.
     pub(in crate::front) fn confirmations(&self, wanted: &Confirmations) -> (Vec<u8>, bool) {
-        let count =
-            |level| self.server.replication.lock().count_confirmed(&wanted.goal, level) as i64;
+        let count = |level| self.server.replication.count_confirmed(&wanted.goal, level) as i64;
         let Some((ticket, needs_sync)) = wanted.log else {
-            let count = count(|replica| replica.applied);
+            let count = count(Confirmed::Applied);
             return (format!(":{count}\r\n").into(), count >= wanted.replicas);
         };
-        let (count, is_synced) = (count(|replica| replica.synced), self.is_synced(ticket));
+        let (count, is_synced) = (count(Confirmed::SyncedToLog), self.is_synced(ticket));
         let reply = format!("*2\r\n:{}\r\n:{count}\r\n", u8::from(is_synced));
         (reply.into(), count >= wanted.replicas && (is_synced || !needs_sync))
     }

@@ -6,10 +6,27 @@ use std::time::{Duration, Instant};
 use shardkeep_commands::{ClientId, Error, Result};
 use shardkeep_config::{Address, OutputBufferLimit};
 use shardkeep_disk::File;
+use shardkeep_engine::Listener;
 use shardkeep_keeper::{Parcel, Request};
 
-use super::{Goal, State};
-use crate::server::Server;
+use super::{Replication, Sender, State};
+
+/// The offset that covers a client's writes, once they are in the stream.
+#[derive(Clone, Default)]
+pub struct Goal(Arc<OnceLock<u64>>);
+
+impl Goal {
+    pub(in crate::replication) fn set(&self, offset: u64) {
+        _ = self.0.set(offset);
+    }
+}
+
+/// What a replica says that it has done with the stream up to an offset.
+#[derive(Clone, Copy)]
+pub enum Confirmed {
+    Applied,
+    SyncedToLog,
+}
 
 /// One snapshot, for all the replicas that start from it.
 #[derive(Default)]
@@ -74,13 +91,13 @@ impl Replica {
 }
 
 impl State {
-    pub fn replica(&mut self, client: ClientId) -> Option<&mut Replica> {
-        self.replicas.iter_mut().find(|replica| replica.client == client)
-    }
-
-    pub fn count_confirmed(&self, goal: &Goal, level: fn(&Replica) -> Option<u64>) -> usize {
-        let Some(goal) = goal.get() else { return 0 };
-        self.replicas.iter().filter(|it| it.is_online() && level(it) >= Some(*goal)).count()
+    fn count_confirmed(&self, goal: &Goal, level: Confirmed) -> usize {
+        let Some(goal) = goal.0.get() else { return 0 };
+        let offset = |replica: &Replica| match level {
+            Confirmed::Applied => replica.applied,
+            Confirmed::SyncedToLog => replica.synced,
+        };
+        self.replicas.iter().filter(|it| it.is_online() && offset(it) >= Some(*goal)).count()
     }
 
     /// The stream has reached the cut of the snapshot with this number.
@@ -112,17 +129,18 @@ impl State {
     }
 }
 
-impl Server {
-    /// Takes on a replica that has the history `id` up to `offset`. Returns this server's id if the
-    /// replica can go on from there. If not, it waits for a snapshot.
+impl Replication {
+    /// Takes on a replica that has the history `id` up to `offset`. If it can go on from there,
+    /// `output` gets the reply that says so. If not, it waits for a snapshot.
     pub fn add_replica(
         &self,
         client: ClientId,
         address: Address,
         introduction: Introduction,
         has: Option<(&[u8], u64)>,
-    ) -> Result<Option<String>> {
-        let mut state = self.replication.lock();
+        output: &mut Vec<u8>,
+    ) -> Result<Sender> {
+        let mut state = self.lock();
         if state.is_link_down() {
             return Err(Error::new("NOMASTERLINK Can't SYNC while not connected with my master"));
         } else if state.failover.is_some() {
@@ -146,6 +164,7 @@ impl Server {
             let next = transfer.offset.get().copied();
             (Stage::Waiting(transfer), next)
         };
+        let follows_new_ids = introduction.follows_new_ids;
         state.replicas.push(Replica {
             client,
             address,
@@ -157,7 +176,66 @@ impl Server {
             confirmed_at: Instant::now(),
             over_soft_limit_since: None,
         });
-        Ok(resumed.map(|_| state.id.clone()))
+        if resumed.is_none() {
+            return Ok(Sender::for_full_sync(client));
+        }
+        let id = if follows_new_ids { format!(" {}", state.id) } else { String::new() };
+        drop(state);
+        output.extend(format!("+CONTINUE{id}\r\n").bytes());
+        self.environment.ring(Listener::Feeder);
+        Ok(Sender::for_stream(client))
+    }
+
+    pub fn remove_replica(&self, client: ClientId) {
+        self.lock().replicas.retain(|replica| replica.client != client);
+        self.environment.ring(Listener::Feeder);
+    }
+
+    /// REPLCONF ACK. It is ignored unless `client` is a replica.
+    pub fn note_ack(&self, client: ClientId, applied: Option<u64>, synced: Option<u64>) {
+        if let Some(replica) = self.lock().replicas.iter_mut().find(|it| it.client == client) {
+            replica.applied = replica.applied.max(applied);
+            replica.synced = replica.synced.max(synced);
+            replica.confirmed_at = Instant::now();
+            // A client on any core may be in a WAIT.
+            self.hub.ring_cores();
+        }
+    }
+
+    /// The goal for all that has committed. Replicas that are not known to have it are asked.
+    pub fn goal(&self) -> Goal {
+        let (goal, is_idle) = (Goal::default(), self.hub.is_feed_idle());
+        let mut state = self.lock();
+        if is_idle {
+            goal.set(state.last_write_offset);
+        }
+        if !is_idle || state.count_confirmed(&goal, Confirmed::Applied) < state.replicas.len() {
+            state.goals.push(goal.clone());
+            self.environment.ring(Listener::Feeder);
+        }
+        goal
+    }
+
+    /// How many replicas have reached `goal`.
+    pub fn count_confirmed(&self, goal: &Goal, level: Confirmed) -> usize {
+        self.lock().count_confirmed(goal, level)
+    }
+
+    /// Before the process exits: gives the replicas `timeout` to take the last writes.
+    pub fn wait_for_replicas(&self, timeout: Duration) {
+        let (goal, start) = (self.goal(), Instant::now());
+        loop {
+            let state = self.lock();
+            let online = state.replicas.iter().filter(|replica| replica.is_online());
+            let expected = online.filter(|replica| replica.introduction.acknowledges).count();
+            if state.count_confirmed(&goal, Confirmed::Applied) >= expected {
+                return;
+            } else if start.elapsed() >= timeout {
+                return tracing::warn!("Stopping although a replica lacks the last writes");
+            }
+            drop(state);
+            std::thread::sleep(Duration::from_millis(5));
+        }
     }
 
     fn ask_for_transfer(&self, state: &mut State) -> Arc<Transfer> {

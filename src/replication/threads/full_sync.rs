@@ -9,8 +9,8 @@ use shardkeep_process::Threads;
 use shardkeep_store::Keyspace;
 
 use super::connection::{Break, Connection};
+use crate::replication::state::LinkState;
 use crate::server::Server;
-use crate::server::replication::Link;
 
 /// A snapshot of unknown length comes between two copies of a mark.
 const MARK_BYTES: usize = 40;
@@ -22,8 +22,7 @@ pub fn failed(cause: impl ToString) -> Break {
 /// Into a file without a name, which no crash can leave behind.
 pub fn receive(server: &Server, connection: &mut Connection) -> Result<Arc<dyn File>, Break> {
     let report = |read_bytes, total_bytes| {
-        let link = Link::Syncing { read_bytes, total_bytes };
-        server.replication.lock().upstream.iter_mut().for_each(|upstream| upstream.link = link);
+        server.replication.set_link(LinkState::Syncing { read_bytes, total_bytes })
     };
     report(0, None);
     let header = connection.line()?;

@@ -3,22 +3,27 @@
 
 mod backlog;
 mod replicas;
+mod report;
+mod role;
+mod sender;
 
 use std::collections::VecDeque;
 use std::net::Shutdown;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
-use std::sync::{Arc, OnceLock};
-use std::time::{Duration, Instant};
 
-pub use backlog::Backlog;
+use backlog::Backlog;
 use parking_lot::{Mutex, MutexGuard};
-pub use replicas::{Introduction, Replica, Stage, Transfer};
+pub use replicas::{Confirmed, Goal, Introduction};
+use replicas::{Replica, Transfer};
+pub use report::{Counts, ReplicaStage, Report};
+pub use role::{Failover, FailoverStage, LinkState, Order, Upstream};
+pub use sender::{Filled, Outlet, Sender};
 use shardkeep_config::Address;
-use shardkeep_engine::{Environment, Listener};
+use shardkeep_engine::{Environment, Hub};
+use shardkeep_keeper::Persistence;
 use socket2::Socket;
-
-use super::Server;
 
 /// The lowest bit of [`Gate::write_holds`], and the unit of the count above it.
 const LINK_HOLD: usize = 1;
@@ -27,6 +32,9 @@ const DEMOTION_HOLD: usize = 2;
 pub struct Replication {
     state: Mutex<State>,
     gate: Gate,
+    hub: Arc<Hub>,
+    persistence: Arc<Persistence>,
+    environment: Arc<dyn Environment>,
 }
 
 /// What admission reads for every write, away from the lock's cache line.
@@ -57,91 +65,25 @@ pub struct State {
     /// Waits for which the replicas have not been asked yet.
     pub goals: Vec<Goal>,
     pub upstream: Option<Upstream>,
+    /// A second handle of the link's socket, to break the link from another thread.
+    pub link_socket: Option<Socket>,
     pub failover: Option<FailoverStage>,
     pub orders: VecDeque<(Order, Box<dyn FnOnce() + Send>)>,
     pub counts: Counts,
     transfers: u64,
 }
 
-/// The offset that covers a client's writes, once they are in the stream.
-pub type Goal = Arc<OnceLock<u64>>;
-
-#[derive(Default)]
-pub struct Counts {
-    pub full_syncs: u64,
-    pub partial_syncs: u64,
-    pub refused_partial_syncs: u64,
-    pub input_bytes: u64,
-    pub output_bytes: u64,
-    /// Commands from the primary that could not be applied.
-    pub failures: u64,
-}
-
-pub struct Upstream {
-    pub address: Address,
-    pub link: Link,
-    /// A second handle, to break the link from another thread.
-    pub socket: Option<Socket>,
-    pub last_heard: Instant,
-    /// `None` if the link has never been up.
-    pub down_since: Option<Instant>,
-    pub last_error: String,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Link {
-    Down,
-    Connecting,
-    Syncing { read_bytes: u64, total_bytes: Option<u64> },
-    Up,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum FailoverStage {
-    WaitingForReplica,
-    HandingOver,
-}
-
-/// A change of role, for the link's thread to carry out.
-pub enum Order {
-    Follow(Address),
-    Lead,
-    Failover(Failover),
-    AbortFailover,
-}
-
-impl Order {
-    pub fn is_demotion(&self) -> bool {
-        matches!(self, Self::Follow(_) | Self::Failover(_))
-    }
-}
-
-#[derive(Default)]
-pub struct Failover {
-    pub target: Option<Address>,
-    pub timeout: Option<Duration>,
-    pub is_forced: bool,
-}
-
 fn new_id() -> String {
     (0..40).map(|_| fastrand::digit(16)).collect()
 }
 
-impl Upstream {
-    pub fn new(address: Address) -> Self {
-        Self {
-            address,
-            link: Link::Down,
-            socket: None,
-            last_heard: Instant::now(),
-            down_since: None,
-            last_error: String::new(),
-        }
-    }
-}
-
 impl Replication {
-    pub fn new(primary: Option<Address>) -> Self {
+    pub fn new(
+        primary: Option<Address>,
+        hub: Arc<Hub>,
+        persistence: Arc<Persistence>,
+        environment: Arc<dyn Environment>,
+    ) -> Self {
         let gate = Gate { is_replica: primary.is_some().into(), ..Gate::default() };
         let state = State {
             id: new_id(),
@@ -154,16 +96,17 @@ impl Replication {
             next_transfer: None,
             goals: Vec::new(),
             upstream: primary.map(Upstream::new),
+            link_socket: None,
             failover: None,
             orders: VecDeque::new(),
             counts: Counts::default(),
             transfers: 0,
         };
-        Self { state: Mutex::new(state), gate }
+        Self { state: Mutex::new(state), gate, hub, persistence, environment }
     }
 
     /// The hub and the keeper may be called under this lock, but not the configuration.
-    pub fn lock(&self) -> MutexGuard<'_, State> {
+    pub(super) fn lock(&self) -> MutexGuard<'_, State> {
         self.state.lock()
     }
 
@@ -172,7 +115,7 @@ impl Replication {
         self.gate.is_replica.load(SeqCst)
     }
 
-    pub fn set_replica(&self, is_replica: bool) {
+    pub(super) fn set_replica(&self, is_replica: bool) {
         self.gate.is_replica.store(is_replica, SeqCst);
     }
 
@@ -182,15 +125,15 @@ impl Replication {
         self.gate.write_holds.load(SeqCst) != 0
     }
 
-    pub fn hold_writes(&self, holds: bool) {
+    pub(super) fn hold_writes(&self, holds: bool) {
         match holds {
             true => self.gate.write_holds.fetch_or(LINK_HOLD, SeqCst),
             false => self.gate.write_holds.fetch_and(!LINK_HOLD, SeqCst),
         };
     }
 
-    /// Ends the hold that [`Server::order`] began for a demotion.
-    pub fn end_demotion(&self) {
+    /// Ends the hold that [`Self::order`] began for a demotion.
+    pub(super) fn end_demotion(&self) {
         self.gate.write_holds.fetch_sub(DEMOTION_HOLD, SeqCst);
     }
 
@@ -199,7 +142,7 @@ impl Replication {
         self.gate.good_replicas.load(SeqCst)
     }
 
-    pub fn set_good_replicas(&self, count: usize) {
+    pub(super) fn set_good_replicas(&self, count: usize) {
         if self.good_replicas() != count {
             self.gate.good_replicas.store(count, SeqCst);
         }
@@ -212,13 +155,12 @@ impl State {
     }
 
     pub fn is_link_down(&self) -> bool {
-        self.upstream.as_ref().is_some_and(|upstream| upstream.link != Link::Up)
+        self.upstream.as_ref().is_some_and(|upstream| upstream.link != LinkState::Up)
     }
 
     /// Returns whether there was a connection to break.
     pub fn break_link(&mut self) -> bool {
-        let socket = self.upstream.as_mut().and_then(|upstream| upstream.socket.take());
-        socket.is_some_and(|socket| socket.shutdown(Shutdown::Both).is_ok())
+        self.link_socket.take().is_some_and(|socket| socket.shutdown(Shutdown::Both).is_ok())
     }
 
     /// Their cores close them on the next turn.
@@ -241,50 +183,5 @@ impl State {
         (self.id, self.previous) = (id.unwrap_or_else(new_id), None);
         (self.backlog, self.last_write_offset) = (Backlog::at(offset), offset);
         self.drop_replicas();
-    }
-}
-
-impl Server {
-    /// `done` runs on the link's thread. A demotion holds writes from now on, since that thread may
-    /// take a while to get to it.
-    pub fn order(&self, state: &mut State, order: Order, done: impl FnOnce() + Send + 'static) {
-        if order.is_demotion() {
-            self.replication.gate.write_holds.fetch_add(DEMOTION_HOLD, SeqCst);
-        }
-        state.orders.push_back((order, Box::new(done)));
-        state.break_link();
-        self.host.ring(Listener::Link);
-    }
-
-    /// The goal for all that has committed. Replicas that are not known to have it are asked.
-    pub fn replication_goal(&self) -> Goal {
-        let (goal, is_idle) = (Goal::default(), self.hub.is_feed_idle());
-        let mut state = self.replication.lock();
-        if is_idle {
-            goal.get_or_init(|| state.last_write_offset);
-        }
-        if !is_idle || state.count_confirmed(&goal, |it| it.applied) < state.replicas.len() {
-            state.goals.push(goal.clone());
-            self.host.ring(Listener::Feeder);
-        }
-        goal
-    }
-
-    /// Before the process exits: gives the replicas `shutdown-timeout` to take the last writes.
-    pub(super) fn wait_for_replicas(&self) {
-        let timeout = Duration::from_secs(self.configuration.get().shutdown_timeout_seconds);
-        let (goal, start) = (self.replication_goal(), Instant::now());
-        loop {
-            let state = self.replication.lock();
-            let online = state.replicas.iter().filter(|replica| replica.is_online());
-            let expected = online.filter(|replica| replica.introduction.acknowledges).count();
-            if state.count_confirmed(&goal, |it| it.applied) >= expected {
-                return;
-            } else if start.elapsed() >= timeout {
-                return tracing::warn!("Stopping although a replica lacks the last writes");
-            }
-            drop(state);
-            std::thread::sleep(Duration::from_millis(5));
-        }
     }
 }

@@ -13,8 +13,8 @@ use shardkeep_keeper::{Parcel, Request};
 use super::apply::Applier;
 use super::connection::{Break, Connection, without_arguments};
 use super::full_sync;
+use crate::replication::state::{Failover, FailoverStage, LinkState, Order, Upstream};
 use crate::server::Server;
-use crate::server::replication::{self, Failover, FailoverStage, Order, Upstream};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(2);
 const IDLE_INTERVAL: Duration = Duration::from_secs(60);
@@ -57,10 +57,6 @@ impl<'a> Link<'a> {
                 (None, None) => self.server.host.link_bell.wait(IDLE_INTERVAL),
             }
         }
-    }
-
-    fn is_ordered(&self) -> bool {
-        !self.server.replication.lock().orders.is_empty()
     }
 
     fn obey(&mut self, order: Order) {
@@ -173,10 +169,6 @@ impl<'a> Link<'a> {
         self.server.hub.ring_cores();
     }
 
-    fn set_link(&self, link: replication::Link) {
-        self.server.replication.lock().upstream.iter_mut().for_each(|it| it.link = link);
-    }
-
     /// One connection, and the pause after it.
     fn follow(&mut self, address: &Address) {
         let start = Instant::now();
@@ -190,8 +182,7 @@ impl<'a> Link<'a> {
         }
         let (is_ordered, text) = (!state.orders.is_empty(), cause.to_string());
         let upstream = state.upstream.as_mut().expect("only this thread changes the role");
-        let was_up =
-            std::mem::replace(&mut upstream.link, replication::Link::Down) == replication::Link::Up;
+        let was_up = std::mem::replace(&mut upstream.link, LinkState::Down) == LinkState::Up;
         if was_up {
             upstream.down_since = Some(Instant::now());
         }
@@ -208,22 +199,23 @@ impl<'a> Link<'a> {
         let was_well = was_up && start.elapsed() > longest;
         self.pause = if was_well { FIRST_PAUSE } else { longest.min(2 * self.pause) };
         let end = Instant::now() + self.pause;
-        while let Some(left) =
-            end.checked_duration_since(Instant::now()).filter(|_| !self.is_ordered())
+        while let Some(left) = end
+            .checked_duration_since(Instant::now())
+            .filter(|_| !self.server.replication.has_orders())
         {
             self.server.host.link_bell.wait(left);
         }
     }
 
     fn stream_from(&mut self, address: &Address) -> Result<Infallible, Break> {
-        self.set_link(replication::Link::Connecting);
+        self.server.replication.set_link(LinkState::Connecting);
         let mut connection = Connection::open(self.server, address)?;
         self.introduce(&mut connection)?;
         self.synchronise(&mut connection)?;
         tracing::info!("The link to {address} is up");
         self.server.hub.set_relayed_db(self.db);
         if let Some(upstream) = &mut self.server.replication.lock().upstream {
-            (upstream.link, upstream.last_error) = (replication::Link::Up, String::new());
+            (upstream.link, upstream.last_error) = (LinkState::Up, String::new());
         }
         Err(Applier::new(self.server, connection, &mut self.db).run())
     }
@@ -298,7 +290,7 @@ impl<'a> Link<'a> {
         let (size, received) = (file.size().map_err(full_sync::failed)?, start.elapsed());
         self.db = full_sync::showing_life(connection, || {
             let (keyspaces, db) = full_sync::load(server, file)?;
-            if self.is_ordered() {
+            if self.server.replication.has_orders() {
                 return Err(Break::Ordered);
             }
             server.replication.lock().drop_replicas();

@@ -6,8 +6,8 @@ use shardkeep_config::Config;
 use shardkeep_engine::{Environment, Fed, Listener};
 use shardkeep_replication::{Encoded, Encoder};
 
+use crate::replication::state::State;
 use crate::server::Server;
-use crate::server::replication::State;
 
 const TICK: Duration = Duration::from_millis(100);
 
@@ -47,7 +47,7 @@ impl Feeder<'_> {
         feed.into_iter().for_each(|fed| self.pass_on(fed));
 
         let (config, mut state) = (configuration.get(), replication.lock());
-        goals.iter().for_each(|goal| _ = goal.set(state.last_write_offset));
+        goals.iter().for_each(|goal| goal.set(state.last_write_offset));
         self.speak(&mut state, &config, !goals.is_empty());
         self.trim(&mut state, &config);
         let online = || state.replicas.iter().filter(|replica| replica.is_online());
