@@ -1,15 +1,13 @@
-//! The socket to a primary. Every call blocks, and fails soon after a change of role is ordered.
+//! The connection to a primary. Every call blocks, and fails soon after a change of role is ordered.
 
-use std::io::{self, ErrorKind, Read, Write};
+use std::io::{self, ErrorKind};
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::time::{Duration, Instant};
 
+use shardkeep_client::{Client, ConnectError, Options};
 use shardkeep_config::Address;
-use shardkeep_resp::put_command;
-use socket2::{Domain, Socket, Type};
 
 use crate::server::Server;
-use crate::server::tls::Stream;
 
 const TICK: Duration = Duration::from_millis(100);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -21,6 +19,8 @@ pub const READ_BYTES: usize = 256 * 1024;
 pub enum Break {
     #[error("the role is changing")]
     Ordered,
+    #[error("{0}")]
+    Connect(#[from] ConnectError),
     #[error("{0}")]
     Io(#[from] io::Error),
     #[error("the primary answered {command} with: {reply}")]
@@ -34,11 +34,7 @@ pub enum Break {
 
 pub struct Connection<'a> {
     server: &'a Server,
-    stream: Stream,
-    buffer: Vec<u8>,
-    /// The part of `buffer` that is received and not consumed.
-    start: usize,
-    end: usize,
+    client: Client,
     last_heard: Instant,
 }
 
@@ -52,21 +48,23 @@ impl<'a> Connection<'a> {
     }
 
     fn open_at(server: &'a Server, host: &str, address: SocketAddr) -> Result<Self, Break> {
-        let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+        let socket = Client::socket_for(address)?;
         let mut state = server.replication.lock();
         if !state.orders.is_empty() || state.upstream.is_none() {
             return Err(Break::Ordered);
         }
         state.link_socket = Some(socket.try_clone()?);
         drop(state);
-        socket.connect_timeout(&address.into(), CONNECT_TIMEOUT)?;
-        socket.set_tcp_nodelay(true)?;
-        socket.set_read_timeout(Some(TICK))?;
-        socket.set_write_timeout(Some(Self::timeout(server)))?;
-        let tls = server.configuration.tls().replication;
-        let stream = Stream::open(socket.into(), tls, host, CONNECT_TIMEOUT)?;
-        let last_heard = Instant::now();
-        Ok(Self { server, stream, buffer: Vec::new(), start: 0, end: 0, last_heard })
+        let options = Options {
+            tls: server.configuration.tls().replication,
+            connect_timeout: CONNECT_TIMEOUT,
+            read_timeout: TICK,
+            write_timeout: Self::timeout(server),
+            read_bytes: READ_BYTES,
+            max_line_bytes: MAX_LINE_BYTES,
+        };
+        let client = Client::connect_socket(socket, address, host, &options)?;
+        Ok(Self { server, client, last_heard: Instant::now() })
     }
 
     fn timeout(server: &Server) -> Duration {
@@ -74,37 +72,25 @@ impl<'a> Connection<'a> {
     }
 
     pub fn send(&self, words: &[&[u8]]) -> Result<(), Break> {
-        let mut bytes = Vec::new();
-        put_command(&mut bytes, words);
-        Ok((&self.stream).write_all(&bytes)?)
+        Ok(self.client.send(words)?)
     }
 
     /// Keeps the primary from timing out. A broken link shows in the next read.
     pub fn show_life(&self) {
-        _ = (&self.stream).write_all(b"\n");
+        _ = self.client.send_bytes(b"\n");
     }
 
     pub fn received(&self) -> &[u8] {
-        &self.buffer[self.start..self.end]
+        self.client.received()
     }
 
     pub fn consume(&mut self, len: usize) {
-        self.start += len;
+        self.client.consume(len);
     }
 
     /// Returns how many more bytes there are, which is none if a tick passes first.
     pub fn receive(&mut self) -> Result<usize, Break> {
-        if self.start > 0 {
-            self.buffer.copy_within(self.start..self.end, 0);
-            (self.start, self.end) = (0, self.end - self.start);
-        }
-        let wanted = self.end + READ_BYTES;
-        if self.buffer.len() < wanted || self.buffer.len() > 4 * wanted {
-            self.buffer.resize(wanted, 0);
-            self.buffer.shrink_to(2 * wanted);
-        }
-        let count = match (&self.stream).read(&mut self.buffer[self.end..wanted]) {
-            Ok(0) => Err(io::Error::other("the connection was closed")),
+        let count = match self.client.receive() {
             Err(error)
                 if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) =>
             {
@@ -122,7 +108,6 @@ impl<'a> Connection<'a> {
             return Err(Break::Ordered);
         }
         let count = count?;
-        self.end += count;
         state.counts.input_bytes += count as u64;
         state.upstream.iter_mut().for_each(|upstream| upstream.last_heard = self.last_heard);
         Ok(count)
@@ -136,17 +121,10 @@ impl<'a> Connection<'a> {
     /// The next line that is not empty. A primary sends empty ones while it prepares a snapshot.
     pub fn line(&mut self) -> Result<String, Break> {
         loop {
-            if let Some(len) = self.received().iter().position(|byte| *byte == b'\n') {
-                let line =
-                    String::from_utf8_lossy(self.received()[..len].trim_ascii()).into_owned();
-                self.consume(len + 1);
-                if !line.is_empty() {
-                    return Ok(line);
-                }
-            } else if self.received().len() > MAX_LINE_BYTES {
-                return Err(io::Error::other("the other side does not speak RESP").into());
-            } else {
-                self.receive()?;
+            match self.client.take_line()?.as_deref().map(<[u8]>::trim_ascii) {
+                Some([]) => {}
+                Some(line) => return Ok(String::from_utf8_lossy(line).into_owned()),
+                None => _ = self.receive()?,
             }
         }
     }
@@ -155,9 +133,4 @@ impl<'a> Connection<'a> {
         self.send(words)?;
         self.line()
     }
-}
-
-/// A server that has renamed AUTH repeats the password in its error.
-pub fn without_arguments(error: &str) -> &str {
-    error.split_once(", with args beginning with").map_or(error, |(start, _)| start)
 }

@@ -6,12 +6,13 @@ use std::convert::Infallible;
 use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
+use shardkeep_client::without_arguments;
 use shardkeep_config::Address;
 use shardkeep_engine::Listener;
 use shardkeep_keeper::{Parcel, Request};
 
 use super::apply::Applier;
-use super::connection::{Break, Connection, without_arguments};
+use super::connection::{Break, Connection};
 use super::full_sync;
 use crate::replication::state::{Failover, FailoverStage, LinkState, Order, Upstream};
 use crate::server::Server;

@@ -7,6 +7,5 @@ mod feeder;
 mod full_sync;
 mod link;
 
-pub use connection::without_arguments;
 pub use feeder::feed;
 pub use link::Link;

@@ -2,7 +2,6 @@
 
 mod files;
 mod sessions;
-mod stream;
 mod suites;
 mod trust;
 
@@ -18,7 +17,6 @@ use rustls::sign::SingleCertAndKey;
 use rustls::{ClientConfig, ServerConfig};
 use sessions::Sessions;
 use shardkeep_config::{ClientCertificates, Config};
-pub use stream::Stream;
 use trust::Trust;
 
 /// A connection keeps the one that it started with, so a new one disturbs nobody.

@@ -1,21 +1,18 @@
 //! Sends dumped keys to another server. This blocks, so it runs on a thread of its own.
 
-use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
-use std::net::{TcpStream, ToSocketAddrs};
+use std::io::{self, Write};
 use std::sync::Arc;
 use std::time::Duration;
 
 use rustls::ClientConfig;
-use shardkeep_commands::{Error, Result, Watch, quoted};
-use shardkeep_resp::{put_bulk, put_command, put_header};
-
-use crate::replication::threads::without_arguments;
-use crate::server::tls::Stream;
+use shardkeep_client::{Client, ConnectError, Options, without_arguments};
+use shardkeep_commands::{Error, Result, Watch};
+use shardkeep_resp::{put_bulk, put_header};
 
 const CANNOT_CONNECT: Error = Error::new("IOERR error or timeout connecting to the client");
 const CANNOT_WRITE: Error = Error::new("IOERR error or timeout writing to target instance");
 const CANNOT_READ: Error = Error::new("IOERR error or timeout reading to target instance");
-const LONGEST_REPLY_BYTES: u64 = 4096;
+const LONGEST_REPLY_BYTES: usize = 4096;
 /// Replies are read after this many keys, so that they cannot fill the socket and stop the target.
 const KEYS_IN_FLIGHT: usize = 256;
 
@@ -58,16 +55,11 @@ impl Target {
     }
 
     fn try_send(&self, parcels: &[Parcel], outcome: &mut Outcome) -> Result {
-        let (socket, host) = (self.connect().ok_or(CANNOT_CONNECT)?, quoted(&self.host));
-        let stream = &Stream::open(socket, self.tls.clone(), &host, self.timeout)
-            .map_err(|error| format!("{CANNOT_CONNECT}: {error}"))?;
-        let mut input = BufReader::new(stream);
+        let mut client = self.connect()?;
         // Each is answered before any key goes, or keys could land in the wrong database.
         let mut ask = |words: &[&[u8]]| {
-            let mut request = Vec::new();
-            put_command(&mut request, words);
-            { stream }.write_all(&request).map_err(|_| CANNOT_WRITE)?;
-            read_refusal(&mut input)?.map_or(Ok(()), Err)
+            client.send(words).map_err(|_| CANNOT_WRITE)?;
+            read_refusal(&mut client)?.map_or(Ok(()), Err)
         };
         if !self.credentials.is_empty() {
             let credentials = self.credentials.iter().map(Vec::as_slice);
@@ -76,9 +68,9 @@ impl Target {
         ask(&[b"SELECT", self.db.to_string().as_bytes()])?;
 
         for group in parcels.chunks(KEYS_IN_FLIGHT) {
-            self.write_restores(stream, group).map_err(|_| CANNOT_WRITE)?;
+            self.write_restores(&client, group).map_err(|_| CANNOT_WRITE)?;
             for parcel in group {
-                match read_refusal(&mut input)? {
+                match read_refusal(&mut client)? {
                     None => outcome.accepted.push((parcel.key.clone(), parcel.watch.clone())),
                     Some(refusal) => _ = outcome.error.get_or_insert(refusal),
                 }
@@ -87,19 +79,24 @@ impl Target {
         Ok(())
     }
 
-    fn connect(&self) -> Option<TcpStream> {
-        let mut addresses =
-            (str::from_utf8(&self.host).ok()?, self.port?).to_socket_addrs().ok()?;
-        let stream = addresses
-            .find_map(|address| TcpStream::connect_timeout(&address, self.timeout).ok())?;
-        stream.set_nodelay(true).ok()?;
-        stream.set_read_timeout(Some(self.timeout)).ok()?;
-        stream.set_write_timeout(Some(self.timeout)).ok()?;
-        Some(stream)
+    fn connect(&self) -> Result<Client> {
+        let (host, port) = str::from_utf8(&self.host).ok().zip(self.port).ok_or(CANNOT_CONNECT)?;
+        let options = Options {
+            tls: self.tls.clone(),
+            connect_timeout: self.timeout,
+            read_timeout: self.timeout,
+            write_timeout: self.timeout,
+            read_bytes: LONGEST_REPLY_BYTES,
+            max_line_bytes: LONGEST_REPLY_BYTES,
+        };
+        Client::connect(host, port, &options).map_err(|error| match error {
+            ConnectError::Unreachable(_) => CANNOT_CONNECT,
+            ConnectError::Tls(cause) => format!("{CANNOT_CONNECT}: {cause}").into(),
+        })
     }
 
-    fn write_restores(&self, stream: &Stream, parcels: &[Parcel]) -> io::Result<()> {
-        let mut output = BufWriter::new(stream);
+    fn write_restores(&self, client: &Client, parcels: &[Parcel]) -> io::Result<()> {
+        let mut output = client.buffered_writer();
         for parcel in parcels {
             let mut head = Vec::new();
             put_header(&mut head, b'*', 4 + i64::from(self.replaces));
@@ -117,9 +114,8 @@ impl Target {
 }
 
 /// `None` for OK. Anything but that or an error did not come from a Redis.
-fn read_refusal(input: &mut impl BufRead) -> Result<Option<Error>> {
-    let mut line = Vec::new();
-    input.take(LONGEST_REPLY_BYTES).read_until(b'\n', &mut line).map_err(|_| CANNOT_READ)?;
+fn read_refusal(client: &mut Client) -> Result<Option<Error>> {
+    let line = client.read_line().map_err(|_| CANNOT_READ)?;
     match line.strip_suffix(b"\r\n") {
         Some(b"+OK") => Ok(None),
         Some([b'-', text @ ..]) => {
