@@ -10,7 +10,7 @@ use shardkeep_aof::ShardId;
 use shardkeep_commands::{Caller, ClientId, Command};
 use shardkeep_config::Config;
 use shardkeep_engine::Blocked;
-use shardkeep_resp::{RequestParser, put_bytes};
+use shardkeep_resp::{Reply, RequestParser, put_bytes};
 use shardkeep_runtime::Token;
 use socket2::Socket;
 
@@ -299,6 +299,21 @@ impl Clients {
         if !std::mem::replace(&mut self[token].is_writable, true) {
             self.writable.push_back(self.handle(token));
         }
+    }
+
+    /// Sends something that is no reply. It never lands inside a reply, or ahead of an earlier one.
+    pub fn push(&mut self, token: Token, write: impl FnOnce(&mut Reply)) {
+        let leads = self.pushes_lead;
+        let Client { phase, pushes, output, caller, .. } = &mut self[token];
+        match phase {
+            Phase::InBatch if leads && pushes.is_empty() => {
+                write(&mut Reply::new(output, caller.protocol))
+            }
+            Phase::InBatch | Phase::Awaiting => write(&mut Reply::new(pushes, caller.protocol)),
+            Phase::Ready | Phase::Blocked(_) => write(&mut Reply::new(output, caller.protocol)),
+            Phase::Closing => {}
+        }
+        self.mark_writable(token);
     }
 
     pub fn has_readable(&self) -> bool {

@@ -33,6 +33,7 @@ use access::Login;
 use client::{Client, Clients, Handle, Phase};
 use draft::{Draft, Submitted};
 pub use post::Post;
+use pubsub::Subscribers;
 pub use sample::{CommandSample, CoreSample};
 use shardkeep_aof::ShardId;
 use shardkeep_commands::acl::Users;
@@ -62,7 +63,7 @@ pub struct Front {
     submitted: VecDeque<Submitted>,
     /// Clients whose next command must wait. They are tried again on every turn.
     held: Vec<Handle>,
-    listeners: pubsub::Listeners,
+    subscribers: Subscribers,
     trackers: tracking::Trackers,
     observer: observer::Observer,
     timers: timers::Timers,
@@ -77,6 +78,7 @@ impl Front {
             config: server.configuration.get(),
             followed_users: server.configuration.get().users.clone(),
             scripting: server.hub.settings().scripting.clone(),
+            subscribers: Subscribers::new(server.hub.settings().subscriptions.clone()),
             server,
             post,
             sockets,
@@ -87,7 +89,6 @@ impl Front {
             draft: Draft::default(),
             submitted: VecDeque::new(),
             held: Vec::new(),
-            listeners: Default::default(),
             trackers: Default::default(),
             observer: Default::default(),
             timers: Default::default(),
@@ -120,6 +121,13 @@ impl Front {
         }
         self.sockets.close(token);
         self.server.client_counts[self.id.index()].fetch_sub(1, Relaxed);
+    }
+
+    /// Ends all that a client is sent unasked: subscriptions, tracking and MONITOR.
+    fn stop_pushes(&mut self, token: Token) {
+        self.stop_tracking(token);
+        self.stop_monitoring(token);
+        self.subscribers.unsubscribe_all(&mut self.clients, token);
     }
 
     fn refresh(&mut self) {
@@ -183,7 +191,7 @@ impl Front {
         for event in events {
             match event {
                 Event::Message { channel, payload, sharded } => {
-                    self.deliver_message(channel, payload, *sharded)
+                    self.subscribers.deliver(&mut self.clients, channel, payload, *sharded)
                 }
                 Event::Served(waiter) if waiter.client().core == self.id => {
                     waiter.commit();

@@ -11,6 +11,7 @@ mod info;
 mod key_specs;
 mod latency;
 mod migrate;
+mod pubsub;
 mod replication;
 mod script_debug;
 mod slowlog;
@@ -31,7 +32,7 @@ use shardkeep_runtime::Token;
 
 use super::client::{Client, Handle, Phase};
 use super::intake::Flow;
-use super::{Front, Post, observer, pubsub, scripts, transaction};
+use super::{Front, Post, observer, scripts, transaction};
 
 pub type Handler = fn(&mut Context, Args) -> Result;
 
