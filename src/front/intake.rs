@@ -232,8 +232,11 @@ impl Front {
                 }
             },
         };
-        if self.trackers.count > 0 && !command.name.starts_with("client|") {
-            self.end_caching_choice(token);
+        if !self.trackers.is_empty()
+            && !command.name.starts_with("client|")
+            && self.clients[token].end_caching_choice()
+        {
+            self.draft.is_caller_current = false;
         }
         flow
     }

@@ -41,6 +41,7 @@ use shardkeep_commands::{Event, Scripting};
 use shardkeep_config::Config;
 use shardkeep_engine::{Environment, Listener};
 use shardkeep_runtime::{Crew, Service, SocketEvent, Sockets, Token};
+use tracking::Trackers;
 
 use crate::server::{Accepted, PauseScope, Server};
 
@@ -64,7 +65,7 @@ pub struct Front {
     /// Clients whose next command must wait. They are tried again on every turn.
     held: Vec<Handle>,
     subscribers: Subscribers,
-    trackers: tracking::Trackers,
+    trackers: Trackers,
     observer: observer::Observer,
     timers: timers::Timers,
     stats: stats::CoreStats,
@@ -79,6 +80,7 @@ impl Front {
             followed_users: server.configuration.get().users.clone(),
             scripting: server.hub.settings().scripting.clone(),
             subscribers: Subscribers::new(server.hub.settings().subscriptions.clone()),
+            trackers: Trackers::new(id, server.clone(), post.clone()),
             server,
             post,
             sockets,
@@ -89,7 +91,6 @@ impl Front {
             draft: Draft::default(),
             submitted: VecDeque::new(),
             held: Vec::new(),
-            trackers: Default::default(),
             observer: Default::default(),
             timers: Default::default(),
             stats: Default::default(),
@@ -125,7 +126,7 @@ impl Front {
 
     /// Ends all that a client is sent unasked: subscriptions, tracking and MONITOR.
     fn stop_pushes(&mut self, token: Token) {
-        self.stop_tracking(token);
+        self.trackers.stop(&mut self.clients[token]);
         self.stop_monitoring(token);
         self.subscribers.unsubscribe_all(&mut self.clients, token);
     }
@@ -184,7 +185,7 @@ impl Front {
         }
         self.answer_ready_batches(|submitted| submitted.was_ready);
         // Another core may have filled the table.
-        self.finish_tracking();
+        self.trackers.finish_events(&mut self.clients, &self.config);
     }
 
     fn deliver_events(&mut self, events: &[Event]) {
@@ -200,10 +201,10 @@ impl Front {
                         .inspect(|token| self.wake_if_served(*token));
                 }
                 Event::Served(_) => {}
-                Event::Cache(event) => self.track(event),
+                Event::Cache(event) => self.trackers.note(&mut self.clients, event),
             }
         }
-        self.finish_tracking();
+        self.trackers.finish_events(&mut self.clients, &self.config);
     }
 
     /// Starts sending for every client that has output, and closes those that are done.

@@ -4,15 +4,19 @@
 //! core keeps the table for its own clients. As in Redis, a key is the same in every database.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use shardkeep_aof::ShardId;
 use shardkeep_commands::{CacheEvent, ClientId};
+use shardkeep_config::Config;
+use shardkeep_engine::{Environment, Listener};
 use shardkeep_resp::{Protocol, Reply};
-use shardkeep_runtime::Token;
 
-use super::Front;
-use super::client::{Client, Phase};
+use super::Post;
+use super::client::{Client, Clients, Phase};
 use super::transaction::Owed;
+use crate::server::Server;
 
 /// How many keys a turn drops from a table that is over its limit, beside as many as it added.
 const EVICTION_SLICE_KEYS: usize = 256;
@@ -40,25 +44,22 @@ pub struct Tracking {
     pub prefixes: BTreeSet<Key>,
 }
 
-#[derive(Default)]
+/// A core's clients that have tracking on, and the keys that they have read.
 pub struct Trackers {
+    core: ShardId,
+    server: Arc<Server>,
+    post: Arc<Post>,
     /// How many of this core's clients have tracking on.
-    pub count: usize,
+    count: usize,
     /// The numbers of those who read each key, sorted. Some may have stopped tracking since.
     readers: BTreeMap<Key, Vec<u64>>,
-    pub item_count: usize,
+    item_count: usize,
     added_keys: usize,
     /// Eviction goes round the table from here.
     last_evicted: Key,
     by_prefix: BTreeMap<Key, BTreeSet<u64>>,
     /// What changed under each client's prefixes, to be sent at the end of the events.
     broadcasts: BTreeMap<(u64, Key), BTreeSet<Key>>,
-}
-
-impl Trackers {
-    pub fn prefixes(&self) -> impl Iterator<Item = &Key> {
-        self.by_prefix.keys()
-    }
 }
 
 impl Client {
@@ -79,6 +80,16 @@ impl Client {
         };
     }
 
+    /// CLIENT CACHING holds for one command, or one transaction. Returns whether it has ended now.
+    pub fn end_caching_choice(&mut self) -> bool {
+        let ends =
+            self.transaction.is_none() && self.tracking.as_ref().is_some_and(|it| it.has_chosen);
+        if ends {
+            self.set_caching_choice(false);
+        }
+        ends
+    }
+
     /// Whether it is to be told of a change that the client numbered `by` made.
     fn hears_of(&self, by: Option<u64>) -> bool {
         self.tracking
@@ -87,17 +98,45 @@ impl Client {
     }
 }
 
-impl Front {
+impl Trackers {
+    pub fn new(core: ShardId, server: Arc<Server>, post: Arc<Post>) -> Self {
+        Self {
+            core,
+            server,
+            post,
+            count: 0,
+            readers: BTreeMap::new(),
+            item_count: 0,
+            added_keys: 0,
+            last_evicted: Key::default(),
+            by_prefix: BTreeMap::new(),
+            broadcasts: BTreeMap::new(),
+        }
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.count == 0
+    }
+
+    /// The pairs of a key and a client that has read it.
+    pub fn item_count(&self) -> usize {
+        self.item_count
+    }
+
+    pub fn prefixes(&self) -> impl Iterator<Item = &Key> {
+        self.by_prefix.keys()
+    }
+
     /// Turns tracking on, or changes its options. Earlier prefixes stay.
-    pub(super) fn start_tracking(&mut self, token: Token, mut tracking: Tracking) {
-        let client = &mut self.clients[token];
+    pub fn start(&mut self, client: &mut Client, mut tracking: Tracking) {
         for prefix in &tracking.prefixes {
-            self.trackers.by_prefix.entry(prefix.clone()).or_default().insert(client.number());
+            self.by_prefix.entry(prefix.clone()).or_default().insert(client.number());
         }
         if let Some(mut earlier) = client.tracking.take() {
             tracking.prefixes.append(&mut earlier.prefixes);
         } else {
-            self.trackers.count += 1;
+            self.count += 1;
             self.server.hub.settings().subscriptions.add_tracker();
         }
         client.tracking = Some(Box::new(tracking));
@@ -105,121 +144,107 @@ impl Front {
         // The reads that follow in the same transaction have already run, untracked.
         if client.backlog.iter().any(|owed| matches!(owed, Owed::Reply(_))) {
             let number = client.number();
-            self.post.send(self.id, move |front| front.invalidate(number, None));
+            self.post.send(self.core, move |front| {
+                front.trackers.invalidate(&mut front.clients, number, None)
+            });
         }
     }
 
-    pub(super) fn stop_tracking(&mut self, token: Token) {
-        let (client, trackers) = (&mut self.clients[token], &mut self.trackers);
+    pub fn stop(&mut self, client: &mut Client) {
         let Some(tracking) = client.tracking.take() else { return };
         client.caller.caches = false;
         for prefix in &tracking.prefixes {
-            let numbers = trackers.by_prefix.get_mut(prefix);
+            let numbers = self.by_prefix.get_mut(prefix);
             if numbers.is_some_and(|numbers| numbers.remove(&client.number()) && numbers.is_empty())
             {
-                trackers.by_prefix.remove(prefix);
+                self.by_prefix.remove(prefix);
             }
         }
-        trackers.count -= 1;
+        self.count -= 1;
         self.server.hub.settings().subscriptions.remove_tracker();
-        if trackers.count == 0 {
+        if self.count == 0 {
             self.forget_all_reads();
         }
     }
 
-    /// CLIENT CACHING holds for one command, or one transaction.
-    pub(super) fn end_caching_choice(&mut self, token: Token) {
-        let client = &mut self.clients[token];
-        if client.transaction.is_none() && client.tracking.as_ref().is_some_and(|it| it.has_chosen)
-        {
-            client.set_caching_choice(false);
-            self.draft.is_caller_current = false;
-        }
-    }
-
-    pub(super) fn track(&mut self, event: &CacheEvent) {
+    pub fn note(&mut self, clients: &mut Clients, event: &CacheEvent) {
         match event {
-            _ if self.trackers.count == 0 => {}
-            CacheEvent::Read { client, keys } if client.core == self.id => {
-                keys.iter().for_each(|key| self.remember_read(key, client.number))
+            _ if self.count == 0 => {}
+            CacheEvent::Read { client, keys } if client.core == self.core => {
+                keys.iter().for_each(|key| self.remember_read(clients, key, client.number))
             }
             CacheEvent::Read { .. } => {}
             CacheEvent::Changed { key, by } => {
-                self.forget_read(key, *by);
-                self.note_for_broadcast(key, *by);
+                self.forget_read(clients, key, *by);
+                self.note_for_broadcast(clients, key, *by);
             }
             CacheEvent::Flushed => {
                 self.forget_all_reads();
-                let tracking = self.clients.iter().filter(|(_, client)| client.tracking.is_some());
+                let tracking = clients.iter().filter(|(_, client)| client.tracking.is_some());
                 let numbers: Vec<_> = tracking.map(|(_, client)| client.number()).collect();
-                numbers.into_iter().for_each(|number| self.invalidate(number, None));
+                numbers.into_iter().for_each(|number| self.invalidate(clients, number, None));
             }
         }
     }
 
     /// Follows each run of events.
     #[inline]
-    pub(super) fn finish_tracking(&mut self) {
-        if self.trackers.count > 0 {
-            for ((number, _), keys) in std::mem::take(&mut self.trackers.broadcasts) {
-                self.invalidate(number, Some(keys.into_iter().collect()));
+    pub fn finish_events(&mut self, clients: &mut Clients, config: &Config) {
+        if self.count > 0 {
+            for ((number, _), keys) in std::mem::take(&mut self.broadcasts) {
+                self.invalidate(clients, number, Some(keys.into_iter().collect()));
             }
-            self.keep_table_in_limit();
+            self.keep_table_in_limit(clients, config);
         }
     }
 
-    fn remember_read(&mut self, key: &Key, number: u64) {
-        let trackers = &mut self.trackers;
-        let readers = trackers.readers.entry(key.clone()).or_insert_with(|| {
+    fn remember_read(&mut self, clients: &Clients, key: &Key, number: u64) {
+        let readers = self.readers.entry(key.clone()).or_insert_with(|| {
             self.server.tracked_keys.fetch_add(1, Relaxed);
-            trackers.added_keys += 1;
+            self.added_keys += 1;
             Vec::with_capacity(1)
         });
         if let Err(place) = readers.binary_search(&number) {
-            trackers.item_count -= readers.len();
+            self.item_count -= readers.len();
             readers.insert(place, number);
             // Connections come and go, and must not pile up on a key that never changes.
-            if readers.len() > 2 * trackers.count {
-                readers.retain(|number| self.clients.by_number(*number).is_some());
+            if readers.len() > 2 * self.count {
+                readers.retain(|number| clients.by_number(*number).is_some());
             }
-            trackers.item_count += readers.len();
+            self.item_count += readers.len();
         }
     }
 
     /// Tells those who read `key`, once.
-    fn forget_read(&mut self, key: &Key, by: Option<u64>) {
-        let Some(readers) = self.trackers.readers.remove(key) else { return };
-        self.trackers.item_count -= readers.len();
+    fn forget_read(&mut self, clients: &mut Clients, key: &Key, by: Option<u64>) {
+        let Some(readers) = self.readers.remove(key) else { return };
+        self.item_count -= readers.len();
         self.server.tracked_keys.fetch_sub(1, Relaxed);
         for number in readers {
             let wants_it = |client: &Client| {
                 client.hears_of(by)
                     && client.tracking.as_ref().is_some_and(|it| it.mode != Mode::Broadcast)
             };
-            if self.clients.by_number(number).is_some_and(|token| wants_it(&self.clients[token])) {
-                self.invalidate(number, Some(vec![key.clone()]));
+            if clients.by_number(number).is_some_and(|token| wants_it(&clients[token])) {
+                self.invalidate(clients, number, Some(vec![key.clone()]));
             }
         }
     }
 
     fn forget_all_reads(&mut self) {
-        let readers = std::mem::take(&mut self.trackers.readers);
-        self.trackers.item_count = 0;
+        let readers = std::mem::take(&mut self.readers);
+        self.item_count = 0;
         self.server.tracked_keys.fetch_sub(readers.len(), Relaxed);
         if readers.len() > EVICTION_SLICE_KEYS {
             self.server.host.run_blocking(|_| drop(readers));
         }
     }
 
-    fn note_for_broadcast(&mut self, key: &Key, by: Option<u64>) {
-        let Trackers { by_prefix, broadcasts, .. } = &mut self.trackers;
+    fn note_for_broadcast(&mut self, clients: &Clients, key: &Key, by: Option<u64>) {
+        let Trackers { by_prefix, broadcasts, .. } = self;
         for (prefix, numbers) in by_prefix.iter().filter(|(prefix, _)| key.starts_with(prefix)) {
             for number in numbers {
-                if self
-                    .clients
-                    .by_number(*number)
-                    .is_some_and(|token| self.clients[token].hears_of(by))
-                {
+                if clients.by_number(*number).is_some_and(|token| clients[token].hears_of(by)) {
                     broadcasts.entry((*number, prefix.clone())).or_default().insert(key.clone());
                 }
             }
@@ -227,66 +252,65 @@ impl Front {
     }
 
     /// Only a core with more than its share evicts, or a full table on one would starve the others.
-    fn keep_table_in_limit(&mut self) {
-        let limit = self.config.tracking_table_max_keys;
-        for _ in 0..EVICTION_SLICE_KEYS + std::mem::take(&mut self.trackers.added_keys) {
-            let is_over_share = self.trackers.readers.len() > limit / self.config.shards;
+    fn keep_table_in_limit(&mut self, clients: &mut Clients, config: &Config) {
+        let limit = config.tracking_table_max_keys;
+        for _ in 0..EVICTION_SLICE_KEYS + std::mem::take(&mut self.added_keys) {
+            let is_over_share = self.readers.len() > limit / config.shards;
             if limit == 0 || !is_over_share || self.server.tracked_keys.load(Relaxed) <= limit {
                 return;
             }
-            let Trackers { readers, last_evicted, .. } = &mut self.trackers;
+            let Trackers { readers, last_evicted, .. } = self;
             let next =
                 readers.range::<Key, _>(&*last_evicted..).next().or(readers.first_key_value());
             let Some(key) = next.map(|(key, _)| key.clone()) else { return };
-            self.forget_read(&key, None);
-            self.trackers.last_evicted = key;
+            self.forget_read(clients, &key, None);
+            self.last_evicted = key;
         }
-        self.ring_self();
+        self.server.host.ring(Listener::Core(self.core));
     }
 
-    fn invalidate(&mut self, number: u64, stale: Stale) {
-        let Some(token) = self.clients.by_number(number) else { return };
-        let client = &self.clients[token];
+    fn invalidate(&self, clients: &mut Clients, number: u64, stale: Stale) {
+        let Some(token) = clients.by_number(number) else { return };
+        let client = &clients[token];
         let (id, Some(tracking)) = (client.caller.client, &client.tracking) else { return };
         match tracking.redirect {
             None if client.caller.protocol == Protocol::Resp2 => {}
-            None => self.clients.push(token, |reply| write_invalidation(reply, &stale)),
-            Some(target) if target.core == self.id => self.pass_on(id, target, &stale),
-            Some(target) => {
-                self.post.send(target.core, move |front| front.pass_on(id, target, &stale))
-            }
+            None => clients.push(token, |reply| write_invalidation(reply, &stale)),
+            Some(target) if target.core == self.core => self.pass_on(clients, id, target, &stale),
+            Some(target) => self.post.send(target.core, move |front| {
+                front.trackers.pass_on(&mut front.clients, id, target, &stale)
+            }),
         }
     }
 
     /// Runs on the core of `target`, to which `tracker` redirects.
-    fn pass_on(&mut self, tracker: ClientId, target: ClientId, stale: &Stale) {
-        let token = self.clients.by_number(target.number);
-        let Some(token) =
-            token.filter(|token| !matches!(self.clients[*token].phase, Phase::Closing))
+    fn pass_on(&self, clients: &mut Clients, tracker: ClientId, target: ClientId, stale: &Stale) {
+        let token = clients.by_number(target.number);
+        let Some(token) = token.filter(|token| !matches!(clients[*token].phase, Phase::Closing))
         else {
-            return self
-                .post
-                .send(tracker.core, move |front| front.break_redirect(tracker, target));
+            return self.post.send(tracker.core, move |front| {
+                break_redirect(&mut front.clients, tracker, target)
+            });
         };
-        let client = &self.clients[token];
+        let client = &clients[token];
         if client.caller.protocol == Protocol::Resp3 || client.is_subscribed() {
-            self.clients.push(token, |reply| write_invalidation(reply, stale));
+            clients.push(token, |reply| write_invalidation(reply, stale));
         }
     }
+}
 
-    fn break_redirect(&mut self, tracker: ClientId, target: ClientId) {
-        let Some(token) = self.clients.by_number(tracker.number) else { return };
-        let Client { tracking: Some(tracking), caller, .. } = &mut self.clients[token] else {
-            return;
-        };
-        tracking.is_redirect_broken |= tracking.redirect == Some(target);
-        if caller.protocol == Protocol::Resp3 {
-            self.clients.push(token, |reply| {
-                reply.push(2);
-                reply.bulk("tracking-redir-broken");
-                reply.integer(target.number as i64);
-            });
-        }
+fn break_redirect(clients: &mut Clients, tracker: ClientId, target: ClientId) {
+    let Some(token) = clients.by_number(tracker.number) else { return };
+    let Client { tracking: Some(tracking), caller, .. } = &mut clients[token] else {
+        return;
+    };
+    tracking.is_redirect_broken |= tracking.redirect == Some(target);
+    if caller.protocol == Protocol::Resp3 {
+        clients.push(token, |reply| {
+            reply.push(2);
+            reply.bulk("tracking-redir-broken");
+            reply.integer(target.number as i64);
+        });
     }
 }
 

@@ -114,7 +114,9 @@ impl Front {
                     self.clients[token].is_in_exec = true;
                     self.run_here(token, command, args.get(0));
                     self.clients[token].is_in_exec = false;
-                    self.end_caching_choice(token);
+                    if self.clients[token].end_caching_choice() {
+                        self.draft.is_caller_current = false;
+                    }
                 }
                 None => break,
             }

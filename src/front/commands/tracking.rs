@@ -121,7 +121,7 @@ fn tracking(context: &mut Context, args: Args) -> Result {
 
 fn apply(context: &mut Context, request: &Request, redirect: Option<ClientId>) -> Result {
     if !request.turns_on {
-        context.front.stop_tracking(context.token);
+        context.front.trackers.stop(&mut context.front.clients[context.token]);
         return context.ok();
     }
     let earlier = context.client().tracking.as_deref();
@@ -133,7 +133,7 @@ fn apply(context: &mut Context, request: &Request, redirect: Option<ClientId>) -
         is_redirect_broken: false,
         has_chosen: false,
     };
-    context.front.start_tracking(context.token, tracking);
+    context.front.trackers.start(&mut context.front.clients[context.token], tracking);
     context.ok()
 }
 

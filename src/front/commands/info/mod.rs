@@ -96,7 +96,7 @@ impl Text {
 
 fn core_facts(front: &mut Front) -> CoreFacts {
     let mut facts = CoreFacts { stats: front.stats.clone(), ..CoreFacts::default() };
-    facts.tracked_items = front.trackers.item_count as u64;
+    facts.tracked_items = front.trackers.item_count() as u64;
     facts.tracked_prefixes = front.trackers.prefixes().cloned().collect();
     for (token, client) in front.clients.iter() {
         let wait = if let Phase::Blocked(wait) = &client.phase { Some(wait) } else { None };
