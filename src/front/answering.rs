@@ -10,6 +10,7 @@ use super::Front;
 use super::client::{Awaited, Phase, Wait};
 use super::draft::{Item, Submitted};
 use super::intake::SHARE_REPLY_BYTES;
+use super::observer::Call;
 use super::transaction::{Exec, Owed};
 
 const MOST_SPARE_DRAFTS: usize = 4;
@@ -61,7 +62,7 @@ impl Front {
                 }
                 Item::Exec(exec) => {
                     self.answer_exec(*exec, &mut answers, &mut share);
-                    share.token.inspect(|token| self.observe_exec(*token));
+                    share.token.inspect(|token| self.observer.observe_exec(&self.clients[*token]));
                 }
                 Item::Own(read) => read(self, &mut answers),
             }
@@ -80,11 +81,18 @@ impl Front {
         let start = share.output.len();
         let answer = answers.write_next(&mut share.output);
         self.stats.count_reply(answer.command, answer.nanos, &share.output[start..]);
-        if answer.nanos >= self.observer.least_nanos
+        if self.observer.wants(answer.nanos)
             && let Some(token) = share.token
         {
             let (db, is_blocked) = (answers.last_db(), answer.blocked.is_some());
-            self.observe(token, answer.command, answer.args, db, answer.nanos, is_blocked);
+            let call = Call {
+                command: answer.command,
+                args: answer.args,
+                db,
+                nanos: answer.nanos,
+                is_blocked,
+            };
+            self.observer.observe(&mut self.clients[token], call, &self.config);
         }
         share.blocked = answer.blocked;
     }
@@ -196,9 +204,7 @@ impl Front {
 
     fn end_wait(&mut self, token: Token, reply: &[u8]) {
         self.cancel_timeout(token);
-        if let Some(command) = self.clients[token].slow_command.take() {
-            self.server.diagnostics.log_slow(*command, self.config.slowlog_max_len);
-        }
+        self.observer.observe_end_of_wait(&mut self.clients[token], &self.config);
         if let Some(command) = self.clients[token].last_command.filter(|_| reply.starts_with(b"-"))
         {
             self.stats.commands[command.index].failed += 1;

@@ -222,7 +222,7 @@ impl Front {
             Run::Data(_) => self.draft_call(token, command, args),
             Run::Server if self.is_in_batch(token) => return Flow::Leave,
             // Monitors must see a client's commands in order.
-            _ if self.observer.is_monitored && self.is_in_batch(token) => return Flow::Leave,
+            _ if self.observer.is_monitored() && self.is_in_batch(token) => return Flow::Leave,
             _ => match self.unmet_need(token, command) {
                 None => self.run_here(token, command, args),
                 Some(_) if self.is_in_batch(token) => return Flow::Leave,

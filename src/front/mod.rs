@@ -32,6 +32,7 @@ use std::time::Instant;
 use access::Login;
 use client::{Client, Clients, Handle, Phase};
 use draft::{Draft, Submitted};
+use observer::Observer;
 pub use post::Post;
 use pubsub::Subscribers;
 pub use sample::{CommandSample, CoreSample};
@@ -66,7 +67,7 @@ pub struct Front {
     held: Vec<Handle>,
     subscribers: Subscribers,
     trackers: Trackers,
-    observer: observer::Observer,
+    observer: Observer,
     timers: timers::Timers,
     stats: stats::CoreStats,
 }
@@ -81,6 +82,7 @@ impl Front {
             scripting: server.hub.settings().scripting.clone(),
             subscribers: Subscribers::new(server.hub.settings().subscriptions.clone()),
             trackers: Trackers::new(id, server.clone(), post.clone()),
+            observer: Observer::new(server.clone(), post.clone()),
             server,
             post,
             sockets,
@@ -91,7 +93,6 @@ impl Front {
             draft: Draft::default(),
             submitted: VecDeque::new(),
             held: Vec::new(),
-            observer: Default::default(),
             timers: Default::default(),
             stats: Default::default(),
         }
@@ -127,7 +128,7 @@ impl Front {
     /// Ends all that a client is sent unasked: subscriptions, tracking and MONITOR.
     fn stop_pushes(&mut self, token: Token) {
         self.trackers.stop(&mut self.clients[token]);
-        self.stop_monitoring(token);
+        self.observer.remove_monitor(&mut self.clients[token]);
         self.subscribers.unsubscribe_all(&mut self.clients, token);
     }
 
@@ -138,7 +139,8 @@ impl Front {
         if std::mem::replace(&mut self.config_version, version) != version {
             self.config = self.server.configuration.get();
         }
-        self.refresh_observer();
+        self.observer.refresh(&self.config);
+        self.stats.keeps_run_times = self.config.latency_tracking;
     }
 
     fn take_in_news(&mut self) {

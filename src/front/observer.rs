@@ -6,26 +6,34 @@ use std::io::Write;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use shardkeep_commands::{Command, Error, Flags, Result};
+use shardkeep_commands::{Command, Flags};
 use shardkeep_config::Config;
 use shardkeep_resp::Args;
-use shardkeep_runtime::Token;
 
-use super::Front;
-use super::commands::{Context, Handler};
+use super::Post;
+use super::client::Client;
 use super::secrets::without_secrets;
-use crate::server::SlowCommand;
-
-pub const HANDLERS: &[(&str, Handler)] = &[("monitor", monitor)];
+use crate::server::{Server, SlowCommand};
 
 const SLOW_LOG_WORDS: usize = 32;
 const SLOW_LOG_WORD_BYTES: usize = 128;
 
-#[derive(Default)]
 pub struct Observer {
+    server: Arc<Server>,
+    post: Arc<Post>,
     /// Nobody wants to know of a quicker command.
-    pub least_nanos: u64,
-    pub is_monitored: bool,
+    least_nanos: u64,
+    is_monitored: bool,
+}
+
+/// A command that has run.
+pub struct Call<'a> {
+    pub command: &'a Command,
+    pub args: Args<'a>,
+    pub db: u32,
+    pub nanos: u64,
+    /// It enters the slow log only when its wait ends.
+    pub is_blocked: bool,
 }
 
 /// From how long a command enters the slow log.
@@ -45,37 +53,43 @@ fn unix_time() -> Duration {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }
 
-impl Front {
+impl Observer {
+    pub fn new(server: Arc<Server>, post: Arc<Post>) -> Self {
+        Self { server, post, least_nanos: 0, is_monitored: false }
+    }
+
     #[inline]
-    pub(super) fn refresh_observer(&mut self) {
-        let (config, is_monitored) = (&*self.config, self.server.diagnostics.is_monitored());
-        let least_nanos =
-            if is_monitored { 0 } else { slow_nanos(config).min(delay_nanos(config)) };
-        self.observer = Observer { least_nanos, is_monitored };
-        self.stats.keeps_run_times = config.latency_tracking;
+    pub fn refresh(&mut self, config: &Config) {
+        self.is_monitored = self.server.diagnostics.is_monitored();
+        self.least_nanos =
+            if self.is_monitored { 0 } else { slow_nanos(config).min(delay_nanos(config)) };
+    }
+
+    /// Whether a client on any core is a monitor.
+    #[inline]
+    pub fn is_monitored(&self) -> bool {
+        self.is_monitored
+    }
+
+    /// Whether a command that took this long is to be observed.
+    #[inline]
+    pub fn wants(&self, nanos: u64) -> bool {
+        nanos >= self.least_nanos
     }
 
     #[cold]
-    pub(super) fn observe(
-        &mut self,
-        token: Token,
-        command: &Command,
-        args: Args<'_>,
-        db: u32,
-        nanos: u64,
-        is_blocked: bool,
-    ) {
+    pub fn observe(&self, client: &mut Client, call: Call, config: &Config) {
+        let Call { command, args, db, nanos, is_blocked } = call;
         let (words, diagnostics) = (without_secrets(args), &self.server.diagnostics);
-        if self.observer.is_monitored && !command.flags.contains(Flags::ADMIN) {
-            self.feed_monitors(token, db, &words);
+        if self.is_monitored && !command.flags.contains(Flags::ADMIN) {
+            self.feed_monitors(client, db, &words);
         }
-        if nanos >= delay_nanos(&self.config) {
+        if nanos >= delay_nanos(config) {
             let event =
                 if command.flags.contains(Flags::FAST) { "fast-command" } else { "command" };
             diagnostics.add_delay(event, unix_time().as_secs(), nanos / 1_000_000);
         }
-        if nanos >= slow_nanos(&self.config) {
-            let client = &mut self.clients[token];
+        if nanos >= slow_nanos(config) {
             let entry = SlowCommand {
                 unix_seconds: unix_time().as_secs(),
                 micros: nanos / 1000,
@@ -86,20 +100,27 @@ impl Front {
             if is_blocked {
                 client.slow_command = Some(Box::new(entry));
             } else {
-                diagnostics.log_slow(entry, self.config.slowlog_max_len);
+                diagnostics.log_slow(entry, config.slowlog_max_len);
             }
         }
     }
 
     #[inline]
-    pub(super) fn observe_exec(&self, token: Token) {
-        if self.observer.is_monitored {
-            self.feed_monitors(token, self.clients[token].caller.db, &[b"exec"]);
+    pub fn observe_exec(&self, client: &Client) {
+        if self.is_monitored {
+            self.feed_monitors(client, client.caller.db, &[b"exec"]);
         }
     }
 
-    fn feed_monitors(&self, token: Token, db: u32, words: &[&[u8]]) {
-        let (client, time, mut line) = (&self.clients[token], unix_time(), Vec::new());
+    #[inline]
+    pub fn observe_end_of_wait(&self, client: &mut Client, config: &Config) {
+        if let Some(command) = client.slow_command.take() {
+            self.server.diagnostics.log_slow(*command, config.slowlog_max_len);
+        }
+    }
+
+    fn feed_monitors(&self, client: &Client, db: u32, words: &[&[u8]]) {
+        let (time, mut line) = (unix_time(), Vec::new());
         _ = write!(line, "+{}.{:06} [{db} ", time.as_secs(), time.subsec_micros());
         _ = match client.address.strip_suffix(":0").filter(|_| client.is_unix) {
             Some(path) => write!(line, "unix:{}]", path.escape_debug()),
@@ -121,27 +142,22 @@ impl Front {
         });
     }
 
-    pub(super) fn stop_monitoring(&mut self, token: Token) {
-        let client = &mut self.clients[token];
+    /// Returns false if the client is a monitor already.
+    pub fn add_monitor(&mut self, client: &mut Client, config: &Config) -> bool {
+        if std::mem::replace(&mut client.is_monitor, true) {
+            return false;
+        }
+        self.server.diagnostics.with_monitors(|monitors| monitors.push(client.caller.client));
+        self.refresh(config);
+        true
+    }
+
+    pub fn remove_monitor(&self, client: &mut Client) {
         if std::mem::take(&mut client.is_monitor) {
             let id = client.caller.client;
             self.server.diagnostics.with_monitors(|monitors| monitors.retain(|other| *other != id));
         }
     }
-}
-
-fn monitor(context: &mut Context, _: Args) -> Result {
-    let client = context.client();
-    if client.is_in_exec {
-        return Err(Error::new("ERR MONITOR isn't allowed for DENY BLOCKING client"));
-    } else if std::mem::replace(&mut client.is_monitor, true) {
-        // Redis does not answer a second MONITOR.
-        return Ok(());
-    }
-    let id = client.caller.client;
-    context.front.server.diagnostics.with_monitors(|monitors| monitors.push(id));
-    context.front.refresh_observer();
-    context.ok()
 }
 
 fn abridged(words: &[&[u8]]) -> Vec<Vec<u8>> {

@@ -11,6 +11,7 @@ mod info;
 mod key_specs;
 mod latency;
 mod migrate;
+mod monitor;
 mod pubsub;
 mod replication;
 mod script_debug;
@@ -32,7 +33,8 @@ use shardkeep_runtime::Token;
 
 use super::client::{Client, Handle, Phase};
 use super::intake::Flow;
-use super::{Front, Post, observer, scripts, transaction};
+use super::observer::Call;
+use super::{Front, Post, scripts, transaction};
 
 pub type Handler = fn(&mut Context, Args) -> Result;
 
@@ -47,7 +49,7 @@ const FAMILIES: &[&[(&str, Handler)]] = &[
     info::memory::HANDLERS,
     latency::HANDLERS,
     migrate::HANDLERS,
-    observer::HANDLERS,
+    monitor::HANDLERS,
     pubsub::HANDLERS,
     replication::replicas::HANDLERS,
     replication::roles::HANDLERS,
@@ -160,8 +162,10 @@ impl Front {
         let nanos = start.elapsed().as_nanos() as u64;
         self.stats.count_call(command, nanos, failed);
         // An EXEC is observed after its commands.
-        if nanos >= self.observer.least_nanos && command.name != "exec" {
-            self.observe(token, command, args, self.clients[token].caller.db, nanos, false);
+        if self.observer.wants(nanos) && command.name != "exec" {
+            let client = &mut self.clients[token];
+            let call = Call { command, args, db: client.caller.db, nanos, is_blocked: false };
+            self.observer.observe(client, call, &self.config);
         }
         self.draft.is_caller_current = false;
         let goes_on = matches!(self.clients[token].phase, Phase::Ready | Phase::InBatch);

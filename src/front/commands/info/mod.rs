@@ -162,7 +162,7 @@ fn reset_stats(context: &mut Context, _: Args) -> Result {
     context.ask_cores(
         |front| {
             front.stats = CoreStats::default();
-            front.refresh_observer();
+            front.stats.keeps_run_times = front.config.latency_tracking;
         },
         |context, _| {
             context.front.stats.count_call(context.command, 0, false);
