@@ -68,7 +68,7 @@ impl Client {
     }
 
     fn setting(&self) -> Setting {
-        let is_in_transaction = self.transaction.is_some() || self.is_in_exec;
+        let is_in_transaction = self.transaction.is_open() || self.transaction.is_in_exec;
         if is_in_transaction { Setting::Transaction } else { Setting::TopLevel }
     }
 }

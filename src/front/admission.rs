@@ -37,13 +37,13 @@ impl Front {
     pub(super) fn judge(&mut self, token: Token, command: &Command) -> Verdict {
         let (client, server, mut flags) = (&self.clients[token], &*self.server, command.flags);
         let mut runs_now = true;
-        if let Some(transaction) = &client.transaction {
+        if let Some(queue) = client.transaction.queue() {
             if flags.contains(Flags::NO_MULTI) {
                 return Verdict::Refuse(Error::new("ERR Command not allowed inside a transaction"));
             }
             runs_now = flags.contains(Flags::NOT_QUEUED);
             if runs_now && command.name == "exec" {
-                flags = transaction.flags_for_exec(flags);
+                flags = queue.flags_for_exec(flags);
             }
         }
         let may_run_script = flags.contains(Flags::ORDERED)
@@ -155,12 +155,13 @@ impl Front {
         let client = &mut self.clients[token];
         client.note_debug_request(args);
         if command.is_some_and(|command| command.name == "exec") {
-            (client.transaction, client.caller.watch) = (None, None);
+            client.transaction.close();
+            client.caller.watch = None;
             self.draft.is_caller_current = false;
             let cause = error.text().strip_prefix("ERR ").unwrap_or(error.text());
             error = format!("EXECABORT Transaction discarded because of: {cause}").into();
-        } else if let Some(transaction) = &mut client.transaction {
-            transaction.spoil();
+        } else {
+            client.transaction.spoil();
         }
         self.reply_error(token, &error);
         Flow::Continue

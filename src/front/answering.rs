@@ -23,7 +23,7 @@ struct Share {
     output: Vec<u8>,
     /// Where this batch's replies start in `output`.
     start: usize,
-    backlog: Vec<Owed>,
+    owed: Vec<Owed>,
     blocked: Option<Box<Blocked>>,
 }
 
@@ -109,17 +109,17 @@ impl Front {
         let mut local = exec.local.into_iter().peekable();
         for place in first_local..exec.len {
             if let Some((_, owed)) = local.next_if(|(local_place, ..)| *local_place == place) {
-                share.backlog.push(owed);
+                share.owed.push(owed);
             } else {
                 let start = share.output.len();
                 self.answer_call(answers, share);
-                share.backlog.push(Owed::Reply(share.output.split_off(start)));
+                share.owed.push(Owed::Reply(share.output.split_off(start)));
             }
         }
     }
 
     #[inline]
-    fn finish_share(&mut self, Share { token, mut output, start, backlog, blocked }: Share) {
+    fn finish_share(&mut self, Share { token, mut output, start, owed, blocked }: Share) {
         let Some(token) = token else { return };
         let client = &mut self.clients[token];
         let reply_bytes = output.len() - start;
@@ -131,7 +131,7 @@ impl Front {
             output.truncate(start);
         }
         client.output = output;
-        client.backlog.extend(backlog);
+        client.transaction.owe(owed);
         match blocked {
             None => self.resume(token),
             Some(blocked) => self.block(token, blocked),
@@ -142,11 +142,11 @@ impl Front {
     #[inline]
     pub(super) fn resume(&mut self, token: Token) {
         self.clients[token].phase = Phase::Ready;
-        if !self.clients[token].backlog.is_empty() {
-            self.pay_backlog(token);
+        if self.clients[token].transaction.is_owing() {
+            self.finish_exec(token);
         }
         let client = &mut self.clients[token];
-        if client.backlog.is_empty() && !matches!(client.phase, Phase::Awaiting) {
+        if !client.transaction.is_owing() && !matches!(client.phase, Phase::Awaiting) {
             client.output.append(&mut client.pushes);
         }
         client.last_active = self.now;
@@ -154,6 +154,30 @@ impl Front {
             self.clients.mark_readable(token);
         }
         self.clients.mark_writable(token);
+    }
+
+    /// Gives the rest of an EXEC's reply, until there is no more or a command must wait.
+    fn finish_exec(&mut self, token: Token) {
+        while matches!(self.clients[token].phase, Phase::Ready) {
+            match self.clients[token].transaction.next_owed() {
+                Some(Owed::Reply(reply)) => self.reply(token, &reply),
+                Some(Owed::Refusal(error)) => self.reply_error(token, &error),
+                Some(Owed::Command(command, args)) => {
+                    // The transaction itself may have changed the client's rights.
+                    if let Err(error) = self.check_queued(token, command, args.get(0)) {
+                        self.reply_error(token, &error);
+                        continue;
+                    }
+                    self.clients[token].transaction.is_in_exec = true;
+                    self.run_here(token, command, args.get(0));
+                    self.clients[token].transaction.is_in_exec = false;
+                    if self.clients[token].end_caching_choice() {
+                        self.draft.is_caller_current = false;
+                    }
+                }
+                None => break,
+            }
+        }
     }
 
     fn block(&mut self, token: Token, blocked: Box<Blocked>) {

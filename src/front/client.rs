@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 use shardkeep_aof::ShardId;
-use shardkeep_commands::{Caller, ClientId, Command};
+use shardkeep_commands::{Caller, ClientId, Command, Error, Result};
 use shardkeep_config::Config;
 use shardkeep_engine::Blocked;
 use shardkeep_resp::{Reply, RequestParser, put_bytes};
@@ -18,7 +18,7 @@ use super::access::Login;
 use super::commands::Confirmations;
 use super::intake::FIRST_SHARE_COMMANDS;
 use super::tracking::Tracking;
-use super::transaction::{Backlog, Transaction};
+use super::transaction::Transaction;
 use crate::replication::Introduction;
 use crate::server::{Accepted, SlowCommand};
 
@@ -97,8 +97,7 @@ pub struct Client {
     pub output: Vec<u8>,
     /// Messages that came while replies were due. They follow those.
     pub pushes: Vec<u8>,
-    pub transaction: Option<Box<Transaction>>,
-    pub backlog: Backlog,
+    pub transaction: Transaction,
     pub subscriptions: [BTreeSet<Box<[u8]>>; 3],
     pub tracking: Option<Box<Tracking>>,
     /// Its blocked command, which enters the slow log when the wait ends.
@@ -108,8 +107,6 @@ pub struct Client {
     /// What it has said with REPLCONF.
     pub introduction: Option<Box<Introduction>>,
     pub is_replica: bool,
-    /// The running command is part of a transaction.
-    pub is_in_exec: bool,
     /// It has sent SCRIPT DEBUG YES or SYNC.
     pub wants_debugger: bool,
     pub login: Login,
@@ -152,8 +149,7 @@ impl Client {
             input: Input::default(),
             output: refusal.unwrap_or_default().into(),
             pushes: Vec::new(),
-            transaction: None,
-            backlog: Backlog::default(),
+            transaction: Transaction::default(),
             subscriptions: Default::default(),
             tracking: None,
             slow_command: None,
@@ -161,7 +157,6 @@ impl Client {
             is_monitor: false,
             introduction: None,
             is_replica: false,
-            is_in_exec: false,
             wants_debugger: false,
             login,
             has_ended: false,
@@ -200,6 +195,15 @@ impl Client {
     #[inline]
     pub fn is_muted(&self) -> bool {
         matches!(self.replies, Replies::Off | Replies::Skipping)
+    }
+
+    /// Gives WATCH something to add its keys to.
+    pub fn prepare_watch(&mut self) -> Result {
+        if self.transaction.is_open() {
+            return Err(Error::new("ERR WATCH inside MULTI is not allowed"));
+        }
+        self.caller.watch.get_or_insert_default();
+        Ok(())
     }
 
     /// Whether the next turn looks at its input.

@@ -151,8 +151,8 @@ impl Front {
     /// What a command that is no data command needs and its client does not have.
     #[inline]
     pub(super) fn unmet_need(&mut self, token: Token, command: &Command) -> Option<Need> {
-        let need = match &self.clients[token].transaction {
-            Some(transaction) => transaction.need.filter(|_| command.name == "exec"),
+        let need = match self.clients[token].transaction.queue() {
+            Some(queue) => queue.need().filter(|_| command.name == "exec"),
             None => Need::alone(command),
         };
         need.filter(|_| self.holder(token).is_none())

@@ -65,8 +65,7 @@ impl Front {
         let needs_input = is_ready && self.take_commands(token);
 
         let client = &mut self.clients[token];
-        let queued_bytes =
-            client.transaction.as_ref().map_or(0, |transaction| transaction.encoded_len());
+        let queued_bytes = client.transaction.queue().map_or(0, |queue| queue.encoded_len());
         let limit = if client.login.must_log_in {
             INPUT_BYTES_BEFORE_AUTH
         } else {
@@ -214,8 +213,13 @@ impl Front {
             Verdict::Refuse(error) => return self.refuse(token, Some(command), args, error),
             Verdict::Hold => return self.hold(token),
         }
-        if self.clients[token].transaction.is_some() && !command.flags.contains(Flags::NOT_QUEUED) {
-            self.queue(token, command, args);
+        let client = &mut self.clients[token];
+        if client.transaction.is_open() && !command.flags.contains(Flags::NOT_QUEUED) {
+            client.transaction.push(command, args);
+            if !matches!(command.run, Run::Data(_)) {
+                client.note_debug_request(args);
+            }
+            self.reply(token, b"+QUEUED\r\n");
             return Flow::Continue;
         }
         let flow = match command.run {
@@ -250,12 +254,13 @@ impl Front {
 
     #[inline]
     fn draft_call(&mut self, token: Token, command: &'static Command, args: Args<'_>) -> Flow {
-        if command.flags.contains(Flags::WATCHES)
-            && let Err(error) = self.prepare_watch(token)
-        {
-            self.stats.count_call(command, 0, true);
-            self.reply_error(token, &error);
-            return Flow::Continue;
+        if command.flags.contains(Flags::WATCHES) {
+            if let Err(error) = self.clients[token].prepare_watch() {
+                self.stats.count_call(command, 0, true);
+                self.reply_error(token, &error);
+                return Flow::Continue;
+            }
+            self.draft.is_caller_current = false;
         }
         self.join_batch(token);
         self.draft.call(&self.clients[token].caller, command, args);

@@ -15,7 +15,6 @@ use shardkeep_resp::{Protocol, Reply};
 
 use super::Post;
 use super::client::{Client, Clients, Phase};
-use super::transaction::Owed;
 use crate::server::Server;
 
 /// How many keys a turn drops from a table that is over its limit, beside as many as it added.
@@ -83,7 +82,7 @@ impl Client {
     /// CLIENT CACHING holds for one command, or one transaction. Returns whether it has ended now.
     pub fn end_caching_choice(&mut self) -> bool {
         let ends =
-            self.transaction.is_none() && self.tracking.as_ref().is_some_and(|it| it.has_chosen);
+            !self.transaction.is_open() && self.tracking.as_ref().is_some_and(|it| it.has_chosen);
         if ends {
             self.set_caching_choice(false);
         }
@@ -142,7 +141,7 @@ impl Trackers {
         client.tracking = Some(Box::new(tracking));
         client.set_caching_choice(false);
         // The reads that follow in the same transaction have already run, untracked.
-        if client.backlog.iter().any(|owed| matches!(owed, Owed::Reply(_))) {
+        if client.transaction.owes_data_replies() {
             let number = client.number();
             self.post.send(self.core, move |front| {
                 front.trackers.invalidate(&mut front.clients, number, None)

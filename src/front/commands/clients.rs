@@ -88,7 +88,7 @@ pub fn describe_client(front: &Front, token: Token) -> String {
         ('O', client.is_monitor),
         ('S', client.is_replica),
         ('P', client.is_subscribed()),
-        ('x', client.transaction.is_some()),
+        ('x', client.transaction.is_open()),
         ('b', front.shows_as_blocked(client)),
         ('t', tracking.is_some()),
         ('R', tracking.is_some_and(|tracking| tracking.is_redirect_broken)),
@@ -104,7 +104,7 @@ pub fn describe_client(front: &Front, token: Token) -> String {
         client.subscriptions.each_ref().map(|names| names.len());
     let (queued, queued_bytes) = client
         .transaction
-        .as_ref()
+        .queue()
         .map_or((-1, 0), |queue| (queue.len() as i64, queue.encoded_len()));
     let (input, output_bytes) =
         (&client.input, client.pending_bytes() + front.sockets.unsent_bytes(token));

@@ -120,7 +120,8 @@ fn reset(context: &mut Context, _: Args) -> Result {
     let login = Login::initial(&context.front.config.users);
     let client = context.client();
     client.caller = Caller { client: client.caller.client, ..Caller::default() };
-    (client.transaction, client.replies) = (None, Replies::On);
+    client.transaction.close();
+    client.replies = Replies::On;
     client.set_login(login);
     client.no_evict = false;
     client.name.clear();

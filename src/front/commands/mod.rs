@@ -18,12 +18,12 @@ mod script_debug;
 mod slowlog;
 mod standalone;
 mod tracking;
+mod transaction;
 
 use std::sync::{Arc, LazyLock};
 use std::time::Instant;
 
 pub use clients::describe_client;
-pub use connection::foresee;
 pub use info::info_for_script;
 pub use replication::wait::Confirmations;
 use shardkeep_aof::ShardId;
@@ -34,7 +34,7 @@ use shardkeep_runtime::Token;
 use super::client::{Client, Handle, Phase};
 use super::intake::Flow;
 use super::observer::Call;
-use super::{Front, Post, scripts, transaction};
+use super::{Front, Post, scripts};
 
 pub type Handler = fn(&mut Context, Args) -> Result;
 

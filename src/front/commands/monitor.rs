@@ -9,7 +9,7 @@ use crate::front::Front;
 pub const HANDLERS: &[(&str, Handler)] = &[("monitor", monitor)];
 
 fn monitor(context: &mut Context, _: Args) -> Result {
-    if context.client().is_in_exec {
+    if context.client().transaction.is_in_exec {
         return Err(Error::new("ERR MONITOR isn't allowed for DENY BLOCKING client"));
     }
     let Front { observer, clients, config, .. } = context.front;

@@ -40,7 +40,7 @@ fn timeout(context: &Context, arg: &[u8]) -> Result<Option<Duration>> {
 
 /// A client that has hung up would never be seen to go.
 fn may_wait(context: &mut Context) -> bool {
-    !context.client().is_in_exec && !context.client().has_ended
+    !context.client().transaction.is_in_exec && !context.client().has_ended
 }
 
 fn wait(context: &mut Context, args: Args) -> Result {
