@@ -1,6 +1,6 @@
 //! Decides whether a command may run, before it has a ticket, so that none is half refused.
 
-use shardkeep_commands::{Command, Error, Flags, Group, Run};
+use shardkeep_commands::{Command, Error, Flags, Group, Run, Special};
 use shardkeep_engine::Room;
 use shardkeep_resp::{Args, Protocol};
 use shardkeep_runtime::Token;
@@ -29,7 +29,7 @@ pub enum Verdict {
 }
 
 fn takes_ticket(command: &Command) -> bool {
-    matches!(command.run, Run::Data(_)) || matches!(command.name, "exec" | "shutdown")
+    matches!(command.run, Run::Data(_)) || command.flags.contains(Flags::LEADS_TO_TICKET)
 }
 
 impl Front {
@@ -42,7 +42,7 @@ impl Front {
                 return Verdict::Refuse(Error::new("ERR Command not allowed inside a transaction"));
             }
             runs_now = flags.contains(Flags::NOT_QUEUED);
-            if runs_now && command.name == "exec" {
+            if runs_now && command.is(Special::Exec) {
                 flags = queue.flags_for_exec(flags);
             }
         }
@@ -58,9 +58,9 @@ impl Front {
         if grows && room == Room::None {
             return Verdict::Refuse(NO_MEMORY);
         }
-        // PING fails with the writes, which is how Sentinel notices.
-        if let Some(error) =
-            self.disk_trouble().filter(|_| flags.contains(Flags::WRITE) || command.name == "ping")
+        if let Some(error) = self
+            .disk_trouble()
+            .filter(|_| flags.intersects(Flags::WRITE | Flags::FAILS_WITH_WRITES))
         {
             return Verdict::Refuse(error);
         }
@@ -68,8 +68,7 @@ impl Front {
             return Verdict::Refuse(error);
         }
         if !self.config.replica_serve_stale_data
-            && !flags.contains(Flags::WHILE_LOADING)
-            && !matches!(command.name, "replicaof" | "slaveof" | "failover" | "psync")
+            && !flags.intersects(Flags::WHILE_LOADING | Flags::WHILE_STALE)
             && server.replication.is_replica()
             && server.replication.is_link_down()
         {
@@ -154,7 +153,7 @@ impl Front {
         command.inspect(|command| self.stats.commands[command.index].rejected += 1);
         let client = &mut self.clients[token];
         client.note_debug_request(args);
-        if command.is_some_and(|command| command.name == "exec") {
+        if command.is_some_and(|command| command.is(Special::Exec)) {
             client.transaction.close();
             client.caller.watch = None;
             self.draft.is_caller_current = false;

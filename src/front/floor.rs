@@ -20,7 +20,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use shardkeep_aof::ShardId;
-use shardkeep_commands::{Command, Flags, Run};
+use shardkeep_commands::{Command, Flags, Run, Special};
 use shardkeep_runtime::Token;
 
 use super::client::{Client, Handle, Phase, Replies};
@@ -40,10 +40,8 @@ pub enum Need {
 }
 
 impl Need {
-    /// For those that open or close the server to writes.
     fn alone(command: &Command) -> Option<Self> {
-        matches!(command.name, "client|unpause" | "replicaof" | "slaveof" | "failover")
-            .then_some(Self::Pipeline)
+        command.flags.contains(Flags::GATES_WRITES).then_some(Self::Pipeline)
     }
 
     /// Commands that concern only their connection need none, and nor does WAIT.
@@ -108,9 +106,7 @@ fn clear_floor(post: &Arc<Post>, Applicant { core, client, need }: Applicant) {
 
 /// What an operator needs to find out why a holder is stuck, and to mend it.
 fn is_for_rescue(command: &Command) -> bool {
-    let inspects = matches!(command.name, "ping" | "info" | "config|get" | "client|list");
-    inspects
-        || command.name == "config|set"
+    command.flags.contains(Flags::FOR_RESCUE)
         || (command.flags.contains(Flags::WHILE_BUSY) && !matches!(command.run, Run::Data(_)))
 }
 
@@ -138,7 +134,7 @@ impl Front {
                 return false;
             }
             holder.commands_left -= 1;
-            holder.is_in_exec = command.name == "exec";
+            holder.is_in_exec = command.is(Special::Exec);
             return true;
         }
         let patience = Some(Duration::from_millis(self.config.busy_reply_threshold_ms))
@@ -152,7 +148,7 @@ impl Front {
     #[inline]
     pub(super) fn unmet_need(&mut self, token: Token, command: &Command) -> Option<Need> {
         let need = match self.clients[token].transaction.queue() {
-            Some(queue) => queue.need().filter(|_| command.name == "exec"),
+            Some(queue) => queue.need().filter(|_| command.is(Special::Exec)),
             None => Need::alone(command),
         };
         need.filter(|_| self.holder(token).is_none())

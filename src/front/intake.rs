@@ -237,7 +237,7 @@ impl Front {
             },
         };
         if !self.trackers.is_empty()
-            && !command.name.starts_with("client|")
+            && !command.flags.contains(Flags::KEEPS_CACHING_CHOICE)
             && self.clients[token].end_caching_choice()
         {
             self.draft.is_caller_current = false;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use shardkeep_commands::acl::Refusal;
 use shardkeep_commands::{
-    Attendant, Caller, Command, Error, Hardship, LogLevel, LongScript, Result, ScriptKind,
+    Attendant, Caller, Command, Error, Hardship, LogLevel, LongScript, Result, ScriptKind, Special,
 };
 use shardkeep_disk::OsDisk;
 use shardkeep_engine::{Environment, Listener};
@@ -101,12 +101,14 @@ impl Attendant for Front {
     }
 
     fn run_for_script(&mut self, command: &Command, args: Args<'_>, reply: &mut Reply<'_>) -> bool {
-        match command.name {
-            "info" => reply.verbatim(info_for_script(self, args)),
-            "lastsave" => reply.integer(self.server.persistence.status().last_save_unix_ms / 1000),
+        match command.special {
+            Some(Special::Info) => reply.verbatim(info_for_script(self, args)),
+            Some(Special::LastSave) => {
+                reply.integer(self.server.persistence.status().last_save_unix_ms / 1000)
+            }
             // A script cannot wait, and its own writes are not logged before it ends.
-            "wait" => reply.integer(0),
-            "waitaof" => reply.raw(b"*2\r\n:0\r\n:0\r\n"),
+            Some(Special::Wait) => reply.integer(0),
+            Some(Special::WaitAof) => reply.raw(b"*2\r\n:0\r\n:0\r\n"),
             _ => return false,
         }
         true

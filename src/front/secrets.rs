@@ -1,6 +1,6 @@
 //! Keeps passwords out of whatever repeats a command line.
 
-use shardkeep_commands::{Error, Table, Unresolved};
+use shardkeep_commands::{Error, Secrets, Table, Unresolved};
 use shardkeep_config::Config;
 use shardkeep_resp::{Args, CommandList};
 
@@ -23,21 +23,21 @@ fn redact(words: &mut [&[u8]]) -> usize {
         words.get(at).is_some_and(|word| word.eq_ignore_ascii_case(keyword.as_bytes()))
     };
     let follows = |at: usize, distance, keyword| at > distance && is(at - distance, keyword);
-    let is_secret: &dyn Fn(usize) -> bool = match Table::get().find(words[0]).map(|it| it.name) {
-        Some("acl") if is(1, "dryrun") => return 3,
-        Some("command") if is(1, "getkeys") || is(1, "getkeysandflags") => return 2,
-        Some("auth") => &|at| at >= 1,
-        Some("acl") if is(1, "setuser") || is(1, "getuser") || is(1, "deluser") => &|at| at >= 2,
-        Some("hello") => {
+    let Some(named) = Table::get().find(words[0]) else { return words.len() };
+    let command = words.get(1).and_then(|name| named.subcommand(name)).unwrap_or(named);
+    let is_secret: &dyn Fn(usize) -> bool = match command.secrets {
+        Secrets::None => return words.len(),
+        Secrets::OfCommandAt(start) => return start,
+        Secrets::From(first) => &move |at| at >= first,
+        Secrets::AfterAuth => {
             let auth = (1..words.len()).find(|at| is(*at, "auth")).unwrap_or(words.len());
             let names = move |at: usize| at > auth + 2 && is(at, "setname");
             &move |at| at > auth && !names(at) && !names(at - 1)
         }
-        Some("migrate") => {
+        Secrets::AuthOptions => {
             &|at| follows(at, 1, "auth") || follows(at, 1, "auth2") || follows(at, 2, "auth2")
         }
-        Some("config") if is(1, "set") => &|at| at >= 3 && Config::is_secret(words[at - 1]),
-        _ => return words.len(),
+        Secrets::DirectiveValues => &|at| at >= 3 && Config::is_secret(words[at - 1]),
     };
     let secrets: Vec<_> = (0..words.len()).filter(|at| is_secret(*at)).collect();
     secrets.into_iter().for_each(|at| words[at] = REDACTED);

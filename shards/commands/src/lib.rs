@@ -35,7 +35,8 @@ pub use shardkeep_script::LogLevel;
 pub use slot::{ShardSet, shard_of};
 pub use subscriptions::{Subscriptions, Topic};
 pub use table::{
-    Command, Flags, Group, KeyAccess, KeyUse, Keys, Merge, Route, Run, Table, Unresolved,
+    Command, Flags, Group, KeyAccess, KeyUse, Keys, Merge, Route, Run, Secrets, Special, Table,
+    Unresolved,
 };
 pub use usage::initial_usage;
 pub use waiter::Waiter;

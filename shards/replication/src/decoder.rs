@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use shardkeep_commands::{Caller, HSETEX, Run, Table, quoted};
+use shardkeep_commands::{Caller, HSETEX, Run, Special, Table, quoted};
 use shardkeep_engine::{BatchBuilder, Hub, InFlight};
 use shardkeep_resp::{Args, CommandList, Limits, RequestParser, parse_i64};
 
@@ -123,29 +123,29 @@ impl Draft {
             if !std::mem::replace(&mut self.is_caller_current, true) {
                 self.builder.set_caller(&Caller { db: self.db, ..Caller::default() });
             }
-            match without_condition(args).filter(|_| command.name == "set") {
+            match without_condition(args).filter(|_| command.is(Special::Set)) {
                 Some(plain) => self.builder.call(command, plain.get(0)),
                 None => self.builder.call(command, args),
             }
             self.calls += 1;
             return Ok(());
         }
-        match (command.name, self.is_in_transaction) {
-            ("ping", _) => {}
-            ("replconf", _) => {
+        match (command.special, self.is_in_transaction) {
+            (Some(Special::Ping), _) => {}
+            (Some(Special::ReplConf), _) => {
                 self.wants_ack |= args.get(1).is_some_and(|it| it.eq_ignore_ascii_case(b"getack"))
             }
-            ("select", _) => {
+            (Some(Special::Select), _) => {
                 let db = parse_i64(&args[1]).and_then(|db| u32::try_from(db).ok());
                 let db = db.filter(|db| *db < hub.settings().databases);
                 self.db = db.ok_or_else(|| diverged(args, "raise `databases` to the primary's"))?;
                 self.is_caller_current = false;
             }
-            ("multi", false) => {
+            (Some(Special::Multi), false) => {
                 self.is_in_transaction = true;
                 self.builder.begin_transaction(None);
             }
-            ("exec", true) => {
+            (Some(Special::Exec), true) => {
                 self.is_in_transaction = false;
                 self.builder.end_transaction();
             }

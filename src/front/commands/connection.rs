@@ -1,7 +1,7 @@
 //! Commands by which a connection sets itself up.
 
 use shardkeep_commands::acl::DEFAULT_USER;
-use shardkeep_commands::{Caller, Command, Error, Result, integer, quoted};
+use shardkeep_commands::{Caller, Command, Error, Result, Special, integer, quoted};
 use shardkeep_config::Config;
 use shardkeep_keeper::REDIS_VERSION;
 use shardkeep_resp::{Args, Protocol, parse_i64};
@@ -29,14 +29,14 @@ pub const HANDLERS: &[(&str, Handler)] = &[
 
 /// Applies to `caller` what a queued command will change about it.
 pub fn foresee(command: &Command, args: Args, caller: &mut Caller, config: &Config) {
-    match command.name {
-        "select" => caller.db = database(&args[1], config).unwrap_or(caller.db),
-        "hello" => {
+    match command.special {
+        Some(Special::Select) => caller.db = database(&args[1], config).unwrap_or(caller.db),
+        Some(Special::Hello) => {
             caller.protocol =
                 args.get(1).and_then(|arg| protocol(arg).ok()).unwrap_or(caller.protocol)
         }
         // To report a read in vain does no harm.
-        "client|caching" => caller.caches |= args[2].eq_ignore_ascii_case(b"yes"),
+        Some(Special::ClientCaching) => caller.caches |= args[2].eq_ignore_ascii_case(b"yes"),
         _ => {}
     }
 }

@@ -1,28 +1,23 @@
 //! What COMMAND says about a command's keys: where they are, and what happens to each.
 
-use shardkeep_commands::{Command, Keys};
+use shardkeep_commands::{Command, Flags, Keys};
 use shardkeep_resp::Reply;
 
 use super::catalogue::statuses;
 
 /// Whether [`positions`] may miss some keys.
 pub fn are_movable(command: &Command) -> bool {
-    matches!(command.keys, Keys::Counted { .. } | Keys::Found(_)) || command.name == "sort_ro"
+    matches!(command.keys, Keys::Counted { .. } | Keys::Found(_))
+        || command.flags.contains(Flags::MOVABLE_KEYS)
 }
 
 /// The first key, the last, and the step.
 pub fn positions(command: &Command) -> [i64; 3] {
-    match (command.keys, command.name) {
-        (Keys::Range { first, last, step }, _) => [first as i64, last as i64, step as i64],
-        // Clients route by a shard channel as by a key.
-        (_, "ssubscribe" | "sunsubscribe") => [1, -1, 1],
-        (_, "migrate") => [3, 3, 1],
-        (_, "xread" | "xreadgroup") => [0; 3],
-        (Keys::Counted { has_destination: true, .. } | Keys::Found(_), _) | (_, "spublish") => {
-            [1; 3]
-        }
+    command.listed_keys.unwrap_or(match command.keys {
+        Keys::Range { first, last, step } => [first as i64, last as i64, step as i64],
+        Keys::Counted { has_destination: true, .. } | Keys::Found(_) => [1; 3],
         _ => [0; 3],
-    }
+    })
 }
 
 /// A kind of search, and its fields.

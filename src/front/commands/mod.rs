@@ -27,7 +27,7 @@ pub use clients::describe_client;
 pub use info::info_for_script;
 pub use replication::wait::Confirmations;
 use shardkeep_aof::ShardId;
-use shardkeep_commands::{Command, Result, Run, Table};
+use shardkeep_commands::{Command, Result, Run, Special, Table};
 use shardkeep_resp::{Args, Reply};
 use shardkeep_runtime::Token;
 
@@ -66,8 +66,8 @@ const FAMILIES: &[&[(&str, Handler)]] = &[
 static BOUND: LazyLock<Vec<Option<Handler>>> = LazyLock::new(|| {
     let bind = |command: &Command| match command.run {
         Run::Data(_) | Run::Container => None,
-        _ if command.name.starts_with("cluster|") => Some(standalone::no_cluster as Handler),
-        _ if command.name.ends_with("|help") => Some(catalogue::help as Handler),
+        _ if command.is(Special::Cluster) => Some(standalone::no_cluster as Handler),
+        _ if command.is(Special::Help) => Some(catalogue::help as Handler),
         _ => FAMILIES
             .iter()
             .copied()
@@ -162,7 +162,7 @@ impl Front {
         let nanos = start.elapsed().as_nanos() as u64;
         self.stats.count_call(command, nanos, failed);
         // An EXEC is observed after its commands.
-        if self.observer.wants(nanos) && command.name != "exec" {
+        if self.observer.wants(nanos) && !command.is(Special::Exec) {
             let client = &mut self.clients[token];
             let call = Call { command, args, db: client.caller.db, nanos, is_blocked: false };
             self.observer.observe(client, call, &self.config);

@@ -4,7 +4,7 @@
 //! user expects to be undone. So a connection that has asked for the debugger runs no script that
 //! may write, whichever way the request failed.
 
-use shardkeep_commands::{Command, Error, Result};
+use shardkeep_commands::{Command, Error, Flags, Result};
 use shardkeep_resp::Args;
 
 use super::{Context, Handler};
@@ -43,7 +43,6 @@ impl Client {
 
     #[inline]
     pub fn debug_refusal(&self, command: &Command) -> Option<Error> {
-        (self.wants_debugger && matches!(command.name, "eval" | "evalsha" | "fcall"))
-            .then_some(NOT_RUN)
+        (self.wants_debugger && command.flags.contains(Flags::DEBUGGABLE)).then_some(NOT_RUN)
     }
 }

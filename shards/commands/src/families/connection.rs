@@ -10,18 +10,23 @@ pub(super) fn commands() -> Vec<Command> {
     let leaving = handshake | Flags::NOT_QUEUED | Flags::WHILE_SUBSCRIBED;
     let admin = own | Flags::ADMIN;
     vec![
-        session("auth", -2, handshake).doc("Authenticates the connection."),
-        session("hello", -1, handshake).doc("Chooses the protocol version, and describes the server."),
+        session("auth", -2, handshake).secrets(Secrets::From(1)).doc("Authenticates the connection."),
+        session("hello", -1, handshake).special(Special::Hello).secrets(Secrets::AfterAuth)
+            .doc("Chooses the protocol version, and describes the server."),
         server("quit", -1, leaving).doc("Closes the connection."),
         server("reset", 1, leaving).doc("Returns the connection to its first state."),
-        session("ping", -1, FAST | Flags::WHILE_SUBSCRIBED).doc("Answers PONG, or repeats a message."),
-        session("echo", 2, quick).doc("Repeats a message."),
-        session("select", 2, quick).doc("Chooses the database."),
-        server("wait", 3, Flags::BLOCKING).doc("Waits until replicas have the connection's writes."),
-        server("waitaof", 4, Flags::BLOCKING).doc("Waits until the connection's writes are synced to the log."),
+        session("ping", -1, FAST | Flags::WHILE_SUBSCRIBED | Flags::FAILS_WITH_WRITES | Flags::FOR_RESCUE)
+            .special(Special::Ping).doc("Answers PONG, or repeats a message."),
+        session("echo", 2, quick).special(Special::Echo).doc("Repeats a message."),
+        session("select", 2, quick).special(Special::Select).doc("Chooses the database."),
+        server("wait", 3, Flags::BLOCKING).special(Special::Wait)
+            .doc("Waits until replicas have the connection's writes."),
+        server("waitaof", 4, Flags::BLOCKING).special(Special::WaitAof)
+            .doc("Waits until the connection's writes are synced to the log."),
         container("client", vec![
             server("client|tracking", -3, own).doc("Turns messages about changes to cached keys on or off."),
-            session("client|caching", 3, own).doc("Says whether the next command's keys are tracked."),
+            session("client|caching", 3, own).special(Special::ClientCaching)
+                .doc("Says whether the next command's keys are tracked."),
             session("client|getredir", 2, own).doc("Gives the connection that gets the tracking messages."),
             session("client|trackinginfo", 2, own).doc("Describes the connection's tracking."),
             session("client|id", 2, own).doc("Gives the connection's id."),
@@ -32,11 +37,13 @@ pub(super) fn commands() -> Vec<Command> {
             session("client|no-evict", 3, admin).doc("Marks the connection as one to keep under memory pressure."),
             server("client|reply", 3, own).doc("Turns the connection's replies off or on."),
             server("client|info", 2, own).doc("Describes the connection."),
-            server("client|list", -2, admin).doc("Describes all connections."),
+            server("client|list", -2, admin | Flags::FOR_RESCUE).doc("Describes all connections."),
             server("client|kill", -3, admin).doc("Closes connections."),
             server("client|unblock", -3, admin).doc("Ends another connection's blocking command."),
             server("client|pause", -3, admin).doc("Holds back writes, or all commands, for a time."),
-            server("client|unpause", 2, admin).doc("Ends a pause."),
-        ]).doc("Inspects and manages connections."),
+            server("client|unpause", 2, admin | Flags::GATES_WRITES).doc("Ends a pause."),
+        ])
+        .map_subcommands(|row| Command { flags: row.flags | Flags::KEEPS_CACHING_CHOICE, ..row })
+        .doc("Inspects and manages connections."),
     ]
 }

@@ -28,7 +28,8 @@ pub(super) fn commands() -> Vec<Command> {
         data("restore-asking", -4, GROW | Flags::DANGEROUS, restore).doc("Does what RESTORE does."),
         // It runs outside the order, which a transaction or a script cannot wait for.
         server("migrate", -6, WRITE | Flags::DANGEROUS | Flags::NO_MULTI | Flags::NO_SCRIPT)
-            .keys(Keys::Found(migrated_keys)).doc("Moves keys to another server."),
+            .keys(Keys::Found(migrated_keys)).listed_keys([3, 3, 1]).secrets(Secrets::AuthOptions)
+            .doc("Moves keys to another server."),
     ]
 }
 

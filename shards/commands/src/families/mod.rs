@@ -59,7 +59,9 @@ mod prelude {
 
     pub(crate) use crate::parse::{self, Keyword, Options};
     pub(crate) use crate::table::{container, data, server, session};
-    pub(crate) use crate::{Class, Command, Db, Error, Flags, Keys, Merge, Result, Route};
+    pub(crate) use crate::{
+        Class, Command, Db, Error, Flags, Keys, Merge, Result, Route, Secrets, Special,
+    };
 
     pub(crate) const READ: Flags = Flags::READ;
     pub(crate) const WRITE: Flags = Flags::WRITE;

@@ -13,13 +13,15 @@ pub(super) fn commands() -> Vec<Command> {
     vec![
         server("subscribe", -2, listening).doc("Listens to channels."),
         server("psubscribe", -2, listening).doc("Listens to the channels that match patterns."),
-        server("ssubscribe", -2, listening).doc("Listens to shard channels."),
+        // Clients route by a shard channel as by a key.
+        server("ssubscribe", -2, listening).listed_keys([1, -1, 1]).doc("Listens to shard channels."),
         server("unsubscribe", -1, listening).doc("Stops listening to channels."),
         server("punsubscribe", -1, listening).doc("Stops listening to patterns."),
-        server("sunsubscribe", -1, listening).doc("Stops listening to shard channels."),
+        server("sunsubscribe", -1, listening).listed_keys([1, -1, 1])
+            .doc("Stops listening to shard channels."),
         keyless("publish", 3, sending, |db, args, out| publish(db, args, out, false))
             .doc("Sends a message to a channel."),
-        keyless("spublish", 3, sending, |db, args, out| publish(db, args, out, true))
+        keyless("spublish", 3, sending, |db, args, out| publish(db, args, out, true)).listed_keys([1, 1, 1])
             .doc("Sends a message to a shard channel."),
         container("pubsub", vec![
             keyless("pubsub|channels", -2, common, |db, args, out| channels(db, args, out, Topic::Channel))

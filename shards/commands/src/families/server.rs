@@ -10,18 +10,23 @@ const NO_MODULES: &str = "Fails: modules are not supported.";
 pub(super) fn commands() -> Vec<Command> {
     let anytime = Flags::WHILE_LOADING;
     let admin = Flags::ADMIN | Flags::NO_SCRIPT;
+    let changing_role = admin | Flags::WHILE_STALE | Flags::GATES_WRITES;
     vec![
-        server("info", -1, anytime | Flags::DANGEROUS).doc("Gives the server's state and statistics."),
-        session("time", 1, anytime | FAST).doc("Gives the server's clock."),
+        server("info", -1, anytime | Flags::DANGEROUS | Flags::FOR_RESCUE).special(Special::Info)
+            .doc("Gives the server's state and statistics."),
+        session("time", 1, anytime | FAST).special(Special::Time).doc("Gives the server's clock."),
         server("save", 1, admin | Flags::NO_MULTI).doc("Writes a dump, and answers when it is durable."),
         server("bgsave", -1, admin).doc("Starts writing a dump."),
-        server("lastsave", 1, anytime | FAST | Flags::DANGEROUS).doc("Gives the time of the last good dump."),
+        server("lastsave", 1, anytime | FAST | Flags::DANGEROUS).special(Special::LastSave)
+            .doc("Gives the time of the last good dump."),
         server("bgrewriteaof", 1, admin).doc("Starts rewriting the log."),
-        server("shutdown", -1, admin | anytime | Flags::NO_MULTI | Flags::WHILE_BUSY)
+        server("shutdown", -1, admin | anytime | Flags::NO_MULTI | Flags::WHILE_BUSY | Flags::LEADS_TO_TICKET)
             .doc("Syncs the log, saves if it should, and exits."),
         container("config", vec![
-            server("config|get", -3, admin | anytime).doc("Gives the directives that match some patterns."),
-            server("config|set", -4, admin | anytime).doc("Changes directives."),
+            server("config|get", -3, admin | anytime | Flags::FOR_RESCUE)
+                .doc("Gives the directives that match some patterns."),
+            server("config|set", -4, admin | anytime | Flags::FOR_RESCUE).secrets(Secrets::DirectiveValues)
+                .doc("Changes directives."),
             server("config|rewrite", 2, admin | anytime).doc("Writes the directives back to the config file."),
             server("config|resetstat", 2, admin | anytime).doc("Resets the statistics."),
         ]).doc("Reads and changes the configuration."),
@@ -30,8 +35,10 @@ pub(super) fn commands() -> Vec<Command> {
             session("command|list", -2, anytime).doc("Gives the names of the commands."),
             session("command|info", -2, anytime).doc("Describes some commands."),
             session("command|docs", -2, anytime).doc("Summarises some commands."),
-            session("command|getkeys", -3, anytime).doc("Gives the keys of a command line."),
-            session("command|getkeysandflags", -3, anytime).doc("Gives the keys of a command line, and their use."),
+            session("command|getkeys", -3, anytime).secrets(Secrets::OfCommandAt(2))
+                .doc("Gives the keys of a command line."),
+            session("command|getkeysandflags", -3, anytime).secrets(Secrets::OfCommandAt(2))
+                .doc("Gives the keys of a command line, and their use."),
         ]).doc("Describes all commands."),
         container("memory", vec![
             data("memory|usage", -3, READ, object::memory_usage).keys(Keys::at(2))
@@ -59,12 +66,14 @@ pub(super) fn commands() -> Vec<Command> {
         session("lolwut", -1, READ | FAST).doc("Draws the shards, and gives the version."),
         session("role", 1, Flags::NO_SCRIPT | anytime | FAST | Flags::DANGEROUS)
             .doc("Gives the server's part in replication."),
-        server("replicaof", 3, admin).doc("Follows a primary, or stops following."),
-        server("slaveof", 3, admin).doc("Does what REPLICAOF does."),
-        server("failover", -1, admin).doc("Swaps roles with a replica, and loses no write."),
+        server("replicaof", 3, changing_role).doc("Follows a primary, or stops following."),
+        server("slaveof", 3, changing_role).doc("Does what REPLICAOF does."),
+        server("failover", -1, changing_role).doc("Swaps roles with a replica, and loses no write."),
         server("sync", 1, admin | Flags::NO_MULTI).doc("Gives all data, and then every write."),
-        server("psync", -3, admin | Flags::NO_MULTI).doc("Gives every write from an offset on, or else all data first."),
-        session("replconf", -1, admin | anytime | Flags::WHILE_BUSY).doc("Tells a primary about its replica."),
+        server("psync", -3, admin | Flags::NO_MULTI | Flags::WHILE_STALE)
+            .doc("Gives every write from an offset on, or else all data first."),
+        session("replconf", -1, admin | anytime | Flags::WHILE_BUSY).special(Special::ReplConf)
+            .doc("Tells a primary about its replica."),
         acl(),
         container("module", vec![
             session("module|list", 2, admin).doc("Gives the modules: there are none."),
@@ -89,10 +98,13 @@ fn acl() -> Command {
         session("acl|genpass", -2, open).doc("Makes a random password."),
         session("acl|users", 2, admin).doc("Names the users."),
         session("acl|list", 2, admin).doc("Gives each user's rules as a line."),
-        session("acl|getuser", 3, admin).doc("Gives a user's rules."),
-        session("acl|dryrun", -4, admin).doc("Says whether a user may run a command."),
-        server("acl|setuser", -3, admin).doc("Applies rules to a user, which is made if need be."),
-        server("acl|deluser", -3, admin).doc("Deletes users, and closes their connections."),
+        session("acl|getuser", 3, admin).secrets(Secrets::From(2)).doc("Gives a user's rules."),
+        session("acl|dryrun", -4, admin).secrets(Secrets::OfCommandAt(3))
+            .doc("Says whether a user may run a command."),
+        server("acl|setuser", -3, admin).secrets(Secrets::From(2))
+            .doc("Applies rules to a user, which is made if need be."),
+        server("acl|deluser", -3, admin).secrets(Secrets::From(2))
+            .doc("Deletes users, and closes their connections."),
         server("acl|load", 2, admin).doc("Replaces the users with those of the ACL file."),
         server("acl|save", 2, admin).doc("Writes the users to the ACL file."),
         server("acl|log", -2, admin).doc("Gives the latest refusals, or forgets them."),
@@ -112,5 +124,5 @@ fn cluster() -> Command {
     ];
     let row = |flags| move |(name, arity)| session(format!("cluster|{name}").leak(), arity, flags).doc(NO_CLUSTER);
     let rows = inspecting.map(row(Flags::empty())).into_iter().chain(managing.map(row(Flags::ADMIN)));
-    container("cluster", rows.collect()).doc(NO_CLUSTER)
+    container("cluster", rows.collect()).map_subcommands(|row| row.special(Special::Cluster)).doc(NO_CLUSTER)
 }

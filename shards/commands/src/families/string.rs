@@ -12,7 +12,7 @@ const PAIRS: Keys = Keys::Range { first: 1, last: -1, step: 2 };
 pub(super) fn commands() -> Vec<Command> {
     vec![
         data("get", 2, READ | FAST, get).doc("Gives the string at a key."),
-        data("set", -3, GROW, set).doc("Stores a string, whatever the key held."),
+        data("set", -3, GROW, set).special(Special::Set).doc("Stores a string, whatever the key held."),
         data("setnx", 3, GROW | FAST, setnx).doc("Stores a string if the key is free."),
         data("setex", 4, GROW, |db, args, out| setex(db, args, out, Unit::SECONDS, "setex"))
             .doc("Stores a string for some seconds."),

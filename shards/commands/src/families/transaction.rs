@@ -9,8 +9,9 @@ pub(super) fn commands() -> Vec<Command> {
     let common = Flags::NO_SCRIPT | Flags::WHILE_LOADING | Flags::WHILE_BUSY | FAST;
     let control = common | Flags::NOT_QUEUED;
     vec![
-        session("multi", 1, control).doc("Starts queueing a transaction."),
-        session("exec", 1, control - FAST - Flags::WHILE_BUSY).doc("Runs the queued transaction."),
+        session("multi", 1, control).special(Special::Multi).doc("Starts queueing a transaction."),
+        session("exec", 1, (control | Flags::LEADS_TO_TICKET) - FAST - Flags::WHILE_BUSY).special(Special::Exec)
+            .doc("Runs the queued transaction."),
         session("discard", 1, control).doc("Drops the queued transaction."),
         data("watch", -2, (control | Flags::WATCHES) - Flags::WHILE_LOADING, watch)
             .keys(Keys::span(1, -1)).route(Route::SplitKeys(Merge::Same))

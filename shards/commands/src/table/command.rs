@@ -35,7 +35,64 @@ bitflags::bitflags! {
         const WATCHES = 1 << 15;
         /// A RESP2 connection may use it while it has subscriptions.
         const WHILE_SUBSCRIBED = 1 << 16;
+        /// A replica with stale data runs it, as it does those with [`Self::WHILE_LOADING`].
+        const WHILE_STALE = 1 << 17;
+        /// It is refused while the disk has writes refused, which is how Sentinel notices.
+        const FAILS_WITH_WRITES = 1 << 18;
+        /// It opens or closes the server to writes, so the pipeline behind it runs undisturbed.
+        const GATES_WRITES = 1 << 19;
+        /// An operator needs it to find out why the server is stuck, or to mend that.
+        const FOR_RESCUE = 1 << 20;
+        /// It is no data command, but leads to a ticket.
+        const LEADS_TO_TICKET = 1 << 21;
+        /// It does not use up a CLIENT CACHING.
+        const KEEPS_CACHING_CHOICE = 1 << 22;
+        /// It runs a script that may write, which Redis's Lua debugger would undo.
+        const DEBUGGABLE = 1 << 23;
+        /// COMMAND calls its keys movable, although its [`Keys`] are not.
+        const MOVABLE_KEYS = 1 << 24;
     }
+}
+
+/// Marks a command that code other than its handler treats in a way of its own: in a transaction, in
+/// a script or in the replication stream. What several commands share is one of the [`Flags`].
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Special {
+    Multi,
+    Exec,
+    Select,
+    Hello,
+    ClientCaching,
+    Ping,
+    Echo,
+    Time,
+    Info,
+    LastSave,
+    Wait,
+    WaitAof,
+    ReplConf,
+    Set,
+    BitField,
+    /// The HELP of any container.
+    Help,
+    /// Any subcommand of CLUSTER.
+    Cluster,
+}
+
+/// Which arguments of a command must not be shown, as in MONITOR or the slow log.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Secrets {
+    None,
+    /// All from this place on.
+    From(usize),
+    /// Those of the command line that starts at this place.
+    OfCommandAt(usize),
+    /// All after the word AUTH, but for a SETNAME option.
+    AfterAuth,
+    /// The values of the options AUTH and AUTH2.
+    AuthOptions,
+    /// The values of the directives that are secret.
+    DirectiveValues,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -104,6 +161,10 @@ pub struct Command {
     pub keys: Keys,
     pub route: Route,
     pub run: Run,
+    pub special: Option<Special>,
+    pub secrets: Secrets,
+    /// The first key, the last and the step for COMMAND, where they do not follow from `keys`.
+    pub listed_keys: Option<[i64; 3]>,
     pub summary: &'static str,
     pub subcommands: Vec<Command>,
     pub group: Group,
@@ -119,6 +180,9 @@ fn declare(name: &'static str, arity: i32, flags: Flags, run: Run) -> Command {
         keys: Keys::None,
         route: Route::Keys,
         run,
+        special: None,
+        secrets: Secrets::None,
+        listed_keys: None,
         summary: "",
         subcommands: Vec::new(),
         group: Group::Server,
@@ -157,6 +221,18 @@ impl Command {
         self.route(Route::AllUnless(|_, _| None))
     }
 
+    pub(crate) fn special(self, special: Special) -> Self {
+        Self { special: Some(special), ..self }
+    }
+
+    pub(crate) fn secrets(self, secrets: Secrets) -> Self {
+        Self { secrets, ..self }
+    }
+
+    pub(crate) fn listed_keys(self, positions: [i64; 3]) -> Self {
+        Self { listed_keys: Some(positions), ..self }
+    }
+
     pub(crate) fn doc(self, summary: &'static str) -> Self {
         Self { summary, ..self }
     }
@@ -164,8 +240,13 @@ impl Command {
     /// Adds subcommands, and a HELP that lists them.
     pub(crate) fn with(self, mut subcommands: Vec<Command>) -> Self {
         let help = session(format!("{}|help", self.name).leak(), 2, Flags::WHILE_LOADING);
-        subcommands.push(help.doc("Lists the subcommands."));
+        subcommands.push(help.special(Special::Help).doc("Lists the subcommands."));
         Self { subcommands, ..self }
+    }
+
+    /// Changes every subcommand, HELP included.
+    pub(crate) fn map_subcommands(self, change: impl FnMut(Self) -> Self) -> Self {
+        Self { subcommands: self.subcommands.into_iter().map(change).collect(), ..self }
     }
 
     pub(super) fn enrol(&mut self, group: Group, next_index: &mut usize) {
@@ -185,6 +266,11 @@ impl Command {
     pub(super) fn accepts(&self, count: usize) -> bool {
         let arity = self.arity.unsigned_abs() as usize;
         count == arity || (self.arity < 0 && count > arity)
+    }
+
+    #[inline]
+    pub fn is(&self, special: Special) -> bool {
+        self.special == Some(special)
     }
 
     /// Whether it needs a ticket of its own.

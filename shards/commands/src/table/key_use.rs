@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 
 use shardkeep_resp::Args;
 
-use super::{Command, Flags, Table};
+use super::{Command, Flags, Special, Table};
 use crate::parse::Keyword;
 
 bitflags::bitflags! {
@@ -87,11 +87,11 @@ impl Command {
     /// What one command line does with the key at `place` among its keys.
     #[inline]
     pub fn key_use(&self, args: Args<'_>, place: usize) -> KeyUse {
-        match self.name {
-            "set" if !args.from(3).any(|arg| arg.eq_ignore_ascii_case(b"get")) => {
+        match self.special {
+            Some(Special::Set) if !args.from(3).any(|arg| arg.eq_ignore_ascii_case(b"get")) => {
                 KeyUse::OVERWRITES
             }
-            "bitfield" if only_gets_fields(args) => KeyUse::READS,
+            Some(Special::BitField) if only_gets_fields(args) => KeyUse::READS,
             _ => self.key_uses()[place.min(1)],
         }
     }

@@ -8,7 +8,7 @@ mod keys;
 
 use std::sync::LazyLock;
 
-pub use command::{Command, Flags, Group, Merge, Route, Run};
+pub use command::{Command, Flags, Group, Merge, Route, Run, Secrets, Special};
 pub(crate) use command::{container, data, server, session};
 use foldhash::HashMap;
 pub use key_use::{KeyAccess, KeyUse};

@@ -18,7 +18,8 @@ pub(super) fn commands() -> Vec<Command> {
         data("bitcount", -2, READ, bitcount).doc("Counts the set bits in a string or a part of it."),
         data("bitpos", -3, READ, bitpos).doc("Finds the first set or clear bit."),
         data("bitop", -4, GROW, bitop).keys(Keys::span(2, -1)).doc("Stores the AND, OR, XOR or NOT of strings."),
-        data("bitfield", -2, GROW, bitfield::bitfield).doc("Reads and changes integers of any width in a string."),
+        data("bitfield", -2, GROW, bitfield::bitfield).special(Special::BitField)
+            .doc("Reads and changes integers of any width in a string."),
         data("bitfield_ro", -2, READ | FAST, bitfield::bitfield_ro).doc("Reads integers of any width in a string."),
     ]
 }

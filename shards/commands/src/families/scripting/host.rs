@@ -147,15 +147,15 @@ impl<'h, 'a> ScriptHost<'h, 'a> {
 
     /// The commands that are otherwise the connection's, or the server's.
     fn run_own(&mut self, command: &Command, args: Args<'_>, reply: &mut Reply<'_>) -> Result {
-        match (command.name, args.len()) {
-            ("ping", 1) => reply.status("PONG"),
-            ("ping" | "echo", 2) => reply.bulk(&args[1]),
-            ("ping", _) => return Err(Error::arity("ping")),
-            ("select", _) => {
+        match (command.special, args.len()) {
+            (Some(Special::Ping), 1) => reply.status("PONG"),
+            (Some(Special::Ping | Special::Echo), 2) => reply.bulk(&args[1]),
+            (Some(Special::Ping), _) => return Err(Error::arity("ping")),
+            (Some(Special::Select), _) => {
                 self.db.select(parse::integer(&args[1])?)?;
                 reply.ok();
             }
-            ("time", _) => {
+            (Some(Special::Time), _) => {
                 let now_ms = self.db.now_ms();
                 reply.bulks(&[now_ms / 1000, now_ms % 1000 * 1000].map(|part| part.to_string()));
             }

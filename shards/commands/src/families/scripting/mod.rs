@@ -21,20 +21,21 @@ const NO_SCRIPT: Error = Error::new("NOSCRIPT No matching script. Please use EVA
 pub(super) fn commands() -> Vec<Command> {
     let own = Flags::NO_SCRIPT;
     let (any, reading, urgent) = (own | Flags::ORDERED, own | READ, own | Flags::WHILE_BUSY);
+    let writing = any | Flags::DEBUGGABLE;
     let running = |name, flags, handler| data(name, -3, flags, handler).keys(Keys::counted(2)).on_all_shards();
     let managing = |name, arity, flags: Flags, handler| {
         let first_shard = Route::AllUnless(|_, _| Some(ShardSet::from_iter([ShardId(0)])));
         data(name, arity, own | flags, handler).keys(Keys::None).route(first_shard)
     };
     vec![
-        running("eval", any, |db, args, out| eval(db, args, out, false)).doc("Runs a Lua script."),
+        running("eval", writing, |db, args, out| eval(db, args, out, false)).doc("Runs a Lua script."),
         running("eval_ro", reading, |db, args, out| eval(db, args, out, true))
             .doc("Runs a Lua script that may not write."),
-        running("evalsha", any, |db, args, out| evalsha(db, args, out, false))
+        running("evalsha", writing, |db, args, out| evalsha(db, args, out, false))
             .doc("Runs a known script, given its SHA-1."),
         running("evalsha_ro", reading, |db, args, out| evalsha(db, args, out, true))
             .doc("Runs a known script that may not write, given its SHA-1."),
-        running("fcall", any, |db, args, out| functions::fcall(db, args, out, false))
+        running("fcall", writing, |db, args, out| functions::fcall(db, args, out, false))
             .doc("Runs a library's function."),
         running("fcall_ro", reading, |db, args, out| functions::fcall(db, args, out, true))
             .doc("Runs a library's function that has the flag no-writes."),

@@ -24,9 +24,11 @@ pub(super) fn commands() -> Vec<Command> {
         data("xlen", 2, READ | FAST, range::xlen).doc("Counts a stream's entries."),
         data("xrange", -4, READ, range::xrange).doc("Gives the entries between two ids, oldest first."),
         data("xrevrange", -4, READ, range::xrevrange).doc("Gives the entries between two ids, newest first."),
-        data("xread", -4, READ | Flags::BLOCKING, read::xread).keys(Keys::Found(read::keys))
+        data("xread", -4, READ | Flags::BLOCKING, read::xread)
+            .keys(Keys::Found(read::keys)).listed_keys([0; 3])
             .doc("Gives the entries after an id in each of some streams, or waits for one."),
-        data("xreadgroup", -7, WRITE | Flags::BLOCKING, read::xreadgroup).keys(Keys::Found(read::keys))
+        data("xreadgroup", -7, WRITE | Flags::BLOCKING, read::xreadgroup)
+            .keys(Keys::Found(read::keys)).listed_keys([0; 3])
             .doc("Gives a consumer its group's next entries or its own pending ones, or waits."),
         data("xack", -4, WRITE | FAST, group::xack).doc("Takes entries off a group's pending list."),
         data("xpending", -3, READ, info::xpending).doc("Sums up or lists a group's pending entries."),
