@@ -17,7 +17,7 @@ use tempfile::TempDir;
 use crate::data::Data;
 use crate::dump_writer::write_dump;
 use crate::now_ms;
-use crate::source::{Names, Place};
+use crate::source::{Names, Place, resolve_in};
 
 #[derive(clap::Args)]
 pub struct Origin {
@@ -67,7 +67,10 @@ impl Origin {
 impl Backups {
     /// Those in `backup-dir`.
     pub fn local(config: &Config) -> Self {
-        Self { dir: config.backup_dir.as_ref().map(|path| config.dir.join(path)), store: None }
+        Self {
+            dir: config.backup_dir.as_ref().map(|path| resolve_in(&config.dir, path)),
+            store: None,
+        }
     }
 
     /// Those in `backup-dir` and in `backup-remote`.

@@ -52,6 +52,14 @@ pub fn open(path: &Path) -> Result<Arc<dyn File>, LogError> {
     OsDisk.open(path)?.ok_or_else(|| LogError::Missing { path: path.to_owned() })
 }
 
+/// `dir.join(path)`, but a path that leads out of `dir` works even once that is gone.
+pub fn resolve_in(dir: &Path, path: &Path) -> PathBuf {
+    match (dir.parent(), path.strip_prefix("..")) {
+        (Some(parent), Ok(rest)) => resolve_in(parent, rest),
+        _ => dir.join(path),
+    }
+}
+
 fn log_dir(path: &Path, prefix: &str) -> LogDir {
     LogDir::new(Arc::new(OsDisk), path.to_owned(), prefix)
 }

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf, absolute};
 
 use shardkeep_config::Config;
 
-use crate::source::Names;
+use crate::source::{Names, resolve_in};
 
 pub struct StartCommand<'a> {
     pub into: &'a Path,
@@ -35,7 +35,7 @@ impl StartCommand<'_> {
         for (name, path) in in_dir {
             let is_given = name == "backup-dir" && self.backup_dir.is_some();
             let path = path.filter(|path| is_given || path.is_relative());
-            flags.extend(path.map(|path| (name, config.dir.join(path).into())));
+            flags.extend(path.map(|path| (name, resolve_in(&config.dir, path).into())));
         }
         quote(config.file.as_ref().map(absolute).transpose()?, flags)
     }

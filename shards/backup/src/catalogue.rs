@@ -174,7 +174,8 @@ impl Catalogue {
             of_history.find(|piece| piece.from.ticket < point.ticket)
         };
         let mut ends: Vec<_> = self.pieces.iter().collect();
-        ends.sort_by_key(|piece| (piece.last_ms, piece.to.ticket));
+        // By ticket, since a piece may be dated later than those that follow it.
+        ends.sort_by_key(|piece| (piece.to.ticket, piece.last_ms));
         let (mut lines, mut traced) = (Vec::<Line>::new(), BTreeSet::new());
         for end in ends.into_iter().rev() {
             if traced.contains(&end.to) {
@@ -189,7 +190,9 @@ impl Catalogue {
             pieces.reverse();
             let is_on_it = |it: &Snapshot| it.point.is_some_and(|point| passes(&pieces, point));
             let mut snapshots: Vec<_> = self.snapshots.iter().copied().filter(is_on_it).collect();
-            snapshots.sort_by_key(Snapshot::ticket);
+            // Of two with one ticket, that from before a restart is the older, whatever their times.
+            let starts: BTreeSet<_> = pieces.iter().map(|(piece, _)| Some(piece.from)).collect();
+            snapshots.sort_by_key(|it| (it.ticket(), !starts.contains(&it.point)));
             if let Some(first) = snapshots.first() {
                 pieces.retain(|(_, last)| *last > first.ticket());
                 if !pieces.is_empty() {

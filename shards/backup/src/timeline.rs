@@ -131,6 +131,7 @@ impl Timeline {
             last.last_ms = last.last_ms.max(snapshot.time_ms);
         }
         timeline.shift_undone_steps();
+        now_ms.inspect(|now_ms| timeline.date_future(*now_ms));
         timeline.date_mistakes(now_ms);
         timeline
     }
@@ -150,17 +151,28 @@ impl Timeline {
         }
     }
 
+    /// Whatever comes after them, stretches that lie beyond the present were ahead.
+    fn date_future(&mut self, now_ms: i64) {
+        let (count, limit_ms) = (self.stretches.len(), now_ms.saturating_add(STEP_MS));
+        for start in 1..count {
+            let is_future = |index: &usize| self.stretches[*index].true_span().0 > limit_ms;
+            if is_future(&start) && self.stretches[start - 1].true_span().1 <= limit_ms {
+                self.date_run(start..(start..count).find(|it| !is_future(it)).unwrap_or(count));
+            }
+        }
+    }
+
     /// At each step back that is left, either the stretches before it were ahead, or those after it
     /// are behind, or it is a correction.
     fn date_mistakes(&mut self, now_ms: Option<i64>) {
         let count = self.stretches.len();
-        for index in 1..=count {
+        for index in 1..count {
             let span = |index: usize| self.stretches[index].true_span();
             let first_ms = |index| if index < count { Some(span(index).0) } else { now_ms };
-            let from_ms = span(index - 1).1;
-            let Some(to_ms) = first_ms(index).filter(|ms| *ms < from_ms - STEP_MS) else {
+            let (from_ms, to_ms) = (span(index - 1).1, span(index).0);
+            if to_ms >= from_ms - STEP_MS {
                 continue;
-            };
+            }
             let ahead = (0..index).rfind(|it| span(*it).0 <= to_ms + STEP_MS);
             let ahead = ahead.filter(|it| span(*it).1 <= to_ms + STEP_MS).map(|it| it + 1..index);
             let end = (index..count).find(|it| span(*it).1 >= from_ms - STEP_MS).unwrap_or(count);
@@ -174,7 +186,11 @@ impl Timeline {
         }
     }
 
-    fn date_run(&mut self, run: Range<usize>) {
+    fn date_run(&mut self, mut run: Range<usize>) {
+        // The clock may have gone from one mistake to the next.
+        while let Dating::After(_) = self.stretches[run.start - 1].dating {
+            run.start -= 1;
+        }
         let (_, before_ms) = self.stretches[run.start - 1].true_span();
         let is_last = run.end == self.stretches.len();
         match &mut self.stretches[run] {

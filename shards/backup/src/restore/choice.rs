@@ -63,7 +63,7 @@ impl<'a> Attempt<'a> {
         let now_ms = self.sources.now_ms;
         let candidates = self.lines.iter().map(|line| {
             let timeline = Timeline::of(line, Some(now_ms));
-            let moment = timeline.moment(time_ms, self.sources.end_of(line), now_ms);
+            let moment = timeline.moment(time_ms, self.sources.end_of(line, &timeline), now_ms);
             // A time after the present is what a wrong clock read.
             let last_seen = if moment.is_some() && time_ms > now_ms {
                 (time_ms, true)

@@ -21,11 +21,25 @@ pub struct Sources {
     /// The time before any file was read.
     pub(super) now_ms: i64,
     /// The end of a server's whole log, and until when that is known to have been its state.
-    log_end: Option<(Point, i64)>,
+    log_end: Option<(Point, Lasted)>,
     /// When a server last wrote that log's manifest.
     log_seen_ms: i64,
     /// A server's dump that is newer than its log.
     dump: Option<Snapshot>,
+}
+
+/// How long a log's last state is known to have lasted.
+#[derive(Debug, Clone, Copy)]
+enum Lasted {
+    UntilNow,
+    /// The server went on without the log, when its clock read this if that is known.
+    UntilLeft(Option<i64>),
+}
+
+impl Lasted {
+    fn until_left(manifest: &Manifest) -> Self {
+        Self::UntilLeft(manifest.clean.then_some(manifest.clock_ms))
+    }
 }
 
 fn manifest_of(log: &LogDir) -> Result<Manifest, LogError> {
@@ -85,9 +99,10 @@ impl Sources {
             self.add_mark(start.into());
         }
         survey_live(live, &manifest)?.check()?;
-        self.log_seen_ms = manifest.clock_ms.min(self.now_ms);
+        self.log_seen_ms = if manifest.clock_ms <= self.now_ms { manifest.clock_ms } else { 0 };
         let is_off = live.is_marked_off(manifest.history)?;
-        self.log_end = Some((end, if is_off { last_logged_ms(&manifest) } else { self.now_ms }));
+        self.log_end =
+            Some((end, if is_off { Lasted::until_left(&manifest) } else { Lasted::UntilNow }));
         Ok(())
     }
 
@@ -130,7 +145,7 @@ impl Sources {
         };
         if let Some((_, end, manifest)) = whole_log {
             to.say(&format!("{} is newer than the log", path.display()));
-            self.log_end = Some((end, last_logged_ms(&manifest)));
+            self.log_end = Some((end, Lasted::until_left(&manifest)));
         }
         if let Some(start) = provenance.and_then(|it| it.empty_start) {
             self.add_mark(start.into());
@@ -149,24 +164,28 @@ impl Sources {
         }
     }
 
+    fn ends_with_log(&self, line: &Line) -> bool {
+        self.log_end.is_some_and(|(end, _)| line.has(end) && line.last_ticket() <= end.ticket)
+    }
+
     /// Until when the last state of `line` is known to have lasted, beyond what the line itself says.
-    pub(super) fn end_of(&self, line: &Line) -> Option<i64> {
-        let (end, until_ms) = self.log_end?;
-        (line.has(end) && line.last_ticket() <= end.ticket).then_some(until_ms)
+    pub(super) fn end_of(&self, line: &Line, timeline: &Timeline) -> Option<i64> {
+        match self.log_end.filter(|_| self.ends_with_log(line))? {
+            (_, Lasted::UntilNow) => Some(self.now_ms),
+            // An unlogged write may have come in that very millisecond.
+            (end, Lasted::UntilLeft(reading_ms)) => {
+                Some(timeline.true_ms(end.ticket, reading_ms? - 1)).filter(|ms| *ms <= self.now_ms)
+            }
+        }
     }
 
     /// The last time at which a server is known to have had the last state of `line`.
     pub(super) fn last_seen_ms(&self, line: &Line) -> i64 {
         let last_ms = Timeline::of(line, Some(self.now_ms)).last_ms();
-        if self.end_of(line).is_some() { last_ms.max(self.log_seen_ms) } else { last_ms }
+        if self.ends_with_log(line) { last_ms.max(self.log_seen_ms) } else { last_ms }
     }
 
     pub(super) fn is_servers_newest(&self, line: &Line) -> bool {
-        self.dump.map_or_else(|| self.end_of(line).is_some(), |dump| line.snapshots.contains(&dump))
+        self.dump.map_or_else(|| self.ends_with_log(line), |dump| line.snapshots.contains(&dump))
     }
-}
-
-/// For a log that has been left: up to when it is sure to have every write.
-fn last_logged_ms(manifest: &Manifest) -> i64 {
-    if manifest.clean { manifest.clock_ms - 1 } else { i64::MIN }
 }
