@@ -37,3 +37,12 @@ without "the log of a group's place" shards/commands/src/families/stream/read.rs
 without "the claims of a blocked command" shards/engine/src/claims.rs '/widened.push(call);/d'
 without "SELECT in the stream" shards/replication/src/encoder.rs '/put_command(out, &\[b"SELECT"/d'
 without "whole transactions on a replica" shards/replication/src/decoder.rs 's/ && !self.draft.is_in_transaction//'
+without "the old log while a new one is made" shards/keeper/src/keeper/base.rs \
+  '/dir.remove_unlisted(old.insert(manifest))/{n;s/dir.begin_displacement()?/dir.supersede(0)?.0/}'
+without "the choice of a newer dump" shards/keeper/src/load/choice.rs 's/Some(Relation::After(ids)), _) if /&false \&\& /'
+without "the watch over the log's files" shards/keeper/src/keeper/upkeep.rs \
+  's/self.log.as_mut().filter(|log| !log.is_lost)/self.log.as_mut().filter(|_| false)/'
+without "the end of a log that is off" shards/backup/src/restore/sources.rs 's/= live.is_marked_off(manifest.history)?/= false/'
+without "the bound on the clock" shards/engine/src/clock.rs 's/(clock.now_ms, clock.offset_ms) = (wall_ms,/(clock.now_ms, clock.offset_ms) = (clock.now_ms.max(wall_ms),/'
+without "the marks of the clock's steps" shards/engine/src/runner/log.rs 's/self.wants_mark = self.is_on/self.wants_mark = false/'
+without "the release of a failed rewrite's segments" shards/keeper/src/keeper/upkeep.rs '/^            self.release_ended_segments();/d'

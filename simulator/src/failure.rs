@@ -1,5 +1,7 @@
 //! The ways in which a seed can break a guarantee.
 
+use shardkeep_backup::BackupError;
+use shardkeep_backup::restore::Target;
 use shardkeep_keeper::load::LoadError;
 use shardkeep_replication::Diverged;
 use shardkeep_resp::Args;
@@ -27,6 +29,18 @@ pub enum Failure {
     WrongReplica { did: &'static str, closest_ms: i64, differences: Vec<String> },
     #[error("the replica cannot apply the stream: {0}")]
     Diverged(#[from] Diverged),
+    #[error(
+        "a healthy log on {shards} shards has {files} open files and {reserves} reserves of space"
+    )]
+    Leak { shards: usize, files: usize, reserves: usize },
+    #[error("the server's clock is {0} ms off the machine's")]
+    WrongClock(i64),
+    #[error("the backups fail on a healthy disk: {0}")]
+    Backup(#[from] BackupError),
+    #[error("the restore to {target:?} gives data that the server did not have then")]
+    WrongRestore { target: Target },
+    #[error("the restore to {target:?} must work, but: {cause}")]
+    RefusedRestore { target: Target, cause: String },
 }
 
 pub fn text(bytes: &[u8]) -> String {

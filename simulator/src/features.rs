@@ -22,6 +22,12 @@ pub struct Features {
     /// lost wake-up, so most seeds do without.
     pub has_subscriber: bool,
     pub has_replica: bool,
+    pub has_backups: bool,
+    pub has_clock_steps: bool,
+    /// The operator often turns the log on and off, and some starts are without it.
+    pub switches_log: bool,
+    /// Someone removes files of the log under the running server.
+    pub loses_files: bool,
     /// The most that happens between a start and a crash. Short lives give more crashes a second.
     pub most_acts: usize,
 }
@@ -31,7 +37,12 @@ impl Features {
         let mut one_in = |count| random.u8(..count) == 0;
         let (has_large_values, has_watches, has_blocking) = (one_in(4), one_in(3), one_in(4));
         let (evicts, only_expiring, has_replica) = (one_in(5), one_in(3), one_in(4));
-        let has_subscriber = evicts || has_blocking || one_in(8);
+        let (has_backups, has_clock_steps) = (one_in(4), one_in(3));
+        let (switches_log, loses_files) = (one_in(3), one_in(6));
+        // A key that was swept away stays so when the clock steps back, so the oracle must hear of it.
+        // So must it of a large hash whose fields have all expired, which may exist until its sweep.
+        let has_subscriber =
+            evicts || has_blocking || has_clock_steps || has_large_values || one_in(8);
         let mut types: Vec<_> = workload::TYPES.iter().filter(|it| one_in(it.rarity)).collect();
         let others: Vec<_> = workload::OTHERS.iter().filter(|it| one_in(it.rarity)).collect();
         types.extend(has_blocking.then_some(&workload::QUEUES));
@@ -53,6 +64,10 @@ impl Features {
             eviction,
             has_subscriber,
             has_replica,
+            has_backups,
+            has_clock_steps,
+            switches_log,
+            loses_files,
             most_acts: random.choice([60, 120, 120, 400]).expect("four"),
         }
     }

@@ -2,13 +2,20 @@
 
 use std::sync::Arc;
 
-use shardkeep_aof::{LogDir, ShardId, StoredManifest, survey};
+use shardkeep_aof::{LogDir, ShardId, survey};
 use shardkeep_commands::{Settings, Shard};
 use shardkeep_disk::{Disk, File};
-use shardkeep_keeper::load::{DumpOptions, LoadError, Loader, Progress};
+use shardkeep_keeper::load::{DumpOptions, LoadError, Loader, Progress, Standing, StoredLog};
 use shardkeep_keeper::{InTurn, Policy};
 
 use crate::disk::SimDisk;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Found {
+    Log,
+    NewerDump,
+    OnlyDump,
+}
 
 pub struct Files<'a> {
     pub disk: &'a SimDisk,
@@ -18,16 +25,30 @@ pub struct Files<'a> {
 }
 
 impl Files<'_> {
-    /// The data that a start with the log on will find.
-    pub fn read(&self) -> Result<Shard, LoadError> {
-        let Policy { log_dir, log_prefix, .. } = self.policy;
-        let dir = LogDir::new(Arc::new(self.disk.clone()), log_dir.clone(), log_prefix);
-        let Some(StoredManifest::Live(manifest)) = dir.read_manifest()? else {
-            return Ok(self.read_dump()?.unwrap_or_else(|| Shard::new(ShardId(0), 0)));
-        };
-        let survey = survey(&dir, manifest)?;
+    pub fn log_dir(&self) -> LogDir {
+        LogDir::new(
+            Arc::new(self.disk.clone()),
+            self.policy.log_dir.clone(),
+            &self.policy.log_prefix,
+        )
+    }
+
+    /// The data that a start will find.
+    pub fn read(&self) -> Result<(Shard, Found), LoadError> {
+        let (dir, dump) = (self.log_dir(), &self.policy.dump_path);
+        let dump_as =
+            |found| Ok((self.read_dump()?.unwrap_or_else(|| Shard::new(ShardId(0), 0)), found));
+        let log = if self.policy.log_on { StoredLog::find(&dir)? } else { None };
+        let Some(log @ StoredLog::Own(manifest)) = &log else { return dump_as(Found::OnlyDump) };
+        let survey = survey(&dir, manifest.clone())?;
         survey.check()?;
-        self.read_with(|loader| loader.load_log(&dir, &survey))
+        match log.standing_of(&dir, dump, |_| Some(survey.last)) {
+            Standing::Ahead => dump_as(Found::NewerDump),
+            Standing::Apart => {
+                Err(LoadError::DumpApartFromLog { dump: dump.clone(), log: log.path(&dir) })
+            }
+            _ => Ok((self.read_with(|loader| loader.load_log(&dir, &survey))?, Found::Log)),
+        }
     }
 
     pub fn read_dump(&self) -> Result<Option<Shard>, LoadError> {

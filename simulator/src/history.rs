@@ -42,7 +42,11 @@ impl History {
     }
 
     /// Those of [`Self::between`] that a log or a snapshot may hold.
-    pub fn cuts_between(&self, from: Ticket, to: Option<Ticket>) -> impl Iterator<Item = &State> {
+    pub fn cuts_between(
+        &self,
+        from: Ticket,
+        to: Option<Ticket>,
+    ) -> impl Iterator<Item = &State> + Clone {
         self.between(from, to).iter().filter(|past| past.ends_ticket).map(|past| &past.state)
     }
 }

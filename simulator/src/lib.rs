@@ -1,5 +1,5 @@
-//! Drives the real engine, log, snapshots, recovery and replication stream through seeded crashes
-//! on a faulty disk.
+//! Drives the real engine, log, snapshots, recovery, backups and replication stream through seeded
+//! crashes on a faulty disk.
 //!
 //! One thread plays all cores, the keeper, the kernel and a replica, in an order that the seed
 //! decides. Every reply is compared with that of a reference, which runs the same commands one by
@@ -13,9 +13,13 @@
 //! | `clients`, `operator` | Those who talk to the server |
 //! | `machine`, `disk`, `files` | The server, its disk, and reading that as a start would |
 //! | `oracle`, `state`, `history`, `promises` | What is right |
+//! | `clock` | The true time, and what the machine's clock makes of it |
+//! | `backups` | The archiver, and restores to random moments |
 //! | `replica` | A second machine, and the link to it |
 
+mod backups;
 mod clients;
+mod clock;
 mod disk;
 mod failure;
 mod features;

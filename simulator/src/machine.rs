@@ -200,6 +200,7 @@ impl Machine {
         wait.inspect(|wait| {
             let mut surroundings = self.world.0.lock();
             surroundings.monotonic_ms += wait.as_millis() as u64;
+            surroundings.wall_ms += wait.as_millis() as i64;
             surroundings.rung.insert(Thread::Core(ShardId(0)));
         })
         .is_some()

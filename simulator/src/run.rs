@@ -2,6 +2,8 @@
 
 use fastrand::Rng;
 
+use crate::backups::Chronicle;
+use crate::clock::Clock;
 use crate::disk::SimDisk;
 use crate::features::Features;
 use crate::life::Life;
@@ -17,8 +19,9 @@ pub struct Run<'a> {
     pub random: Rng,
     pub disk: SimDisk,
     pub shards: usize,
-    /// The latest that the server's clock has read in earlier lives.
-    pub clock_ms: i64,
+    pub clock: Clock,
+    /// What each life went through, if there are backups.
+    pub chronicle: Chronicle,
     pub promises: Promises,
     pub replica: Option<Replica<'a>>,
     pub tally: &'a mut Tally,
@@ -27,12 +30,14 @@ pub struct Run<'a> {
 /// Runs one seed, and adds what happened to `tally`.
 pub fn run(seed: u64, tally: &mut Tally) -> Result<(), Failure> {
     shardkeep_store::seed_hash(1);
-    let (mut random, clock_ms) = (Rng::with_seed(seed), 1_000_000);
+    let (mut random, clock) = (Rng::with_seed(seed), Clock::default());
     let features = &Features::choose(&mut random);
     let disk = SimDisk::new(random.u64(..));
-    let replica = features.has_replica.then(|| Replica::new(features, random.fork(), clock_ms));
-    let promises = Promises::default();
-    let mut run = Run { features, random, disk, shards: 1, clock_ms, promises, replica, tally };
+    let replica =
+        features.has_replica.then(|| Replica::new(features, random.fork(), clock.true_ms));
+    let (promises, chronicle) = Default::default();
+    let mut run =
+        Run { features, random, disk, shards: 1, clock, chronicle, promises, replica, tally };
     for _ in 0..LIVES {
         if run.random.u8(..3) == 0 {
             run.shards = run.random.usize(1..=8);

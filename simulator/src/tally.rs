@@ -51,6 +51,20 @@ pub struct Tally {
     pub expiring_fields_recovered: u64,
     pub libraries_recovered: u64,
 
+    pub logs_turned_on: u64,
+    pub during_turning_on: u64,
+    pub starts_without_log: u64,
+    /// Starts that took the dump although there was a log, and that refused to choose.
+    pub newer_dumps_taken: u64,
+    pub starts_refused: u64,
+    pub lost_logs_replaced: u64,
+    pub failed_rewrites_checked: u64,
+    pub clock_steps: u64,
+    pub restores_checked: u64,
+    /// Those of them that went to a time while the clock was wrong, or after.
+    pub restores_past_clock_steps: u64,
+    pub restores_refused: u64,
+
     pub full_syncs: u64,
     pub resumed_links: u64,
     /// Links that broke inside a command or a transaction.

@@ -55,6 +55,22 @@ fn the_guarantees_hold_through_thousands_of_crashes() {
     );
     assert_tried("a kind of expiry", &[tally.keys_expired, tally.fields_expired]);
     assert_tried("a policy of eviction", &tally.evictions);
+    assert_tried(
+        "a switch of the log",
+        &[tally.logs_turned_on, tally.during_turning_on, tally.starts_without_log],
+    );
+    assert_tried(
+        "a mishap",
+        &[
+            tally.newer_dumps_taken,
+            tally.lost_logs_replaced + tally.starts_refused,
+            tally.clock_steps,
+        ],
+    );
+    assert_tried(
+        "an outcome of a restore",
+        &[tally.restores_checked, tally.restores_past_clock_steps, tally.restores_refused],
+    );
     assert_tried("a large encoding", &tally.large_values_recovered);
     assert_tried(
         "the recovery of a kind of data",

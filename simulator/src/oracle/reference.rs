@@ -99,6 +99,8 @@ impl Session<'_> {
     /// Runs an SPOP so that it takes the members that the server's reply names. Returns how many
     /// those are, or `None` if that reply was not possible.
     pub fn pop_as_told(&mut self, args: Args, told: &[u8]) -> Option<usize> {
+        // As any write, it first deletes the key if that has expired.
+        self.run_words(&[b"XDEL", &args[1], b"0-0"]);
         let size = self.run_words(&[b"SCARD", &args[1]]);
         let Some((size, _)) = split_header(&size) else { return (size == told).then_some(0) };
         let (count, mut rest) = match args.get(2) {

@@ -150,7 +150,7 @@ impl<'a> Replica<'a> {
         let Self { disk, random, wall_ms, .. } = self;
         let (policy, now_ms) = (random_policy(random), *wall_ms);
         let settings = Settings { is_replica: true, ..self.features.settings() };
-        let recovered =
+        let (recovered, _) =
             Files { disk, policy: &policy, settings: settings.clone(), now_ms }.read()?;
         let (state, span) =
             (State::of_shards(&[recovered]), Span { from: self.written, ..self.stored });

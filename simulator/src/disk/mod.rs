@@ -4,13 +4,14 @@
 //! or not on its own. A failed sync does what Linux does: the bytes stay readable, but are no longer
 //! dirty, so a later sync succeeds without storing them.
 
-use std::collections::BTreeMap;
-use std::ffi::{OsStr, OsString};
+mod names;
+
 use std::io::{self, ErrorKind};
-use std::ops::{Bound, Range};
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use names::{Names, Node};
 use parking_lot::Mutex;
 use shardkeep_disk::{Disk, DiskError, File, Result};
 
@@ -23,6 +24,8 @@ struct Contents {
     cached: Vec<u8>,
     stored: Vec<u8>,
     dirty: Vec<Range<usize>>,
+    /// It holds space beyond its end.
+    has_reserve: bool,
 }
 
 impl Contents {
@@ -49,49 +52,6 @@ impl Contents {
     }
 }
 
-/// `None` is a directory.
-type Node = Option<Arc<Mutex<Contents>>>;
-/// By the bytes of the path, which compare much faster than its components.
-type Names = BTreeMap<OsString, Node>;
-
-/// All that is in `dir`, at any depth.
-fn below<'a>(names: &'a Names, dir: &'a OsStr) -> impl Iterator<Item = &'a OsString> {
-    let dir_bytes = dir.as_encoded_bytes();
-    let later = names.range::<OsStr, _>((Bound::Excluded(dir), Bound::Unbounded));
-    (later.map(|(name, _)| name))
-        .take_while(|name| name.as_encoded_bytes().starts_with(dir_bytes))
-        .filter(|name| name.as_encoded_bytes()[dir_bytes.len()] == b'/')
-}
-
-/// The name that `path` has in `dir`, if it is directly in there.
-fn name_in<'a>(dir: &Path, path: &'a OsStr) -> Option<&'a [u8]> {
-    let rest = path.as_encoded_bytes().strip_prefix(dir.as_os_str().as_encoded_bytes())?;
-    rest.strip_prefix(b"/").filter(|name| !name.contains(&b'/'))
-}
-
-/// One atomic change of names. A rename has both halves.
-struct NameChange {
-    unlink: Option<OsString>,
-    link: Option<(OsString, Node)>,
-}
-
-impl NameChange {
-    fn apply(&self, names: &mut Names) {
-        if let Some(path) = &self.unlink {
-            let inside: Vec<_> = below(names, path).cloned().collect();
-            inside.iter().chain([path]).for_each(|name| _ = names.remove(name));
-        }
-        names.extend(self.link.clone());
-    }
-
-    fn is_in(&self, dir: &Path) -> bool {
-        self.unlink
-            .iter()
-            .chain(self.link.iter().map(|(path, _)| path))
-            .any(|path| name_in(dir, path).is_some())
-    }
-}
-
 /// How the disk misbehaves just now.
 #[derive(Default, Clone, Copy)]
 pub struct Faults {
@@ -113,8 +73,11 @@ struct State {
     random: fastrand::Rng,
     faults: Faults,
     names: Names,
-    stored_names: Names,
-    unsynced: Vec<NameChange>,
+    /// How many changes have failed.
+    failures: u64,
+    has_given_errors: bool,
+    /// Each open file holds a clone of it.
+    descriptor: Arc<()>,
 }
 
 impl State {
@@ -124,21 +87,14 @@ impl State {
         self.faults.changes_until_crash =
             self.faults.changes_until_crash.map(|left| left.saturating_sub(1));
         if is_dead || self.random.u16(..1000) < self.faults.errors_per_mille {
+            (self.failures, self.has_given_errors) = (self.failures + 1, true);
             Err(DiskError::new("change", path, io::Error::other("simulated I/O error")))
         } else if needs_space && self.faults.is_full {
+            self.failures += 1;
             Err(DiskError::new("grow", path, ErrorKind::StorageFull.into()))
         } else {
             Ok(())
         }
-    }
-
-    fn change(&mut self, unlink: Option<&Path>, link: Option<(&Path, Node)>) {
-        let change = NameChange {
-            unlink: unlink.map(Into::into),
-            link: link.map(|(path, node)| (path.into(), node)),
-        };
-        change.apply(&mut self.names);
-        self.unsynced.push(change);
     }
 }
 
@@ -149,6 +105,7 @@ struct SimFile {
     disk: SimDisk,
     path: PathBuf,
     contents: Arc<Mutex<Contents>>,
+    _descriptor: Arc<()>,
 }
 
 fn missing(path: &Path) -> DiskError {
@@ -158,14 +115,15 @@ fn missing(path: &Path) -> DiskError {
 impl SimDisk {
     /// With the one directory [`ROOT`].
     pub fn new(seed: u64) -> Self {
-        let names = Names::from([(ROOT.into(), None)]);
-        let (random, faults) = (fastrand::Rng::with_seed(seed), Faults::default());
+        let (random, (faults, names, failures, has_given_errors, descriptor)) =
+            (fastrand::Rng::with_seed(seed), Default::default());
         Self(Arc::new(Mutex::new(State {
             random,
             faults,
-            stored_names: names.clone(),
             names,
-            unsynced: Vec::new(),
+            failures,
+            has_given_errors,
+            descriptor,
         })))
     }
 
@@ -174,7 +132,8 @@ impl SimDisk {
     }
 
     pub fn set_faults(&self, faults: Faults) {
-        self.0.lock().faults = faults;
+        let mut state = self.0.lock();
+        (state.faults, state.has_given_errors) = (faults, false);
     }
 
     pub fn change_faults(&self, random: &mut fastrand::Rng) {
@@ -197,50 +156,81 @@ impl SimDisk {
         self.faults().changes_until_crash == Some(0)
     }
 
+    /// Whether a change has failed for another cause than a full disk, since the last crash.
+    pub fn has_given_errors(&self) -> bool {
+        self.0.lock().has_given_errors
+    }
+
+    pub fn failures(&self) -> u64 {
+        self.0.lock().failures
+    }
+
     pub fn reserve(&self, file: &dyn File) -> Result<()> {
-        self.0.lock().attempt(file.path(), true)
+        let mut state = self.0.lock();
+        state.attempt(file.path(), true)?;
+        if let Some(Node::File(contents)) = state.names.get(file.path()) {
+            contents.lock().has_reserve |= Some(identity(&contents)) == file.identity();
+        }
+        Ok(())
+    }
+
+    pub fn open_files(&self) -> usize {
+        Arc::strong_count(&self.0.lock().descriptor) - 1
+    }
+
+    /// How many files directly in `dir` hold space beyond their ends.
+    pub fn reserves_in(&self, dir: &Path) -> usize {
+        let names = &self.0.lock().names;
+        let nodes = names.list(dir).into_iter().filter_map(|name| names.get(&dir.join(name)));
+        nodes.filter(|node| matches!(node, Node::File(it) if it.lock().has_reserve)).count()
+    }
+
+    /// Someone else removes a file or a directory, for good, however the disk treats the server.
+    pub fn destroy(&self, path: &Path) {
+        let names = &mut self.0.lock().names;
+        names.change(Some(path), None);
+        names.sync(path.parent().expect("it is in the root"));
     }
 
     pub fn cut_power(&self) {
-        let State { random, names, stored_names, unsynced, .. } = &mut *self.0.lock();
-        unsynced.drain(..).filter(|_| random.bool()).for_each(|change| change.apply(stored_names));
-        names.clear();
-        for (index, (path, node)) in stored_names.iter().enumerate() {
-            if index == 0
-                || Path::new(path).parent().is_some_and(|it| names.contains_key(it.as_os_str()))
-            {
-                names.insert(path.clone(), node.clone());
-                node.iter().for_each(|contents| contents.lock().cut_power(random));
-            }
-        }
-        stored_names.clone_from(names);
+        let State { random, names, .. } = &mut *self.0.lock();
+        names.cut_power(random);
     }
 
-    fn file(&self, path: &Path, contents: Arc<Mutex<Contents>>) -> Arc<dyn File> {
-        Arc::new(SimFile { disk: self.clone(), path: path.to_owned(), contents })
+    fn file(&self, state: &State, path: &Path, contents: Arc<Mutex<Contents>>) -> Arc<dyn File> {
+        let (disk, _descriptor) = (self.clone(), state.descriptor.clone());
+        Arc::new(SimFile { disk, path: path.to_owned(), contents, _descriptor })
     }
+
+    /// Gives `from`'s file or directory the name `to`.
+    fn name(&self, from: &Path, to: &Path, keeps_old: bool) -> Result<()> {
+        let mut state = self.0.lock();
+        state.attempt(to, keeps_old)?;
+        let node = state.names.get(from).ok_or_else(|| missing(from))?;
+        let old = (!keeps_old).then_some(from);
+        state.names.change(old, Some((to, node))).ok_or_else(|| missing(to))
+    }
+}
+
+fn identity(contents: &Arc<Mutex<Contents>>) -> (u64, u64) {
+    (0, Arc::as_ptr(contents) as u64)
 }
 
 impl Disk for SimDisk {
     fn create(&self, path: &Path) -> Result<Arc<dyn File>> {
         let (mut state, contents) = (self.0.lock(), Arc::<Mutex<Contents>>::default());
         state.attempt(path, true)?;
-        path.parent()
-            .and_then(|parent| state.names.get(parent.as_os_str()))
+        state
+            .names
+            .change(None, Some((path, Node::File(contents.clone()))))
             .ok_or_else(|| missing(path))?;
-        state.change(None, Some((path, Some(contents.clone()))));
-        Ok(self.file(path, contents))
+        Ok(self.file(&state, path, contents))
     }
 
     fn open(&self, path: &Path) -> Result<Option<Arc<dyn File>>> {
-        Ok(self
-            .0
-            .lock()
-            .names
-            .get(path.as_os_str())
-            .cloned()
-            .flatten()
-            .map(|contents| self.file(path, contents)))
+        let state = self.0.lock();
+        let Some(Node::File(contents)) = state.names.get(path) else { return Ok(None) };
+        Ok(Some(self.file(&state, path, contents)))
     }
 
     fn open_writable(&self, path: &Path) -> Result<Arc<dyn File>> {
@@ -248,41 +238,36 @@ impl Disk for SimDisk {
     }
 
     fn rename(&self, from: &Path, to: &Path) -> Result<()> {
-        let mut state = self.0.lock();
-        state.attempt(to, false)?;
-        let node = state.names.get(from.as_os_str()).cloned().ok_or_else(|| missing(from))?;
-        state.change(Some(from), Some((to, node)));
-        Ok(())
+        self.name(from, to, false)
+    }
+
+    fn link(&self, from: &Path, to: &Path) -> Result<()> {
+        self.name(from, to, true)
     }
 
     fn remove(&self, path: &Path) -> Result<()> {
         let mut state = self.0.lock();
-        state.attempt(path, false).map(|()| state.change(Some(path), None))
+        state.attempt(path, false).map(|()| _ = state.names.change(Some(path), None))
     }
 
     fn create_dir(&self, path: &Path) -> Result<()> {
         let mut state = self.0.lock();
-        if !state.names.contains_key(path.as_os_str()) {
+        if state.names.get(path).is_none() {
             state.attempt(path, true)?;
-            state.change(None, Some((path, None)));
+            let dir = state.names.new_dir();
+            state.names.change(None, Some((path, dir))).ok_or_else(|| missing(path))?;
         }
         Ok(())
     }
 
     fn list(&self, dir: &Path) -> Result<Vec<String>> {
-        let state = self.0.lock();
-        let inside = below(&state.names, dir.as_os_str()).filter_map(|path| name_in(dir, path));
-        Ok(inside.map(|name| String::from_utf8_lossy(name).into_owned()).collect())
+        Ok(self.0.lock().names.list(dir))
     }
 
     fn sync_dir(&self, dir: &Path) -> Result<()> {
-        let state = &mut *self.0.lock();
+        let mut state = self.0.lock();
         state.attempt(dir, false)?;
-        state
-            .unsynced
-            .extract_if(.., |change| change.is_in(dir))
-            .for_each(|change| change.apply(&mut state.stored_names));
-        Ok(())
+        state.names.sync(dir).ok_or_else(|| missing(dir))
     }
 }
 
@@ -293,6 +278,10 @@ impl File for SimFile {
 
     fn size(&self) -> Result<u64> {
         Ok(self.contents.lock().cached.len() as u64)
+    }
+
+    fn identity(&self) -> Option<(u64, u64)> {
+        Some(identity(&self.contents))
     }
 
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> Result<()> {
@@ -326,7 +315,9 @@ impl File for SimFile {
 
     fn truncate(&self, size: u64) -> Result<()> {
         self.disk.0.lock().attempt(&self.path, false)?;
-        self.contents.lock().cached.resize(size as usize, 0);
+        let mut contents = self.contents.lock();
+        contents.cached.resize(size as usize, 0);
+        contents.has_reserve = false;
         Ok(())
     }
 
