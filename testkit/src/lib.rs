@@ -33,7 +33,7 @@ pub use command::{Arg, Command};
 pub use dataset::{Data, Dataset, Entry, dataset};
 pub use peers::{
     Peer, node_with, nutcracker, promtool, python_with, python_with_redis, redis_benchmark,
-    redis_check_rdb, redis_cli, redis_exporter, redis_sentinel,
+    redis_check_rdb, redis_cli, redis_exporter, redis_sentinel, with_fake_clock,
 };
 pub use rustix::process::Signal;
 pub use server::{FailedStart, Server};

@@ -69,6 +69,19 @@ pub fn redis_exporter() -> PathBuf {
     self_contained("prometheus-redis-exporter", &["prometheus-redis-exporter"])
 }
 
+/// A script that runs `program` with a wall clock that is off by what the file `clock` in its
+/// working directory says, such as `+365d`. The monotonic clock stays true.
+pub fn with_fake_clock(program: &str) -> PathBuf {
+    let root = cached("libfaketime", |to| unpack_packages(&["libfaketime"], to));
+    let library =
+        find(&root, &|path| path.ends_with("libfaketimeMT.so.1")).expect("it is unpacked");
+    cached(&folder_name("faketime", program), |to| {
+        let settings = "FAKETIME_TIMESTAMP_FILE=\"$PWD/clock\" FAKETIME_NO_CACHE=1 DONT_FAKE_MONOTONIC=1 NO_FAKE_STAT=1";
+        let (library, program) = (quoted(&library), quoted(Path::new(program)));
+        install_script(&format!("LD_PRELOAD={library} {settings} exec {program} \"$@\""), to)
+    })
+}
+
 pub fn redis_cli() -> PathBuf {
     tool("redis-cli")
 }
@@ -180,16 +193,20 @@ fn from_distribution(program: &str, to: &Path) -> Fetched {
     let packages = ["redis-server", "redis-tools", "libatomic1", "libjemalloc2", "liblzf1"];
     let root = cached("packages", |to| unpack_packages(&packages, to));
     let library = find(&root, &|path| path.ends_with("liblzf.so.1")).ok_or("no liblzf unpacked")?;
-    let quoted = |path: &Path| format!("'{}'", path.display().to_string().replace('\'', r"'\''"));
-    let script = format!(
-        "#!/bin/sh\nLD_LIBRARY_PATH={} exec {} \"$@\"\n",
-        quoted(library.parent().unwrap_or(&root)),
-        quoted(&root.join("usr/bin").join(program)),
-    );
+    let libraries = quoted(library.parent().unwrap_or(&root));
+    let program = quoted(&root.join("usr/bin").join(program));
+    install_script(&format!("LD_LIBRARY_PATH={libraries} exec {program} \"$@\""), to)
+}
+
+fn quoted(path: &Path) -> String {
+    format!("'{}'", path.display().to_string().replace('\'', r"'\''"))
+}
+
+fn install_script(line: &str, to: &Path) -> Fetched {
     // Another process writes the executable. A file that this one had open for writing could be
     // inherited by a fork on another thread, and would then fail to run as "text file busy".
     let draft = to.with_extension("draft");
-    fs::write(&draft, script)?;
+    fs::write(&draft, format!("#!/bin/sh\n{line}\n"))?;
     run(Command::new("install").args(["-m", "755"]).arg(draft).arg(to)).map(drop)
 }
 

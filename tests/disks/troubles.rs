@@ -14,6 +14,7 @@ on_ext4_and_xfs!(
     writes_that_are_under_way_when_a_sync_fails_are_answered,
     a_replica_whose_disk_is_full_shows_its_link_as_down_and_then_catches_up,
     a_segment_can_grow_past_the_space_that_is_left,
+    a_sync_that_fails_during_a_long_script_is_not_dropped,
 );
 
 /// Writes until one is refused, and returns how many were not.
@@ -141,4 +142,19 @@ fn a_segment_can_grow_past_the_space_that_is_left(format: Format) {
     assert_eq!(client.info_field("aof_last_write_status"), "ok");
     server.restart();
     assert_eq!(server.client().call("STRLEN key").int(), 1 << 20);
+}
+
+fn a_sync_that_fails_during_a_long_script_is_not_dropped(format: Format) {
+    let volumes = stacked_volumes(format);
+    // The shards' own syncs are then half a minute away.
+    let flags = ["--appendfsync", "no", "--busy-reply-threshold", "100"];
+    let mut server = start_on(&volumes.0, 2, &flags);
+    let (mut client, mut scripter) = (server.client(), server.client());
+    let _filler = volumes.1.fill();
+    client.ok(cmd!["SET", "acknowledged", "v".repeat(1 << 20)]);
+    scripter.send(cmd!["EVAL", "while true do end", 0]);
+    wait_until("the sync has failed", || server.log().contains("The log could not be synced"));
+    wait_until("the script is busy", || client.call("PING").error_code().is_some());
+    assert!(client.try_call("SHUTDOWN NOSAVE").is_err());
+    assert_eq!(server.wait().code(), Some(1));
 }

@@ -1,6 +1,8 @@
 //! The server keeps backups, and the admin program brings any moment of them back.
 
+mod empty_starts;
 mod keeping;
+mod moments;
 mod remote;
 mod restoring;
 mod troubles;
@@ -24,10 +26,13 @@ struct Site {
 
 impl Site {
     fn start(args: &[&str]) -> Self {
+        Self::start_on(Server::stopped(SHARDKEEP), args)
+    }
+
+    fn start_on(server: Server, args: &[&str]) -> Self {
         // The next hourly snapshot would bridge a gap that a test has made.
         wait_until("the hour has time left", || Timestamp::now().as_second() % 3600 < 3555);
-        let mut site =
-            Self { server: Server::stopped(SHARDKEEP), backups: TempDir::new().unwrap() };
+        let mut site = Self { server, backups: TempDir::new().unwrap() };
         site.restart(4, args);
         wait_until("the first snapshot is taken", || {
             site.server.client().info_number("backup_snapshots_taken") > 0
@@ -46,6 +51,13 @@ impl Site {
         let mut client = self.server.client();
         let written = client.info_field("aof_written_ticket");
         client.wait_for_info("backup_archived_ticket", &written);
+    }
+
+    /// Kills the server, and empties its `dir`.
+    fn lose_dir(&mut self) {
+        self.server.kill9();
+        fs::remove_dir_all(self.server.dir()).unwrap();
+        fs::create_dir(self.server.dir()).unwrap();
     }
 
     /// The backups whose names contain `part`, oldest first.
@@ -120,4 +132,9 @@ fn damage(path: &Path) {
     // A new file, since the old one may have other links.
     fs::remove_file(path).unwrap();
     fs::write(path, bytes).unwrap();
+}
+
+#[track_caller]
+fn restored_keys(command: &mut Command) -> Vec<String> {
+    restored(command).0.0.keys().map(|(_, key)| key.text()).collect()
 }

@@ -7,7 +7,7 @@ use shardkeep_testkit::{cmd, dataset, python_with, wait_until};
 
 use super::{Site, admin, outcome, restored};
 use crate::support::data::{noise, write_sample};
-use crate::support::project_file;
+use crate::support::{project_file, shut_down};
 
 const KEY: &str = "test-access-key";
 const SECRET: &str = "test-secret-key";
@@ -90,6 +90,15 @@ fn the_store_alone_restores_even_after_an_upload_was_cut_off() {
     site.restart(4, args.as_flattened());
     s3.wait_for_all_of(&site);
     drop(site);
+    restored(&mut s3.admin("restore")).0.assert_same(&whole);
+
+    // A new machine has neither the data nor the local backups.
+    let restoring = [args.as_flattened(), &["--backup-on-empty-start", "restore"]].concat();
+    let mut site = Site::start(&restoring);
+    dataset(&mut site.server.client()).assert_same(&whole);
+    site.server.client().ok("SET last 1");
+    let whole = dataset(&mut site.server.client());
+    shut_down(&mut site.server, "SHUTDOWN");
     restored(&mut s3.admin("restore")).0.assert_same(&whole);
     assert_eq!(outcome(&mut s3.admin("backup verify")).0, 0);
 }

@@ -7,7 +7,7 @@ use shardkeep_testkit::{Server, Signal, cmd, wait_until};
 
 use super::{Port, start};
 use crate::support::replicas::{follow, point};
-use crate::support::{SHARDKEEP, Shards, dump_path, stdout};
+use crate::support::{SHARDKEEP, Shards, WITH_AOF, dump_path, stdout};
 
 on_1_and_4_shards!(a_core_that_does_not_answer_is_death, a_long_script_is_not_death);
 
@@ -107,4 +107,18 @@ fn a_long_script_is_not_death(shards: Shards) {
         });
         assert_eq!([port.get("/livez").0, port.get("/readyz").0], [200, 200]);
     }
+}
+
+#[test]
+fn lost_files_of_the_log_show_in_readyz_and_the_metrics() {
+    let (server, port) = start(Shards(2), WITH_AOF);
+    let dir = server.dir().join("appendonlydir");
+    fs::rename(&dir, server.dir().with_file_name("moved")).unwrap();
+    fs::write(&dir, "in the way").unwrap();
+    port.wait_for(r#"writes_refused{cause="log"}"#, |value| value == 1.0);
+    let (status, reason) = port.get("/readyz");
+    assert!(status == 503 && reason.contains("its files are lost"), "{reason}");
+    fs::remove_file(dir).unwrap();
+    port.wait_for("ready", |value| value == 1.0);
+    assert_eq!(port.scrape()["aof_files_lost_total"], 1.0);
 }

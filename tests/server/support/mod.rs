@@ -1,5 +1,6 @@
 //! What the topics share: starting shardkeep, placing keys on shards, and reading its files.
 
+pub mod clock;
 pub mod data;
 pub mod load;
 pub mod log_files;
