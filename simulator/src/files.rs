@@ -42,7 +42,7 @@ impl Files<'_> {
         let Some(log @ StoredLog::Own(manifest)) = &log else { return dump_as(Found::OnlyDump) };
         let survey = survey(&dir, manifest.clone())?;
         survey.check()?;
-        match log.standing_of(&dir, dump, |_| Some(survey.last)) {
+        match log.standing_of(&dir, dump, self.now_ms, |_| Some((survey.last, survey.clock_ms))) {
             Standing::Ahead => dump_as(Found::NewerDump),
             Standing::Apart => {
                 Err(LoadError::DumpApartFromLog { dump: dump.clone(), log: log.path(&dir) })

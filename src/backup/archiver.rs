@@ -32,6 +32,8 @@ struct Rounds<'a> {
     server: &'a Server,
     archiver: Archiver,
     failed_snapshot: Option<FailedSnapshot>,
+    /// How many dumps had been saved when the last snapshot was asked for.
+    saves_before_snapshot: u64,
     /// The device and inode of the directory that is locked.
     identity: Option<(u64, u64)>,
     _lock: DirLock,
@@ -50,14 +52,13 @@ fn identity(path: &Path) -> Option<(u64, u64)> {
 }
 
 pub fn archive_until_stop(server: &Server, path: &Path) {
-    let started_ms = server.hub.clock_ms();
     while server.persistence.is_loading() {
         std::thread::sleep(Duration::from_millis(10));
     }
     if !server.configuration.get().appendonly {
         tracing::warn!("appendonly is no, so only the backups' snapshots can be restored");
     }
-    let mut rounds = None;
+    let (mut rounds, mut is_first) = (None, true);
     loop {
         let (seen, is_last) = (log_state(server), server.backups.is_stopping());
         let round = || {
@@ -69,8 +70,9 @@ pub fn archive_until_stop(server: &Server, path: &Path) {
             }
             let rounds = match &mut rounds {
                 Some(rounds) => rounds,
-                None => rounds.insert(Rounds::open(server, path, started_ms)?),
+                None => rounds.insert(Rounds::open(server, path, is_first)?),
             };
+            is_first = false;
             if is_last { rounds.last_round() } else { rounds.round() }
         };
         super::report(server, "Keeping backups", |status| &mut status.archive, is_last, round);
@@ -109,7 +111,7 @@ fn log_dir(config: &Config) -> LogDir {
 }
 
 impl<'a> Rounds<'a> {
-    fn open(server: &'a Server, path: &Path, started_ms: i64) -> anyhow::Result<Self> {
+    fn open(server: &'a Server, path: &Path, is_first: bool) -> anyhow::Result<Self> {
         let config = server.configuration.get();
         OsDisk.remove(&temporary_path(&spool_path(&config)))?;
         OsDisk.remove(&spool_path(&config))?;
@@ -117,8 +119,15 @@ impl<'a> Rounds<'a> {
         let _lock = DirLock::take(path, "backups")
             .with_context(|| format!("another server keeps its backups in {}", path.display()))?;
         let has_copies = !config.backup_command.is_empty() || !config.backup_remote.is_empty();
-        let archiver = Archiver::new(server.persistence.clone(), archive, started_ms, has_copies);
-        Ok(Self { server, archiver, failed_snapshot: None, identity: identity(path), _lock })
+        let archiver = Archiver::new(server.persistence.clone(), archive, is_first, has_copies);
+        Ok(Self {
+            server,
+            archiver,
+            failed_snapshot: None,
+            saves_before_snapshot: 0,
+            identity: identity(path),
+            _lock,
+        })
     }
 
     /// Each step is tried whatever became of the others: pruning may be what a full disk needs.
@@ -156,11 +165,8 @@ impl<'a> Rounds<'a> {
         self.archiver.archive_log(&log_dir(&config))?;
         let dump = config.dir.join(&config.dbfilename);
         let saved = dump_header(&OsDisk, &dump).and_then(|header| header.provenance);
-        let archived_ms = self.archiver.archive().catalogue().lines().last().map(|it| it.last_ms());
-        if let Some(saved) = saved.filter(|it| Some(it.time_ms) > archived_ms && !it.is_blank())
-            && !config.appendonly
-            && config.rdbchecksum
-        {
+        let is_newer = self.server.persistence.status().saves > self.saves_before_snapshot;
+        if let Some(saved) = saved.filter(|it| is_newer && !it.is_blank() && !config.appendonly) {
             let cut =
                 BackupCut { history: None, ticket: Default::default(), time_ms: saved.time_ms };
             self.archiver.add_snapshot(Kind::Base, cut, &dump)?;
@@ -197,6 +203,7 @@ impl<'a> Rounds<'a> {
 
     fn take_snapshot(&mut self, kind: Kind, spool: &Path) -> anyhow::Result<()> {
         let (cut, (answer, answered)) = (Parcel::new(None), mpsc::channel());
+        let saves = self.server.persistence.status().saves;
         let request = Request::Backup { path: spool.to_owned(), cut: cut.clone() };
         self.server.persistence.request(request, move |result| _ = answer.send(result));
         loop {
@@ -209,6 +216,7 @@ impl<'a> Rounds<'a> {
         }
         let cut = cut.take().expect("the keeper has answered");
         let snapshot = self.archiver.add_snapshot(kind, cut, spool)?;
+        self.saves_before_snapshot = saves;
         tracing::info!("The backup {} is made and verified", snapshot.name());
         Ok(())
     }

@@ -63,12 +63,12 @@ impl Backups {
         self.is_stopping.load(SeqCst)
     }
 
-    pub(super) fn begin_stop(&self) -> Instant {
+    pub fn begin_stop(&self) -> Instant {
         self.is_stopping.store(true, SeqCst);
         Instant::now()
     }
 
-    pub(super) fn wait_for_last_rounds(&self, config: &Config, stopped: Instant) {
+    pub fn wait_for_last_rounds(&self, config: &Config, stopped: Instant) {
         let limit = Duration::from_secs(config.backup_stop_timeout_seconds);
         let have_ended = || self.status.lock().duties(config).all(|(_, duty)| duty.has_ended);
         while !have_ended() && stopped.elapsed() < limit {

@@ -13,7 +13,7 @@ use nix::sys::signal::{SigSet, Signal};
 use shardkeep_admin::Backups;
 use shardkeep_aof::ShardId;
 use shardkeep_config::{Config, Loaded};
-use shardkeep_disk::OsDisk;
+use shardkeep_disk::{Disk, OsDisk};
 use shardkeep_engine::ShardRunner;
 use shardkeep_keeper::{Keeper, Refusal};
 use shardkeep_process::{
@@ -224,15 +224,17 @@ fn keep(server: &Arc<Server>) -> anyhow::Result<Infallible> {
     keeper.claim_directory_with(move || {
         owner.configuration.renew_locks().map_err(|it| it.to_string())
     });
-    if let Some(since_ms) = keeper.would_start_empty() {
-        no_data::guard(&config, since_ms)?;
-    }
+    let restored_dump = no_data::guard(&config, keeper.prospect())?;
     keeper.start(&Threads::default())?;
     let mut is_ready = false;
     loop {
         let worked = keeper.step()?;
         if !is_ready && !persistence.is_loading() {
             is_ready = true;
+            // No rule would keep it up to date, and a later start would take it for the data.
+            if let Some(dump) = restored_dump.as_ref().filter(|_| config.save.is_empty()) {
+                OsDisk.remove(dump)?;
+            }
             _ = loaded.send(persistence.load.keys().0);
         }
         if !worked {

@@ -1,39 +1,84 @@
-//! A start that finds no data of its own. That is right for a new server, and a mishap where the data
-//! is under another name, or only in the backups.
+//! A start that finds no data of its own, or only some. That is right for a new server, and a mishap
+//! where the data is under another name, or only in the backups.
+
+use std::path::PathBuf;
 
 use anyhow::{Context, bail};
 use shardkeep_admin::Backups;
+use shardkeep_backup::Line;
 use shardkeep_backup::restore::time_text;
 use shardkeep_config::{Config, OnEmptyStart};
+use shardkeep_keeper::Prospect;
 
 use super::strays::{self, Stray};
 
-/// Fails if the server must not start. It has had no data since `empty_since_ms`.
-pub fn guard(config: &Config, empty_since_ms: i64) -> anyhow::Result<()> {
-    look_beside(config)?;
-    if config.backup_dir.is_some() { look_in_backups(config, empty_since_ms) } else { Ok(()) }
+/// Fails if the server must not start. Returns the dump, if it has made one from the backups.
+pub fn guard(config: &Config, prospect: Prospect) -> anyhow::Result<Option<PathBuf>> {
+    let blank_since_ms = match prospect {
+        Prospect::Data => return Ok(None),
+        Prospect::Dump { time_ms, lacks_log } => {
+            return guard_dump(config, time_ms, lacks_log).map(|()| None);
+        }
+        Prospect::Blank { since_ms } => Some(since_ms),
+        Prospect::Nothing => None,
+    };
+    look_beside(config, strays::find(config), "there is no data under this server's file names")?;
+    if config.backup_dir.is_some() { look_in_backups(config, blank_since_ms) } else { Ok(None) }
 }
 
-fn look_beside(config: &Config) -> anyhow::Result<()> {
+/// Going back to an old dump on purpose looks the same as having lost the AOF.
+fn guard_dump(config: &Config, dump_ms: i64, lacks_log: bool) -> anyhow::Result<()> {
+    let dump = config.dir.join(&config.dbfilename);
+    let loading = format!("{} is from {}", dump.display(), time_text(dump_ms));
+    if lacks_log {
+        let missing = format!("{loading}, and the AOF that was on then is missing");
+        look_beside(config, strays::find_logs(config), &missing)?;
+        tracing::warn!("{missing}. Any later write that it had is not loaded");
+    }
+    let Ok(sources) = Backups::local(config).list() else { return Ok(()) };
+    let lines = sources.catalogue.lines();
+    // With a log, only a write counts. Without one, any later snapshot may have some.
+    let last_write_ms = |line: &Line| match line.pieces.iter().rfind(|(it, _)| !it.is_clock_step())
+    {
+        None if !config.appendonly => Some(line.last_ms()),
+        last => last.map(|(piece, _)| piece.last_ms),
+    };
+    if let Some(later_ms) = lines.iter().filter_map(last_write_ms).max().filter(|ms| *ms > dump_ms)
+    {
+        let found = format!("{loading}, but the backups hold data up to {}", time_text(later_ms));
+        if lacks_log && config.backup_on_empty_start != OnEmptyStart::Warn {
+            bail!(
+                "{found}. Run `shardkeep-admin restore`. To go back to the dump, start with \
+                 `--backup-on-empty-start warn`"
+            );
+        }
+        tracing::warn!("Starting with data that may be stale: {found}");
+    }
+    Ok(())
+}
+
+fn look_beside(config: &Config, strays: Vec<Stray>, lack: &str) -> anyhow::Result<()> {
     let keeps_data = config.appendonly || !config.save.is_empty();
-    for Stray { path, flags, is_neighbours } in strays::find(config) {
-        let found = format!(
-            "there is no data under this server's file names, but {} looks like data",
-            path.display()
-        );
+    for Stray { path, flags, is_neighbours } in strays {
+        let found = format!("{lack}, but {} looks like data", path.display());
         if keeps_data && !is_neighbours && !config.ignore_other_data_files {
             let load = match flags {
                 Some(flags) => format!("start with {flags}"),
                 None => "move its files up into the directory above it".to_owned(),
             };
-            bail!("{found}. To load it, {load}. To start empty, set `ignore-other-data-files yes`");
+            bail!(
+                "{found}. To load it, {load}. To start without it, set `ignore-other-data-files yes`"
+            );
         }
-        tracing::warn!("Starting empty: {found}");
+        tracing::warn!("Starting without another file's data: {found}");
     }
     Ok(())
 }
 
-fn look_in_backups(config: &Config, empty_since_ms: i64) -> anyhow::Result<()> {
+fn look_in_backups(
+    config: &Config,
+    blank_since_ms: Option<i64>,
+) -> anyhow::Result<Option<PathBuf>> {
     let policy = config.backup_on_empty_start;
     let cannot_tell = "there is no data here, and the backups cannot be read";
     // A warning is not worth a start that waits for a remote store.
@@ -42,15 +87,23 @@ fn look_in_backups(config: &Config, empty_since_ms: i64) -> anyhow::Result<()> {
     let sources = match backups.list() {
         Err(error) if policy == OnEmptyStart::Warn => {
             tracing::warn!("Starting empty: {cannot_tell}: {error}");
-            return Ok(());
+            return Ok(None);
         }
         listed => listed.context(cannot_tell)?,
     };
     let lines = sources.catalogue.lines();
-    let is_accepted = sources.marks.has_accepted(empty_since_ms);
-    let before = lines.iter().rfind(|line| line.first_ms() < empty_since_ms || line.has_writes());
-    let Some(line) = before.filter(|_| !is_accepted) else { return Ok(()) };
-    let line = sources.marks.doubt(&lines).map_or(line, |doubt| doubt.before);
+    // The backups of a server that has never been written to are no data.
+    let is_data =
+        |line: &&Line| blank_since_ms.is_none_or(|ms| line.first_ms() < ms || line.has_writes());
+    let before =
+        sources.marks.doubt(&lines).map(|it| it.before).or_else(|| lines.iter().rfind(is_data));
+    let is_accepted = blank_since_ms.is_some_and(|ms| sources.marks.has_accepted(ms));
+    let Some(line) = before.filter(|_| !is_accepted) else {
+        if policy != OnEmptyStart::Warn {
+            tracing::warn!("Starting empty: there is no data here, and none in the backups");
+        }
+        return Ok(None);
+    };
     let found = format!(
         "{} has no data, but the backups hold data up to {}",
         config.dir.display(),
@@ -72,7 +125,8 @@ fn look_in_backups(config: &Config, empty_since_ms: i64) -> anyhow::Result<()> {
                 .restore_newest(sources, &dump, |message| tracing::warn!("{message}"))
                 .context("there is no data here, and the backups cannot be restored")?;
             tracing::warn!("Restored {keys} keys as of {}", time_text(time_ms));
+            return Ok(Some(dump));
         }
     }
-    Ok(())
+    Ok(None)
 }

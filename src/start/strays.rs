@@ -40,6 +40,12 @@ pub fn find(config: &Config) -> Vec<Stray> {
     strays
 }
 
+/// Only the AOFs that have a directory.
+pub fn find_logs(config: &Config) -> Vec<Stray> {
+    let dirs = names_in(&config.dir).into_iter().filter(|name| config.dir.join(name).is_dir());
+    dirs.flat_map(|name| logs_in(config, &name)).collect()
+}
+
 fn names_in(dir: &Path) -> Vec<String> {
     OsDisk.list(dir).unwrap_or_default()
 }

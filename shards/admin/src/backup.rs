@@ -5,9 +5,7 @@ use std::process::ExitCode;
 use anyhow::{anyhow, ensure};
 use serde_json::json;
 use shardkeep_backup::restore::{for_each_unit, line_text};
-use shardkeep_backup::{
-    Line, Mark, MarkKind, Piece, Snapshot, load_piece, read_piece, verify_snapshot,
-};
+use shardkeep_backup::{Line, MarkKind, Piece, Snapshot, load_piece, read_piece, verify_snapshot};
 
 use super::backups::{Backups, Origin, Workspace};
 use super::source::open;
@@ -109,8 +107,13 @@ fn accept(backups: &Backups) -> anyhow::Result<ExitCode> {
     let is_in_doubt = sources.marks.doubt(&sources.catalogue.lines()).is_some();
     match sources.marks.newest().filter(|_| is_in_doubt) {
         Some(newest) => {
-            backups.add_mark(Mark { kind: MarkKind::Accepted, ..newest })?;
-            println!("The backups since {} count as the newest", time_text(newest.time_ms));
+            backups.add_mark(sources.marks.next(
+                MarkKind::Accepted,
+                newest.start_ms,
+                None,
+                now_ms(),
+            ))?;
+            println!("The backups since the empty start count as the newest");
         }
         None => println!("No start without data is in doubt"),
     }

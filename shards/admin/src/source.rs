@@ -121,11 +121,12 @@ impl Names {
             Place::Directory(log) => log.clone(),
             Place::File(path) => log_dir(&dir.join(&self.appenddirname), &split(path).1),
         };
-        let last_ticket = |manifest: &Manifest| Some(good_part(&log, manifest).ok()?.last);
+        let end =
+            |manifest: &Manifest| good_part(&log, manifest).ok().map(|it| (it.last, it.clock_ms));
         match StoredLog::find(&log)
             .ok()
             .flatten()
-            .map(|it| it.standing_of(&log, &dump, last_ticket))
+            .map(|it| it.standing_of(&log, &dump, crate::now_ms(), end))
         {
             Some(Standing::Ahead) => {
                 eprintln!(

@@ -37,6 +37,13 @@ fn for_each_block(
     Ok(())
 }
 
+/// Under `rdbchecksum no` a dump ends with its end mark and eight zeros.
+fn length_before_missing_checksum(file: &dyn File) -> Result<Option<u64>> {
+    let (Some(start), mut ending) = (file.size()?.checked_sub(9), [0; 9]) else { return Ok(None) };
+    file.read_at(&mut ending, start)?;
+    Ok((ending == [0xff, 0, 0, 0, 0, 0, 0, 0, 0]).then_some(start + 1))
+}
+
 /// Reads a whole RDB file, and tests its checksum.
 pub fn verify_snapshot(file: Arc<dyn File>) -> Result<()> {
     let path = file.path().to_owned();
@@ -87,11 +94,21 @@ impl Archive {
         Ok(missing.snapshots.len() + missing.pieces.len())
     }
 
-    /// Links to the synced RDB file at `source`, or else copies it.
+    /// Links to the synced RDB file at `source`, or else copies it. A dump that was saved without a
+    /// checksum gets one.
     pub fn add_snapshot(&mut self, snapshot: Snapshot, source: &Path) -> Result<()> {
         self.add(&snapshot.name(), |archive, unfinished| {
-            if archive.disk.link(source, unfinished).is_err() {
-                let (from, to) = (archive.open_file(source)?, archive.disk.create(unfinished)?);
+            let from = archive.open_file(source)?;
+            if let Some(len) = length_before_missing_checksum(&*from)? {
+                let (to, mut checksum) = (archive.disk.create(unfinished)?, Checksum::new());
+                for_each_block(from, len, |block, offset| {
+                    checksum.update(block);
+                    to.write_all_at(block, offset)
+                })?;
+                to.write_all_at(&checksum.value().to_le_bytes(), len)?;
+                to.sync()?;
+            } else if archive.disk.link(source, unfinished).is_err() {
+                let to = archive.disk.create(unfinished)?;
                 for_each_block(from, u64::MAX, |block, offset| to.write_all_at(block, offset))?;
                 to.sync()?;
             }

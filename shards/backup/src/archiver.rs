@@ -6,12 +6,14 @@ use std::sync::Arc;
 use shardkeep_aof::{Base, LogDir, LogError, Manifest, StoredManifest, WriteTicket};
 use shardkeep_keeper::{BackupCut, Persistence};
 
+use crate::marks::Novelty;
 use crate::{
     Archive, BackupError, Harvester, Kind, Mark, MarkKind, Point, Result, Retention, Snapshot,
 };
 
 /// A snapshot is named for its time, so none is taken for a clock that has only just stepped.
 const STEP_PAUSE_MS: u64 = 1000;
+const MOST_POSTDATING_MS: i64 = 3_600_000;
 
 pub struct Archiver {
     persistence: Arc<Persistence>,
@@ -23,8 +25,10 @@ pub struct Archiver {
     offered_base: Option<Base>,
     /// The archive is copied elsewhere, where there may be more than here.
     has_copies: bool,
-    /// The data that the server has now is from no earlier than this.
-    data_since_ms: i64,
+    /// Of the server's start without data, if it had one.
+    novelty: Novelty,
+    /// The archive is to accept the server's data, once it has a state of that.
+    owes_acceptance: bool,
 }
 
 fn live_manifest(dir: &LogDir) -> Result<Option<Manifest>, LogError> {
@@ -35,13 +39,14 @@ fn live_manifest(dir: &LogDir) -> Result<Option<Manifest>, LogError> {
 }
 
 impl Archiver {
-    /// The server has loaded its data, which it began to do at `started_ms`.
+    /// The server has loaded its data. With `is_first`, it has not used any archive since.
     pub fn new(
         persistence: Arc<Persistence>,
         archive: Archive,
-        started_ms: i64,
+        is_first: bool,
         has_copies: bool,
     ) -> Self {
+        let is_new = is_first && persistence.status().found_nothing;
         Self {
             persistence,
             archive,
@@ -49,7 +54,8 @@ impl Archiver {
             reached: None,
             offered_base: None,
             has_copies,
-            data_since_ms: started_ms,
+            novelty: if is_new { Novelty::New } else { Novelty::Unknown },
+            owes_acceptance: false,
         }
     }
 
@@ -94,27 +100,32 @@ impl Archiver {
 
     /// Call it before anything newer than the last call is archived.
     fn mark_origin(&mut self) -> Result<()> {
-        let newest = self.archive.marks().newest();
-        let is_newest = |mark: &Mark| newest.is_none_or(|it| it.time_ms <= mark.time_ms);
-        let own = self.persistence.empty_start().map(Mark::from);
-        let mark = match (own.filter(is_newest), newest) {
-            (Some(own), _) => {
-                self.data_since_ms = self.persistence.hub().clock_ms();
-                let times_ms = || self.archive.catalogue().snapshots.iter().map(|it| it.time_ms);
-                // A mark comes before the start's first snapshot. Without one, that start was no mishap.
-                let is_known =
-                    times_ms().any(|ms| (own.time_ms..=self.data_since_ms).contains(&ms));
-                let follows_data = self.has_copies || times_ms().any(|ms| ms < own.time_ms);
-                let is_marked = newest.is_some_and(|it| it.time_ms == own.time_ms);
-                (is_marked || (follows_data && !is_known)).then_some(own)
-            }
-            _ if own.is_some_and(|it| it.kind == MarkKind::Empty) => None,
-            (None, newest) => newest.filter(|it| it.kind != MarkKind::Accepted).map(|it| Mark {
-                time_ms: self.data_since_ms.max(it.time_ms),
-                kind: MarkKind::Accepted,
-            }),
+        let mark = self.missing_mark();
+        self.owes_acceptance = mark.is_some_and(|mark| mark.kind == MarkKind::Accepted);
+        if let Some(mark) = mark.filter(|_| !self.owes_acceptance) {
+            self.archive.add_mark(mark)?;
+        }
+        self.novelty = Novelty::Seen;
+        Ok(())
+    }
+
+    /// Call it when a state has been archived that is from after the last [`Self::mark_origin`].
+    fn accept_own_state(&mut self) -> Result<()> {
+        if self.owes_acceptance {
+            self.missing_mark().map_or(Ok(()), |mark| self.archive.add_mark(mark))?;
+            self.owes_acceptance = false;
+        }
+        Ok(())
+    }
+
+    fn missing_mark(&self) -> Option<Mark> {
+        let (own, now_ms) = (self.persistence.empty_start(), self.persistence.hub().clock_ms());
+        let lines = if self.novelty == Novelty::Seen {
+            Vec::new()
+        } else {
+            self.archive.catalogue().lines()
         };
-        mark.filter(|mark| Some(*mark) > newest).map_or(Ok(()), |mark| self.archive.add_mark(mark))
+        self.archive.marks().missing((own, self.novelty), &lines, self.has_copies, now_ms)
     }
 
     fn archive_retired(&mut self, dir: &LogDir) -> Result<()> {
@@ -153,6 +164,7 @@ impl Archiver {
             self.mark_origin()?;
             self.archive.anchor(dir, manifest, reached)?;
         }
+        self.accept_own_state()?;
         (self.reached, self.offered_base) = (Some(reached), Some(manifest.base));
         if reached.ticket < synced && !self.harvester.waits_for_mark() {
             return Err(BackupError::UnreadableLog { after: reached.ticket });
@@ -171,19 +183,12 @@ impl Archiver {
             kept.log_bytes() > retention.log_bytes
                 && kept.pieces.last().map(|piece| piece.last_ms) > newest_ms
         };
-        let lacks_accepted_state = || {
-            let accepted = self.archive.marks().newest().filter(|it| it.kind == MarkKind::Accepted);
-            accepted.is_some_and(|mark| {
-                let newest_ms = catalogue.lines().last().map(|line| line.last_ms());
-                newest_ms < Some(mark.time_ms) && mark.time_ms <= now_ms
-            })
-        };
         if hub.clock_step_age_ms().is_some_and(|age_ms| age_ms < STEP_PAUSE_MS) {
             None
         } else if catalogue.is_hourly_due(now_ms) {
             Some(Kind::Hourly)
         } else {
-            (catalogue.has_stranded_log() || is_log_too_large() || lacks_accepted_state())
+            (catalogue.has_stranded_log() || is_log_too_large() || self.owes_acceptance)
                 .then_some(Kind::Base)
         }
     }
@@ -192,8 +197,20 @@ impl Archiver {
     pub fn add_snapshot(&mut self, kind: Kind, cut: BackupCut, path: &Path) -> Result<Snapshot> {
         self.mark_origin()?;
         let point = cut.history.map(|history| Point { history, ticket: cut.ticket });
-        let snapshot = Snapshot { time_ms: cut.time_ms, kind, point };
-        self.archive.add_snapshot(snapshot, path).map(|()| snapshot)
+        let snapshot = Snapshot { time_ms: self.time_for(kind, cut), kind, point };
+        self.archive.add_snapshot(snapshot, path)?;
+        self.accept_own_state().map(|()| snapshot)
+    }
+
+    /// Without a log only their times order snapshots, so a small step back must not.
+    fn time_for(&self, kind: Kind, cut: BackupCut) -> i64 {
+        let times_ms = self.archive.catalogue().snapshots.iter().map(|it| it.time_ms);
+        let ahead_ms = times_ms
+            .filter(|ms| (cut.time_ms..cut.time_ms + MOST_POSTDATING_MS).contains(ms))
+            .max();
+        ahead_ms
+            .filter(|_| cut.history.is_none() && kind != Kind::Hourly)
+            .map_or(cut.time_ms, |ms| ms + 1)
     }
 
     pub fn prune(&mut self, retention: &Retention) -> Result<()> {

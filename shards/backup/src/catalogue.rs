@@ -10,7 +10,7 @@ use crate::{Kind, Piece, Point, Result, Snapshot};
 
 const HOUR_MS: i64 = 3_600_000;
 /// Machines' clocks may differ by this much without one of them being wrong.
-const SKEW_MS: i64 = 60_000;
+const SKEW_MS: i64 = 5000;
 
 /// Both sets are oldest first.
 #[derive(Debug, Clone, Default)]

@@ -11,18 +11,24 @@ use crate::{Catalogue, FORMAT_VERSION, Line, restore};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum MarkKind {
-    /// The server started without data at this time.
+    /// The server started without data.
     Empty,
-    /// It has been written to since that start.
+    /// It has been written to since.
     Written,
-    /// The states from this time on are the wanted ones again.
+    /// The newest states are the wanted ones.
     Accepted,
 }
 
+/// A mark names what it is about, since a machine that has lost its data may have a wrong clock too.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Mark {
+    /// When it was made, or just after the mark before if that is later.
     pub time_ms: i64,
     pub kind: MarkKind,
+    /// The start without data from which the server's data has grown.
+    pub start_ms: Option<i64>,
+    /// The end of the newest line from before that start, if this archive had one.
+    pub before_ms: Option<i64>,
 }
 
 /// Oldest first.
@@ -35,8 +41,16 @@ pub struct Doubt<'a> {
     pub empty_start_ms: i64,
     /// The newest line from before.
     pub before: &'a Line,
-    /// The newest line since, if it has writes of its own.
-    pub rival: Option<&'a Line>,
+    /// Whether the server has been written to since.
+    pub has_writes: bool,
+}
+
+/// What is known of whether an archive has seen a start without data before.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Novelty {
+    New,
+    Seen,
+    Unknown,
 }
 
 impl Mark {
@@ -49,13 +63,19 @@ impl Mark {
             MarkKind::Written => "written",
             MarkKind::Accepted => "accepted",
         };
-        format!("{}_v{FORMAT_VERSION}_{word}.mark", time_text(self.time_ms))
+        let [start, before] = [self.start_ms, self.before_ms]
+            .map(|ms| ms.map_or("none".to_owned(), |ms| time_text(ms).to_string()));
+        format!("{}_v{FORMAT_VERSION}_{word}_{start}_{before}.mark", time_text(self.time_ms))
     }
 
     fn parse(name: &str) -> Option<Self> {
-        let time_ms = parse_time(name.strip_suffix(".mark")?.split_once('_')?.0)?;
+        let words: Vec<_> = name.strip_suffix(".mark")?.split('_').collect();
+        let [time, _, _, start, before] = words[..] else { return None };
+        let (time_ms, start_ms, before_ms) =
+            (parse_time(time)?, parse_time(start), parse_time(before));
         let kinds = [MarkKind::Empty, MarkKind::Written, MarkKind::Accepted];
-        kinds.into_iter().map(|kind| Self { time_ms, kind }).find(|mark| mark.name() == name)
+        let mut marks = kinds.into_iter().map(|kind| Self { time_ms, kind, start_ms, before_ms });
+        marks.find(|mark| mark.name() == name)
     }
 }
 
@@ -68,12 +88,6 @@ impl fmt::Display for Doubt<'_> {
             restore::time_text(self.empty_start_ms),
             restore::time_text(self.before.last_ms())
         )
-    }
-}
-
-impl From<EmptyStart> for Mark {
-    fn from(EmptyStart { time_ms, has_writes }: EmptyStart) -> Self {
-        Self { time_ms, kind: if has_writes { MarkKind::Written } else { MarkKind::Empty } }
     }
 }
 
@@ -93,31 +107,79 @@ impl Marks {
 
     /// Whether the start without data at this time is known to have been meant.
     pub fn has_accepted(&self, empty_start_ms: i64) -> bool {
-        self.0.contains(&Mark { time_ms: empty_start_ms, kind: MarkKind::Accepted })
+        self.newest()
+            .is_some_and(|it| (it.kind, it.start_ms) == (MarkKind::Accepted, Some(empty_start_ms)))
+    }
+
+    /// A mark that sorts after all of these.
+    pub fn next(
+        &self,
+        kind: MarkKind,
+        start_ms: Option<i64>,
+        before_ms: Option<i64>,
+        now_ms: i64,
+    ) -> Mark {
+        let time_ms = self.newest().map_or(now_ms, |newest| now_ms.max(newest.time_ms + 1));
+        Mark { time_ms, kind, start_ms, before_ms }
+    }
+
+    /// The mark that is missing for a server whose data has grown from `own`, or came from elsewhere.
+    /// With `has_copies`, there may be more lines and marks than these.
+    pub(crate) fn missing(
+        &self,
+        (own, novelty): (Option<EmptyStart>, Novelty),
+        lines: &[Line],
+        has_copies: bool,
+        now_ms: i64,
+    ) -> Option<Mark> {
+        let (newest, start_ms) = (self.newest(), own.map(|own| own.time_ms));
+        if let Some(own) = own {
+            if let Some(mark) = newest.filter(|mark| mark.start_ms == start_ms) {
+                let is_outdated = mark.kind == MarkKind::Empty && own.has_writes;
+                return is_outdated
+                    .then(|| self.next(MarkKind::Written, start_ms, mark.before_ms, now_ms));
+            }
+            // A start's mark comes before its first snapshot, so one with snapshots needed none.
+            let has_snapshots = || {
+                (own.has_writes && own.time_ms > now_ms)
+                    || lines.iter().any(|it| it.last_ms() >= own.time_ms)
+            };
+            let is_new =
+                novelty == Novelty::New || (novelty == Novelty::Unknown && !has_snapshots());
+            if is_new && (has_copies || !lines.is_empty()) {
+                let doubt = self.doubt(lines);
+                let before_ms = doubt.map(|it| it.before).or(lines.last()).map(Line::last_ms);
+                let has_writes = own.has_writes || doubt.is_some_and(|it| it.has_writes);
+                let kind = if has_writes { MarkKind::Written } else { MarkKind::Empty };
+                return Some(self.next(kind, start_ms, before_ms, now_ms));
+            } else if !own.has_writes {
+                return None;
+            }
+        }
+        let is_open =
+            newest.map_or(has_copies && own.is_none(), |it| it.kind != MarkKind::Accepted);
+        is_open.then(|| self.next(MarkKind::Accepted, start_ms, None, now_ms))
     }
 
     /// `lines` are ordered by their ends.
-    pub fn doubt<'a>(&self, mut lines: &'a [Line]) -> Option<Doubt<'a>> {
-        let (mut doubt, mut handled_ms) = (None::<Doubt>, None);
-        for mark in self.0.iter().rev() {
-            let (before, since) =
-                lines.split_at(lines.partition_point(|line| line.last_ms() < mark.time_ms));
-            if mark.kind == MarkKind::Accepted {
-                if since.is_empty() {
-                    continue;
-                }
-                break;
-            }
-            // `Written` has said all about its start, whose `Empty` comes next.
-            if handled_ms.replace(mark.time_ms) == Some(mark.time_ms) {
-                continue;
-            }
-            let goes_through = since.last().is_some_and(|line| line.first_ms() < mark.time_ms);
-            let Some(newest_before) = before.last().filter(|_| !goes_through) else { break };
-            let has_writes = mark.kind == MarkKind::Written || since.iter().any(Line::has_writes);
-            let rival = doubt.and_then(|it| it.rival).or(since.last().filter(|_| has_writes));
-            doubt = Some(Doubt { empty_start_ms: mark.time_ms, before: newest_before, rival });
-            lines = before;
+    pub fn doubt<'a>(&self, lines: &'a [Line]) -> Option<Doubt<'a>> {
+        let open = self.0.iter().rev().take_while(|mark| mark.kind != MarkKind::Accepted);
+        let mut doubt = None::<Doubt>;
+        for mark in open.collect::<Vec<_>>().into_iter().rev() {
+            let empty_start_ms = mark.start_ms?;
+            let ending_by = |ms| lines.iter().rfind(|line| line.last_ms() <= ms);
+            // A machine that was lost as a whole could not name the line before.
+            let (before, had_writes) = match (mark.before_ms, doubt) {
+                (Some(ms), _) => (ending_by(ms), false),
+                (None, Some(earlier)) => (Some(earlier.before), earlier.has_writes),
+                (None, None) => (ending_by(empty_start_ms - 1), false),
+            };
+            doubt = before.map(|before| {
+                let mut since = lines.iter().filter(|it| it.last_ms() > before.last_ms());
+                let has_writes =
+                    had_writes || mark.kind == MarkKind::Written || since.any(Line::has_writes);
+                Doubt { empty_start_ms, before, has_writes }
+            });
         }
         doubt
     }

@@ -126,9 +126,20 @@ impl Timeline {
     pub(crate) fn of(line: &Line, now_ms: Option<i64>) -> Self {
         let mut timeline = Self { stretches: stretches_of(line) };
         // An idle server's snapshots show how long its last state has lasted.
-        let last = timeline.stretches.last_mut().expect("there is one");
-        for snapshot in line.snapshots.iter().filter(|it| it.ticket() >= last.first_ticket) {
-            last.last_ms = last.last_ms.max(snapshot.time_ms);
+        let last_ticket = line.last_ticket();
+        let first_ticket = timeline.stretches.last().expect("there is one").first_ticket;
+        for snapshot in line.snapshots.iter().filter(|it| it.ticket() >= first_ticket) {
+            let last = timeline.stretches.last_mut().expect("there is one");
+            if snapshot.time_ms - last.last_ms < LEAST_MISTAKE_MS {
+                last.last_ms = last.last_ms.max(snapshot.time_ms);
+            } else if snapshot.ticket() == last_ticket {
+                // There may have been a restart, on another clock.
+                timeline.stretches.push(Stretch::new(
+                    snapshot.ticket().next(),
+                    snapshot.time_ms,
+                    false,
+                ));
+            }
         }
         timeline.shift_undone_steps();
         now_ms.inspect(|now_ms| timeline.date_future(*now_ms));

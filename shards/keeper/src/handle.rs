@@ -144,6 +144,10 @@ pub struct Status {
     pub log_base_bytes: u64,
     /// How often the open log's files were found removed or replaced.
     pub log_losses: u64,
+    /// The start found no file of its own.
+    pub found_nothing: bool,
+    /// How far [`Persistence::sync_segments`] has synced.
+    pub(crate) synced_from_outside: WriteTicket,
     pub(crate) closed_log_bytes: u64,
     /// Oldest first.
     pub(crate) open_segments: Vec<OpenSegments>,
@@ -226,7 +230,10 @@ impl Persistence {
     pub fn synced_log(&self) -> Option<(History, WriteTicket)> {
         let status = self.status.lock();
         let (history, end) = status.readable_log?;
-        Some((history, end.unwrap_or_else(|| self.hub.log_points().synced)))
+        Some((
+            history,
+            end.unwrap_or_else(|| self.hub.log_points().synced.max(status.synced_from_outside)),
+        ))
     }
 
     /// The start without any data from which the data has grown, if there was one.
@@ -241,7 +248,11 @@ impl Persistence {
     pub fn sync_segments(&self, disk: &dyn Disk) -> Result<(), DiskError> {
         // A descriptor of its own leaves any error for the shard's next sync to find as well.
         let sync = |path| disk.open(path)?.map_or(Ok(()), |file| file.sync());
+        let written = self.hub.log_points().written;
         let result = self.status().open_segment_paths().map(sync).fold(Ok(()), Result::and);
+        if result.is_ok() && !self.hub.has_log_fault() {
+            self.status.lock().synced_from_outside = written;
+        }
         result.inspect_err(|error| {
             tracing::warn!("The log could not be synced: {error}");
             self.hub.distrust_log(error.to_string());

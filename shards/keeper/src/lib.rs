@@ -14,7 +14,7 @@ mod workers;
 pub use handle::{
     Answer, BackupCut, JobKind, Parcel, Persistence, Refusal, Request, SaveMode, Status,
 };
-pub use keeper::Keeper;
+pub use keeper::{Keeper, Prospect};
 pub use policy::{Policy, SaveRule, SyncPolicy};
 pub use workers::{InTurn, Job, Workers};
 

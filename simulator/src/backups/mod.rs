@@ -59,12 +59,11 @@ impl Backups {
         let archiver = match &mut self.archiver {
             Some(archiver) => archiver,
             None => {
-                let (archive, now_ms) =
-                    (Archive::open(disk.clone(), &archive_path())?, machine.hub.clock_ms());
+                let archive = Archive::open(disk.clone(), &archive_path())?;
                 self.archiver.insert(Archiver::new(
                     machine.persistence.clone(),
                     archive,
-                    now_ms,
+                    true,
                     false,
                 ))
             }

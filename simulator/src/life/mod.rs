@@ -52,7 +52,8 @@ impl<'r, 'a> Life<'r, 'a> {
 
         disk.set_faults(Faults::default());
         let files = Files { disk, policy: &policy, settings: features.settings(), now_ms: wall_ms };
-        let is_refused = promises.has_left_log()
+        // A dump from before a step back looks newer than the log that has gone on since.
+        let is_refused = (promises.has_left_log() || features.has_clock_steps)
             && matches!(files.read(), Err(LoadError::DumpApartFromLog { .. }));
         if is_refused || std::mem::take(&mut promises.is_log_lost) {
             // The operator gives up the log.

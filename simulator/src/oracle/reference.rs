@@ -68,6 +68,10 @@ impl Reference {
         while hash.view().may_have_due(now_ms) {
             count += hash.remove_due(now_ms).len();
         }
+        // A large hash does not always know that these were its last.
+        if self.get(db, key).is_some_and(Entry::is_emptied) {
+            self.shard.keyspace.remove(db, key);
+        }
         count
     }
 

@@ -3,9 +3,10 @@
 use std::fs;
 use std::process::Command;
 
-use shardkeep_testkit::{Server, Signal, dataset, wait_until};
+use shardkeep_testkit::{Server, Signal, cmd, dataset, wait_until};
 
 use super::{Site, admin, outcome, refused_restore, restored_keys};
+use crate::support::clock::{server_with_own_clock, set_clock};
 use crate::support::data::{write, write_sample};
 use crate::support::{SHARDKEEP, Shards, WITH_AOF, shut_down, stdout};
 
@@ -54,7 +55,7 @@ fn an_empty_start_is_loud_and_does_not_pass_for_the_newest_state() {
 
         site.server.client().ok("SET new 1");
         site.server.client().call("BGSAVE BACKUP");
-        wait_until("the write is noted", || !site.files("written.mark").is_empty());
+        wait_until("the write is noted", || !site.files("_written_").is_empty());
         let text = refused_restore(&mut site.admin("restore"));
         let end = text.split("that start ends at ").nth(1).expect(&text).split(',').next().unwrap();
         assert_eq!(restored_keys(site.admin("restore").args(["--to", end])), ["old"]);
@@ -65,6 +66,83 @@ fn an_empty_start_is_loud_and_does_not_pass_for_the_newest_state() {
             restored_keys(&mut site.admin("restore")) == ["new"]
         });
     }
+}
+
+#[test]
+fn a_wrong_clock_at_the_empty_start_changes_nothing() {
+    for (offset, appendonly) in [("-5m", "yes"), ("-5m", "no"), ("+5m", "yes"), ("+365d", "no")] {
+        let args = ["--appendonly", appendonly];
+        let mut site = Site::start_on(server_with_own_clock(), &args);
+        site.server.client().ok("SET old 1");
+        site.back_up();
+        site.lose_dir();
+        set_clock(&site.server, offset);
+        site.restart(4, &args);
+        assert!(site.server.log().contains("STARTING EMPTY"), "{offset}");
+        wait_for_doubt(&site);
+        set_clock(&site.server, "+0");
+        site.back_up();
+        assert_eq!(restored_keys(&mut site.admin("restore")), ["old"], "{offset}");
+        site.restart(4, &[&args[..], &["--backup-on-empty-start", "restore"]].concat());
+        assert_eq!(site.server.client().call("GET old").text(), "1", "{offset}");
+    }
+}
+
+#[test]
+fn a_server_that_keeps_only_backups_restores_the_newest_each_time() {
+    let args = ["--appendonly", "no", "--backup-on-empty-start", "restore"];
+    let mut site = Site::start(&args);
+    for count in 1..=3 {
+        assert_eq!(site.server.client().call("INCR count").int(), count);
+        site.back_up();
+        site.restart(4, &args);
+    }
+}
+
+#[test]
+fn a_dump_that_has_lost_its_aof_is_refused_while_the_backups_hold_more() {
+    let mut site = Site::start(&[]);
+    write(&mut site.server.client(), ["SET a 1", "SAVE"]);
+    super::moment(&mut site.server.client());
+    site.server.client().ok("SET b 1");
+    shut_down(&mut site.server, "SHUTDOWN NOSAVE");
+    fs::remove_dir_all(site.server.dir().join("appendonlydir")).unwrap();
+    let own = [
+        "--backup-dir",
+        site.backups.path().to_str().unwrap(),
+        "--backup-on-empty-start",
+        "restore",
+    ];
+    let output = site.server.fail_to_start(&[WITH_AOF, &own].concat()).output;
+    assert!(output.contains("but the backups hold data"), "{output}");
+    assert_eq!(
+        restored_keys(site.admin("restore").arg("--dir").arg(site.server.dir())),
+        ["a", "b"]
+    );
+}
+
+#[test]
+fn the_last_dump_is_archived_without_a_checksum_and_after_a_step_back() {
+    let args = ["--appendonly", "no", "--save", "3600 1", "--rdbchecksum", "no"];
+    let mut site = Site::start_on(server_with_own_clock(), &args);
+    site.server.client().ok("SET a 1");
+    set_clock(&site.server, "+3");
+    site.back_up();
+    set_clock(&site.server, "+0");
+    site.server.client().ok("SET b 1");
+    shut_down(&mut site.server, "SHUTDOWN");
+    assert_eq!(restored_keys(&mut site.admin("restore")), ["a", "b"]);
+}
+
+#[test]
+fn a_stop_in_a_busy_script_archives_its_last_writes() {
+    let mut site = Site::start(&["--backup-log-interval", "3600", "--busy-reply-threshold", "50"]);
+    let (mut client, mut scripter) = (site.server.client(), site.server.client());
+    client.ok("SET a 1");
+    scripter.send(cmd!["EVAL", "while true do end", 0]);
+    wait_until("the script is busy", || client.call("PING").error_code() == Some("BUSY"));
+    shut_down(&mut site.server, "SHUTDOWN NOSAVE");
+    assert_eq!(restored_keys(&mut site.admin("restore")), ["a"]);
 }
 
 #[test]

@@ -138,7 +138,7 @@ fn the_first_format_of_clock_steps_and_marks_is_understood() {
     assert!(text.contains("Taking the data from before"), "{text}");
     assert_eq!(data.len(), 3);
     assert_eq!(
-        restored_keys(&mut on_fixture("restore --to 2026-12-21T06:04:33.351Z")),
+        restored_keys(&mut on_fixture("restore --to 2026-12-21T06:25:43.774Z")),
         ["before", "during"]
     );
 }

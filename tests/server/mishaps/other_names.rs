@@ -41,6 +41,18 @@ fn a_dump_or_an_aof_under_another_name_stops_the_start_and_nothing_is_made() {
 }
 
 #[test]
+fn an_older_dump_is_not_quietly_loaded_in_place_of_an_aof_that_is_missing() {
+    let mut server = SHARDS.start(WITH_AOF);
+    write(&mut server.client(), ["SET a 1", "SAVE", "SET b 1"]);
+    let renamed = [WITH_AOF, &["--appenddirname", "journal"]].concat();
+    assert_refused(&mut server, &renamed, "the AOF that was on then is missing");
+    fs::remove_dir_all(aof_dir(&server)).unwrap();
+    SHARDS.restart(&mut server, WITH_AOF);
+    assert!(server.log().contains("the AOF that was on then is missing"));
+    assert_keys(&server, &["a"]);
+}
+
+#[test]
 fn a_log_that_was_set_aside_and_never_replaced_stops_the_start() {
     let mut server = SHARDS.start(WITH_AOF);
     write(
@@ -59,7 +71,7 @@ fn a_log_without_a_single_write_never_wins_over_a_dump() {
     let mut server = SHARDS.start(&["--dbfilename", "mine.rdb"]);
     write(&mut server.client(), ["SET a 1", "SAVE"]);
     SHARDS.restart(&mut server, &[WITH_AOF, &["--ignore-other-data-files", "yes"]].concat());
-    assert!(server.log().contains("Starting empty"));
+    assert!(server.log().contains("mine.rdb looks like data"));
     assert_keys(&server, &[]);
     SHARDS.restart(&mut server, &[WITH_AOF, &["--dbfilename", "mine.rdb"]].concat());
     assert_keys(&server, &["a"]);

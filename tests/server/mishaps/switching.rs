@@ -115,6 +115,22 @@ fn a_run_without_the_log_that_wrote_nothing_changes_nothing(shards: Shards) {
 }
 
 #[test]
+fn an_old_copy_of_the_log_beside_a_newer_dump_stops_the_start() {
+    let mut server = Shards(3).start(WITH_AOF);
+    let copy = server.dir().with_file_name("copy");
+    server.client().ok("SET a 1");
+    shut_down(&mut server, "SHUTDOWN SAVE");
+    stdout(Command::new("cp").arg("-r").arg(aof_dir(&server)).arg(&copy));
+    server.restart();
+    server.client().ok("SET b 1");
+    shut_down(&mut server, "SHUTDOWN SAVE");
+    fs::remove_dir_all(aof_dir(&server)).unwrap();
+    fs::rename(copy, aof_dir(&server)).unwrap();
+    let output = Shards(3).fail_to_start(&mut server, WITH_AOF).output;
+    assert!(output.contains("each has writes"), "{output}");
+}
+
+#[test]
 fn a_newer_dump_beside_the_aof_of_redis_stops_the_takeover() {
     let mut redis = Server::start(Peer::Redis8.path(), WITH_AOF);
     redis.client().ok("SET logged 1");

@@ -21,15 +21,16 @@ impl<'a> Attempt<'a> {
     fn newest(&self) -> Result<&'a Line, RestoreError> {
         let needs_target =
             |reason| RestoreError::NeedsTarget { reason, spans: spans_text(self.lines) };
-        if let Some(Doubt { empty_start_ms, before, rival }) = self.sources.marks.doubt(self.lines)
+        if let Some(Doubt { empty_start_ms, before, has_writes }) =
+            self.sources.marks.doubt(self.lines)
         {
             let started =
                 format!("the server started without data at {}", time_text(empty_start_ms));
-            if let Some(rival) = rival {
-                let [before, since] = [before, rival].map(|line| time_text(line.last_ms()));
+            if has_writes {
+                let end = time_text(before.last_ms());
                 return Err(needs_target(format!(
                     "{started}, and has been written to since. The data from before that start \
-                     ends at {before}, and the new data at {since}"
+                     ends at {end}, and any later span is the new data"
                 )));
             }
             self.surroundings.say(&format!("Taking the data from before {started}"));

@@ -3,15 +3,16 @@
 use std::path::Path;
 
 use shardkeep_aof::{
-    DumpHeader, LogDir, LogError, Manifest, StoredManifest, WriteTicket, survey_live,
+    DumpHeader, EmptyStart, LogDir, LogError, Manifest, StoredManifest, WriteTicket, survey_live,
 };
 use shardkeep_disk::Disk;
 use shardkeep_keeper::load::{Standing, StoredLog, dump_header};
 
 use super::Surroundings;
+use crate::marks::Novelty;
 use crate::timeline::Timeline;
 use crate::{
-    Archive, BackupError, Catalogue, Harvester, Kind, Line, Mark, Marks, Point, Result, Snapshot,
+    Archive, BackupError, Catalogue, Harvester, Kind, Line, Marks, Point, Result, Snapshot,
 };
 
 #[derive(Debug, Clone, Default)]
@@ -95,8 +96,8 @@ impl Sources {
             }
         }
         let (manifest, end) = add(live)?;
-        if let Ok(Some(start)) = live.empty_start(&manifest) {
-            self.add_mark(start.into());
+        if let Ok(own) = live.empty_start(&manifest) {
+            self.mark_origin(own);
         }
         survey_live(live, &manifest)?.check()?;
         self.log_seen_ms = if manifest.clock_ms <= self.now_ms { manifest.clock_ms } else { 0 };
@@ -118,11 +119,14 @@ impl Sources {
         let Some(DumpHeader { provenance, made_ms, .. }) = dump_header(disk, path) else {
             return Ok(());
         };
-        let known_ms = self.catalogue.lines().last().map_or(i64::MIN, Line::last_ms);
+        // What a wrong clock has dated in the future does not make the dump old.
+        let ends_ms = self.catalogue.lines().into_iter().map(|line| line.last_ms());
+        let known_ms = ends_ms.filter(|ms| *ms <= self.now_ms).max().unwrap_or(i64::MIN);
         let whole_log = log.zip(self.log_end).and_then(|(dir, (end, _))| {
             let manifest = manifest_of(dir).ok()?;
             let standing =
-                StoredLog::Own(manifest.clone()).standing_of(dir, path, |_| Some(end.ticket));
+                StoredLog::Own(manifest.clone())
+                    .standing_of(dir, path, self.now_ms, |_| Some((end.ticket, known_ms)));
             Some((standing, end, manifest))
         });
         let no_time = || BackupError::Damaged {
@@ -147,9 +151,7 @@ impl Sources {
             to.say(&format!("{} is newer than the log", path.display()));
             self.log_end = Some((end, Lasted::until_left(&manifest)));
         }
-        if let Some(start) = provenance.and_then(|it| it.empty_start) {
-            self.add_mark(start.into());
-        }
+        self.mark_origin(provenance.and_then(|it| it.empty_start));
         let snapshot = Snapshot { time_ms, kind: Kind::Base, point: None };
         scratch.add_snapshot(snapshot, path)?;
         self.catalogue.snapshots.insert(snapshot);
@@ -158,10 +160,14 @@ impl Sources {
     }
 
     /// The server may not have been able to leave it in its backups.
-    fn add_mark(&mut self, mark: Mark) {
-        if Some(mark) > self.marks.newest() {
-            self.marks.0.insert(mark);
-        }
+    fn mark_origin(&mut self, own: Option<EmptyStart>) {
+        let lines = self.catalogue.lines();
+        self.marks.0.extend(self.marks.missing(
+            (own, Novelty::Unknown),
+            &lines,
+            false,
+            self.now_ms,
+        ));
     }
 
     fn ends_with_log(&self, line: &Line) -> bool {

@@ -34,7 +34,6 @@ impl Keeper {
         match StoredLog::find(&dir).ok().flatten().map(|log| log.id(&dir)) {
             Some(id) if Some(id) == *passed_over && self.changes_at_cut() == 0 => Relation::None,
             Some(id) if !outlived.contains(&id) => Relation::Apart(id),
-            _ if outlived.is_empty() => Relation::None,
             _ => Relation::After(outlived.clone()),
         }
     }

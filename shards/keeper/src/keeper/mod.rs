@@ -18,6 +18,7 @@ use shardkeep_aof::Generation;
 use shardkeep_disk::Disk;
 use shardkeep_engine::{Cut, Durability, Hub, Listener, Ticket};
 use snapshot::{Goal, Snapshot};
+pub use start::Prospect;
 
 use crate::handle::Responder;
 use crate::load::LoadError;

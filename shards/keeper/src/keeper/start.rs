@@ -6,7 +6,9 @@ use std::cell::OnceCell;
 use std::path::PathBuf;
 use std::sync::atomic::Ordering::Relaxed;
 
-use shardkeep_aof::{EmptyStart, LogDir, LogError, Manifest, Segment, Survey, survey};
+use shardkeep_aof::{
+    EmptyStart, LogDir, LogError, Manifest, Provenance, Relation, Segment, Survey, survey,
+};
 use shardkeep_commands::Shard;
 use shardkeep_disk::temporary_path;
 use shardkeep_engine::{Cut, LogChange};
@@ -17,6 +19,23 @@ use super::log::LiveLog;
 use super::{Keeper, Then};
 use crate::Workers;
 use crate::load::{DumpOptions, LoadError, Loader, Standing, StoredLog, dump_header};
+
+/// What a start is going to load.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Prospect {
+    /// No file at all.
+    Nothing,
+    /// Files that hold no write since a start without data.
+    Blank {
+        since_ms: i64,
+    },
+    /// A dump of shardkeep's. With `lacks_log`, a log is wanted, and was on when it was saved.
+    Dump {
+        time_ms: i64,
+        lacks_log: bool,
+    },
+    Data,
+}
 
 /// Where the data is.
 enum Source {
@@ -51,16 +70,27 @@ fn good_part(dir: &LogDir, manifest: &Manifest) -> Result<Survey, LogError> {
 }
 
 impl Keeper {
-    /// If [`Self::start`] would find no data: when the server first started without any.
-    pub fn would_start_empty(&self) -> Option<i64> {
-        let dump = dump_header(&*self.disk, &self.policy.dump_path);
-        if dump.as_ref().is_some_and(|dump| !dump.is_blank()) {
-            return None;
-        }
-        let dir = self.log_dir();
-        match if self.policy.log_on { StoredLog::find(&dir).ok()? } else { None } {
-            Some(log) => log.blank_since_ms(&dir),
-            None => self.empty_start_of_dump().map(|start| start.time_ms),
+    /// What [`Self::start`] would find, as far as the files' beginnings tell.
+    pub fn prospect(&self) -> Prospect {
+        let (dump, dir) = (dump_header(&*self.disk, &self.policy.dump_path), self.log_dir());
+        let Ok(log) = (if self.policy.log_on { StoredLog::find(&dir) } else { Ok(None) }) else {
+            return Prospect::Data;
+        };
+        let blank_log_ms = log.as_ref().map(|log| log.blank_since_ms(&dir));
+        match (blank_log_ms, dump) {
+            (Some(None), _) => Prospect::Data,
+            (None, None) => Prospect::Nothing,
+            (_, Some(dump)) if !dump.is_blank() => match dump.provenance {
+                Some(Provenance { time_ms, relation, .. }) => {
+                    let lacks_log = self.policy.log_on && matches!(relation, Relation::At(..));
+                    Prospect::Dump { time_ms, lacks_log }
+                }
+                None => Prospect::Data,
+            },
+            (Some(Some(since_ms)), _) => Prospect::Blank { since_ms },
+            (None, Some(_)) => {
+                Prospect::Blank { since_ms: self.empty_start_of_dump().map_or(0, |it| it.time_ms) }
+            }
         }
     }
 
@@ -75,6 +105,8 @@ impl Keeper {
     pub fn start(&mut self, workers: &dyn Workers) -> Result<(), LoadError> {
         let (handle, dir) = (self.handle.clone(), self.log_dir());
         let shard_count = self.hub.shard_count();
+        let found_nothing = self.prospect() == Prospect::Nothing;
+        self.handle.edit_status().found_nothing = found_nothing;
         let mut loader = Loader::new(
             workers,
             &handle.load,
@@ -133,9 +165,9 @@ impl Keeper {
         }
         let Some(log) = log else { return Ok(Source::Dump) };
         let surveyed = OnceCell::new();
-        let standing = log.standing_of(dir, dump_path, |manifest| {
+        let standing = log.standing_of(dir, dump_path, self.hub.clock_ms(), |manifest| {
             let survey = surveyed.get_or_init(|| good_part(dir, manifest));
-            survey.as_ref().ok().map(|survey| survey.last)
+            survey.as_ref().ok().map(|survey| (survey.last, survey.clock_ms))
         });
         match (standing, log) {
             (Standing::Ahead, log) => {
@@ -169,8 +201,9 @@ impl Keeper {
     /// Notes how the dump stands to a log that is not loaded, for the dumps to come.
     fn pass_over_log(&mut self, dir: &LogDir) {
         let Ok(Some(log)) = StoredLog::find(dir) else { return };
-        let last_ticket = |manifest: &Manifest| Some(good_part(dir, manifest).ok()?.last);
-        let standing = log.standing_of(dir, &self.policy.dump_path, last_ticket);
+        let end =
+            |manifest: &Manifest| good_part(dir, manifest).ok().map(|it| (it.last, it.clock_ms));
+        let standing = log.standing_of(dir, &self.policy.dump_path, self.hub.clock_ms(), end);
         let has_all = matches!(standing, Standing::Level | Standing::Ahead);
         if has_all || log.blank_since_ms(dir).is_some() {
             self.lineage.outlived.push(log.id(dir));

@@ -6,8 +6,10 @@
 //! | was saved with the log's last write                            | level        |
 //! | has all that the log has, and was saved later                  | ahead        |
 //! | is not blank, beside a log that is                             | ahead        |
+//! | is from another log or none, and later than this log's end       | apart        |
 //! | was saved after the log ended, from data that lacked some of it | apart       |
 
+use std::cmp::Ordering;
 use std::path::{Path, PathBuf};
 
 use shardkeep_aof::{
@@ -78,12 +80,13 @@ impl StoredLog {
         (!start.has_writes).then_some(start.time_ms)
     }
 
-    /// `last_ticket` reads the log to its end, and gives `None` if it is damaged.
+    /// `read_end` reads the log for its last ticket and time, and gives `None` if it is damaged.
     pub fn standing_of(
         &self,
         dir: &LogDir,
         dump_path: &Path,
-        last_ticket: impl FnOnce(&Manifest) -> Option<WriteTicket>,
+        now_ms: i64,
+        read_end: impl FnOnce(&Manifest) -> Option<(WriteTicket, i64)>,
     ) -> Standing {
         let Some(dump) = dump_header(dir.disk(), dump_path).filter(|it| !it.is_blank()) else {
             return Standing::Behind;
@@ -91,27 +94,46 @@ impl StoredLog {
         if !dump.is_empty && self.blank_since_ms(dir).is_some() {
             return Standing::Ahead;
         }
-        match (dump.provenance.map(|it| it.relation), self) {
-            (Some(Relation::After(ids)), _) if ids.contains(&self.id(dir)) => Standing::Ahead,
-            (Some(Relation::Apart(id)), _) if id == self.id(dir) => Standing::Apart,
-            (Some(Relation::At(id, ticket)), Self::Own(manifest))
-                if id == manifest.history && ticket >= manifest.synced =>
-            {
-                match if manifest.clean { Some(manifest.synced) } else { last_ticket(manifest) } {
-                    Some(last) if last < ticket => Standing::Ahead,
-                    Some(last) if last == ticket => Standing::Level,
+        let (saved_ms, relation) = dump.provenance.map(|it| (it.time_ms, it.relation)).unzip();
+        let manifest = match (&relation, self) {
+            (Some(Relation::After(ids)), _) if ids.contains(&self.id(dir)) => {
+                return Standing::Ahead;
+            }
+            (Some(Relation::Apart(id)), _) if *id == self.id(dir) => return Standing::Apart,
+            (Some(Relation::None), _) | (_, Self::Foreign(_)) => return Standing::Behind,
+            (_, Self::Own(manifest)) => manifest,
+        };
+        let end = || {
+            if manifest.clean {
+                Some((manifest.synced, manifest.clock_ms))
+            } else {
+                read_end(manifest)
+            }
+        };
+        let is_apart = match relation {
+            Some(Relation::At(id, ticket)) if id == manifest.history => {
+                let last = if ticket >= manifest.synced { end() } else { None };
+                return match last.map(|(last, _)| last.cmp(&ticket)) {
+                    Some(Ordering::Less) => Standing::Ahead,
+                    Some(Ordering::Equal) => Standing::Level,
                     _ => Standing::Behind,
-                }
+                };
             }
-            // A restore or an earlier release made it, so only its time can tell.
-            (None, Self::Own(manifest))
-                if dump.is_from_shardkeep
-                    && manifest.clean
-                    && dump.made_ms > Some(manifest.clock_ms) =>
+            Some(Relation::At(id, ticket))
+                if manifest.parent.is_some_and(|it| it.0 == id && it.1 >= ticket) =>
             {
-                Standing::Apart
+                false
             }
-            _ => Standing::Behind,
-        }
+            // Nothing ties the two together, so only their times can tell.
+            Some(_) => {
+                let saved_ms = saved_ms.filter(|ms| (manifest.clock_ms + 1..=now_ms).contains(ms));
+                saved_ms.is_some_and(|saved_ms| end().is_some_and(|(_, end_ms)| saved_ms > end_ms))
+            }
+            // A restore or an earlier release made it, perhaps while this log was on and idle.
+            None => {
+                dump.is_from_shardkeep && manifest.clean && dump.made_ms > Some(manifest.clock_ms)
+            }
+        };
+        if is_apart { Standing::Apart } else { Standing::Behind }
     }
 }

@@ -49,7 +49,7 @@ pub enum LoadError {
     #[error("the log cannot be started: {0}")]
     CannotStartLog(String),
     #[error(
-        "{} was saved while the log {} was off, and each has writes that the other may lack. \
+        "{} was saved after the log {} had ended, and each has writes that the other may lack. \
          Move the one that you do not want out of the way: `shardkeep-admin inspect` shows what \
          each holds",
         dump.display(),
