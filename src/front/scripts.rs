@@ -89,11 +89,11 @@ impl Front {
             return Err(kind.busy_error());
         }
         tracing::warn!("Stopping in the middle of a script, whose writes are dropped");
-        let is_synced = self.server.persistence.sync_segments(&OsDisk).is_ok();
-        let is_trusted = self.server.hub.log_fault().is_none_or(|fault| !fault.needs_rewrite);
+        // A failure leaves the log distrusted.
+        _ = self.server.persistence.sync_segments(&OsDisk);
         let backups = &self.server.backups;
         backups.wait_for_last_rounds(&self.config, backups.begin_stop());
-        os::exit(if is_synced && is_trusted { 0 } else { 1 })
+        os::exit(if self.server.is_log_trusted() { 0 } else { 1 })
     }
 }
 

@@ -94,6 +94,11 @@ impl Server {
         self.client_counts.iter().map(|count| count.load(Relaxed)).sum()
     }
 
+    /// False if acknowledged writes may be missing from the log's files.
+    pub fn is_log_trusted(&self) -> bool {
+        self.hub.log_fault().is_none_or(|fault| !fault.needs_rewrite)
+    }
+
     /// Exits once the log is synced and any dump is saved, or else calls `failed`.
     pub fn shut_down(
         self: &Arc<Self>,
@@ -117,7 +122,8 @@ server.replication.wait_for_replicas(Duration::from_secs(seconds));
                 }
                 server.backups.wait_for_last_rounds(&server.configuration.get(), stopped);
                 tracing::warn!("shardkeep is now ready to exit");
-                os::exit(0);
+                let is_safe = save || options.force || server.is_log_trusted();
+                os::exit(if is_safe { 0 } else { 1 });
             };
             tracing::warn!(
                 "Not stopping, because the data could not be saved: {refusal}. SHUTDOWN NOSAVE FORCE \

@@ -15,6 +15,7 @@ on_ext4_and_xfs!(
     a_replica_whose_disk_is_full_shows_its_link_as_down_and_then_catches_up,
     a_segment_can_grow_past_the_space_that_is_left,
     a_sync_that_fails_during_a_long_script_is_not_dropped,
+    a_stop_after_a_failed_sync_stores_everything_or_exits_with_an_error,
 );
 
 /// Writes until one is refused, and returns how many were not.
@@ -157,4 +158,25 @@ fn a_sync_that_fails_during_a_long_script_is_not_dropped(format: Format) {
     wait_until("the script is busy", || client.call("PING").error_code().is_some());
     assert!(client.try_call("SHUTDOWN NOSAVE").is_err());
     assert_eq!(server.wait().code(), Some(1));
+}
+
+fn a_stop_after_a_failed_sync_stores_everything_or_exits_with_an_error(format: Format) {
+    for is_mended in [true, false] {
+        let volumes = stacked_volumes(format);
+        let mut server = start_on(&volumes.0, 2, &[]);
+        let (mut client, filler) = (server.client(), volumes.1.fill());
+        let written = write_until_refused(&mut client, 200);
+        wait_until("a rewrite has failed", || {
+            client.info_field("aof_last_bgrewrite_status") == "err"
+        });
+        if is_mended {
+            fs::remove_file(filler).unwrap();
+        }
+        assert!(client.try_call("SHUTDOWN NOSAVE").is_err());
+        assert_eq!(server.wait().code(), Some(i32::from(!is_mended)), "{}", server.log());
+        if is_mended {
+            let remains = volumes.0.after_power_cut(&volumes.1);
+            assert_eq!(start_on(&remains, 2, &[]).client().call("DBSIZE").int(), written);
+        }
+    }
 }

@@ -66,7 +66,7 @@ pub struct Keeper {
     next_save_ms: u64,
     next_rewrite_ms: u64,
     next_check_ms: u64,
-    /// The shutdown at the head of the queue has had its try at replacing a lost log.
+    /// The shutdown at the head of the queue has had its try at mending the log.
     is_mending_to_stop: bool,
     has_backups: bool,
     is_stopped: bool,
@@ -238,11 +238,13 @@ impl Keeper {
         }
     }
 
-    /// Memory is the only copy of a lost log's writes, so that log is replaced first.
+    /// After a failed sync or a loss of files, memory is the only sure copy of some writes. So a new
+    /// base is tried first.
     fn shut_down(&mut self, save: bool, force: bool, responder: Responder) {
         let (has_tried, is_lost) =
             (std::mem::take(&mut self.is_mending_to_stop), self.is_log_lost());
-        if is_lost && !has_tried {
+        let needs_rewrite = self.hub.log_fault().is_some_and(|fault| fault.needs_rewrite);
+        if needs_rewrite && self.log.is_some() && !has_tried {
             self.is_mending_to_stop = true;
             self.queue.push_front((Request::Shutdown { save, force }, responder));
             _ = self.begin_rewrite();
