@@ -204,13 +204,13 @@ impl Archiver {
 
     /// Without a log only their times order snapshots, so a small step back must not.
     fn time_for(&self, kind: Kind, cut: BackupCut) -> i64 {
+        if cut.history.is_some() || kind == Kind::Hourly {
+            return cut.time_ms;
+        }
+        // One that the clock has reached by now may really be the later.
+        let ahead = self.persistence.hub().clock_ms() + 1..cut.time_ms + MOST_POSTDATING_MS;
         let times_ms = self.archive.catalogue().snapshots.iter().map(|it| it.time_ms);
-        let ahead_ms = times_ms
-            .filter(|ms| (cut.time_ms..cut.time_ms + MOST_POSTDATING_MS).contains(ms))
-            .max();
-        ahead_ms
-            .filter(|_| cut.history.is_none() && kind != Kind::Hourly)
-            .map_or(cut.time_ms, |ms| ms + 1)
+        times_ms.filter(|ms| ahead.contains(ms)).max().map_or(cut.time_ms, |ms| ms + 1)
     }
 
     pub fn prune(&mut self, retention: &Retention) -> Result<()> {
