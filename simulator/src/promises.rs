@@ -37,10 +37,12 @@ pub struct Promises {
 struct LeftLog {
     /// What it may hold.
     states: Vec<State>,
-    /// Whether the dump that was loaded in its place had all that it promised.
+    /// Whether the dump that was loaded in its place had all that it had synced.
     is_outlived: bool,
     /// The operator has asked for a new log, and so given it up.
     is_given_up: bool,
+    /// A dump that differs only by evictions has no write of its own.
+    may_evict: bool,
 }
 
 impl Default for Promises {
@@ -149,7 +151,8 @@ impl Promises {
         };
         let first =
             self.history.cuts_between(Ticket::default(), None).next().expect("it has a start");
-        let has_saved_nothing = promised.clone().any(|past| past.looks_like(first, dump_ms));
+        let has_saved_nothing =
+            log.may_evict || promised.clone().any(|past| past.looks_like(first, dump_ms));
         (has_saved_nothing && log.states.iter().any(|past| past.looks_like(state, dump_ms)))
             || ((log.is_outlived || log.is_given_up)
                 && promised.any(|past| past.looks_like(state, dump_ms)))
@@ -163,11 +166,11 @@ impl Promises {
     }
 
     /// The server serves the dump `state`, and leaves the log as it is.
-    pub fn restart_without_log(&mut self, state: &State, dump_ms: i64) {
-        let states = self.history.cuts_between(self.synced, None).cloned().collect();
-        let is_outlived = self.allows_recovery(state, dump_ms, dump_ms);
+    pub fn restart_without_log(&mut self, state: &State, dump_ms: i64, may_evict: bool) {
+        let states: Vec<_> = self.history.cuts_between(self.synced, None).cloned().collect();
+        let is_outlived = states.iter().any(|past| past.looks_like(state, dump_ms));
         self.restart();
-        (self.is_log_on, self.left_log) =
-            (false, Some(LeftLog { states, is_outlived, is_given_up: false }));
+        self.is_log_on = false;
+        self.left_log = Some(LeftLog { states, is_outlived, is_given_up: false, may_evict });
     }
 }

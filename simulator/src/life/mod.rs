@@ -128,7 +128,8 @@ impl<'r, 'a> Life<'r, 'a> {
             self.run.promises.restart();
         } else {
             let state = &self.oracle.history.between(Default::default(), None)[0].state;
-            self.run.promises.restart_without_log(state, self.run.clock.peak_ms);
+            let may_evict = self.run.features.eviction.is_some();
+            self.run.promises.restart_without_log(state, self.run.clock.peak_ms, may_evict);
             self.run.tally.starts_without_log += 1;
         }
         if self.run.features.has_backups {

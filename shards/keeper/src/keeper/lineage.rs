@@ -10,8 +10,9 @@ use crate::load::StoredLog;
 pub(super) struct Lineage {
     /// It has all the writes of these. There are several if a manifest's write failed.
     pub(super) outlived: Vec<History>,
-    /// This one has all that the start loaded, and was not loaded itself.
-    pub(super) passed_over: Option<History>,
+    /// This one has all that the start loaded, and was not loaded itself. With how the loaded
+    /// dump stood to it, which matters if a power cut still takes the log's end.
+    pub(super) passed_over: Option<(History, Relation)>,
 }
 
 impl Keeper {
@@ -31,9 +32,12 @@ impl Keeper {
             return Relation::At(log.manifest.history, ticket);
         }
         let (dir, Lineage { outlived, passed_over }) = (self.log_dir(), &self.lineage);
-        match StoredLog::find(&dir).ok().flatten().map(|log| log.id(&dir)) {
-            Some(id) if Some(id) == *passed_over && self.changes_at_cut() == 0 => Relation::None,
-            Some(id) if !outlived.contains(&id) => Relation::Apart(id),
+        let found = StoredLog::find(&dir).ok().flatten().map(|log| log.id(&dir));
+        match (found, passed_over) {
+            (Some(id), Some((log, relation))) if id == *log && self.changes_at_cut() == 0 => {
+                relation.clone()
+            }
+            (Some(id), _) if !outlived.contains(&id) => Relation::Apart(id),
             _ => Relation::After(outlived.clone()),
         }
     }

@@ -208,7 +208,10 @@ impl Keeper {
         if has_all || log.blank_since_ms(dir).is_some() {
             self.lineage.outlived.push(log.id(dir));
         } else if standing == Standing::Behind {
-            self.lineage.passed_over = Some(log.id(dir));
+            let (id, dump) = (log.id(dir), dump_header(&*self.disk, &self.policy.dump_path));
+            let relation = dump.and_then(|dump| dump.provenance).map(|it| it.relation);
+            let relation = relation.filter(|it| matches!(it, Relation::At(at, _) if *at == id));
+            self.lineage.passed_over = Some((id, relation.unwrap_or_default()));
         }
         tracing::warn!(
             "The log in {} is not loaded, because appendonly is no{}",
