@@ -67,7 +67,8 @@ fn expired_keys_are_not_rewritten(shards: Shards) {
     let mut client = server.client();
     write(&mut client, spread_keys("expired").map(|key| cmd!["SET", key, "v", "PX", 1]));
     client.ok("SET lasting v EX 1000");
-    sleep_ms(5);
+    // A base keeps a key until its deletion is logged, as the clock may yet step back.
+    wait_until("the expired keys are deleted", || client.call("DBSIZE") == Value::Int(1));
     rewrite(&mut client);
     let base = fs::read(log_files::base(&server)).unwrap();
     assert!(contains(&base, "lasting") && !contains(&base, "expired:"));
