@@ -10,8 +10,8 @@ fn tally_of(seeds: impl IntoIterator<Item = u64>) -> Tally {
 
 #[test]
 fn the_guarantees_hold_through_thousands_of_crashes() {
-    let tally = tally_of(0..150);
-    assert!(tally.crashes >= 3_000);
+    let tally = tally_of(0..200);
+    assert!(tally.crashes >= 4_000);
     let assert_tried = |what: &str, counts: &[u64]| {
         assert!(counts.iter().all(|count| *count >= 20), "{what} was hardly tried: {tally:#?}");
     };
