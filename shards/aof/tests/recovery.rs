@@ -124,7 +124,8 @@ fn a_torn_tail_is_set_aside_and_stays_void() {
 
     log.manifest = found.close(&log.dir, History(8)).unwrap();
     assert_eq!(log.manifest.parent, Some((History(7), WriteTicket(1))));
-    // Tickets 2 and 3 are used again, and the tails were not trimmed.
+    // The next start uses tickets 2 and 3 again, and the tails were not trimmed.
+    log.writers.fill_with(LogWriter::default);
     log.start_generation(Generation(2));
     log.write(1, 2, 1, 1);
     let found = log.survey();
