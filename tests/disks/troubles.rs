@@ -152,7 +152,8 @@ fn a_sync_that_fails_during_a_long_script_is_not_dropped(format: Format) {
     let mut server = start_on(&volumes.0, 2, &flags);
     let (mut client, mut scripter) = (server.client(), server.client());
     let _filler = volumes.1.fill();
-    client.ok(cmd!["SET", "acknowledged", "v".repeat(1 << 20)]);
+    // More than can fit in the blocks that the full volume has already given to the image.
+    client.ok(cmd!["SET", "acknowledged", "v".repeat(24 << 20)]);
     scripter.send(cmd!["EVAL", "while true do end", 0]);
     wait_until("the sync has failed", || server.log().contains("The log could not be synced"));
     wait_until("the script is busy", || client.call("PING").error_code().is_some());
