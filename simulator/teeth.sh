@@ -26,11 +26,11 @@ without() { # safeguard, file, sed script
 }
 
 without "the wait for the commit point" shards/engine/src/answers.rs 's/hub.is_committed(self.ticket)/true/'
-without "the save before a write" shards/store/src/keyspace.rs '/saver.save_once(/d'
+without "the save before a write" shards/store/src/database.rs '/saver.save_before_write(/d'
 without "the check for missing parts" shards/aof/src/reader.rs 's/== usize::from(header.parts)/> 0/'
 without "the directory sync" shards/disk/src/lib.rs 's/^        self.sync_parent(path)$/Ok(())/'
 without "SPOP's own effect" shards/commands/src/families/set.rs '/db.log_each(b"SREM"/d'
-without "the log of an eviction" shards/commands/src/db/reclaim.rs '/self.log_beside(&key, &\[b"DEL", &key\]);/d'
+without "the log of an eviction" shards/commands/src/db/evict.rs '/self.log_beside(key, &\[name, key\]);/d'
 without "the log of a served waiter" shards/commands/src/db/changes.rs \
   's/^    pub(super) fn log_beside(.*{$/& if self.serving.is_some() { return; }/'
 without "the log of a group's place" shards/commands/src/families/stream/read.rs '/claim.log_place(/d'

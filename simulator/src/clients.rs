@@ -63,7 +63,9 @@ impl<'a> Clients<'a> {
         let may_write = !hub.has_log_fault() && (hub.room() == Room::Enough || random.bool());
         let waiters =
             self.blocked.len() + self.in_flight.iter().map(|it| it.may_block).sum::<usize>();
-        let requests = self.workload.batch(random, Circumstances { core, may_write, waiters });
+        let mut requests = self.workload.batch(random, Circumstances { core, may_write, waiters });
+        requests.marks_unit_ends =
+            hub.settings().eviction.is_some() && requests.builder().may_write();
         let may_block = requests.units.iter().filter(|unit| unit.may_block()).count();
         let (batch, ticket) = (hub.submit(core, requests.builder()), machine.newest_ticket());
         let number = oracle.note_batch(ticket, hub.clock_ms(), requests);
@@ -111,13 +113,17 @@ impl<'a> Clients<'a> {
         let is_due = |sent: &mut Sent| sent.core == core && sent.batch.is_ready(hub);
         for mut sent in self.in_flight.extract_if(.., is_due) {
             let (mut answers, mut replies) = (sent.batch.answers(), Vec::new());
-            for unit in &oracle.batch(sent.number).units {
+            let batch = oracle.batch(sent.number);
+            for unit in &batch.units {
                 let holds = unit.is_guarded().then(|| answers.guard_holds());
                 replies.extend(holds.map(|holds| guard_reply(holds).to_vec()));
                 for _ in unit.calls.iter().filter(|_| holds != Some(false)) {
                     let mut reply = Vec::new();
                     self.blocked.extend(answers.write_next(&mut reply).blocked.map(|it| *it));
                     replies.push(reply);
+                }
+                if batch.marks_unit_ends {
+                    answers.write_next(&mut Vec::new());
                 }
             }
             drop(answers);

@@ -88,6 +88,7 @@ impl Features {
                     settings.subscriptions.add(Topic::Channel, channel.as_bytes());
                 }
             }
+            settings.subscriptions.add(Topic::Channel, workload::UNIT_ENDS);
         }
         settings
     }

@@ -15,9 +15,6 @@ use shardkeep_store::Garbage;
 
 use crate::disk::SimDisk;
 
-/// What each key counts towards `maxmemory`. It is about what a small one takes.
-const KEY_BYTES: usize = 48;
-
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Thread {
     Keeper,
@@ -35,7 +32,6 @@ pub struct Surroundings {
     pub wall_ms: i64,
     pub monotonic_ms: u64,
     rung: BTreeSet<Thread>,
-    used_memory_bytes: usize,
     has_link: bool,
 }
 
@@ -63,14 +59,6 @@ impl Environment for World {
     }
 
     fn discard(&self, _: Garbage) {}
-
-    fn is_freeing(&self) -> bool {
-        false
-    }
-
-    fn used_memory_bytes(&self) -> usize {
-        self.0.lock().used_memory_bytes
-    }
 }
 
 /// The kernel does a request at one moment, and the core hears of it at a later one.
@@ -89,7 +77,6 @@ pub struct Machine {
     runners: Vec<ShardRunner>,
     /// Decides who runs next.
     random: Rng,
-    counts_memory: bool,
 }
 
 impl Machine {
@@ -118,7 +105,6 @@ impl Machine {
             hub,
             persistence,
             random,
-            counts_memory: false,
         }
     }
 
@@ -131,21 +117,6 @@ impl Machine {
         let (sender, answer) = mpsc::channel();
         self.persistence.request(request, move |result| _ = sender.send(result));
         answer
-    }
-
-    /// Sets `maxmemory` to what this many keys take.
-    pub fn limit_memory(&mut self, keys: usize) {
-        self.counts_memory = true;
-        self.count_memory();
-        self.hub.set_memory_limit(keys * KEY_BYTES);
-    }
-
-    fn count_memory(&self) {
-        if self.counts_memory {
-            let reports = self.hub.reports();
-            let keys: usize = reports.iter().flat_map(|report| &report.dbs).map(|db| db.keys).sum();
-            self.world.0.lock().used_memory_bytes = keys * KEY_BYTES;
-        }
     }
 
     /// Gives a turn to one of those who were rung, and says whom. The work of the feeder, the link
@@ -215,7 +186,6 @@ impl Machine {
         if needs_owner || runner.wants_io() {
             self.world.ring(Listener::Core(shard));
         }
-        self.count_memory();
     }
 
     fn turn(&mut self, core: ShardId) {
@@ -228,7 +198,6 @@ impl Machine {
         self.io.extend(
             std::iter::from_fn(|| runner.next_io()).map(|request| (core, Io::Asked(request))),
         );
-        self.count_memory();
     }
 
     fn advance_io(&mut self, index: usize) {

@@ -43,6 +43,10 @@ pub struct Tally {
     pub fields_expired: u64,
     /// By policy: least recent, least frequent, random, soonest expiry.
     pub evictions: [u64; 4],
+    /// Those under the ticket of the writes that needed the room.
+    pub evictions_by_writers: u64,
+    /// Commands and transactions that met the limit after their ticket.
+    pub refusals_for_memory: u64,
 
     /// Values in a large encoding that a start found: strings, sets, lists, hashes, sorted sets and
     /// streams.

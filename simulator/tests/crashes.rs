@@ -56,6 +56,10 @@ fn the_guarantees_hold_through_thousands_of_crashes() {
     assert_tried("a kind of expiry", &[tally.keys_expired, tally.fields_expired]);
     assert_tried("a policy of eviction", &tally.evictions);
     assert_tried(
+        "a way to meet the limit",
+        &[tally.evictions_by_writers, tally.refusals_for_memory],
+    );
+    assert_tried(
         "a switch of the log",
         &[tally.logs_turned_on, tally.during_turning_on, tally.starts_without_log],
     );

@@ -6,11 +6,12 @@ use shardkeep_resp::{Args, Protocol};
 use shardkeep_runtime::Token;
 
 use super::Front;
+use super::client::Phase;
 use super::intake::Flow;
+use super::transaction::aborted_by;
 use crate::server::PauseScope;
 
 const LOADING: Error = Error::new("LOADING Redis is loading the dataset in memory");
-const NO_MEMORY: Error = Error::new("OOM command not allowed when used memory > 'maxmemory'.");
 const SAVE_FAILED: Error = Error::new(
     "MISCONF Redis is configured to save RDB snapshots, but it's currently unable to persist to disk. \
      Writes are refused until a save succeeds (stop-writes-on-bgsave-error); the log has the cause.",
@@ -56,7 +57,10 @@ impl Front {
         let caches = client.caller.caches && flags.contains(Flags::READ);
         let room = if grows || may_run_script || caches { server.hub.room() } else { Room::Enough };
         if grows && room == Room::None {
-            return Verdict::Refuse(NO_MEMORY);
+            // One of its earlier commands may be about to make room.
+            let may_get_room =
+                matches!(client.phase, Phase::InBatch) && self.draft.builder.may_write();
+            return if may_get_room { Verdict::Hold } else { Verdict::Refuse(Error::NO_MEMORY) };
         }
         if let Some(error) = self
             .disk_trouble()
@@ -100,11 +104,7 @@ impl Front {
         let is_paused = is_paused || (may_write && self.is_held_by_role(flags));
         let must_wait = room == Room::Soon || (may_write && server.hub.writers_must_wait());
         if may_run_script {
-            self.set_hardship(
-                token,
-                (room == Room::None).then_some(NO_MEMORY),
-                self.disk_trouble().or_else(|| self.role_trouble()),
-            );
+            self.set_hardship(token, self.disk_trouble().or_else(|| self.role_trouble()));
         }
         if is_paused || (runs_now && must_wait) { Verdict::Hold } else { Verdict::Admit }
     }
@@ -157,8 +157,7 @@ impl Front {
             client.transaction.close();
             client.caller.watch = None;
             self.draft.is_caller_current = false;
-            let cause = error.text().strip_prefix("ERR ").unwrap_or(error.text());
-            error = format!("EXECABORT Transaction discarded because of: {cause}").into();
+            error = aborted_by(&error);
         } else {
             client.transaction.spoil();
         }

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use shardkeep_commands::Error;
 use shardkeep_engine::{Answers, Blocked};
 use shardkeep_resp::Reply;
 use shardkeep_runtime::Token;
@@ -11,7 +12,7 @@ use super::client::{Awaited, Phase, Wait};
 use super::draft::{Item, Submitted};
 use super::intake::SHARE_REPLY_BYTES;
 use super::observer::Call;
-use super::transaction::{Exec, Owed};
+use super::transaction::{Exec, Owed, aborted_by};
 
 const MOST_SPARE_DRAFTS: usize = 4;
 const KEPT_LITERAL_BYTES: usize = 256 * 1024;
@@ -78,8 +79,11 @@ impl Front {
 
     #[inline]
     fn answer_call(&mut self, answers: &mut Answers, share: &mut Share) {
-        let start = share.output.len();
+        let (start, is_refused) = (share.output.len(), answers.is_next_refused());
         let answer = answers.write_next(&mut share.output);
+        if is_refused {
+            return self.stats.count_refusal(answer.command, &share.output[start..]);
+        }
         self.stats.count_reply(answer.command, answer.nanos, &share.output[start..]);
         if self.observer.wants(answer.nanos)
             && let Some(token) = share.token
@@ -98,6 +102,10 @@ impl Front {
     }
 
     fn answer_exec(&mut self, exec: Exec, answers: &mut Answers, share: &mut Share) {
+        let has_calls = exec.is_guarded || exec.len > exec.local.len();
+        if has_calls && answers.is_next_refused() {
+            return self.answer_refused_exec(&exec, answers, share);
+        }
         let mut reply = Reply::new(&mut share.output, exec.protocol);
         if exec.is_guarded && !answers.guard_holds() {
             return reply.null_array();
@@ -116,6 +124,15 @@ impl Front {
                 share.owed.push(Owed::Reply(share.output.split_off(start)));
             }
         }
+    }
+
+    #[cold]
+    fn answer_refused_exec(&mut self, exec: &Exec, answers: &mut Answers, share: &mut Share) {
+        assert!(!exec.is_guarded || answers.guard_holds(), "a refusal comes before the guard");
+        (exec.local.len()..exec.len).for_each(|_| _ = answers.write_next(&mut Vec::new()));
+        let start = share.output.len();
+        Reply::new(&mut share.output, exec.protocol).error(aborted_by(&Error::NO_MEMORY));
+        self.stats.count_error(&share.output[start..]);
     }
 
     #[inline]

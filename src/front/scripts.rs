@@ -66,13 +66,9 @@ fn describe(script: &LongScript, reply: &mut Reply) -> Result {
 
 impl Front {
     #[inline]
-    pub(super) fn set_hardship(
-        &mut self,
-        token: Token,
-        memory: Option<Error>,
-        disk: Option<Error>,
-    ) {
-        let hardship = (memory.is_some() || disk.is_some()).then_some(Hardship { memory, disk });
+    pub(super) fn set_hardship(&mut self, token: Token, disk: Option<Error>) {
+        // Whether there is memory for it is known only when it runs.
+        let hardship = disk.map(|error| Hardship { memory: None, disk: Some(error) });
         let caller = &mut self.clients[token].caller;
         if caller.hardship.as_deref() != hardship.as_ref() {
             caller.hardship = hardship.map(Arc::new);

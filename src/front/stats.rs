@@ -83,6 +83,12 @@ impl CoreStats {
     }
 
     #[cold]
+    pub fn count_refusal(&mut self, command: &Command, reply: &[u8]) {
+        self.commands[command.index].rejected += 1;
+        self.count_error(reply);
+    }
+
+    #[cold]
     pub fn count_error(&mut self, reply: &[u8]) {
         let code = reply.iter().skip(1).take_while(|byte| !byte.is_ascii_whitespace()).take(32);
         let code: String = code

@@ -50,6 +50,12 @@ pub enum Owed {
     Refusal(Error),
 }
 
+/// The reply to an EXEC that is refused.
+pub fn aborted_by(error: &Error) -> Error {
+    let cause = error.text().strip_prefix("ERR ").unwrap_or(error.text());
+    format!("EXECABORT Transaction discarded because of: {cause}").into()
+}
+
 impl Transaction {
     /// Whether commands are being queued.
     #[inline]

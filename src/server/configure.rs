@@ -240,6 +240,7 @@ fn settings_of(config: &Config, old: &Settings) -> Settings {
         notify: Class::from_letters(&config.notify_keyspace_events),
         eviction: ranking.map(|ranking| Eviction { ranking, only_expiring }),
         eviction_samples: config.maxmemory_samples,
+        evicts_with_unlink: config.lazyfree_lazy_eviction,
         lfu_log_factor: config.lfu_log_factor,
         lfu_decay_minutes: config.lfu_decay_time_minutes,
         stream_node_max_entries: config.stream_node_max_entries,

@@ -120,12 +120,4 @@ impl Environment for Host {
             }
         });
     }
-
-    fn is_freeing(&self) -> bool {
-        self.unfreed_count() > 0
-    }
-
-    fn used_memory_bytes(&self) -> usize {
-        Allocator::used_bytes()
-    }
 }

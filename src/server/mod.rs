@@ -44,8 +44,6 @@ pub struct Server {
     pub backups: Backups,
     /// The keys in all cores' tracking tables.
     pub tracked_keys: AtomicUsize,
-    /// The memory in use before any data was loaded.
-    pub startup_bytes: AtomicUsize,
     /// How many connections each core has.
     pub client_counts: Vec<AtomicUsize>,
     pub rejected_connections: AtomicU64,
@@ -73,7 +71,6 @@ impl Server {
             refusals: Mutex::default(),
             backups: Backups::default(),
             tracked_keys: AtomicUsize::new(0),
-            startup_bytes: AtomicUsize::new(0),
             client_counts: (0..config.shards).map(|_| AtomicUsize::new(0)).collect(),
             rejected_connections: AtomicU64::new(0),
             shutdowns: AtomicUsize::new(0),
@@ -87,7 +84,7 @@ impl Server {
     }
 
     pub fn note_startup_memory(&self) {
-        self.startup_bytes.store(Allocator::used_bytes(), Relaxed);
+        self.hub.memory().set_startup_bytes(Allocator::used_bytes());
     }
 
     pub fn client_count(&self) -> usize {

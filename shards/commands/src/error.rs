@@ -22,6 +22,8 @@ impl Error {
     pub const NOT_POSITIVE: Self = Self::new("ERR value is out of range, must be positive");
     pub const OVERFLOW: Self = Self::new("ERR increment or decrement would overflow");
     pub const NO_SUCH_KEY: Self = Self::new("ERR no such key");
+    pub const NO_MEMORY: Self =
+        Self::new("OOM command not allowed when used memory > 'maxmemory'.");
     pub const DB_INDEX: Self = Self::new("ERR DB index is out of range");
 
     pub const fn new(text: &'static str) -> Self {

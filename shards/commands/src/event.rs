@@ -29,6 +29,16 @@ pub enum CacheEvent {
 }
 
 impl Event {
+    pub fn memory_bytes(&self) -> usize {
+        size_of::<Self>()
+            + match self {
+                Self::Message { channel, payload, .. } => channel.len() + payload.len(),
+                Self::Cache(CacheEvent::Read { keys, .. }) => keys.iter().map(|it| it.len()).sum(),
+                Self::Cache(CacheEvent::Changed { key, .. }) => key.len(),
+                Self::Served(_) | Self::Cache(CacheEvent::Flushed) => 0,
+            }
+    }
+
     /// Whether a client of `core` may have to hear of it.
     pub fn concerns(&self, core: ShardId) -> bool {
         match self {

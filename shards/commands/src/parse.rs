@@ -13,6 +13,11 @@ pub fn integer(arg: &[u8]) -> Result<i64> {
     parse_i64(arg).ok_or(Error::NOT_INTEGER)
 }
 
+/// The size that an argument asks for, before its command has checked it.
+pub(crate) fn size_hint(arg: &[u8]) -> usize {
+    integer(arg).ok().and_then(|size| usize::try_from(size).ok()).unwrap_or(0)
+}
+
 pub(crate) fn integer_in(arg: &[u8], range: RangeInclusive<i64>) -> Result<i64> {
     Some(integer(arg)?).filter(|value| range.contains(value)).ok_or_else(|| {
         let (min, max) = range.into_inner();

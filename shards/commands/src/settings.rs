@@ -35,6 +35,8 @@ pub struct Settings {
     pub notify: Class,
     pub eviction: Option<Eviction>,
     pub eviction_samples: usize,
+    /// Replicas are told of an eviction with UNLINK, and not with DEL.
+    pub evicts_with_unlink: bool,
     pub lfu_log_factor: u32,
     pub lfu_decay_minutes: u32,
     pub stream_node_max_entries: usize,
@@ -55,6 +57,7 @@ impl Default for Settings {
             notify: Class::empty(),
             eviction: None,
             eviction_samples: 5,
+            evicts_with_unlink: false,
             lfu_log_factor: 10,
             lfu_decay_minutes: 1,
             stream_node_max_entries: 100,

@@ -7,8 +7,9 @@ use std::sync::{Arc, Weak};
 use foldhash::HashMap;
 use shardkeep_aof::{FrameBody, ShardId};
 use shardkeep_script::Scripts;
-use shardkeep_store::Keyspace;
+use shardkeep_store::{Footprint, Keyspace};
 
+use crate::victims::Victims;
 use crate::{Waiter, Watch};
 
 /// Counters that only go up.
@@ -37,6 +38,10 @@ pub struct Shard {
     /// Only on shard 0, from the first script on.
     pub(crate) scripts: Option<Box<Scripts>>,
     pub(crate) random: fastrand::Rng,
+    /// Its part of the server's sum of memory.
+    pub(crate) counted: Footprint,
+    pub(crate) victims: Victims,
+    pub(crate) next_swept_db: u32,
 }
 
 impl Shard {
@@ -52,6 +57,9 @@ impl Shard {
             waiters: Interests::default(),
             scripts: None,
             random: fastrand::Rng::with_seed(seed),
+            counted: Footprint::default(),
+            victims: Victims::default(),
+            next_swept_db: 0,
         }
     }
 }

@@ -11,8 +11,8 @@ use super::error::BadValue;
 use super::settings::Config;
 use super::syntax::{number, position_in, size_bytes, utf8, words};
 use super::values::{
-    Address, BindAddress, FileMode, OutputBufferLimit, OutputBufferLimits, Password, SaveRule,
-    ShutdownOptions,
+    Address, BindAddress, ClientsLimit, FileMode, OutputBufferLimit, OutputBufferLimits, Password,
+    SaveRule, ShutdownOptions,
 };
 
 /// The way to one field of [`Config`].
@@ -66,6 +66,24 @@ impl Setting for Channels {
 
     fn assign(&mut self, value: &[u8]) -> Result<(), BadValue> {
         *self = if value == b"allchannels" { Self::All } else { Self::None };
+        Ok(())
+    }
+}
+
+impl Setting for ClientsLimit {
+    fn show(&self) -> Vec<u8> {
+        match self {
+            Self::Bytes(bytes) => bytes.show(),
+            Self::PercentOfMaxmemory(percent) => format!("{percent}%").into(),
+        }
+    }
+
+    fn assign(&mut self, value: &[u8]) -> Result<(), BadValue> {
+        let limit = match value.strip_suffix(b"%") {
+            Some(percent) => number(percent).map(Self::PercentOfMaxmemory),
+            None => number(value).map(Self::Bytes),
+        };
+        *self = limit.ok_or(BadValue::NotMemoryOrPercent)?;
         Ok(())
     }
 }

@@ -27,7 +27,7 @@ pub use error::{AclFileError, BadValue, ConfigError, Origin, Problem, RewriteErr
 pub use load::Loaded;
 pub use settings::Config;
 pub use values::{
-    Address, AllowedFrom, AppendFsync, BindAddress, ClientCertificates, FileMode, LogLevel,
-    MaxmemoryPolicy, OnEmptyStart, OutputBufferLimit, OutputBufferLimits, Password, SaveRule,
-    ShutdownOptions, Supervised,
+    Address, AllowedFrom, AppendFsync, BindAddress, ClientCertificates, ClientsLimit, FileMode,
+    LogLevel, MaxmemoryPolicy, OnEmptyStart, OutputBufferLimit, OutputBufferLimits, Password,
+    SaveRule, ShutdownOptions, Supervised,
 };

@@ -7,9 +7,9 @@ use std::{env, fmt, fs, io, thread};
 use shardkeep_commands::acl::{Channels, Users};
 
 use super::values::{
-    Address, AllowedFrom, AppendFsync, BindAddress, ClientCertificates, FileMode, LogLevel,
-    MaxmemoryPolicy, OnEmptyStart, OutputBufferLimit, OutputBufferLimits, Password, SaveRule,
-    ShutdownOptions, Supervised,
+    Address, AllowedFrom, AppendFsync, BindAddress, ClientCertificates, ClientsLimit, FileMode,
+    LogLevel, MaxmemoryPolicy, OnEmptyStart, OutputBufferLimit, OutputBufferLimits, Password,
+    SaveRule, ShutdownOptions, Supervised,
 };
 
 pub(super) const MAX_SHARDS: usize = 1024;
@@ -123,6 +123,8 @@ pub struct Config {
     pub maxmemory_bytes: u64,
     pub maxmemory_policy: MaxmemoryPolicy,
     pub maxmemory_samples: usize,
+    pub maxmemory_clients: ClientsLimit,
+    pub lazyfree_lazy_eviction: bool,
     pub lfu_log_factor: u32,
     pub lfu_decay_time_minutes: u32,
     pub stream_node_max_entries: usize,
@@ -282,6 +284,8 @@ impl Default for Config {
             maxmemory_bytes: 0,
             maxmemory_policy: MaxmemoryPolicy::NoEviction,
             maxmemory_samples: 5,
+            maxmemory_clients: ClientsLimit::Bytes(0),
+            lazyfree_lazy_eviction: false,
             lfu_log_factor: 10,
             lfu_decay_time_minutes: 1,
             stream_node_max_entries: 100,

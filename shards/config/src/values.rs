@@ -210,3 +210,26 @@ pub struct OutputBufferLimits {
     pub replica: OutputBufferLimit,
     pub pubsub: OutputBufferLimit,
 }
+
+/// `maxmemory-clients`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum ClientsLimit {
+    /// 0 is no limit.
+    Bytes(u64),
+    PercentOfMaxmemory(u64),
+}
+
+impl ClientsLimit {
+    #[inline]
+    pub fn bytes(self, maxmemory_bytes: u64) -> Option<u64> {
+        /// As in Redis, so that an operator can still connect to mend a limit that is too low.
+        const LEAST_BYTES: u64 = 128 * 1024;
+        let bytes = match self {
+            Self::Bytes(bytes) => bytes,
+            Self::PercentOfMaxmemory(percent) => {
+                (u128::from(maxmemory_bytes) * u128::from(percent) / 100) as u64
+            }
+        };
+        (bytes > 0).then_some(bytes.max(LEAST_BYTES))
+    }
+}

@@ -136,6 +136,19 @@ impl<'a> Answers<'a> {
         Answer { command, args, nanos, blocked }
     }
 
+    /// Whether the next call, and any transaction that it starts, was refused for lack of memory. The
+    /// replies are there all the same, and all errors.
+    #[inline]
+    pub fn is_next_refused(&self) -> bool {
+        let reader = match self.batch.plan.sources.get(self.next_call) {
+            Some(Source::Part(shard)) => shard.index(),
+            Some(Source::Meeting(meeting)) => self.batch.plan.parts.len() + *meeting as usize,
+            Some(Source::Split { .. }) | None => return false,
+        };
+        let refused = &self.readers[reader].output.expect("the part has run").refused;
+        refused.binary_search(&(self.next_call as u32)).is_ok()
+    }
+
     /// The database of the call that was last written.
     pub fn last_db(&self) -> u32 {
         self.batch.requests.caller(self.next_call - 1).db

@@ -48,6 +48,8 @@ pub struct BatchBuilder {
     pub(crate) calls: Vec<Call>,
     pub(crate) callers: Vec<Caller>,
     pub(crate) may_write: bool,
+    pub(crate) may_grow: bool,
+    pub(crate) may_balloon: bool,
     pub(crate) may_block: bool,
     pub(crate) has_script: bool,
     /// A command goes through whole shards, as KEYS does.
@@ -62,6 +64,10 @@ impl BatchBuilder {
         self.calls.is_empty()
     }
 
+    pub fn may_write(&self) -> bool {
+        self.may_write
+    }
+
     /// Says who sends the calls that follow.
     #[inline]
     pub fn set_caller(&mut self, caller: &Caller) {
@@ -74,6 +80,8 @@ impl BatchBuilder {
     #[inline]
     pub fn call(&mut self, command: &'static Command, args: Args<'_>) {
         self.may_write |= command.may_write() || command.flags.contains(Flags::BLOCKING);
+        self.may_grow |= command.flags.contains(Flags::GROWS);
+        self.may_balloon |= command.may_balloon();
         self.may_block |= command.flags.contains(Flags::BLOCKING);
         self.has_script |= matches!(command.group, Group::Scripting);
         self.has_sweep |= matches!(command.route, Route::EachShard(_));
@@ -117,6 +125,19 @@ impl BatchBuilder {
         &self.callers[self.calls[call].caller as usize]
     }
 
+    /// Whether `maxmemory` bears on it.
+    #[inline]
+    pub(crate) fn needs_memory(&self) -> bool {
+        (self.may_grow || (self.has_script && self.may_write)) && !self.is_relayed
+    }
+
+    /// The call at `first`, or all of the transaction that starts there.
+    #[inline]
+    pub(crate) fn unit(&self, first: usize) -> Range<usize> {
+        let rest = self.calls[first + 1..].iter();
+        first..first + 1 + rest.take_while(|next| next.transaction == Some(first as u32)).count()
+    }
+
     /// Empty, with the buffers of `self`.
     pub(crate) fn recycled(mut self) -> Self {
         if self.commands.encoded_len() > KEPT_BYTES {
@@ -125,7 +146,12 @@ impl BatchBuilder {
         self.commands.clear();
         self.calls.clear();
         self.callers.clear();
-        Self { may_write: false, may_block: false, has_script: false, has_sweep: false, ..self }
+        Self {
+            commands: self.commands,
+            calls: self.calls,
+            callers: self.callers,
+            ..Self::default()
+        }
     }
 }
 
@@ -166,8 +192,8 @@ pub(crate) enum Step {
 /// Work that no client asked for.
 pub(crate) enum Chore {
     Cut(Box<Mutex<Cut>>),
-    Expire,
-    Evict,
+    /// A slice of eviction and one of expiry, so that neither waits for the other.
+    Reclaim,
     /// An empty frame, which holds only its time.
     MarkClock,
 }

@@ -26,9 +26,14 @@ pub trait Environment: Send + Sync {
     fn monotonic_ms(&self) -> u64 {
         self.monotonic_us() / 1000
     }
-    /// Frees something large, away from the cores.
+    /// Frees something large, away from the cores. The cores are rung once nothing is left to free.
     fn discard(&self, garbage: Garbage);
-    /// Whether something discarded is not freed yet.
-    fn is_freeing(&self) -> bool;
-    fn used_memory_bytes(&self) -> usize;
+    #[deprecated = "the engine keeps its own count: see `Hub::unfreed_bytes`"]
+    fn is_freeing(&self) -> bool {
+        false
+    }
+    #[deprecated = "the engine keeps its own count: see `Hub::memory`"]
+    fn used_memory_bytes(&self) -> usize {
+        0
+    }
 }

@@ -54,6 +54,13 @@ pub(crate) struct FeedGauges {
     is_following: AtomicBool,
 }
 
+impl FeedGauges {
+    #[inline]
+    pub(crate) fn is_full(&self) -> bool {
+        self.waiting_bytes.load(Relaxed) >= WRITER_LIMIT_BYTES
+    }
+}
+
 impl Hub {
     /// For later tickets. While it is off, a write costs nothing beyond the log.
     pub fn set_feeding(&self, is_on: bool) {
@@ -76,11 +83,9 @@ impl Hub {
         self.feed.waiting_bytes.load(SeqCst) == 0
     }
 
-    /// Whether a snapshot or the feed has fallen behind. The cores are rung when that ends.
-    #[inline]
-    pub fn writers_must_wait(&self) -> bool {
-        self.snapshot.writers_must_wait()
-            || self.feed.waiting_bytes.load(Relaxed) >= WRITER_LIMIT_BYTES
+    /// What has committed and is not in the stream yet.
+    pub fn waiting_feed_bytes(&self) -> usize {
+        self.feed.waiting_bytes.load(Relaxed)
     }
 
     /// Says how much of the stream is kept only for replicas that lag.
@@ -88,13 +93,14 @@ impl Hub {
         self.feed.buffered_bytes.store(bytes, Relaxed);
     }
 
-    /// Evicting for these would only add to them.
+    /// All that is kept for the replicas beyond the backlog.
     pub fn replica_buffer_bytes(&self) -> usize {
         self.feed.buffered_bytes.load(Relaxed) + self.feed.waiting_bytes.load(Relaxed)
     }
 
     /// While it is set, nothing expires or is evicted by itself, and snapshots keep expired keys.
     pub fn set_following(&self, is_following: bool) {
+        self.leave_excess_to_chores();
         self.feed.is_following.store(is_following, SeqCst);
     }
 
@@ -111,7 +117,7 @@ impl Hub {
         db: u32,
     ) -> InFlight {
         (requests.may_write, requests.is_relayed) = (true, true);
-        let router = Router { shard_count: self.shard_count(), origin: ShardId(0), widened: &[] };
+        let router = Router::new(self.shard_count(), ShardId(0));
         let plan = router.plan(&mut requests);
         let mut batch = self.batch(requests, plan, None);
         // What the primary accepted must not be refused by a limit here.

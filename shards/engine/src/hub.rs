@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, RwLock};
 use shardkeep_aof::{Generation, ShardId, SyncRule, WriteTicket};
-use shardkeep_commands::Settings;
+use shardkeep_commands::{Memory, Settings};
 use smallvec::SmallVec;
 
 use crate::batch::{Batch, BatchBuilder, Chore, Cut, Part, Plan, Step};
@@ -18,7 +18,7 @@ use crate::faults::Faults;
 use crate::feed::FeedGauges;
 use crate::inbox::{Delivery, Inbox, Place, Stamp};
 use crate::ledger::{CommittedEvents, Ledger, Seal};
-use crate::memory::Debts;
+use crate::memory::Pressure;
 use crate::route::Router;
 use crate::{
     Durability, Environment, InFlight, Listener, LogPoints, ShardReport, SnapshotQueue, Ticket,
@@ -27,6 +27,7 @@ use crate::{
 
 /// One hold of the ledger in this many is timed. It is prime, so as to meet every kind.
 const TIMED_HOLDS: u64 = 31;
+const MOST_MESSAGE_BYTES: usize = 32 << 20;
 
 pub(crate) type Places = SmallVec<[(ShardId, Place); 8]>;
 
@@ -37,6 +38,7 @@ pub(crate) struct PerShard {
     has_parts: AtomicBool,
     has_events: AtomicBool,
     pub(crate) must_compact: AtomicBool,
+    pub(crate) is_compacting: AtomicBool,
     inbox: Mutex<Inbox<Delivery>>,
     pub(crate) report: Mutex<ShardReport>,
 }
@@ -44,15 +46,16 @@ pub(crate) struct PerShard {
 pub struct Hub {
     pub(crate) environment: Arc<dyn Environment>,
     pub(crate) shards: Box<[PerShard]>,
-    pub(crate) memory_limit_bytes: AtomicUsize,
+    pub(crate) memory: Memory,
+    pub(crate) pressure: Pressure,
     pub(crate) compactions: AtomicU64,
-    pub(crate) debts: Mutex<Debts>,
     pub snapshot: SnapshotQueue,
     pub(crate) feed: FeedGauges,
     pub(crate) ledger: Mutex<Ledger>,
     pub(crate) clock_offset_ms: AtomicI64,
-    settings: RwLock<Arc<Settings>>,
+    pub(crate) settings: RwLock<Arc<Settings>>,
     committed: AtomicU64,
+    message_bytes: AtomicUsize,
     sync_demanded: AtomicBool,
     sync_horizon: AtomicU64,
     /// When a round of syncs that is held back must begin, or 0.
@@ -73,15 +76,16 @@ impl Hub {
         let reading = Reading::exact(&*environment);
         Arc::new(Self {
             shards: (0..shard_count).map(|_| PerShard::default()).collect(),
-            memory_limit_bytes: AtomicUsize::new(0),
+            memory: Memory::new(shard_count),
+            pressure: Pressure::default(),
             compactions: AtomicU64::new(0),
-            debts: Mutex::default(),
             snapshot: SnapshotQueue::new(shard_count, environment.clone()),
             feed: FeedGauges::default(),
             ledger: Mutex::new(Ledger::new(shard_count, Clock::new(reading))),
             clock_offset_ms: AtomicI64::new(reading.offset_ms()),
             settings: RwLock::new(Arc::new(settings)),
             committed: AtomicU64::new(0),
+            message_bytes: AtomicUsize::new(0),
             sync_demanded: AtomicBool::new(false),
             sync_horizon: AtomicU64::new(u64::MAX),
             sync_deadline_us: AtomicU64::new(0),
@@ -107,7 +111,10 @@ impl Hub {
     }
 
     pub fn set_settings(&self, settings: Settings) {
-        *self.settings.write() = Arc::new(settings);
+        let eviction = settings.eviction;
+        if std::mem::replace(&mut *self.settings.write(), Arc::new(settings)).eviction != eviction {
+            self.leave_excess_to_chores();
+        }
     }
 
     /// Changes the ledger, and then wakes those whom the change concerns.
@@ -129,6 +136,9 @@ impl Hub {
         if ledger.feed.uncounted_bytes > 0 {
             let bytes = std::mem::take(&mut ledger.feed.uncounted_bytes);
             self.feed.waiting_bytes.fetch_add(bytes, Release);
+        }
+        if !notices.with_events.is_empty() {
+            self.message_bytes.store(ledger.message_bytes, Relaxed);
         }
         self.committed.store(ledger.committed.0, Release);
         self.sync_demanded.store(ledger.sync_demands > 0, Release);
@@ -163,7 +173,28 @@ impl Hub {
         }
         let mut ledger = self.ledger.lock();
         has_events.store(false, Relaxed);
-        std::mem::take(&mut ledger.events[core.index()])
+        let events = ledger.take_events(core);
+        let bytes = ledger.message_bytes;
+        let bytes_before = self.message_bytes.swap(bytes, Relaxed);
+        drop(ledger);
+        if bytes_before >= MOST_MESSAGE_BYTES && bytes < MOST_MESSAGE_BYTES {
+            self.ring_cores();
+        }
+        events
+    }
+
+    /// The messages that have committed, and that some core has yet to take.
+    pub fn waiting_message_bytes(&self) -> usize {
+        self.message_bytes.load(Relaxed)
+    }
+
+    /// Whether a snapshot, the feed or a core's subscribers have fallen behind. The cores are rung when
+    /// that ends.
+    #[inline]
+    pub fn writers_must_wait(&self) -> bool {
+        self.snapshot.writers_must_wait()
+            || self.feed.is_full()
+            || self.waiting_message_bytes() >= MOST_MESSAGE_BYTES
     }
 
     pub(crate) fn deliver(&self, batch: &Arc<Batch>, stamp: Stamp, places: Places) {
@@ -179,7 +210,8 @@ impl Hub {
 
     /// The ticket step: gives the batch its place in the order, and each part its place in a queue.
     pub fn submit(self: &Arc<Self>, origin: ShardId, mut requests: BatchBuilder) -> InFlight {
-        let router = Router { shard_count: self.shard_count(), origin, widened: &[] };
+        let near_limit_from = self.first_call_near_limit(&requests);
+        let router = Router { near_limit_from, ..Router::new(self.shard_count(), origin) };
         let plan = router.plan(&mut requests);
         self.admit(self.batch(requests, plan, Some(origin)), router, Listener::Core(origin), |_| {})
     }

@@ -122,8 +122,10 @@ impl Notices {
 
 #[derive(Default)]
 pub(crate) struct Ledger {
-    /// For each core.
-    pub(crate) events: Vec<CommittedEvents>,
+    /// For each core, with the size of all that it has to take.
+    events: Vec<(CommittedEvents, usize)>,
+    /// The largest of those sizes. The cores share each event.
+    pub(crate) message_bytes: usize,
     pub(crate) claims: Claims,
     pub(crate) feed: Feed,
     pub(crate) durability: Durability,
@@ -155,7 +157,7 @@ impl Ledger {
     pub(crate) fn new(shard_count: usize, clock: Clock) -> Self {
         Self {
             clock,
-            events: vec![Vec::new(); shard_count],
+            events: vec![Default::default(); shard_count],
             next_places: vec![0; shard_count],
             unsynced: vec![None; shard_count],
             ..Self::default()
@@ -240,6 +242,14 @@ impl Ledger {
             open.fed.get_or_insert(Fed::Effects(bodies));
         }
         self.advance();
+    }
+
+    pub(crate) fn take_events(&mut self, core: ShardId) -> CommittedEvents {
+        let (events, bytes) = std::mem::take(&mut self.events[core.index()]);
+        if bytes == self.message_bytes {
+            self.message_bytes = self.events.iter().map(|(_, bytes)| *bytes).max().unwrap_or(0);
+        }
+        events
     }
 
     /// Gives the events of a read a ticket of their own.
@@ -333,9 +343,12 @@ impl Ledger {
         }
         events.sort_by_key(|(position, _)| *position);
         let events: Arc<[Event]> = events.into_iter().map(|(_, event)| event).collect();
-        for (core, queue) in ShardId::all(self.events.len()).zip(&mut self.events) {
+        let bytes: usize = events.iter().map(Event::memory_bytes).sum();
+        for (core, (queue, queued_bytes)) in ShardId::all(self.events.len()).zip(&mut self.events) {
             if events.iter().any(|event| event.concerns(core)) {
                 queue.push((self.committed, events.clone()));
+                *queued_bytes += bytes;
+                self.message_bytes = self.message_bytes.max(*queued_bytes);
                 self.notices.with_events.push(core);
             }
         }

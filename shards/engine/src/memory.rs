@@ -1,22 +1,28 @@
-//! `maxmemory`, counted over the whole server.
+//! Holds the server to `maxmemory`. [`Memory`] says what counts, and which shard evicts.
 //!
-//! Over the limit, the excess is dealt out to the shards in proportion to their keys, and each evicts
-//! its debt under a ticket of its own. Without the debts, the shard with the most time to spare would
-//! evict it all, hot keys included. Writers go on meanwhile, unless eviction falls behind.
+//! A command that needs memory is judged before its ticket. But a batch has many, and its parts run
+//! side by side, so each is judged again when it runs. Where a batch may cross the limit, its
+//! commands from there on run in order on all shards, which makes them meet the limit as they would
+//! in Redis.
+//!
+//! After its writes a shard evicts what they added, if its victims are good enough. Otherwise a shard
+//! that has better ones is rung, and writers wait if it falls behind.
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 
-use shardkeep_aof::ShardId;
-use shardkeep_store::DbStats;
-use smallvec::SmallVec;
+use shardkeep_commands::{Eviction, Flags, Memory, Shard};
 
-use crate::Hub;
+use crate::{BatchBuilder, Hub, Listener};
 
 /// Writers wait once the excess is this part of the limit.
 const SLACK_DIVISOR: usize = 64;
-/// A small excess goes to one shard, since each would have to evict a whole key for its part of it.
-const LEAST_PIECE_BYTES: usize = 4096;
-const PIECES_PER_SHARD: usize = 16;
+const MOST_SLACK_BYTES: usize = 4 << 20;
+/// Most commands add no more than this many times their length.
+const GROWTH_FACTOR: usize = 8;
+/// With what waits to be freed, the data may pass its peak by this much, or by a quarter.
+const LEAST_GARBAGE_BYTES: usize = 64 << 20;
 
 /// Whether a command that needs memory may run.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -27,11 +33,46 @@ pub enum Room {
     None,
 }
 
+#[derive(Default)]
+pub(crate) struct Pressure {
+    /// After the limit was lowered: how much of the excess is left to the chores. Writers answer only
+    /// for what they add, so they need not wait for the rest.
+    arrears_bytes: AtomicUsize,
+    has_waiting_writers: AtomicBool,
+    unfreed_bytes: Arc<AtomicUsize>,
+}
+
+/// Counts some garbage for as long as it lives.
+struct Unfreed(Arc<AtomicUsize>, usize);
+
+impl Drop for Unfreed {
+    fn drop(&mut self) {
+        self.0.fetch_sub(self.1, SeqCst);
+    }
+}
+
+fn slack_bytes(limit_bytes: usize) -> usize {
+    (limit_bytes / SLACK_DIVISOR).min(MOST_SLACK_BYTES)
+}
+
 impl Hub {
+    pub fn memory(&self) -> &Memory {
+        &self.memory
+    }
+
     /// 0 is no limit.
     pub fn set_memory_limit(&self, bytes: usize) {
-        self.memory_limit_bytes.store(bytes, Relaxed);
+        if self.memory.set_limit(bytes) {
+            self.leave_excess_to_chores();
+        }
         self.ring_cores();
+    }
+
+    /// For when the data is over the limit through no write.
+    pub(crate) fn leave_excess_to_chores(&self) {
+        let limit = self.memory.limit_bytes().unwrap_or(usize::MAX);
+        let excess = self.memory.counted_bytes().saturating_sub(limit);
+        self.pressure.arrears_bytes.store(excess, Relaxed);
     }
 
     /// Has each shard move all its entries to fresh memory, a slice on each turn. That fills the holes
@@ -46,126 +87,138 @@ impl Hub {
         self.compactions.load(Relaxed)
     }
 
+    pub fn is_compacting(&self) -> bool {
+        self.shards.iter().any(|shard| shard.is_compacting.load(Relaxed))
+    }
+
+    /// The data that was deleted and is not freed yet.
+    pub fn unfreed_bytes(&self) -> usize {
+        self.pressure.unfreed_bytes.load(SeqCst)
+    }
+
+    /// Has the shard's garbage freed, away from the cores.
     #[inline]
-    pub(crate) fn excess_memory_bytes(&self) -> usize {
-        match self.memory_limit_bytes.load(Relaxed) {
-            0 => 0,
-            _ if self.is_following() => 0,
-            // Evicting for a snapshot's buffers would only make it save more.
-            limit => self.environment.used_memory_bytes().saturating_sub(
-                limit + self.snapshot.waiting_bytes() + self.replica_buffer_bytes(),
-            ),
+    pub(crate) fn discard_garbage(&self, shard: &mut Shard) {
+        let mut bytes = shard.keyspace.garbage_bytes();
+        let mut pieces = shard.keyspace.take_garbage().into_iter().peekable();
+        if bytes > 0 {
+            self.pressure.unfreed_bytes.fetch_add(bytes, SeqCst);
         }
+        while let Some(piece) = pieces.next() {
+            let share = if pieces.peek().is_none() { std::mem::take(&mut bytes) } else { 0 };
+            let unfreed = Unfreed(self.pressure.unfreed_bytes.clone(), share);
+            self.environment.discard(Box::new((piece, unfreed)));
+        }
+    }
+
+    /// The limit, if it holds now. A replica leaves it to its primary.
+    #[inline]
+    pub(crate) fn memory_limit(&self) -> Option<usize> {
+        self.memory.limit_bytes().filter(|_| !self.is_following())
+    }
+
+    /// What a writer must bring the count back to.
+    #[inline]
+    pub(crate) fn writers_limit(&self, limit_bytes: usize) -> usize {
+        limit_bytes.saturating_add(self.pressure.arrears_bytes.load(Relaxed))
+    }
+
+    /// Whether keys are still to be evicted.
+    pub fn is_evicting(&self) -> bool {
+        let (memory, eviction) = (&self.memory, self.settings().eviction);
+        let floor = |limit: usize| limit.max(memory.pinned_bytes(eviction));
+        self.memory_limit().is_some_and(|limit| memory.counted_bytes() > floor(limit))
     }
 
     #[inline]
     pub fn room(&self) -> Room {
-        match self.excess_memory_bytes() {
-            0 => Room::Enough,
-            excess => self.room_over_limit(excess),
+        match self.memory_limit() {
+            Some(limit) if self.memory.counted_bytes() > limit => self.room_over_limit(limit),
+            _ => self.room_beside_garbage(),
         }
     }
 
-    fn room_over_limit(&self, excess_bytes: usize) -> Room {
-        if self.environment.is_freeing() {
-            return Room::Soon;
-        }
-        let victims = self.victim_counts();
-        if self.has_log_fault() || victims.iter().all(|count| *count == 0) {
-            return Room::None;
-        }
-        self.deal_debts(excess_bytes, &victims);
-        let slack_bytes = self.memory_limit_bytes.load(Relaxed) / SLACK_DIVISOR;
-        if excess_bytes <= slack_bytes { Room::Enough } else { Room::Soon }
-    }
-
-    /// How many of each shard's keys the policy may evict.
-    fn victim_counts(&self) -> SmallVec<[usize; 16]> {
-        let eviction = self.settings().eviction;
-        let in_db = |db: &DbStats| {
-            eviction.map_or(0, |it| if it.only_expiring { db.expiring } else { db.keys })
-        };
-        self.shards.iter().map(|shard| shard.report.lock().dbs.iter().map(in_db).sum()).collect()
-    }
-
-    /// How many bytes `shard` is to evict now.
     #[inline]
-    pub(crate) fn eviction_debt(&self, shard: ShardId) -> usize {
-        match self.excess_memory_bytes() {
-            0 => 0,
-            _ if self.environment.is_freeing() => 0,
-            excess => {
-                self.deal_debts(excess, &self.victim_counts());
-                self.debts.lock().bytes[shard.index()]
+    fn room_beside_garbage(&self) -> Room {
+        let has_room = |unfreed_bytes| {
+            let peak = self.memory.peak_bytes();
+            self.memory.counted_bytes() + unfreed_bytes <= peak + LEAST_GARBAGE_BYTES.max(peak / 4)
+        };
+        let unfreed_bytes = self.unfreed_bytes();
+        if unfreed_bytes == 0 || has_room(unfreed_bytes) { Room::Enough } else { Room::Soon }
+    }
+
+    fn room_over_limit(&self, limit_bytes: usize) -> Room {
+        let eviction = self.settings.read().eviction;
+        if self.has_log_fault() || self.memory.pinned_bytes(eviction) > limit_bytes {
+            return Room::None;
+        } else if self.is_eviction_behind(limit_bytes) {
+            self.pressure.has_waiting_writers.store(true, SeqCst);
+            // The last eviction may have come before that.
+            if self.is_eviction_behind(limit_bytes) {
+                return Room::Soon;
             }
         }
+        self.room_beside_garbage()
     }
 
-    /// The cores are rung only if they get more to evict, so a waiting writer makes none spin.
-    fn deal_debts(&self, excess_bytes: usize, victims: &[usize]) {
-        let has_dealt = self.debts.lock().cover(excess_bytes, victims);
-        if has_dealt {
+    fn is_eviction_behind(&self, limit_bytes: usize) -> bool {
+        let excess = self.memory.counted_bytes().saturating_sub(self.writers_limit(limit_bytes));
+        excess > slack_bytes(limit_bytes)
+    }
+
+    /// After a shard has counted its changes and evicted what it could.
+    pub(crate) fn pass_on_pressure(&self, limit_bytes: usize, eviction: Option<Eviction>) {
+        let Pressure { arrears_bytes, has_waiting_writers, .. } = &self.pressure;
+        let excess = self.memory.counted_bytes().saturating_sub(limit_bytes);
+        if excess < arrears_bytes.load(Relaxed) {
+            arrears_bytes.fetch_min(excess, Relaxed);
+        }
+        if has_waiting_writers.load(SeqCst)
+            && (!self.is_eviction_behind(limit_bytes)
+                || self.memory.pinned_bytes(eviction) > limit_bytes)
+            && has_waiting_writers.swap(false, SeqCst)
+        {
             self.ring_cores();
         }
-    }
-
-    pub(crate) fn note_evicted(&self, shard: ShardId, bytes: usize) {
-        if let Some(debt) = self.debts.lock().bytes.get_mut(shard.index()) {
-            *debt = debt.saturating_sub(bytes);
+        if excess > 0 && eviction.is_some() {
+            self.memory.for_each_due_shard(|shard| self.environment.ring(Listener::Core(shard)));
         }
     }
-}
 
-/// What each shard still has to evict.
-#[derive(Default)]
-pub(crate) struct Debts {
-    bytes: Vec<usize>,
-    /// Steps by the golden ratio, which spreads any run of pieces evenly.
-    dial: u64,
-}
-
-impl Debts {
-    /// Makes the debts add up to `excess_bytes`. True if some have grown.
-    fn cover(&mut self, excess_bytes: usize, victims: &[usize]) -> bool {
-        self.bytes.resize(victims.len(), 0);
-        self.bytes
-            .iter_mut()
-            .zip(victims)
-            .filter(|(_, count)| **count == 0)
-            .for_each(|(debt, _)| *debt = 0);
-        let (owed, all_victims): (usize, usize) = (self.bytes.iter().sum(), victims.iter().sum());
-        if owed > excess_bytes {
-            let shrink = |debt: usize| (debt as u128 * excess_bytes as u128).div_ceil(owed as u128);
-            self.bytes.iter_mut().for_each(|debt| *debt = shrink(*debt) as usize);
+    /// The call from which a batch's growing commands must run in order, if there is one.
+    #[inline]
+    pub(crate) fn first_call_near_limit(&self, requests: &BatchBuilder) -> Option<usize> {
+        let limit = self.memory_limit().filter(|_| requests.may_grow && self.shard_count() > 1)?;
+        let (memory, eviction) = (&self.memory, self.settings.read().eviction);
+        // Every other core may have a batch like it.
+        let until_refusal =
+            limit.saturating_sub(memory.pinned_bytes(eviction)) / self.shard_count();
+        let until_waiting = self.writers_limit(limit).saturating_sub(memory.counted_bytes())
+            / self.shard_count()
+            + slack_bytes(limit);
+        let fits = |sent: usize, ballooned: usize| {
+            (sent * GROWTH_FACTOR).saturating_add(ballooned) <= until_refusal
+                && sent.saturating_add(ballooned) <= until_waiting
+        };
+        if !requests.may_balloon && fits(requests.commands.encoded_len(), 0) {
+            return None;
         }
-        if owed >= excess_bytes || all_victims == 0 {
-            return false;
-        }
-        let new_bytes = excess_bytes - owed;
-        let pieces = new_bytes.div_ceil(LEAST_PIECE_BYTES).min(PIECES_PER_SHARD * victims.len());
-        for _ in 0..pieces {
-            self.dial = self.dial.wrapping_add(0x9e37_79b9_7f4a_7c15);
-            let mut rank = ((u128::from(self.dial) * all_victims as u128) >> 64) as usize;
-            let holds_rank =
-                |count: &usize| rank.checked_sub(*count).inspect(|rest| rank = *rest).is_none();
-            let shard = victims.iter().position(holds_rank).expect("the rank is below the sum");
-            self.bytes[shard] += new_bytes.div_ceil(pieces);
-        }
-        true
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_quick_shard_evicts_no_more_than_its_share() {
-        let (mut debts, victims) = (Debts::default(), [100, 300, 0]);
-        assert!(debts.cover(4 << 20, &victims));
-        let share = std::mem::take(&mut debts.bytes[0]);
-        assert!(share.abs_diff(1 << 20) < 1 << 18, "{share}");
-        assert!(!debts.cover((4 << 20) - share, &victims));
-        assert_eq!([debts.bytes[0], debts.bytes[2]], [0, 0]);
+        let mut growing = (0..requests.calls.len()).filter_map(|call| {
+            let (command, args) = requests.command(call)?;
+            command.flags.contains(Flags::GROWS).then_some((call, command, args))
+        });
+        let (mut sent, mut ballooned) = (0, 0_usize);
+        let (call, command, args) = growing.find(|(_, command, args)| {
+            sent += args.encoded().len();
+            ballooned = ballooned.saturating_add(command.balloon_bytes(*args));
+            !fits(sent, ballooned)
+        })?;
+        // A command by itself, on one shard, is judged there as well as anywhere.
+        let is_alone = sent == args.encoded().len()
+            && growing.next().is_none()
+            && requests.calls[call].transaction.is_none()
+            && command.keys.of(args).count() == 1;
+        (!is_alone).then_some(call)
     }
 }

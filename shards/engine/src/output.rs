@@ -17,6 +17,8 @@ pub(crate) struct Output {
     /// By their number in `ends`. They are not in `bytes`.
     long_replies: Vec<(usize, Mutex<Vec<u8>>)>,
     pub(crate) waiters: Vec<(u32, Arc<Waiter>)>,
+    /// The calls that did not run, for lack of memory.
+    pub(crate) refused: Vec<u32>,
 }
 
 impl Output {

@@ -1,22 +1,43 @@
 //! Runs calls on the shards that a core holds: its own, or those of a meeting.
 
 use shardkeep_aof::Position;
-use shardkeep_commands::{Attendant, Db, Event, Lookahead, Shard};
+use shardkeep_commands::{Attendant, Db, Error, Event, Flags, Lookahead, Shard};
+use shardkeep_resp::Reply;
 use shardkeep_store::prefetch;
 
+use crate::Hub;
 use crate::batch::{Meeting, Source, Step, Work};
 use crate::inbox::Delivery;
 use crate::output::Output;
 use crate::stopwatch::Stopwatch;
 
 const PREFETCHED_LINES: usize = 16;
+/// An excess below this part of the limit is evicted at the end of the part, in one go.
+const EXCESS_DIVISOR: usize = 1024;
 
 pub(crate) type Events = Vec<(Position, Event)>;
 
 /// Whoever serves the core's clients while a script runs.
 pub(crate) type Attending<'a> = Option<&'a mut (dyn Attendant + 'static)>;
 
+/// Where calls run.
+pub(crate) struct Venue<'a> {
+    pub(crate) hub: &'a Hub,
+    pub(crate) delivery: &'a Delivery,
+    pub(crate) events: &'a mut Events,
+    pub(crate) attendant: Attending<'a>,
+}
+
 struct CallRunner<'a> {
+    hub: &'a Hub,
+    events: &'a mut Events,
+    /// `maxmemory`, if the batch can run into it.
+    limit_bytes: Option<usize>,
+    holds_all_shards: bool,
+    /// The calls before this one are refused.
+    refused_until: u32,
+    /// Those of all commands that have run since room was last made.
+    flags_run: Flags,
     delivery: &'a Delivery,
     db: Db<'a>,
     output: &'a mut Output,
@@ -27,18 +48,26 @@ struct CallRunner<'a> {
 }
 
 impl<'a> CallRunner<'a> {
-    fn new(
-        delivery: &'a Delivery,
-        shards: &'a mut [Shard],
-        output: &'a mut Output,
-        attendant: Attending<'a>,
-    ) -> Self {
-        let batch = &*delivery.batch;
-        let db = Db::new(shards, batch.plan.parts.len(), &batch.settings, delivery.stamp.now_ms);
+    fn new(venue: Venue<'a>, shards: &'a mut [Shard], output: &'a mut Output) -> Self {
+        let Venue { hub, delivery, events, attendant } = venue;
+        let (batch, holds_all_shards) = (&*delivery.batch, shards.len() == hub.shard_count());
+        let db = Db::new(shards, hub.shard_count(), &batch.settings, delivery.stamp.now_ms);
         let db = if batch.requests.is_relayed { db.following() } else { db }.attended_by(attendant);
-        let (lookahead, stopwatch) = (Lookahead::default(), Stopwatch::start());
-        let first_reply = output.ends.len();
-        Self { delivery, db, output, transaction: None, lookahead, stopwatch, first_reply }
+        Self {
+            hub,
+            events,
+            limit_bytes: hub.memory_limit().filter(|_| batch.requests.needs_memory()),
+            holds_all_shards,
+            refused_until: 0,
+            flags_run: Flags::empty(),
+            delivery,
+            db,
+            first_reply: output.ends.len(),
+            output,
+            transaction: None,
+            lookahead: Lookahead::default(),
+            stopwatch: Stopwatch::start(),
+        }
     }
 
     /// Says which calls will run, each with its arguments.
@@ -67,6 +96,54 @@ impl<'a> CallRunner<'a> {
         }
     }
 
+    /// Returns whether `call` may run. Only a command or a transaction that is all here can be refused.
+    #[inline]
+    fn admit(&mut self, call: u32) -> bool {
+        let Some(limit_bytes) = self.limit_bytes else { return true };
+        let batch = &*self.delivery.batch;
+        let (requests, transaction) =
+            (&batch.requests, batch.requests.calls[call as usize].transaction);
+        if transaction.is_none_or(|first| first == call) {
+            self.make_room(limit_bytes);
+            let is_full = self.hub.memory().pinned_bytes(batch.settings.eviction) > limit_bytes;
+            self.db.set_out_of_memory(is_full);
+            if is_full {
+                let unit = requests.unit(call as usize);
+                let is_whole = match batch.plan.sources[call as usize] {
+                    Source::Part(_) => transaction.is_none() || self.holds_all_shards,
+                    Source::Meeting(_) => true,
+                    Source::Split { .. } => false,
+                };
+                let mut commands = unit.clone().filter_map(|call| requests.command(call));
+                if is_whole && commands.any(|(command, _)| command.flags.contains(Flags::GROWS)) {
+                    self.refused_until = unit.end as u32;
+                    self.output.refused.push(call);
+                }
+            }
+        }
+        call >= self.refused_until
+    }
+
+    /// Between one command or transaction and the next.
+    #[inline]
+    fn make_room(&mut self, limit_bytes: usize) {
+        let flags = std::mem::replace(&mut self.flags_run, Flags::empty());
+        // A script's flag stands for the writes that it may have made.
+        if !flags.intersects(Flags::WRITE | Flags::DEBUGGABLE) {
+            return;
+        }
+        let (hub, goal_bytes) = (self.hub, self.hub.writers_limit(limit_bytes));
+        self.db.count_memory(hub.memory());
+        let excess_bytes = hub.memory().counted_bytes().saturating_sub(goal_bytes);
+        if self.holds_all_shards
+            && excess_bytes > limit_bytes / EXCESS_DIVISOR
+            && !hub.has_log_fault()
+        {
+            self.db.evict_after_call(hub.memory(), goal_bytes);
+            self.db.shards_mut().iter_mut().for_each(|shard| hub.discard_garbage(shard));
+        }
+    }
+
     #[inline]
     fn run(&mut self, call: u32, args: u32) {
         let (batch, requests) = (&*self.delivery.batch, &self.delivery.batch.requests);
@@ -76,6 +153,11 @@ impl<'a> CallRunner<'a> {
             unreachable!("a guard is not run")
         };
         self.enter(request.transaction);
+        if !self.admit(call) {
+            Reply::new(&mut self.output.bytes, Default::default()).error(Error::NO_MEMORY);
+            return self.output.end_reply(0);
+        }
+        self.flags_run |= command.flags;
         let caller = requests.caller(call as usize);
         self.lookahead.begin(&self.db, call);
         let is_whole = || !matches!(batch.plan.sources[call as usize], Source::Split { .. });
@@ -86,24 +168,23 @@ impl<'a> CallRunner<'a> {
         self.output.end_reply(self.stopwatch.lap());
     }
 
-    fn finish(mut self, events: &mut Events) {
+    fn finish(mut self) {
         self.enter(None);
+        self.limit_bytes.inspect(|limit_bytes| self.make_room(*limit_bytes));
         let nanos_a_tick = self.stopwatch.nanos_a_tick();
         for (_, time) in &mut self.output.ends[self.first_reply..] {
             *time = (*time as f64 * nanos_a_tick) as u64;
         }
-        events.append(&mut self.db.into_events());
+        self.events.append(&mut self.db.into_events());
     }
 }
 
 /// Runs the calls that `steps` start with, on one shard, and returns how many there were.
 pub(crate) fn run_calls(
-    delivery: &Delivery,
+    venue: Venue<'_>,
     steps: &[Step],
     shard: &mut Shard,
     output: &mut Output,
-    events: &mut Events,
-    attendant: Attending<'_>,
 ) -> usize {
     let as_call = |step: &Step| {
         if let Step::Call { call, args } = step { Some((*call, *args)) } else { None }
@@ -111,30 +192,24 @@ pub(crate) fn run_calls(
     let calls = steps.iter().map_while(as_call);
     let count = calls.clone().count();
     output.reserve(count, shard.usual_reply_bytes);
-    let requests = &delivery.batch.requests;
+    let requests = &venue.delivery.batch.requests;
     if let Some(effects) = shard.effects.as_mut().filter(|_| requests.may_write) {
         // Most writes are logged as they were sent, behind a line with their position.
         let logged_bytes = |(_, args)| requests.commands.get(args as usize).encoded().len() + 8;
         effects.reserve(calls.clone().map(logged_bytes).sum());
     }
-    let mut runner = CallRunner::new(delivery, std::slice::from_mut(shard), output, attendant);
+    let mut runner = CallRunner::new(venue, std::slice::from_mut(shard), output);
     runner.expect(calls.clone());
     calls.for_each(|(call, args)| runner.run(call, args));
-    runner.finish(events);
+    runner.finish();
     shard.usual_reply_bytes = output.bytes.len() / output.ends.len();
     count
 }
 
 /// Runs a meeting's calls on all its shards.
-pub(crate) fn run_meeting(
-    delivery: &Delivery,
-    meeting: &Meeting,
-    shards: &mut [Shard],
-    events: &mut Events,
-    attendant: Attending<'_>,
-) -> Output {
-    let mut output = Output::default();
-    let mut runner = CallRunner::new(delivery, shards, &mut output, attendant);
+pub(crate) fn run_meeting(venue: Venue<'_>, meeting: &Meeting, shards: &mut [Shard]) -> Output {
+    let (delivery, mut output) = (venue.delivery, Output::default());
+    let mut runner = CallRunner::new(venue, shards, &mut output);
     runner.expect(meeting.calls.clone().filter_map(|call| {
         let Work::Command { args, .. } = delivery.batch.requests.calls[call].work else {
             return None;
@@ -148,7 +223,7 @@ pub(crate) fn run_meeting(
             Work::Guard { watch, end } => {
                 runner.enter(Some(call as u32));
                 // The guard's reply is empty if it holds.
-                if !watch.holds(delivery.stamp.now_ms) {
+                if runner.admit(call as u32) && !watch.holds(delivery.stamp.now_ms) {
                     runner.output.bytes.push(b'-');
                     call = *end as usize - 1;
                 }
@@ -157,6 +232,6 @@ pub(crate) fn run_meeting(
         }
         call += 1;
     }
-    runner.finish(events);
+    runner.finish();
     output
 }

@@ -10,6 +10,8 @@ pub struct ShardReport {
     pub stats: ShardStats,
     pub(crate) stats_at_reset: ShardStats,
     pub dbs: Vec<DbStats>,
+    /// The memory of its keys, values and tables.
+    pub data_bytes: usize,
     /// `stats.changes` when the last snapshot began.
     pub changes_at_cut: u64,
     pub unwritten_log_bytes: usize,
@@ -60,6 +62,7 @@ impl ShardReport {
     pub(crate) fn refresh(&mut self, shard: &Shard, may_have_written: bool) {
         self.stats = shard.stats.clone();
         if may_have_written {
+            self.data_bytes = shard.keyspace.footprint().bytes;
             self.dbs.clear();
             self.dbs.extend((0..shard.keyspace.db_count()).map(|db| shard.keyspace.stats(db)));
         }

@@ -27,9 +27,22 @@ pub(crate) struct Router<'a> {
     pub(crate) origin: ShardId,
     /// Calls that must hold all shards, in rising order, because they may feed a waiter.
     pub(crate) widened: &'a [usize],
+    /// From this call on, so must those that may grow the data.
+    pub(crate) near_limit_from: Option<usize>,
 }
 
 impl Router<'_> {
+    pub(crate) fn new(shard_count: usize, origin: ShardId) -> Self {
+        Self { shard_count, origin, widened: &[], near_limit_from: None }
+    }
+
+    #[inline]
+    fn is_widened(&self, call: usize, command: &Command) -> bool {
+        self.widened.binary_search(&call).is_ok()
+            || (self.near_limit_from.is_some_and(|first| first <= call)
+                && command.flags.contains(Flags::GROWS))
+    }
+
     pub(crate) fn plan(&self, requests: &mut BatchBuilder) -> Plan {
         let reaches: Vec<_> =
             (0..requests.calls.len()).map(|call| self.reach(requests, call)).collect();
@@ -116,7 +129,7 @@ impl Router<'_> {
         }
         if self.shard_count == 1 {
             return Reach::One(self.origin);
-        } else if self.widened.binary_search(&call).is_ok() {
+        } else if self.is_widened(call, command) {
             return Reach::Loan;
         }
         let mut shards = command.key_shards(args, self.shard_count);
@@ -181,7 +194,9 @@ impl Router<'_> {
         match (&requests.calls[call].work, reach) {
             (Work::Guard { watch, .. }, _) => shards.extend(watch.shards.lock().iter().copied()),
             (_, Reach::One(shard)) => shards.extend([shard]),
-            _ if self.widened.binary_search(&call).is_ok() => shards.extend(all),
+            (Work::Command { command, .. }, _) if self.is_widened(call, command) => {
+                shards.extend(all)
+            }
             (Work::Command { command, args }, _) => {
                 let args = requests.commands.get(*args as usize);
                 match command.route {

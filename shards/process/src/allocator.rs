@@ -1,4 +1,4 @@
-//! mimalloc, with a count of the bytes in use for `maxmemory` and INFO.
+//! mimalloc, with a count of the bytes in use for INFO and for giving memory back.
 
 use std::alloc::{GlobalAlloc, Layout};
 use std::cell::Cell;
@@ -25,11 +25,9 @@ thread_local! {
 
 pub struct Allocator;
 
-/// About what mimalloc sets aside for `size` bytes: it has four size classes to each doubling.
 #[inline]
 fn block_bytes(size: usize) -> isize {
-    let step = if size <= 128 { 16 } else { (1 << (size.ilog2() - 2)).min(4096) };
-    ((size + step - 1) & !(step - 1)) as isize
+    shardkeep_store::block_bytes(size) as isize
 }
 
 #[inline]

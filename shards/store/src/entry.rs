@@ -407,7 +407,8 @@ mod tests {
     #[test]
     fn a_large_value_has_one_owner() {
         let shared = Arc::new(vec![1]);
-        let entry = Entry::large(b"a", Large::String(shared.clone()), None);
+        let entry =
+            Entry::large(b"a", Large::String(crate::value::LongText::Own(shared.clone())), None);
         let (frozen, renamed) = (entry.clone(), entry.renamed(b"b").with_expiry(Some(5)));
         assert_eq!(Arc::strong_count(&shared), 3);
         drop((frozen, renamed));

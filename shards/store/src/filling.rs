@@ -1,6 +1,5 @@
 //! Fills a keyspace from a dump.
 
-use crate::keyspace::database;
 use crate::table::Intake;
 use crate::{Entry, KeyHash, Keyspace};
 
@@ -26,9 +25,9 @@ impl Filling {
         db: u32,
         mut entry: Entry,
     ) -> Result<(), RepeatedKey> {
-        let (database, hash) = (database(&mut keyspace.dbs, db), KeyHash::of(entry.key()));
-        entry.set_mark(database.mark);
-        database.count_expiry(None, entry.expiry_ms());
+        let (database, hash) = (keyspace.dbs.edit_or_create(db), KeyHash::of(entry.key()));
+        database.end_edit();
+        database.enrol(&mut entry);
         if let Some(Some(intake)) = self.by_db.get_mut(db as usize) {
             intake.add(hash, entry);
             return Ok(());
@@ -46,9 +45,10 @@ impl Filling {
     }
 
     pub fn finish(self, keyspace: &mut Keyspace) -> Result<(), RepeatedKey> {
-        for (database, intake) in keyspace.dbs.iter_mut().zip(self.by_db) {
+        for (db, intake) in (0..).zip(self.by_db) {
             if let Some(intake) = intake {
-                database.table = intake.into_table().map_err(|it| RepeatedKey(it.key().into()))?;
+                keyspace.dbs.edit_or_create(db).table =
+                    intake.into_table().map_err(|it| RepeatedKey(it.key().into()))?;
             }
         }
         Ok(())

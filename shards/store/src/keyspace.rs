@@ -5,10 +5,11 @@
 
 use std::any::Any;
 
+use crate::database::{Database, Databases};
 use crate::entry::Form;
-use crate::snapshot::{Cursor, Saver};
-use crate::table::{Owned, Slot, Table};
-use crate::{Entry, KeyHash, Kind, Piece, ScanPosition};
+use crate::snapshot::Saver;
+use crate::table::{Owned, Table};
+use crate::{Entry, Footprint, Hand, KeyHash, Kind, Piece, ScanPosition};
 
 /// Values that take less than this are freed on the spot.
 const FREE_AT_ONCE_BYTES: usize = 128 * 1024;
@@ -31,68 +32,6 @@ pub struct Compaction {
     position: ScanPosition,
 }
 
-#[derive(Default)]
-pub(crate) struct Database {
-    pub(crate) table: Table<Owned>,
-    expiring: usize,
-    expiry_sum_ms: i128,
-    /// New entries get this mark. A cut flips it, which leaves every entry there unsaved.
-    pub(crate) mark: bool,
-    pub(crate) cursor: Option<Cursor>,
-}
-
-impl Database {
-    #[inline]
-    pub(crate) fn count_expiry(&mut self, old_ms: Option<i64>, new_ms: Option<i64>) {
-        if old_ms != new_ms {
-            self.expiring =
-                self.expiring + usize::from(new_ms.is_some()) - usize::from(old_ms.is_some());
-            self.expiry_sum_ms += i128::from(new_ms.unwrap_or(0)) - i128::from(old_ms.unwrap_or(0));
-        }
-    }
-
-    /// Finds an entry that is about to change, and saves it if the snapshot still needs it.
-    #[inline]
-    fn prepare(&mut self, saver: &mut Option<Saver>, hash: KeyHash, key: &[u8]) -> Option<Slot> {
-        let slot = self.table.find(hash, key)?;
-        if let (Some(cursor), Some(saver)) = (&self.cursor, saver) {
-            saver.save_once(cursor.db, self.mark, self.table.at_mut(slot));
-        }
-        Some(slot)
-    }
-
-    /// Stores `entry` over the one at `slot`, or as a new key.
-    #[inline]
-    fn put(
-        &mut self,
-        slot: Option<Slot>,
-        hash: KeyHash,
-        mut entry: Entry,
-    ) -> (Slot, Option<Entry>) {
-        entry.set_mark(self.mark);
-        let expiry_ms = entry.expiry_ms();
-        let Some(slot) = slot else {
-            self.count_expiry(None, expiry_ms);
-            return (self.table.insert(hash, entry), None);
-        };
-        let old = std::mem::replace(self.table.at_mut(slot), entry);
-        self.table.note_due(slot);
-        self.count_expiry(old.expiry_ms(), expiry_ms);
-        (slot, Some(old))
-    }
-
-    #[inline]
-    fn set_expiry(&mut self, slot: Slot, expiry_ms: Option<i64>) {
-        let entry = self.table.at_mut(slot);
-        let old_ms = entry.expiry_ms();
-        if old_ms != expiry_ms {
-            entry.set_expiry(expiry_ms);
-            self.table.note_due(slot);
-            self.count_expiry(old_ms, expiry_ms);
-        }
-    }
-}
-
 /// The function libraries, in whatever form runs them.
 pub trait Libraries: Any + Send {
     fn sources(&self) -> Vec<&[u8]>;
@@ -102,37 +41,54 @@ pub trait Libraries: Any + Send {
 pub struct Keyspace {
     /// They belong to no key and to no database, so only shard 0 has any.
     pub libraries: Option<Box<dyn Libraries>>,
-    /// Grows up to the highest database that was written.
-    pub(crate) dbs: Vec<Database>,
+    pub(crate) dbs: Databases,
     pub(crate) saver: Option<Saver>,
-    garbage: Vec<Garbage>,
+    bin: Bin,
 }
 
-#[inline]
-pub(crate) fn database(dbs: &mut Vec<Database>, db: u32) -> &mut Database {
-    if dbs.len() <= db as usize {
-        dbs.resize_with(db as usize + 1, Database::default);
+/// What waits to be freed on another thread.
+#[derive(Default)]
+struct Bin {
+    garbage: Vec<Garbage>,
+    bytes: usize,
+}
+
+impl Bin {
+    fn add(&mut self, garbage: Garbage, bytes: usize) {
+        self.garbage.push(garbage);
+        self.bytes += bytes;
     }
-    &mut dbs[db as usize]
+
+    #[inline]
+    fn discard(&mut self, entry: Option<Entry>) {
+        if let Some(entry) = entry
+            && matches!(entry.form(), Form::Large(_))
+            && let bytes @ FREE_AT_ONCE_BYTES.. = entry.memory_bytes()
+        {
+            self.add(Box::new(entry), bytes);
+        }
+    }
 }
 
 impl Keyspace {
     #[inline]
     fn table(&self, db: u32) -> Option<&Table<Owned>> {
-        self.dbs.get(db as usize).map(|database| &database.table)
+        self.dbs.all().get(db as usize).map(|database| &database.table)
     }
 
     /// No database from this number on holds a key.
     pub fn db_count(&self) -> u32 {
-        self.dbs.len() as u32
+        self.dbs.all().len() as u32
     }
 
     pub fn stats(&self, db: u32) -> DbStats {
-        self.dbs.get(db as usize).map_or_else(DbStats::default, |database| DbStats {
-            keys: database.table.len(),
-            expiring: database.expiring,
-            expiry_sum_ms: database.expiry_sum_ms,
-        })
+        self.dbs.all().get(db as usize).map_or_else(DbStats::default, Database::stats)
+    }
+
+    /// The memory of all keys, values and tables. It takes constant time.
+    #[inline]
+    pub fn footprint(&self) -> Footprint {
+        self.dbs.footprint()
     }
 
     #[inline]
@@ -142,28 +98,31 @@ impl Keyspace {
 
     #[inline]
     pub fn edit(&mut self, db: u32, key: &[u8]) -> Option<&mut Entry> {
-        let database = self.dbs.get_mut(db as usize)?;
+        let database = self.dbs.edit(db)?;
         let slot = database.prepare(&mut self.saver, KeyHash::of(key), key)?;
-        Some(database.table.at_mut(slot))
+        Some(database.edit(slot))
     }
 
     /// Also says whether the key is new. An existing key may be of another kind.
     #[inline]
     pub fn edit_or_create(&mut self, db: u32, key: &[u8], kind: Kind) -> (&mut Entry, bool) {
-        let (database, hash) = (database(&mut self.dbs, db), KeyHash::of(key));
+        let (database, hash) = (self.dbs.edit_or_create(db), KeyHash::of(key));
         let found = database.prepare(&mut self.saver, hash, key);
         let slot = found.unwrap_or_else(|| database.put(None, hash, Entry::empty(key, kind)).0);
-        (database.table.at_mut(slot), found.is_none())
+        (database.edit(slot), found.is_none())
     }
 
     /// Stores `entry` over whatever had its key. Returns it in place, and whether the key is new.
+    /// If it has no record of its use, it takes over that of the entry before.
     #[inline]
     pub fn insert(&mut self, db: u32, entry: Entry) -> (&Entry, bool) {
-        let (database, hash) = (database(&mut self.dbs, db), KeyHash::of(entry.key()));
+        let (database, hash) = (self.dbs.edit_or_create(db), KeyHash::of(entry.key()));
         let found = database.prepare(&mut self.saver, hash, entry.key());
         let (slot, old) = database.put(found, hash, entry);
-        discard(&mut self.garbage, old);
-        (database.table.at_mut(slot), found.is_none())
+        let entry = database.table.at(slot);
+        old.as_ref().filter(|_| entry.usage() == 0).inspect(|old| entry.set_usage(old.usage()));
+        self.bin.discard(old);
+        (entry, found.is_none())
     }
 
     /// [`Self::insert`] for a string, without allocating where the old one has the same length.
@@ -175,7 +134,7 @@ impl Keyspace {
         value: &[u8],
         expiry_ms: Option<i64>,
     ) -> (&Entry, bool) {
-        let (database, hash) = (database(&mut self.dbs, db), KeyHash::of(key));
+        let (database, hash) = (self.dbs.edit_or_create(db), KeyHash::of(key));
         let found = database.prepare(&mut self.saver, hash, key);
         if let Some(slot) = found
             && database.table.at_mut(slot).overwrite_string(value)
@@ -186,54 +145,50 @@ impl Keyspace {
         let (slot, old) = database.put(found, hash, Entry::string(key, value, expiry_ms));
         let entry = database.table.at_mut(slot);
         old.as_ref().inspect(|old| entry.set_usage(old.usage()));
-        discard(&mut self.garbage, old);
+        self.bin.discard(old);
         (entry, found.is_none())
     }
 
     /// False if there is no such key.
     pub fn set_expiry(&mut self, db: u32, key: &[u8], expiry_ms: Option<i64>) -> bool {
-        let Some(database) = self.dbs.get_mut(db as usize) else { return false };
+        let Some(database) = self.dbs.edit(db) else { return false };
         let found = database.prepare(&mut self.saver, KeyHash::of(key), key);
         found.map(|slot| database.set_expiry(slot, expiry_ms)).is_some()
     }
 
     /// Removes an entry and hands it out, to be stored elsewhere.
     pub fn take(&mut self, db: u32, key: &[u8]) -> Option<Entry> {
-        let database = self.dbs.get_mut(db as usize)?;
+        let database = self.dbs.edit(db)?;
         let slot = database.prepare(&mut self.saver, KeyHash::of(key), key)?;
-        let entry = database.table.remove_at(slot);
-        database.count_expiry(entry.expiry_ms(), None);
-        Some(entry)
+        Some(database.take(slot))
     }
 
     /// False if there was no such key.
     pub fn remove(&mut self, db: u32, key: &[u8]) -> bool {
         let entry = self.take(db, key);
         let existed = entry.is_some();
-        discard(&mut self.garbage, entry);
+        self.bin.discard(entry);
         existed
     }
 
     /// Empties a database in constant time, and returns how many keys it had.
     pub fn flush(&mut self, db: u32) -> usize {
-        let Some(database) = self.dbs.get_mut(db as usize) else { return 0 };
+        let Some(database) = self.dbs.edit(db) else { return 0 };
+        let bytes = database.footprint().bytes;
         let Database { table, mark, cursor, .. } = std::mem::take(database);
         let keys = table.len();
         match (cursor, &mut self.saver) {
             (Some(cursor), Some(saver)) => {
                 saver.adopt(Piece::flushed(cursor.db, table, mark, saver.cut_ms))
             }
-            _ if table.memory_bytes() >= FREE_AT_ONCE_BYTES || keys > 16 => {
-                self.garbage.push(Box::new(table))
-            }
+            _ if bytes >= FREE_AT_ONCE_BYTES || keys > 16 => self.bin.add(Box::new(table), bytes),
             _ => {}
         }
         keys
     }
 
     pub fn swap(&mut self, first: u32, second: u32) {
-        database(&mut self.dbs, first.max(second));
-        self.dbs.swap(first as usize, second as usize);
+        self.dbs.swap(first, second);
     }
 
     pub fn entries(&self, db: u32) -> impl Iterator<Item = &Entry> {
@@ -242,7 +197,7 @@ impl Keyspace {
 
     /// Hands out every entry with its database.
     pub fn drain(self, mut receive: impl FnMut(u32, Entry)) {
-        for (db, database) in (0..).zip(self.dbs) {
+        for (db, database) in (0..).zip(self.dbs.into_all()) {
             database.table.drain(|entry| receive(db, entry));
         }
     }
@@ -261,6 +216,17 @@ impl Keyspace {
         self.table(db)?.random(random)
     }
 
+    /// Visits about `wanted` entries that follow `hand`, and at least one if there is any.
+    pub fn sample<'a>(
+        &'a self,
+        db: u32,
+        hand: &mut Hand,
+        (wanted, only_expiring): (usize, bool),
+        visit: impl FnMut(&'a Entry),
+    ) {
+        self.table(db).inspect(|table| table.sample(hand, wanted, only_expiring, visit));
+    }
+
     /// Some key that has an expiry. It is quick even where few keys have one.
     pub fn first_expiring(&self, db: u32) -> Option<&Entry> {
         self.table(db)?.entries_near_deadlines().find(|entry| entry.expiry_ms().is_some())
@@ -274,7 +240,7 @@ impl Keyspace {
 
     /// Makes [`Self::take_due_keys`] find `key` once the first of its fields has expired.
     pub fn note_due(&mut self, db: u32, key: &[u8]) {
-        if let Some(Database { table, .. }) = self.dbs.get_mut(db as usize)
+        if let Some(Database { table, .. }) = self.dbs.edit(db)
             && let Some(slot) = table.find(KeyHash::of(key), key)
         {
             table.note_due(slot);
@@ -284,12 +250,12 @@ impl Keyspace {
     /// Some keys that have expired by `now_ms` or whose fields may have, possibly none. The caller
     /// must remove each, or call [`Self::note_due`] for it. `None` once there are no more.
     pub fn take_due_keys(&mut self, db: u32, now_ms: i64) -> Option<Vec<Box<[u8]>>> {
-        self.dbs.get_mut(db as usize)?.table.take_due_keys(now_ms)
+        self.dbs.edit(db)?.table.take_due_keys(now_ms)
     }
 
     /// Moves one page and its entries to fresh memory, and returns where to go on.
     pub fn compact(&mut self, Compaction { db, position }: Compaction) -> Option<Compaction> {
-        Some(match self.dbs.get_mut(db)?.table.relocate_page(position) {
+        Some(match self.dbs.all_mut().get_mut(db)?.table.relocate_page(position) {
             Some(position) => Compaction { db, position },
             None => Compaction { db: db + 1, position: ScanPosition::default() },
         })
@@ -308,20 +274,22 @@ impl Keyspace {
 
     /// Has something freed on another thread, once the running write has ended.
     pub fn discard(&mut self, garbage: Garbage) {
-        self.garbage.push(garbage);
+        self.bin.add(garbage, 0);
+    }
+
+    /// [`Self::discard`] for a whole keyspace.
+    pub fn discard_keyspace(&mut self, old: Self) {
+        let bytes = old.footprint().bytes;
+        self.bin.add(Box::new(old), bytes);
+    }
+
+    /// How much data [`Self::take_garbage`] has.
+    #[inline]
+    pub fn garbage_bytes(&self) -> usize {
+        self.bin.bytes
     }
 
     pub fn take_garbage(&mut self) -> Vec<Garbage> {
-        std::mem::take(&mut self.garbage)
-    }
-}
-
-#[inline]
-fn discard(garbage: &mut Vec<Garbage>, entry: Option<Entry>) {
-    if let Some(entry) = entry
-        && matches!(entry.form(), Form::Large(_))
-        && entry.memory_bytes() >= FREE_AT_ONCE_BYTES
-    {
-        garbage.push(Box::new(entry));
+        std::mem::take(&mut self.bin).garbage
     }
 }

@@ -5,8 +5,10 @@
 //! thread can save or free the clone.
 
 pub mod codec;
+mod database;
 mod entry;
 mod filling;
+mod footprint;
 mod hash;
 mod keyspace;
 mod packed;
@@ -16,8 +18,9 @@ pub mod value;
 
 pub use entry::Entry;
 pub use filling::{Filling, RepeatedKey};
+pub use footprint::{Footprint, block_bytes};
 pub use hash::{KeyHash, seed_hash};
 pub use keyspace::{Compaction, DbStats, Garbage, Keyspace, Libraries};
 pub use snapshot::{Piece, PieceWriter, Saved};
-pub use table::{ScanPosition, prefetch};
+pub use table::{Hand, ScanPosition, prefetch};
 pub use value::{Edit, Kind, View};

@@ -243,7 +243,9 @@ impl<'r, 'a> Life<'r, 'a> {
     fn change_memory_limit(&mut self) {
         if self.run.features.eviction.is_some() {
             let keys = self.run.features.types.iter().map(|it| it.keys.len()).sum::<usize>();
-            self.machine.limit_memory(self.run.random.usize(2..=keys));
+            // About what a key takes, with its share of a table.
+            let key_bytes = if self.run.features.has_large_values { 2000 } else { 250 };
+            self.machine.hub.set_memory_limit(self.run.random.usize(2..=keys) * key_bytes);
         }
     }
 

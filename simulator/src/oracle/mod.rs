@@ -13,7 +13,7 @@ use std::sync::Arc;
 
 pub use census::count_recovered;
 use reference::{Reference, Setting};
-use shardkeep_commands::{Command, Event, Eviction, Flags, Group, Keys, Shard};
+use shardkeep_commands::{Command, Error, Event, Eviction, Flags, Group, Hardship, Keys, Shard};
 use shardkeep_engine::{Hub, Ticket};
 use shardkeep_resp::Args;
 use waiters::Waiters;
@@ -22,7 +22,7 @@ use crate::failure::text;
 use crate::features::{DATABASES, Features};
 use crate::history::History;
 use crate::state::State;
-use crate::workload::{Batch, Call, HALF_DONE, Unit};
+use crate::workload::{Batch, Call, HALF_DONE, UNIT_ENDS, Unit};
 use crate::{Failure, Tally};
 
 /// Stands among a batch's replies for the verdict on a transaction's WATCH.
@@ -122,21 +122,57 @@ impl Oracle {
             self.steps_done += 1;
             if let Some((batch, replies)) = batch.zip(replies) {
                 let mut replies = replies.iter().map(Vec::as_slice);
-                for unit in &batch.units {
-                    self.judge_unit(&batch, unit, now_ms, &mut replies, tally)?;
-                    if self.has_replica {
-                        self.record(ticket, now_ms);
-                    }
-                }
                 let events = self.events.remove(&ticket);
-                self.end_ticket(ticket, now_ms, events.as_deref().unwrap_or_default(), tally)?;
+                let events = events.as_deref().unwrap_or_default();
+                let mut stretches = events.split(is_unit_end).filter(|_| batch.marks_unit_ends);
+                for unit in &batch.units {
+                    let expired_before = self.reference.shard.stats.expired_keys;
+                    self.judge_unit(&batch, unit, now_ms, &mut replies, tally)?;
+                    self.end_unit(ticket, now_ms);
+                    let own_expiries = self.reference.shard.stats.expired_keys - expired_before;
+                    let stretch = stretches.next().unwrap_or_default();
+                    self.judge_evictions(stretch, own_expiries, (ticket, now_ms), tally)?;
+                }
+                let last = stretches.next().unwrap_or_default();
+                self.judge_evictions(last, 0, (ticket, now_ms), tally)?;
+                self.end_ticket(ticket, now_ms, events, tally)?;
             }
             while let Some(entry) = self.events.first_entry().filter(|it| *it.key() <= ticket) {
                 let (chore, events) = entry.remove_entry();
-                events.iter().try_for_each(|event| self.judge_removal(event, now_ms, tally))?;
+                for event in events.iter() {
+                    self.judge_removal(event, now_ms, tally)?;
+                    self.end_unit(chore, now_ms);
+                }
                 self.end_ticket(chore, now_ms, &events, tally)?;
             }
             self.judged = ticket;
+        }
+        Ok(())
+    }
+
+    fn end_unit(&mut self, ticket: Ticket, now_ms: i64) {
+        if self.has_replica {
+            self.record(ticket, now_ms);
+        }
+    }
+
+    /// Repeats what was removed to make room after a unit. The first `own_expiries` were the unit's doing.
+    fn judge_evictions(
+        &mut self,
+        events: &[Event],
+        mut own_expiries: u64,
+        (ticket, now_ms): (Ticket, i64),
+        tally: &mut Tally,
+    ) -> Result<(), Failure> {
+        for event in events {
+            let Event::Message { channel, .. } = event else { continue };
+            if channel.ends_with(b":expired") && own_expiries > 0 {
+                own_expiries -= 1;
+            } else if !channel.ends_with(b":hexpired") {
+                tally.evictions_by_writers += 1;
+                self.judge_removal(event, now_ms, tally)?;
+                self.end_unit(ticket, now_ms);
+            }
         }
         Ok(())
     }
@@ -146,10 +182,25 @@ impl Oracle {
         batch: &Batch,
         unit: &Unit,
         now_ms: i64,
-        replies: &mut impl Iterator<Item = &'a [u8]>,
+        replies: &mut (impl Iterator<Item = &'a [u8]> + Clone),
         tally: &mut Tally,
     ) -> Result<(), Failure> {
-        let caller = unit.caller(|watches| watches.reference);
+        let mut caller = unit.caller(|watches| watches.reference);
+        if self.eviction.is_some() && replies.clone().next() != Some(guard_reply(false)) {
+            let (guards, calls) = (usize::from(unit.is_guarded()), unit.calls.len());
+            let mut own = replies.clone().skip(guards).take(calls);
+            let refusal = format!("-{}\r\n", Error::NO_MEMORY);
+            let grows = unit.calls.iter().any(|call| call.command.flags.contains(Flags::GROWS));
+            if grows && own.clone().all(|reply| reply == refusal.as_bytes()) {
+                tally.refusals_for_memory += 1;
+                replies.nth(guards + calls - 1);
+                return Ok(());
+            } else if own.any(|reply| text(reply).contains(Error::NO_MEMORY.text())) {
+                // Only a script can meet that without being refused as a whole.
+                let hardship = Hardship { memory: Some(Error::NO_MEMORY), disk: None };
+                caller.hardship = Some(Arc::new(hardship));
+            }
+        }
         if let Some(watch) = caller.watch.as_ref().filter(|_| unit.is_guarded()) {
             let (got, holds) = (replies.next().unwrap_or_default(), watch.holds(now_ms));
             if got != guard_reply(holds) {
@@ -274,6 +325,10 @@ impl Oracle {
         }
         self.waiters.compare_served(events, &served)
     }
+}
+
+fn is_unit_end(event: &Event) -> bool {
+    matches!(event, Event::Message { channel, .. } if channel == UNIT_ENDS)
 }
 
 fn spans_shards(command: &Command, args: Args, shard_count: usize) -> bool {

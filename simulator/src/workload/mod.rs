@@ -18,6 +18,9 @@ use crate::features::Features;
 
 const MOST_WAITERS: usize = 5;
 const MOST_WATCHES: usize = 3;
+/// A server that evicts does so between the units of a batch too. A message on this channel after each
+/// unit tells the oracle where.
+pub const UNIT_ENDS: &[u8] = b"unit ends";
 
 pub struct Call {
     pub command: &'static Command,
@@ -45,6 +48,7 @@ pub struct Unit {
 #[derive(Default)]
 pub struct Batch {
     pub units: Vec<Unit>,
+    pub marks_unit_ends: bool,
     commands: CommandList,
 }
 
@@ -79,6 +83,10 @@ impl Batch {
             unit.calls.iter().for_each(|call| builder.call(call.command, self.args(call)));
             if unit.is_transaction {
                 builder.end_transaction();
+            }
+            if self.marks_unit_ends {
+                let mark = CommandList::of(&[b"PUBLISH", UNIT_ENDS, b""]);
+                builder.call(Table::get().find(b"publish").expect("it is known"), mark.get(0));
             }
         }
         builder

@@ -5,6 +5,7 @@
 
 mod blocking;
 mod changes;
+mod evict;
 mod execute;
 mod lookahead;
 mod nested;
@@ -48,6 +49,8 @@ pub struct Db<'a> {
     serving: Option<Arc<Waiter>>,
     /// Whether any client has tracking on.
     is_tracked: bool,
+    /// The running command or transaction began over `maxmemory`, with nothing to evict.
+    is_out_of_memory: bool,
 }
 
 static NOBODY: std::sync::LazyLock<Caller> = std::sync::LazyLock::new(Caller::default);
@@ -76,12 +79,27 @@ impl<'a> Db<'a> {
             attendant: None,
             serving: None,
             is_tracked: settings.subscriptions.tracker_count() > 0,
+            is_out_of_memory: false,
         }
     }
 
     /// Nothing expires from now on: the log that is replayed says what did, and when.
     pub fn replaying(self) -> Self {
         Self { horizon_ms: i64::MIN, is_tracked: false, ..self }
+    }
+
+    /// For the scripts that run next. They may read and delete all the same.
+    #[inline]
+    pub fn set_out_of_memory(&mut self, is_out_of_memory: bool) {
+        self.is_out_of_memory = is_out_of_memory;
+    }
+
+    pub(crate) fn is_out_of_memory(&self) -> bool {
+        self.is_out_of_memory
+    }
+
+    pub fn shards_mut(&mut self) -> &mut [Shard] {
+        self.shards
     }
 
     pub fn into_events(self) -> Vec<(Position, Event)> {

@@ -1,14 +1,12 @@
-//! Deletes what no client asked to delete: expired keys and fields, and victims of `maxmemory`.
+//! Deletes expired keys and fields.
 
 use shardkeep_store::value::HashMut;
 use shardkeep_store::{Edit, Entry};
 
 use super::changes::spoil_ended_watches;
 use super::{Db, spell};
-use crate::{Class, Eviction, Ranking, usage};
+use crate::Class;
 
-/// How long to look for a key with an expiry among keys without, for each sample.
-const TRIES_PER_SAMPLE: usize = 64;
 /// About how many entries a page of a table holds.
 const FIELDS_PER_PAGE: usize = 1024;
 /// What sweeping a hash costs however small it is, as a number of fields.
@@ -96,12 +94,14 @@ impl Db<'_> {
     }
 
     /// Deletes the expired keys in up to `pages` pages of the held shard, and the expired fields in
-    /// about as many pages of hashes. True if that was all.
+    /// about as many pages of hashes. True if that was all. The databases take turns to come first.
     pub fn sweep_expired(&mut self, mut pages: usize) -> bool {
         let mut fields = pages.saturating_mul(FIELDS_PER_PAGE);
-        for db in 0..self.shards[0].keyspace.db_count() {
+        let (first, count) = (self.shards[0].next_swept_db, self.shards[0].keyspace.db_count());
+        for db in (0..count).map(|step| (first + step) % count) {
             self.origin.db = db;
             while pages > 0 && fields > 0 && self.may_have_expired() {
+                self.shards[0].next_swept_db = db + 1;
                 let keys = self.shards[0].keyspace.take_due_keys(db, self.horizon_ms);
                 for key in keys.iter().flatten() {
                     self.expire_if_due(key);
@@ -128,60 +128,5 @@ impl Db<'_> {
         }
         self.report_expired_fields(key, &names);
         self.note_field_expiry(key);
-    }
-
-    /// Evicts from the held shard until about `bytes` are freed or `most_keys` are gone. Returns
-    /// the bytes.
-    pub fn evict(&mut self, bytes: usize, most_keys: usize) -> usize {
-        let Some(eviction) = self.settings.eviction else { return 0 };
-        let mut freed = 0;
-        for _ in 0..most_keys {
-            let Some((db, victim)) = self.choose_victim(eviction).filter(|_| freed < bytes) else {
-                break;
-            };
-            freed += victim.memory_bytes();
-            let key = victim.key().to_vec();
-            self.origin.db = db;
-            self.shards[0].keyspace.remove(db, &key);
-            self.shards[0].stats.evicted_keys += 1;
-            self.log_beside(&key, &[b"DEL", &key]);
-            self.notify(&key, Class::EVICTED, "evicted");
-            self.alert(&key);
-            self.track_loss(&key);
-        }
-        self.serve_waiters();
-        freed
-    }
-
-    /// The worst of a few random keys from each database.
-    fn choose_victim(
-        &self,
-        Eviction { ranking, only_expiring }: Eviction,
-    ) -> Option<(u32, &Entry)> {
-        let (keyspace, mut random) = (&self.shards[0].keyspace, self.random());
-        let samples = self.settings.eviction_samples;
-        let is_candidate = |entry: &&Entry| !only_expiring || entry.expiry_ms().is_some();
-        let mut candidates = Vec::new();
-        for db in 0..keyspace.db_count() {
-            let stats = keyspace.stats(db);
-            if stats.keys == 0 || (only_expiring && stats.expiring == 0) {
-                continue;
-            }
-            let before = candidates.len();
-            let tries =
-                (0..samples * TRIES_PER_SAMPLE).filter_map(|_| keyspace.random(db, &mut random));
-            candidates.extend(tries.filter(is_candidate).take(samples).map(|entry| (db, entry)));
-            if candidates.len() == before {
-                candidates.extend(keyspace.first_expiring(db).map(|entry| (db, entry)));
-            }
-        }
-        candidates.into_iter().min_by_key(|(_, entry)| match ranking {
-            Ranking::LeastRecent => i64::from(entry.usage()),
-            Ranking::LeastFrequent => {
-                usage::frequency(entry.usage(), self.settings, self.now_ms).into()
-            }
-            Ranking::SoonestExpiry => entry.expiry_ms().unwrap_or(i64::MAX),
-            Ranking::Random => random.i64(..),
-        })
     }
 }

@@ -40,7 +40,7 @@ impl Db<'_> {
         let old = std::mem::replace(&mut shard.keyspace, new);
         let keys = dbs.iter().map(|db| old.stats(*db).keys + shard.keyspace.stats(*db).keys);
         shard.stats.changes += keys.sum::<usize>() as u64;
-        shard.keyspace.discard(Box::new(old));
+        shard.keyspace.discard_keyspace(old);
         dbs.chunks(1).for_each(|db| self.alert_all_in(db));
         self.track_flush();
     }

@@ -21,11 +21,14 @@ pub(super) fn commands() -> Vec<Command> {
         data("type", 2, READ | FAST, kind).doc("Gives the kind of value at a key."),
         data("rename", 3, WRITE, rename).keys(TWO).doc("Renames a key, over any other of the new name."),
         data("renamenx", 3, WRITE | FAST, renamenx).keys(TWO).doc("Renames a key if the new name is free."),
-        data("copy", -3, GROW, copy).keys(TWO).doc("Copies a key."),
+        data("copy", -3, GROW, copy).keys(TWO).grows_freely()
+            .doc("Copies a key."),
         data("move", 3, WRITE | FAST, move_key).doc("Moves a key to another database."),
         data("dump", 2, READ, dump).doc("Gives a value in RDB form."),
-        data("restore", -4, GROW | Flags::DANGEROUS, restore).doc("Stores a value that DUMP gave."),
-        data("restore-asking", -4, GROW | Flags::DANGEROUS, restore).doc("Does what RESTORE does."),
+        data("restore", -4, GROW | Flags::DANGEROUS, restore).grows_freely()
+            .doc("Stores a value that DUMP gave."),
+        data("restore-asking", -4, GROW | Flags::DANGEROUS, restore).grows_freely()
+            .doc("Does what RESTORE does."),
         // It runs outside the order, which a transaction or a script cannot wait for.
         server("migrate", -6, WRITE | Flags::DANGEROUS | Flags::NO_MULTI | Flags::NO_SCRIPT)
             .keys(Keys::Found(migrated_keys)).listed_keys([3, 3, 1]).secrets(Secrets::AuthOptions)

@@ -53,7 +53,7 @@ fn freq(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     })
 }
 
-/// MEMORY USAGE. The estimate always samples, so SAMPLES is only checked.
+/// MEMORY USAGE. Every value knows its size, so SAMPLES is only checked.
 pub(super) fn memory_usage(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     let mut options = Options::new(args, 3);
     while let Some(keyword) = options.next_keyword() {

@@ -28,11 +28,14 @@ pub(super) fn commands() -> Vec<Command> {
         data("sdiff", -2, READ, |db, args, out| give(db, args, out, Algebra::Difference)).keys(ALL)
             .doc("Gives the members that only the first set has."),
         data("sinterstore", -3, GROW, |db, args, out| store(db, args, out, Algebra::Intersection, "sinterstore"))
-            .keys(ALL).doc("Stores the result of SINTER."),
+            .keys(ALL).grows_freely()
+            .doc("Stores the result of SINTER."),
         data("sunionstore", -3, GROW, |db, args, out| store(db, args, out, Algebra::Union, "sunionstore"))
-            .keys(ALL).doc("Stores the result of SUNION."),
+            .keys(ALL).grows_freely()
+            .doc("Stores the result of SUNION."),
         data("sdiffstore", -3, GROW, |db, args, out| store(db, args, out, Algebra::Difference, "sdiffstore"))
-            .keys(ALL).doc("Stores the result of SDIFF."),
+            .keys(ALL).grows_freely()
+            .doc("Stores the result of SDIFF."),
         data("sintercard", -3, READ, sintercard).keys(Keys::counted(1))
             .doc("Counts the members that all the sets have."),
     ]

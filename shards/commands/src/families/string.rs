@@ -28,7 +28,8 @@ pub(super) fn commands() -> Vec<Command> {
         data("msetnx", -3, GROW, msetnx).keys(PAIRS).doc("Stores several strings if all their keys are free."),
         data("strlen", 2, READ | FAST, strlen).doc("Gives the length of a string."),
         data("append", 3, GROW | FAST, append).doc("Adds to the end of a string."),
-        data("setrange", 4, GROW, setrange).doc("Overwrites part of a string."),
+        data("setrange", 4, GROW, setrange).grows_by(|args| parse::size_hint(&args[2]))
+            .doc("Overwrites part of a string."),
         data("getrange", 4, READ, getrange).doc("Gives part of a string."),
         data("substr", 4, READ, getrange).doc("The old name of GETRANGE."),
         data("incr", 2, GROW | FAST, |db, args, out| add(db, &args[1], 1, out)).doc("Adds one to a counter."),

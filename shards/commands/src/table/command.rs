@@ -160,6 +160,8 @@ pub struct Command {
     pub flags: Flags,
     pub keys: Keys,
     pub route: Route,
+    /// For a command that can add far more than its own length: at most how many bytes.
+    pub(crate) growth: Option<fn(Args<'_>) -> usize>,
     pub run: Run,
     pub special: Option<Special>,
     pub secrets: Secrets,
@@ -179,6 +181,7 @@ fn declare(name: &'static str, arity: i32, flags: Flags, run: Run) -> Command {
         flags,
         keys: Keys::None,
         route: Route::Keys,
+        growth: None,
         run,
         special: None,
         secrets: Secrets::None,
@@ -214,6 +217,24 @@ impl Command {
 
     pub(crate) fn route(self, route: Route) -> Self {
         Self { route, ..self }
+    }
+
+    pub(crate) fn grows_by(self, most_bytes: fn(Args<'_>) -> usize) -> Self {
+        Self { growth: Some(most_bytes), ..self }
+    }
+
+    /// Its arguments do not tell how much it adds.
+    pub(crate) fn grows_freely(self) -> Self {
+        self.grows_by(|_| usize::MAX)
+    }
+
+    /// Likewise, but only with an option that starts with STORE.
+    pub(crate) fn grows_freely_with_target(self) -> Self {
+        self.grows_by(|args| {
+            let is_store =
+                |word: &[u8]| word.get(..5).is_some_and(|it| it.eq_ignore_ascii_case(b"store"));
+            if args.from(2).any(is_store) { usize::MAX } else { 0 }
+        })
     }
 
     /// A loan of all shards.
@@ -277,6 +298,17 @@ impl Command {
     #[inline]
     pub fn may_write(&self) -> bool {
         self.flags.intersects(Flags::WRITE | Flags::ORDERED)
+    }
+
+    /// Whether it can add far more to the data than its own length.
+    #[inline]
+    pub fn may_balloon(&self) -> bool {
+        self.growth.is_some()
+    }
+
+    /// The most that it adds to the data beyond its own length.
+    pub fn balloon_bytes(&self, args: Args<'_>) -> usize {
+        self.growth.map_or(0, |most_bytes| most_bytes(args))
     }
 
     /// The shard of each key.

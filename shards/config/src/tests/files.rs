@@ -156,12 +156,7 @@ fn ignored_directives_are_remembered_and_named_once() {
 #[test]
 fn unsupported_directives_pass_only_with_harmless_values() {
     assert_eq!(from_text("cluster-enabled no\nslaveof NO ONE\ntls-port 0\naclfile ''").port, 6379);
-    for line in [
-        "cluster-enabled yes",
-        "loadmodule a.so x",
-        "tls-auth-clients-user CN",
-        "maxmemory-clients 5%",
-    ] {
+    for line in ["cluster-enabled yes", "loadmodule a.so x", "tls-auth-clients-user CN"] {
         let error = error_in(format!("{line}\nport 1"));
         assert!(error.starts_with("standard input, line 1: cannot honour"), "{error}");
     }

@@ -21,6 +21,8 @@ fn get_shows_hidden_directives_by_name_and_file_only_ones_never() {
 fn values_come_back_in_the_spelling_of_redis() {
     for (name, given, shown) in [
         ("maxmemory", "1KB", "1024"),
+        ("maxmemory-clients", "1KB", "1024"),
+        ("maxmemory-clients", "5%", "5%"),
         ("maxmemory-policy", "AllKeys-LFU", "allkeys-lfu"),
         ("save", "5 1", "5 1"),
         ("save", "", ""),

@@ -14,7 +14,7 @@ use shardkeep_commands::{Attendant, Shard};
 use crate::batch::{Batch, Meeting, Step};
 use crate::inbox::Delivery;
 use crate::output::Output;
-use crate::part::{Attending, Events, run_calls, run_meeting};
+use crate::part::{Attending, Events, Venue, run_calls, run_meeting};
 use crate::{Hub, Listener, Ticket};
 
 /// How far the oldest queued part has come.
@@ -115,6 +115,9 @@ impl ShardRunner {
                 self.parts.push_front(delivery);
                 return Err(halt);
             }
+            if delivery.batch.requests.may_write {
+                self.settle_memory(&delivery);
+            }
             self.finish_part(delivery);
         }
         Ok(())
@@ -137,8 +140,9 @@ impl ShardRunner {
                 Step::Call { .. } => {
                     let Progress { next_step, output, events } = &mut self.progress;
                     let shard = self.shard.as_mut().expect("the shard is not lent");
-                    let calls = &steps[*next_step..];
-                    run_calls(delivery, calls, shard, output, events, worker.attendant())
+                    let (hub, attendant) = (&*self.hub, worker.attendant());
+                    let venue = Venue { hub, delivery, events, attendant };
+                    run_calls(venue, &steps[*next_step..], shard, output)
                 }
                 Step::Loan { meeting } => {
                     self.attend(delivery, &batch.plan.meetings[*meeting as usize], worker)?;
@@ -195,7 +199,8 @@ impl ShardRunner {
             let lenders = lent.iter().map(|shard| &shard.id);
             assert!(lenders.eq(meeting.shards.iter()), "a meeting holds exactly its shards");
             let (events, attendant) = (&mut self.progress.events, worker.attendant());
-            let output = run_meeting(delivery, meeting, &mut lent, events, attendant);
+            let venue = Venue { hub: &self.hub, delivery, events, attendant };
+            let output = run_meeting(venue, meeting, &mut lent);
             assert!(meeting.output.set(output).is_ok(), "a meeting runs once");
             drop(lent);
             let others = meeting.shards.iter().filter(|shard| **shard != self.id);

@@ -39,9 +39,14 @@ pub(crate) struct Saver {
 }
 
 impl Saver {
+    #[inline]
+    pub(crate) fn save_before_write(&mut self, db: u32, mark: bool, entry: &mut Entry) {
+        self.save_once(db, mark, entry, true);
+    }
+
     /// Saves `entry` unless it has the database's `mark`. Returns the work done, in bytes.
     #[inline]
-    pub(crate) fn save_once(&mut self, db: u32, mark: bool, entry: &mut Entry) -> usize {
+    fn save_once(&mut self, db: u32, mark: bool, entry: &mut Entry, will_change: bool) -> usize {
         if entry.mark() == mark {
             return 0;
         }
@@ -50,7 +55,7 @@ impl Saver {
             return VISIT_COST_BYTES;
         }
         if let Form::Large(_) = entry.form() {
-            let piece = Piece::frozen(db, entry.clone());
+            let piece = Piece::frozen(db, entry.clone(), will_change);
             let weight = piece.weight_bytes();
             self.adopt(piece);
             return weight;
@@ -86,7 +91,7 @@ impl Keyspace {
     /// The cut. The previous snapshot must have run to its end, or its marks would mislead this one.
     pub fn begin_snapshot(&mut self, cut_ms: i64, compress: bool) {
         assert!(self.saver.is_none(), "snapshots do not overlap");
-        for (db, database) in (0..).zip(&mut self.dbs) {
+        for (db, database) in (0..).zip(self.dbs.all_mut()) {
             database.mark = !database.mark;
             database.cursor = Some(Cursor { db, position: ScanPosition::default() });
         }
@@ -115,7 +120,7 @@ impl Keyspace {
     pub fn advance_snapshot(&mut self, budget_bytes: usize) {
         let Some(saver) = &mut self.saver else { return };
         let mut spent_bytes = 0;
-        for database in &mut self.dbs {
+        for database in self.dbs.all_mut() {
             while let Some(cursor) = &mut database.cursor {
                 if spent_bytes >= budget_bytes {
                     return;
@@ -124,7 +129,7 @@ impl Keyspace {
                 let mut visited = 0;
                 let next = database.table.visit_page_mut(cursor.position, |entry| {
                     visited += 1;
-                    spent_bytes += saver.save_once(cursor.db, database.mark, entry);
+                    spent_bytes += saver.save_once(cursor.db, database.mark, entry, false);
                     if spent_bytes < 2 * budget_bytes {
                         ControlFlow::Continue(())
                     } else {
@@ -140,7 +145,7 @@ impl Keyspace {
     /// Hands out what has been saved, and says whether that was the last of it.
     pub fn take_snapshot_pieces(&mut self) -> (Vec<Piece>, bool) {
         let Some(saver) = &mut self.saver else { return (Vec::new(), true) };
-        let is_done = self.dbs.iter().all(|database| database.cursor.is_none());
+        let is_done = self.dbs.all().iter().all(|database| database.cursor.is_none());
         if is_done {
             saver.finish_chunk();
         }

@@ -6,6 +6,8 @@ use crate::Entry;
 use crate::codec::{OLDEST_VERSION, ValueWriter};
 use crate::table::{Owned, Table};
 
+/// A piece up to this size is written in a few milliseconds.
+const QUICK_BYTES: usize = 8 << 20;
 /// A frozen value costs memory only as it is overwritten. Counting all of a huge one would hold
 /// writers back for as long as it takes to save.
 const MAX_FROZEN_WEIGHT_BYTES: usize = 256 * 1024;
@@ -30,7 +32,7 @@ impl Saved {
     }
 
     #[inline]
-    fn add(&mut self, other: Self) {
+    pub fn add(&mut self, other: Self) {
         self.keys += other.keys;
         self.version = self.version.max(other.version);
     }
@@ -41,7 +43,7 @@ pub struct Piece(Contents);
 
 enum Contents {
     Encoded { bytes: Vec<u8>, saved: Saved },
-    Frozen { db: u32, entry: Entry },
+    Frozen { db: u32, entry: Entry, will_change: bool },
     Flushed { db: u32, table: Table<Owned>, saved_mark: bool, cut_ms: i64 },
 }
 
@@ -51,8 +53,8 @@ impl Piece {
         Self(Contents::Encoded { bytes, saved })
     }
 
-    pub(super) fn frozen(db: u32, entry: Entry) -> Self {
-        Self(Contents::Frozen { db, entry })
+    pub(super) fn frozen(db: u32, entry: Entry, will_change: bool) -> Self {
+        Self(Contents::Frozen { db, entry, will_change })
     }
 
     pub(crate) fn flushed(db: u32, table: Table<Owned>, saved_mark: bool, cut_ms: i64) -> Self {
@@ -63,8 +65,20 @@ impl Piece {
     pub fn weight_bytes(&self) -> usize {
         match &self.0 {
             Contents::Encoded { bytes, .. } => bytes.len(),
+            Contents::Frozen { entry, will_change: true, .. } if self.is_quick() => {
+                entry.memory_bytes()
+            }
             Contents::Frozen { entry, .. } => entry.memory_bytes().min(MAX_FROZEN_WEIGHT_BYTES),
             Contents::Flushed { .. } => MAX_FROZEN_WEIGHT_BYTES,
+        }
+    }
+
+    /// Whether it takes so little time to write that others may wait for that.
+    pub fn is_quick(&self) -> bool {
+        match &self.0 {
+            Contents::Encoded { .. } => true,
+            Contents::Frozen { entry, .. } => entry.memory_bytes() <= QUICK_BYTES,
+            Contents::Flushed { .. } => false,
         }
     }
 }
@@ -98,7 +112,7 @@ impl PieceWriter {
                 self.saved.add(saved);
                 return output(&bytes);
             }
-            Contents::Frozen { db, entry } => {
+            Contents::Frozen { db, entry, .. } => {
                 write::select_db(writer.out, db.into());
                 self.saved.count(writer.record(&entry));
             }

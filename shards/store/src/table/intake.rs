@@ -55,6 +55,7 @@ impl Intake {
         let mut table = Table {
             directory: (0..1 << depth).collect(),
             pages: (0..1 << depth).map(|index| Page::new(start(index), depth, 0)).collect(),
+            buckets: FULL_BUCKETS << depth,
             ..Table::default()
         };
         let mut unbuilt = (0..1 << depth).peekable();

@@ -8,6 +8,7 @@
 mod bucket;
 mod intake;
 mod page;
+mod sample;
 #[cfg(test)]
 mod tests;
 
@@ -18,8 +19,9 @@ use bucket::{Buckets, SLOTS};
 pub(crate) use bucket::{Owned, Shared};
 pub(crate) use intake::Intake;
 use page::{FULL_BUCKETS, Page, Place, prefetch_ahead};
+pub use sample::Hand;
 
-use crate::{Entry, KeyHash};
+use crate::{Entry, KeyHash, block_bytes};
 
 /// Leaves enough bits of a position to pick a bucket. Pages this deep grow instead of splitting.
 const MAX_DEPTH: u8 = 24;
@@ -52,11 +54,14 @@ pub(crate) struct Table<B> {
     due_ms: i64,
     /// The page at which the search for due entries goes on.
     sweep_from: usize,
+    /// How many buckets all pages have.
+    buckets: usize,
 }
 
 impl<B> Default for Table<B> {
     fn default() -> Self {
-        Self { directory: Vec::new(), pages: Vec::new(), len: 0, due_ms: i64::MAX, sweep_from: 0 }
+        let (directory, pages) = Default::default();
+        Self { directory, pages, len: 0, due_ms: i64::MAX, sweep_from: 0, buckets: 0 }
     }
 }
 
@@ -86,6 +91,11 @@ impl<B: Buckets> Table<B> {
     pub(crate) fn find(&self, hash: KeyHash, key: &[u8]) -> Option<Slot> {
         let page = self.page_index(hash.position())?;
         Some(Slot { hash, page, place: self.pages[page].find(hash, key)?.0 })
+    }
+
+    #[inline]
+    pub(crate) fn at(&self, Slot { page, place, .. }: Slot) -> &Entry {
+        self.pages[page].buckets[place.0].get(place.1).expect("the slot is current")
     }
 
     /// If the change brings the entry's deadline forward, call [`Self::note_due`] after it.
@@ -141,7 +151,7 @@ impl<B: Buckets> Table<B> {
     #[cold]
     fn grow(&mut self, full: Option<usize>) {
         let Some(index) = full else {
-            (self.directory, self.pages) = (vec![0], vec![Page::new(0, 0, 1)]);
+            (self.directory, self.pages, self.buckets) = (vec![0], vec![Page::new(0, 0, 1)], 1);
             return;
         };
         let Page { start, depth, ref buckets, .. } = self.pages[index];
@@ -158,11 +168,13 @@ impl<B: Buckets> Table<B> {
             if hash.position() < middle { &mut *lower } else { &mut upper }.insert(hash, entry);
         });
         self.pages.push(upper);
+        self.buckets += FULL_BUCKETS;
         self.point_directory_at(self.pages.len() - 1);
     }
 
     fn resize(&mut self, index: usize, buckets: usize) {
         let page = &mut self.pages[index];
+        self.buckets = self.buckets + buckets - page.buckets.len();
         let resized = Page::new(page.start, page.depth, buckets);
         std::mem::replace(page, resized).drain(|hash, entry| _ = page.insert(hash, entry));
     }
@@ -177,6 +189,7 @@ impl<B: Buckets> Table<B> {
                 return;
             }
             let mut merged = Page::new(page.start.min(twin.start), page.depth - 1, FULL_BUCKETS);
+            self.buckets = self.buckets + FULL_BUCKETS - page.buckets.len() - twin.buckets.len();
             let (kept, removed) = (index.min(twin_index), index.max(twin_index));
             self.pages.swap_remove(removed).drain(|hash, entry| _ = merged.insert(hash, entry));
             let page = &mut self.pages[kept];
@@ -358,11 +371,12 @@ impl<B: Buckets> Table<B> {
         }
     }
 
-    /// About how much memory the table and its entries take, judged from a few of them.
-    pub(crate) fn memory_bytes(&self) -> usize {
-        const SAMPLES: usize = 16;
-        let sampled: usize = self.iter().take(SAMPLES).map(Entry::memory_bytes).sum();
-        let buckets = self.pages.first().map_or(0, |page| page.buckets.len()) * self.pages.len();
-        buckets * size_of::<bucket::Bucket>() + sampled * self.len / self.len.clamp(1, SAMPLES)
+    /// Without the entries.
+    #[inline]
+    pub(crate) fn own_bytes(&self) -> usize {
+        // A page takes about one more, for its counts of owners or as the allocator rounds it up.
+        (self.buckets + self.pages.len()) * size_of::<bucket::Bucket>()
+            + block_bytes(self.pages.capacity() * size_of::<Page<B>>())
+            + block_bytes(size_of_val(&self.directory[..]))
     }
 }

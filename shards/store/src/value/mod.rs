@@ -3,25 +3,24 @@
 
 mod hash;
 mod list;
+mod members;
 mod set;
 mod sorted_set;
 mod stream;
 mod string;
 
-use std::sync::Arc;
-
 pub use hash::*;
 pub use list::*;
+use members::MemberTable;
 pub use set::*;
 use shardkeep_rdb::{self as rdb, ValueType};
 pub use sorted_set::*;
 pub use stream::*;
 pub use string::*;
 
-use crate::Entry;
 use crate::codec::ValueWriter;
 use crate::entry::Form;
-use crate::table::{Shared, Table};
+use crate::{Entry, block_bytes};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
@@ -54,8 +53,8 @@ impl Kind {
 /// A value that outgrew its entry. A clone must be cheap, and must not see later writes.
 #[derive(Clone)]
 pub(crate) enum Large {
-    String(Arc<Vec<u8>>),
-    Set(Table<Shared>),
+    String(LongText),
+    Set(MemberTable),
     List(PagedList),
     Hash(PagedHash),
     SortedSet(PagedSortedSet),
@@ -76,7 +75,7 @@ impl Large {
 
     fn memory_bytes(&self) -> usize {
         match self {
-            Self::String(bytes) => bytes.capacity(),
+            Self::String(text) => text.memory_bytes(),
             Self::Set(table) => table.memory_bytes(),
             Self::List(list) => list.memory_bytes(),
             Self::Hash(hash) => hash.memory_bytes(),
@@ -146,13 +145,14 @@ impl Entry {
         with_view!(self.kind(), V => V::of(self).encoding())
     }
 
-    /// An estimate that takes constant time.
+    /// What it counts towards `maxmemory`. It takes constant time, and changes only with the entry.
+    #[inline]
     pub fn memory_bytes(&self) -> usize {
         let large_bytes = match self.form() {
             Form::Packed(_) => 0,
-            Form::Large(large) => size_of::<Large>() + large.memory_bytes(),
+            Form::Large(large) => block_bytes(size_of::<Large>()) + large.memory_bytes(),
         };
-        self.size().next_multiple_of(16) + large_bytes
+        block_bytes(self.size()) + large_bytes
     }
 
     /// Once the clock has passed this, something in the entry has expired.

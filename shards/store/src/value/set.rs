@@ -7,11 +7,11 @@ use either::Either;
 use shardkeep_rdb::{self as rdb, ValueType, Visitor};
 use shardkeep_resp::parse_i64;
 
+use super::MemberTable;
 use super::{Edit, Kind, Large, Stored, View};
 use crate::codec::{ValueWriter, unless_duplicate};
 use crate::entry::Form;
 use crate::packed::{self, Items};
-use crate::table::{Shared, Table};
 use crate::{Entry, KeyHash, ScanPosition};
 
 const MAX_PACKED_MEMBERS: usize = 128;
@@ -24,7 +24,7 @@ pub struct Set<'a>(Members<'a>);
 #[derive(Clone, Copy)]
 enum Members<'a> {
     Packed(&'a [u8]),
-    Paged(&'a Table<Shared>),
+    Paged(&'a MemberTable),
 }
 
 impl<'a> View<'a> for Set<'a> {
@@ -166,7 +166,7 @@ impl SetMut<'_> {
                     return true;
                 }
                 Place::NoRoom => {
-                    let mut table = Table::default();
+                    let mut table = MemberTable::default();
                     Items::new(payload).for_each(|item| _ = insert_paged(&mut table, item));
                     self.0.make_large(Large::Set(table));
                 }
@@ -186,13 +186,13 @@ impl SetMut<'_> {
         found.map(|(_, range)| range).map(|range| self.0.splice(range, b"")).is_some()
     }
 
-    fn table(&mut self) -> &mut Table<Shared> {
+    fn table(&mut self) -> &mut MemberTable {
         let Some(Large::Set(table)) = self.0.large_mut() else { unreachable!("the set is large") };
         table
     }
 }
 
-fn insert_paged(table: &mut Table<Shared>, member: &[u8]) -> bool {
+fn insert_paged(table: &mut MemberTable, member: &[u8]) -> bool {
     let hash = KeyHash::of(member);
     let is_new = table.find(hash, member).is_none();
     if is_new {

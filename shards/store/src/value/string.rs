@@ -1,17 +1,70 @@
-//! Strings: in the entry while they are short, then in a buffer that snapshots can share.
+//! Strings: in the entry while they are short, then in a buffer that snapshots, replies and the
+//! log can share.
 
 use std::ops::Deref;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use shardkeep_rdb::{self as rdb, ValueType, Visitor};
 use shardkeep_resp::parse_i64;
 
 use super::{Edit, Kind, Large, Stored, View};
-use crate::Entry;
 use crate::codec::ValueWriter;
 use crate::entry::Form;
+use crate::{Entry, block_bytes};
 
 const MAX_PACKED_BYTES: usize = 4096;
+
+#[derive(Clone)]
+pub(crate) enum LongText {
+    Own(Arc<Vec<u8>>),
+    /// It lies in the request that brought it, which is hardly longer.
+    Received(Bytes),
+}
+
+impl From<Vec<u8>> for Large {
+    fn from(bytes: Vec<u8>) -> Self {
+        Self::String(LongText::Own(Arc::new(bytes)))
+    }
+}
+
+/// Lets `Bytes` hold a string's buffer.
+struct Owner(Arc<Vec<u8>>);
+
+impl AsRef<[u8]> for Owner {
+    fn as_ref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl LongText {
+    #[inline]
+    fn bytes(&self) -> &[u8] {
+        match self {
+            Self::Own(bytes) => bytes,
+            Self::Received(bytes) => bytes,
+        }
+    }
+
+    pub(super) fn memory_bytes(&self) -> usize {
+        const COUNTS_BYTES: usize = 48;
+        const REQUEST_BYTES: usize = 64;
+        COUNTS_BYTES
+            + match self {
+                Self::Own(bytes) => block_bytes(bytes.capacity()),
+                Self::Received(bytes) => block_bytes(bytes.len() + REQUEST_BYTES),
+            }
+    }
+
+    /// Copies the string if anything else still reads it.
+    fn edit(&mut self) -> &mut Vec<u8> {
+        if let Self::Received(bytes) = self {
+            *self = Self::Own(Arc::new(std::mem::take(bytes).into()));
+        }
+        let Self::Own(bytes) = self else { unreachable!("it was made so") };
+        Arc::make_mut(bytes)
+    }
+}
 
 #[derive(Clone, Copy)]
 pub struct Text<'a>(pub &'a [u8]);
@@ -23,7 +76,7 @@ impl<'a> View<'a> for Text<'a> {
     fn of(entry: &'a Entry) -> Self {
         match entry.form() {
             Form::Packed(bytes) => Self(bytes),
-            Form::Large(Large::String(bytes)) => Self(bytes),
+            Form::Large(Large::String(text)) => Self(text.bytes()),
             Form::Large(_) => unreachable!("the entry is a string"),
         }
     }
@@ -87,7 +140,7 @@ impl Entry {
         if value.len() <= MAX_PACKED_BYTES {
             Self::packed(key, Kind::String, value, expiry_ms)
         } else {
-            Self::large(key, Large::String(Arc::new(value.to_vec())), expiry_ms)
+            Self::large(key, value.to_vec().into(), expiry_ms)
         }
     }
 
@@ -96,8 +149,26 @@ impl Entry {
         if value.len() <= MAX_PACKED_BYTES {
             Self::string(key, &value, None)
         } else {
-            Self::large(key, Large::String(Arc::new(value)), None)
+            Self::large(key, value.into(), None)
         }
+    }
+
+    /// Like [`Self::string`], but a long value stays where it is.
+    pub fn shared_string(key: &[u8], value: Bytes, expiry_ms: Option<i64>) -> Self {
+        if value.len() <= MAX_PACKED_BYTES {
+            Self::string(key, &value, expiry_ms)
+        } else {
+            Self::large(key, Large::String(LongText::Received(value)), expiry_ms)
+        }
+    }
+
+    /// The string as it is now, if it has a buffer of its own. Later writes do not show in it.
+    pub fn share_string(&self) -> Option<Bytes> {
+        let Form::Large(Large::String(text)) = self.form() else { return None };
+        Some(match text {
+            LongText::Own(bytes) => Bytes::from_owner(Owner(bytes.clone())),
+            LongText::Received(bytes) => bytes.clone(),
+        })
     }
 
     /// Reuses the allocation for a new string of the same length, if it is one.
@@ -139,7 +210,7 @@ impl TextMut<'_> {
             Form::Packed(old) if value.len() <= MAX_PACKED_BYTES => {
                 self.0.splice(0..old.len(), value)
             }
-            _ => self.0.make_large(Large::String(Arc::new(value.to_vec()))),
+            _ => self.0.make_large(value.to_vec().into()),
         }
     }
 
@@ -151,10 +222,10 @@ impl TextMut<'_> {
                 self.0.splice(len..len, &[0; MAX_PACKED_BYTES][..offset.saturating_sub(len)]);
                 return self.0.splice(offset..end.min(len.max(offset)), bytes);
             }
-            self.0.make_large(Large::String(Arc::new(packed.to_vec())));
+            self.0.make_large(packed.to_vec().into());
         }
         let Some(Large::String(shared)) = self.0.large_mut() else { unreachable!("a string") };
-        let buffer = Arc::make_mut(shared);
+        let buffer = shared.edit();
         if end > buffer.capacity() {
             // Doubling would waste up to 512 MiB on one value.
             buffer.reserve_exact(end + end / 8 - len);

@@ -1,7 +1,5 @@
 //! INFO memory, and the subcommands of MEMORY that are about the whole server.
 
-use std::sync::atomic::Ordering::Relaxed;
-
 use shardkeep_commands::Result;
 use shardkeep_process::{Allocator, os};
 use shardkeep_resp::{Args, Reply};
@@ -32,7 +30,7 @@ impl Usage {
             used: facts.used_bytes,
             peak: Allocator::peak_bytes(),
             resident: os::resident_bytes().unwrap_or(0),
-            startup: facts.server.startup_bytes.load(Relaxed),
+            startup: facts.server.hub.memory().startup_bytes(),
             clients: facts.over_cores(|core| core.buffer_bytes) as usize,
             log: facts.over_shards(|shard| shard.unwritten_log_bytes as u64) as usize,
             snapshot: facts.server.hub.snapshot.waiting_bytes(),

@@ -184,3 +184,15 @@ pub(super) fn bitfield(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     }
     Ok(())
 }
+
+/// No field that the command names lies further into the string.
+pub(super) fn reach_bytes(args: Args) -> usize {
+    let offsets = args.from(3).zip(args.from(4));
+    let offsets =
+        offsets.filter(|(kind, _)| matches!(kind, [b'i' | b'u' | b'I' | b'U', b'0'..=b'9', ..]));
+    let reach = |(_, offset): (_, &[u8])| match offset.strip_prefix(b"#") {
+        Some(index) => parse::size_hint(index).saturating_mul(8),
+        None => parse::size_hint(offset) / 8,
+    };
+    offsets.map(reach).max().unwrap_or(0)
+}

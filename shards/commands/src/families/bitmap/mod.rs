@@ -13,13 +13,15 @@ use super::prelude::*;
 #[rustfmt::skip]
 pub(super) fn commands() -> Vec<Command> {
     vec![
-        data("setbit", 4, GROW, setbit).doc("Sets or clears one bit of a string."),
+        data("setbit", 4, GROW, setbit).grows_by(|args| parse::size_hint(&args[2]) / 8)
+            .doc("Sets or clears one bit of a string."),
         data("getbit", 3, READ | FAST, getbit).doc("Gives one bit of a string."),
         data("bitcount", -2, READ, bitcount).doc("Counts the set bits in a string or a part of it."),
         data("bitpos", -3, READ, bitpos).doc("Finds the first set or clear bit."),
-        data("bitop", -4, GROW, bitop).keys(Keys::span(2, -1)).doc("Stores the AND, OR, XOR or NOT of strings."),
+        data("bitop", -4, GROW, bitop).keys(Keys::span(2, -1)).grows_freely()
+            .doc("Stores the AND, OR, XOR or NOT of strings."),
         data("bitfield", -2, GROW, bitfield::bitfield).special(Special::BitField)
-            .doc("Reads and changes integers of any width in a string."),
+            .grows_by(bitfield::reach_bytes).doc("Reads and changes integers of any width in a string."),
         data("bitfield_ro", -2, READ | FAST, bitfield::bitfield_ro).doc("Reads integers of any width in a string."),
     ]
 }

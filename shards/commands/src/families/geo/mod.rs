@@ -24,13 +24,16 @@ pub(super) fn commands() -> Vec<Command> {
         data("geosearch", -7, READ, |db, args, out| search(db, args, out, Spelling::Search))
             .doc("Gives the members in a circle or a box."),
         data("geosearchstore", -8, GROW, |db, args, out| search(db, args, out, Spelling::SearchStore))
-            .keys(Keys::span(1, 2)).doc("Stores the result of GEOSEARCH."),
+            .keys(Keys::span(1, 2)).grows_freely()
+            .doc("Stores the result of GEOSEARCH."),
         data("georadius", -6, GROW, |db, args, out| search(db, args, out, RADIUS))
-            .keys(Keys::Found(radius_keys)).doc("Gives or stores the members near a position."),
+            .keys(Keys::Found(radius_keys)).grows_freely_with_target()
+            .doc("Gives or stores the members near a position."),
         data("georadius_ro", -6, READ, |db, args, out| search(db, args, out, RADIUS_READ))
             .doc("Gives the members near a position."),
         data("georadiusbymember", -5, GROW, |db, args, out| search(db, args, out, BY_MEMBER))
-            .keys(Keys::Found(radius_keys)).doc("Gives or stores the members near a member."),
+            .keys(Keys::Found(radius_keys)).grows_freely_with_target()
+            .doc("Gives or stores the members near a member."),
         data("georadiusbymember_ro", -5, READ, |db, args, out| search(db, args, out, BY_MEMBER_READ))
             .doc("Gives the members near a member."),
     ]

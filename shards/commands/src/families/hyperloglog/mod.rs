@@ -12,6 +12,8 @@ use self::estimate::{REGISTERS, cardinality, register_of};
 use self::format::{CACHE_AT, Counter, Draft, EMPTY, Registers};
 use super::prelude::*;
 
+const DENSE_MEMORY_BYTES: usize = 16 * 1024;
+
 #[rustfmt::skip]
 pub(super) fn commands() -> Vec<Command> {
     vec![
@@ -19,7 +21,8 @@ pub(super) fn commands() -> Vec<Command> {
         // It caches the count in the value, where clients can see it.
         data("pfcount", -2, READ | Flags::ORDERED, pfcount).keys(Keys::span(1, -1))
             .doc("Estimates how many different elements some HyperLogLogs have seen."),
-        data("pfmerge", -2, GROW, pfmerge).keys(Keys::span(1, -1)).doc("Adds HyperLogLogs to another."),
+        data("pfmerge", -2, GROW, pfmerge).keys(Keys::span(1, -1)).grows_by(|_| DENSE_MEMORY_BYTES)
+            .doc("Adds HyperLogLogs to another."),
         data("pfdebug", 3, GROW | Flags::ADMIN, pfdebug).keys(Keys::at(2))
             .doc("Shows a HyperLogLog's registers, or makes it dense."),
         data("pfselftest", 1, Flags::ADMIN, pfselftest).keys(Keys::None)

@@ -48,7 +48,7 @@ impl<'h, 'a> ScriptHost<'h, 'a> {
                 let fault = "ERR Can not execute a script with write flag using *_ro command.";
                 return Err(Error::new(fault));
             }
-            refuse_write(db.caller().hardship.as_deref(), !allows_oom)?;
+            refuse_write(db, !allows_oom)?;
         }
         Ok(Self {
             db,
@@ -136,7 +136,7 @@ impl<'h, 'a> ScriptHost<'h, 'a> {
             return Ok(());
         }
         let needs_memory = command.flags.contains(Flags::GROWS) && !self.allows_oom;
-        refuse_write(self.db.caller().hardship.as_deref(), needs_memory)?;
+        refuse_write(self.db, needs_memory)?;
         let is_killed = self.db.settings().scripting.with_long_script(|script| {
             script.has_written = !script.is_killed;
             script.is_killed
@@ -179,9 +179,13 @@ impl<'h, 'a> ScriptHost<'h, 'a> {
     }
 }
 
-fn refuse_write(hardship: Option<&Hardship>, needs_memory: bool) -> Result {
-    let Some(Hardship { memory, disk }) = hardship else { return Ok(()) };
-    disk.as_ref().or(memory.as_ref().filter(|_| needs_memory)).cloned().map_or(Ok(()), Err)
+fn refuse_write(db: &Db, needs_memory: bool) -> Result {
+    if let Some(Hardship { memory, disk }) = db.caller().hardship.as_deref()
+        && let Some(error) = disk.as_ref().or(memory.as_ref().filter(|_| needs_memory))
+    {
+        return Err(error.clone());
+    }
+    if needs_memory && db.is_out_of_memory() { Err(Error::NO_MEMORY) } else { Ok(()) }
 }
 
 impl Host for ScriptHost<'_, '_> {

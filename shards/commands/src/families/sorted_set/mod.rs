@@ -51,7 +51,8 @@ pub(super) fn commands() -> Vec<Command> {
             .doc("Gives the members between two names."),
         data("zrevrangebylex", -4, READ, |db, args, out| range::give(db, args, out, Some((By::Name, End::Max))))
             .doc("Gives the members between two names, last first."),
-        data("zrangestore", -5, GROW, range::store).keys(Keys::span(1, 2)).doc("Stores the result of ZRANGE."),
+        data("zrangestore", -5, GROW, range::store).keys(Keys::span(1, 2)).grows_freely()
+            .doc("Stores the result of ZRANGE."),
         data("zcount", 4, READ | FAST, |db, args, out| range::count(db, args, out, By::Score))
             .doc("Counts the members between two scores."),
         data("zlexcount", 4, READ | FAST, |db, args, out| range::count(db, args, out, By::Name))
@@ -83,11 +84,14 @@ pub(super) fn commands() -> Vec<Command> {
         data("zdiff", -3, READ, |db, args, out| algebra::give(db, args, out, Algebra::Difference))
             .keys(SOURCES).doc("Gives the members that only the first sorted set has."),
         data("zunionstore", -4, GROW, |db, args, out| algebra::store(db, args, out, Algebra::Union, "zunionstore"))
-            .keys(DESTINATION_AND_SOURCES).doc("Stores the result of ZUNION."),
+            .keys(DESTINATION_AND_SOURCES).grows_freely()
+            .doc("Stores the result of ZUNION."),
         data("zinterstore", -4, GROW, |db, args, out| algebra::store(db, args, out, Algebra::Intersection, "zinterstore"))
-            .keys(DESTINATION_AND_SOURCES).doc("Stores the result of ZINTER."),
+            .keys(DESTINATION_AND_SOURCES).grows_freely()
+            .doc("Stores the result of ZINTER."),
         data("zdiffstore", -4, GROW, |db, args, out| algebra::store(db, args, out, Algebra::Difference, "zdiffstore"))
-            .keys(DESTINATION_AND_SOURCES).doc("Stores the result of ZDIFF."),
+            .keys(DESTINATION_AND_SOURCES).grows_freely()
+            .doc("Stores the result of ZDIFF."),
         data("zintercard", -3, READ, algebra::zintercard).keys(SOURCES)
             .doc("Counts the members that all the sorted sets have."),
     ]

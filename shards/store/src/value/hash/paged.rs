@@ -2,13 +2,12 @@
 //! pages know when their first field may be due, so expiry needs no index of its own.
 
 use super::HashField;
-use crate::table::{Shared, Table};
-use crate::value::{Edit, Text, TextMut, View};
+use crate::value::{Edit, MemberTable, Text, TextMut, View};
 use crate::{Entry, KeyHash};
 
 #[derive(Clone, Default)]
 pub(crate) struct PagedHash {
-    pub(super) table: Table<Shared>,
+    pub(super) table: MemberTable,
     /// How many fields have an expiry. None of those is after `latest_ms`.
     expiring: usize,
     latest_ms: i64,
@@ -52,9 +51,8 @@ impl PagedHash {
             self.count_expiry(None, expiry_ms);
             return true;
         };
-        let entry = self.table.at_mut(slot);
-        TextMut::of(entry).set(value);
-        if entry.expiry_ms() != expiry_ms {
+        self.table.edit(slot, |entry| TextMut::of(entry).set(value));
+        if self.table.at(slot).expiry_ms() != expiry_ms {
             self.set_expiry(name, expiry_ms);
         }
         false
@@ -62,9 +60,8 @@ impl PagedHash {
 
     pub(super) fn set_expiry(&mut self, name: &[u8], expiry_ms: Option<i64>) {
         let Some(slot) = self.table.find(KeyHash::of(name), name) else { return };
-        let entry = self.table.at_mut(slot);
-        let old_ms = entry.expiry_ms();
-        entry.set_expiry(expiry_ms);
+        let old_ms = self.table.at(slot).expiry_ms();
+        self.table.edit(slot, |entry| entry.set_expiry(expiry_ms));
         self.table.note_due(slot);
         self.count_expiry(old_ms, expiry_ms);
     }

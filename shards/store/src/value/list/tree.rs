@@ -9,6 +9,7 @@ use std::sync::Arc;
 use smallvec::{SmallVec, smallvec};
 
 use super::run::{self, Run};
+use crate::block_bytes;
 
 pub(super) const PAGE_BYTES: usize = 8 * 1024;
 /// Tests use few, to get deep trees.
@@ -20,6 +21,8 @@ pub(crate) struct PagedList {
     len: usize,
     /// The size of all its runs.
     bytes: usize,
+    /// What all its nodes take.
+    memory_bytes: usize,
     node: Arc<Node>,
 }
 
@@ -27,6 +30,21 @@ pub(crate) struct PagedList {
 enum Node {
     Leaf(Vec<u8>),
     Branch(Vec<PagedList>),
+}
+
+impl Node {
+    /// With the nodes below it.
+    #[inline]
+    fn memory_bytes(&self) -> usize {
+        let contents = match self {
+            Self::Leaf(bytes) => block_bytes(bytes.capacity()),
+            Self::Branch(children) => {
+                children.capacity() * size_of::<PagedList>()
+                    + children.iter().map(|child| child.memory_bytes).sum::<usize>()
+            }
+        };
+        block_bytes(size_of::<Self>() + 2 * size_of::<usize>()) + contents
+    }
 }
 
 /// The subtrees that an insertion had no room for. They go after the one that it went into.
@@ -45,7 +63,11 @@ impl PagedList {
 
     /// `run` is `len` elements, and fits in a page unless it is only one.
     fn leaf(run: Vec<u8>, len: usize) -> Self {
-        Self { len, bytes: run.len(), node: Arc::new(Node::Leaf(run)) }
+        Self::of(len, run.len(), Node::Leaf(run))
+    }
+
+    fn of(len: usize, bytes: usize, node: Node) -> Self {
+        Self { len, bytes, memory_bytes: node.memory_bytes(), node: Arc::new(node) }
     }
 
     fn single(element: &[u8]) -> Self {
@@ -55,11 +77,8 @@ impl PagedList {
     }
 
     fn branch(children: Vec<Self>) -> Self {
-        Self {
-            len: children.iter().map(|child| child.len).sum(),
-            bytes: children.iter().map(|child| child.bytes).sum(),
-            node: Arc::new(Node::Branch(children)),
-        }
+        let len = children.iter().map(|child| child.len).sum();
+        Self::of(len, children.iter().map(|child| child.bytes).sum(), Node::Branch(children))
     }
 
     #[inline]
@@ -73,8 +92,12 @@ impl PagedList {
     }
 
     pub(in crate::value) fn memory_bytes(&self) -> usize {
-        const NODE_BYTES: usize = 96;
-        self.bytes + self.bytes.div_ceil(PAGE_BYTES) * NODE_BYTES
+        self.memory_bytes
+    }
+
+    #[inline]
+    fn weigh(&mut self) {
+        self.memory_bytes = self.node.memory_bytes();
     }
 
     /// The leaf that holds the element at `index`, and the element's place in it.
@@ -107,26 +130,30 @@ impl PagedList {
         }
         let len = self.len;
         (self.len, self.bytes) = (len + 1, self.bytes + size);
+        let mut split_off = None;
         match Arc::make_mut(&mut self.node) {
-            Node::Leaf(bytes) => {
-                insert_in_run(bytes, Run { bytes, len }.offset(index), element);
-                None
-            }
+            Node::Leaf(bytes) => insert_in_run(bytes, Run { bytes, len }.offset(index), element),
             Node::Branch(children) => {
                 let (place, index) = locate(children, len, index);
-                let overflow = children[place].insert_below(index, element)?;
+                let old_memory_bytes = children[place].memory_bytes;
+                let Some(overflow) = children[place].insert_below(index, element) else {
+                    self.memory_bytes += children[place].memory_bytes;
+                    self.memory_bytes -= old_memory_bytes;
+                    return None;
+                };
                 let changed = place..place + 1 + overflow.len();
                 children.splice(place + 1..place + 1, overflow);
                 merge_around(children, changed);
-                if children.len() <= MAX_CHILDREN {
-                    return None;
+                if children.len() > MAX_CHILDREN {
+                    let upper = Self::branch(children.split_off(children.len() / 2));
+                    children.shrink_to_fit();
+                    (self.len, self.bytes) = (self.len - upper.len, self.bytes - upper.bytes);
+                    split_off = Some(smallvec![upper]);
                 }
-                let upper = Self::branch(children.split_off(children.len() / 2));
-                children.shrink_to_fit();
-                (self.len, self.bytes) = (self.len - upper.len, self.bytes - upper.bytes);
-                Some(smallvec![upper])
             }
         }
+        self.weigh();
+        split_off
     }
 
     /// Gives `element` a leaf of its own, so pushes leave full pages behind them.
@@ -175,13 +202,16 @@ impl PagedList {
                 (self.len, self.bytes) = (len - range.len(), bytes.len());
             }
             Node::Branch(children) => {
+                let old_count = children.len();
                 let (first, mut start) = locate(children, len, range.start);
                 let (mut place, mut left) = (first, range.len());
                 while left > 0 {
                     let child = &mut children[place];
                     let (old_len, old_bytes) = (child.len, child.bytes);
                     let count = left.min(old_len - start);
+                    self.memory_bytes -= child.memory_bytes;
                     child.remove_below(start..start + count, only);
+                    self.memory_bytes += child.memory_bytes;
                     self.len -= old_len - child.len;
                     self.bytes -= old_bytes - child.bytes;
                     (start, left) = (0, left - count);
@@ -192,8 +222,12 @@ impl PagedList {
                     }
                 }
                 merge_around(children, first..place);
+                if children.len() == old_count {
+                    return;
+                }
             }
         }
+        self.weigh();
     }
 
     /// Whether two neighbours would leave enough room in one node not to split again at once.
@@ -216,6 +250,7 @@ impl PagedList {
             (Node::Branch(children), Node::Branch(more)) => children.extend(more),
             _ => unreachable!("neighbours are equally deep"),
         }
+        self.weigh();
     }
 }
 

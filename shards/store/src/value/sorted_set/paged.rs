@@ -6,12 +6,21 @@
 use std::ops::Range;
 
 use super::tree::{Element, Slot, Slots, Tree};
-use crate::{KeyHash, ScanPosition};
+use crate::{KeyHash, ScanPosition, block_bytes};
 
 #[derive(Clone)]
 pub(crate) struct PagedSortedSet {
     by_score: Tree,
     by_hash: Tree,
+    memory_bytes: usize,
+}
+
+#[inline]
+fn element_bytes(member: &[u8]) -> usize {
+    const HEADER_BYTES: usize = 24;
+    /// Two slots, with their share of the nodes and of spare room.
+    const TREE_BYTES: usize = 42;
+    block_bytes(HEADER_BYTES + member.len()) + TREE_BYTES
 }
 
 /// A number that sorts as the score does.
@@ -55,7 +64,9 @@ impl Sorted {
 
 impl From<Sorted> for PagedSortedSet {
     fn from(Sorted { by_score, by_hash }: Sorted) -> Self {
-        Self { by_score: Tree::from_sorted(by_score), by_hash: Tree::from_sorted(by_hash) }
+        let memory_bytes = by_score.iter().map(|slot| element_bytes(slot.element.member())).sum();
+        let (by_score, by_hash) = (Tree::from_sorted(by_score), Tree::from_sorted(by_hash));
+        Self { by_score, by_hash, memory_bytes }
     }
 }
 
@@ -112,8 +123,9 @@ impl PagedSortedSet {
     /// `old` is the score that the member has now.
     #[inline]
     pub(super) fn set(&mut self, member: &[u8], old: Option<f64>, score: f64) {
-        if let Some(old) = old {
-            self.by_score.remove(score_key(old), member);
+        match old {
+            Some(old) => _ = self.by_score.remove(score_key(old), member),
+            None => self.memory_bytes += element_bytes(member),
         }
         let element = Element::new(member, score);
         self.by_hash.insert(Slot { key: hash_key(member), element: element.clone() });
@@ -121,8 +133,9 @@ impl PagedSortedSet {
     }
 
     pub(super) fn remove(&mut self, member: &[u8]) -> bool {
-        let removed = self.by_hash.remove(hash_key(member), member);
-        removed.and_then(|old| self.by_score.remove(score_key(old.score()), member)).is_some()
+        let Some(old) = self.by_hash.remove(hash_key(member), member) else { return false };
+        self.memory_bytes -= element_bytes(member);
+        self.by_score.remove(score_key(old.score()), member).is_some()
     }
 
     pub(super) fn remove_range(&mut self, ranks: Range<usize>) {
@@ -132,16 +145,7 @@ impl PagedSortedSet {
         }
     }
 
-    /// An estimate from a few members.
     pub(crate) fn memory_bytes(&self) -> usize {
-        const SAMPLES: usize = 16;
-        const ELEMENT_HEADER_BYTES: usize = 24;
-        /// Two slots, with their share of the nodes and of spare room.
-        const TREE_BYTES: usize = 40;
-        let samples = self.len().min(SAMPLES);
-        let sizes = self.by_hash.range(0..samples).map(|slot| {
-            (ELEMENT_HEADER_BYTES + slot.element.member().len()).next_multiple_of(16) + TREE_BYTES
-        });
-        sizes.sum::<usize>() * self.len() / samples.max(1)
+        self.memory_bytes
     }
 }

@@ -9,10 +9,11 @@ use either::Either;
 use super::node::{Node, NodeLimits, Record, put_number, take_number};
 use super::tree::Tree;
 use super::{StreamCounters, StreamId};
+use crate::block_bytes;
 
 const MAX_PACKED_BYTES: usize = 1024;
-/// A node's header, its counts of owners, and its item in the tree.
-const NODE_OVERHEAD_BYTES: usize = size_of::<Node<Vec<u8>>>() + 16 + 24;
+/// A node's header, and its counts of owners.
+const NODE_OVERHEAD_BYTES: usize = size_of::<Node<Vec<u8>>>() + 16;
 
 /// Each under its base.
 type NodeTree = Tree<StreamId, Arc<Node<Vec<u8>>>>;
@@ -112,8 +113,13 @@ impl<'a> StreamBody<'a> {
 pub(super) struct PagedBody {
     pub(super) counters: StreamCounters,
     nodes: NodeTree,
-    /// The sum of the nodes' lengths.
+    /// The memory of the nodes' buffers.
     node_bytes: usize,
+}
+
+#[inline]
+fn buffer_bytes(node: &Node<Vec<u8>>) -> usize {
+    block_bytes(node.bytes.capacity())
 }
 
 impl PagedBody {
@@ -131,14 +137,16 @@ impl PagedBody {
 
     /// The payload for an entry, if the body is small enough.
     pub(super) fn packed(&self) -> Option<Vec<u8>> {
-        if self.nodes.len() > 1 || self.node_bytes > MAX_PACKED_BYTES {
+        let only = self.nodes.iter().next().map(|(_, node)| node);
+        let len = only.map_or(0, |node| node.bytes.len());
+        if self.nodes.len() > 1 || len > MAX_PACKED_BYTES {
             return None;
         }
-        let mut payload = Vec::with_capacity(self.node_bytes + 64);
+        let mut payload = Vec::with_capacity(len + 64);
         put_id(&mut payload, self.counters.last_id);
         put_id(&mut payload, self.counters.max_deleted_id);
         put_number(&mut payload, self.counters.entries_added);
-        if let Some((_, node)) = self.nodes.iter().next() {
+        if let Some(node) = only {
             put_id(&mut payload, node.base);
             put_id(&mut payload, node.last_id);
             put_number(&mut payload, node.len as u64);
@@ -153,20 +161,22 @@ impl PagedBody {
     }
 
     pub(super) fn memory_bytes(&self) -> usize {
-        self.node_bytes + self.nodes.len() * NODE_OVERHEAD_BYTES
+        self.node_bytes + self.nodes.len() * NODE_OVERHEAD_BYTES + self.nodes.memory_bytes()
     }
 
     pub(super) fn append(&mut self, id: StreamId, fields: &[&[u8]], limits: NodeLimits) {
         match self.nodes.last_mut() {
             Some(node) if node.view().has_room(fields, limits) => {
-                let node = Arc::make_mut(node);
-                self.node_bytes -= node.bytes.len();
-                node.push(id, fields);
-                self.node_bytes += node.bytes.len();
+                self.node_bytes -= buffer_bytes(node);
+                Arc::make_mut(node).push(id, fields);
+                self.node_bytes += buffer_bytes(node);
             }
             full => {
                 if let Some(node) = full.and_then(Arc::get_mut) {
-                    node.bytes.shrink_to_fit();
+                    self.node_bytes -= buffer_bytes(node);
+                    // Shrinking it in place would give nothing back to the allocator.
+                    node.bytes = node.bytes.clone();
+                    self.node_bytes += buffer_bytes(node);
                 }
                 self.add_node(Node::new(id, fields));
             }
@@ -181,7 +191,7 @@ impl PagedBody {
     }
 
     fn add_node(&mut self, node: Node<Vec<u8>>) {
-        self.node_bytes += node.bytes.len();
+        self.node_bytes += buffer_bytes(&node);
         self.nodes.insert(node.base, Arc::new(node));
     }
 
@@ -217,12 +227,12 @@ impl PagedBody {
     fn cut(&mut self, base: StreamId, places: std::ops::Range<usize>) {
         let node = self.nodes.get_mut(&base).expect("the base of a node");
         self.counters.length -= places.len() as u64;
-        self.node_bytes -= node.bytes.len();
+        self.node_bytes -= buffer_bytes(node);
         if places.len() == node.len {
             self.nodes.remove(&base);
         } else {
             Arc::make_mut(node).remove(places);
-            self.node_bytes += node.bytes.len();
+            self.node_bytes += buffer_bytes(node);
         }
         let first = self.nodes.iter().next().and_then(|(_, node)| node.view().records().next());
         self.counters.first_id = first.map_or(StreamId::MIN, |record| record.id);

@@ -67,12 +67,14 @@ pub struct ConsumerGroup {
     pub entries_read: Option<i64>,
     pending: Tree<StreamId, Delivery>,
     consumers: Tree<Name, Consumer>,
+    /// The sum of the lengths of the consumers' names.
+    name_bytes: usize,
 }
 
 impl ConsumerGroup {
     pub fn new(last_delivered_id: StreamId, entries_read: Option<i64>) -> Self {
         let (pending, consumers) = Default::default();
-        Self { last_delivered_id, entries_read, pending, consumers }
+        Self { last_delivered_id, entries_read, pending, consumers, name_bytes: 0 }
     }
 
     pub fn consumer_count(&self) -> usize {
@@ -98,6 +100,7 @@ impl ConsumerGroup {
             consumer.seen_ms = seen_ms;
             return false;
         }
+        self.name_bytes += name.len();
         let (name, pending) = (Name::new(name), Tree::default());
         self.consumers.insert(name.clone(), Consumer { name, seen_ms, active_ms: None, pending });
         true
@@ -106,6 +109,7 @@ impl ConsumerGroup {
     /// Its pending ids go with it. Returns how many those were.
     pub fn remove_consumer(&mut self, name: &[u8]) -> Option<usize> {
         let consumer = self.consumers.remove(name)?;
+        self.name_bytes -= name.len();
         consumer.pending.iter().for_each(|(id, ())| _ = self.pending.remove(id));
         Some(consumer.pending_len())
     }
@@ -159,9 +163,9 @@ impl ConsumerGroup {
 
     pub(super) fn memory_bytes(&self) -> usize {
         const NAME_BYTES: usize = 64;
-        let pending_bytes = size_of::<(StreamId, Delivery)>() + size_of::<StreamId>();
-        (size_of::<Self>() + NAME_BYTES)
-            + self.pending.len() * pending_bytes
-            + self.consumers.len() * (size_of::<Consumer>() + NAME_BYTES)
+        let names_bytes = (1 + self.consumers.len()) * NAME_BYTES + self.name_bytes;
+        // The consumers' own lists have each pending id once more.
+        let owned_bytes = self.pending.len() * size_of::<StreamId>();
+        names_bytes + self.pending.memory_bytes() + owned_bytes + self.consumers.memory_bytes()
     }
 }

@@ -28,14 +28,35 @@ use crate::entry::Form;
 pub(crate) struct PagedStream {
     body: PagedBody,
     groups: Tree<Name, ConsumerGroup>,
+    /// The memory of all groups but the one that was last handed out for a change.
+    group_bytes: usize,
+    edited_group: Option<Name>,
 }
 
 impl PagedStream {
     pub(super) fn memory_bytes(&self) -> usize {
-        const SAMPLES: usize = 8;
-        let sampled = self.groups.iter().take(SAMPLES).map(|(_, group)| group.memory_bytes());
-        let count = self.groups.len();
-        self.body.memory_bytes() + sampled.sum::<usize>() / count.clamp(1, SAMPLES) * count
+        let groups_bytes =
+            self.groups.memory_bytes() + self.group_bytes + self.edited_group_bytes();
+        self.body.memory_bytes() + groups_bytes
+    }
+
+    fn edited_group_bytes(&self) -> usize {
+        let edited = self.edited_group.as_ref().and_then(|name| self.groups.get::<Name>(name));
+        edited.map_or(0, ConsumerGroup::memory_bytes)
+    }
+
+    /// Before the group of this name is changed, added or removed.
+    fn turn_to_group(&mut self, name: &[u8]) {
+        if self.edited_group.as_ref().map(Borrow::borrow) != Some(name) {
+            self.group_bytes += self.edited_group_bytes();
+            self.edited_group = Some(Name::new(name));
+            self.group_bytes -= self.edited_group_bytes();
+        }
+    }
+
+    fn insert_group(&mut self, name: &[u8], group: ConsumerGroup) {
+        self.turn_to_group(name);
+        self.groups.insert(Name::new(name), group);
     }
 
     /// Makes this the value of an entry that is packed.
@@ -126,17 +147,21 @@ impl<'a> StreamMut<'a> {
 
     /// Replaces any group of that name.
     pub fn insert_group(&mut self, name: &[u8], group: ConsumerGroup) {
-        self.edit(|stream| stream.groups.insert(Name::new(name), group));
+        self.edit(|stream| stream.insert_group(name, group));
     }
 
     /// False if there was no such group.
     pub fn remove_group(&mut self, name: &[u8]) -> bool {
-        self.edit(|stream| stream.groups.remove(name).is_some())
+        self.edit(|stream| {
+            stream.turn_to_group(name);
+            stream.groups.remove(name).is_some()
+        })
     }
 
     /// A group to change, and the records that it reads.
     pub fn into_group(self, name: &[u8]) -> Option<(StreamBody<'a>, &'a mut ConsumerGroup)> {
         let Large::Stream(stream) = self.0.large_mut()? else { unreachable!("a stream") };
+        stream.turn_to_group(name);
         Some((stream.body.view(), stream.groups.get_mut(name)?))
     }
 

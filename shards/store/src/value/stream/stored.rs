@@ -3,9 +3,7 @@
 use shardkeep_rdb::stream::{self as format, NodeBuilder};
 use shardkeep_rdb::{self as rdb, ValueType, Visitor};
 
-use super::{
-    Consumer, ConsumerGroup, Name, NodeLimits, PagedStream, Stream, StreamCounters, StreamId,
-};
+use super::{Consumer, ConsumerGroup, NodeLimits, PagedStream, Stream, StreamCounters, StreamId};
 use crate::codec::ValueWriter;
 use crate::value::Stored;
 use crate::{Entry, Kind};
@@ -121,7 +119,7 @@ impl Visitor for PagedStream {
         for (entry, owner) in pending {
             group.assign(entry.id, owner, entry.delivered_ms, entry.deliveries);
         }
-        self.groups.insert(Name::new(&saved.name), group);
+        self.insert_group(&saved.name, group);
         Ok(())
     }
 }

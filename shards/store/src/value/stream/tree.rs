@@ -36,6 +36,14 @@ impl<K: Ord + Clone, V: Clone> Tree<K, V> {
         self.len
     }
 
+    /// About what its pages take, without what their items point to.
+    pub(super) fn memory_bytes(&self) -> usize {
+        const PAGE_BYTES: usize = 64;
+        // A page that is not full has spare room.
+        let slots = self.len + (self.len % PAGE_ITEMS) / 2;
+        slots * size_of::<(K, V)>() + self.len.div_ceil(PAGE_ITEMS) * PAGE_BYTES
+    }
+
     pub(super) fn get<Q: Ord + ?Sized>(&self, key: &Q) -> Option<&V>
     where
         K: Borrow<Q>,
