@@ -31,6 +31,8 @@ without "the check for missing parts" shards/aof/src/reader.rs 's/== usize::from
 without "the directory sync" shards/disk/src/lib.rs 's/^        self.sync_parent(path)$/Ok(())/'
 without "SPOP's own effect" shards/commands/src/families/set.rs '/db.log_each(b"SREM"/d'
 without "the log of an eviction" shards/commands/src/db/evict.rs '/self.log_beside(key, &\[name, key\]);/d'
+without "the meeting for a large move" shards/commands/src/db/changes.rs \
+  's/^            effects.meet(&shards);$/if shard.id != shards[0] { continue; }/'
 without "the log of a served waiter" shards/commands/src/db/changes.rs \
   's/^    pub(super) fn log_beside(.*{$/& if self.serving.is_some() { return; }/'
 without "the log of a group's place" shards/commands/src/families/stream/read.rs '/claim.log_place(/d'

@@ -135,7 +135,7 @@ groups:
       # A cache lives at its limit, so one that evicts is left alone.
       - alert: ShardkeepMemoryNearLimit
         expr: |
-          shardkeep_memory_used_bytes / (shardkeep_memory_limit_bytes > 0) > 0.9
+          shardkeep_memory_counted_bytes / (shardkeep_memory_limit_bytes > 0) > 0.9
           unless shardkeep_evicted_keys_total > 0
         for: 10m
         labels: {severity: warning}

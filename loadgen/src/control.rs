@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 
-use crate::wire::{Reply, put_bulk, put_header};
+use crate::wire::{Reply, put_command};
 
 /// How long a server may take over one step, such as a SAVE or a load from disk.
 pub const PATIENCE: Duration = Duration::from_secs(600);
@@ -55,10 +55,22 @@ impl Control {
 
     pub fn call_unchecked(&mut self, args: &[&str]) -> Result<Reply<'_>> {
         let mut request = Vec::new();
-        put_header(&mut request, b'*', args.len());
-        args.iter().for_each(|arg| put_bulk(&mut request, arg.as_bytes(), b""));
+        put_command(&mut request, args);
         self.stream.write_all(&request)?;
         self.next_reply()
+    }
+
+    /// Sends `count` commands at once. Their replies must be no arrays, and few enough for the socket.
+    pub fn pipeline(
+        &mut self,
+        count: usize,
+        mut put: impl FnMut(usize, &mut Vec<u8>),
+        mut check: impl FnMut(usize, Reply<'_>) -> Result<()>,
+    ) -> Result<()> {
+        let mut requests = Vec::new();
+        (0..count).for_each(|number| put(number, &mut requests));
+        self.stream.write_all(&requests)?;
+        (0..count).try_for_each(|number| check(number, self.next_reply()?))
     }
 
     fn next_reply(&mut self) -> Result<Reply<'_>> {

@@ -63,6 +63,12 @@ pub mod metric {
     pub const RESIDENT_THINNED: Metric = lower("thinned_mib", "memory with 1 key in 10 left, MiB");
     pub const RESIDENT_EMPTIED: Metric = lower("emptied_mib", "memory with no key left, MiB");
 
+    pub const HIT_RATE: Metric = higher("hit_percent", "hits, %");
+    pub const KEYS_HELD: Metric = higher("keys_held", "keys held");
+    pub const PEAK: Metric = lower("peak_resident_mib", "peak resident memory, MiB");
+    pub const EVICTED: Metric = neutral("evicted_keys", "keys evicted");
+    pub const WORST_WAIT: Metric = lower("worst_wait_ms", "worst wait, ms");
+
     pub const BATCH_SIZE: Metric = neutral("ops_per_batch", "operations a batch");
     pub const HOLDS: Metric = neutral("ledger_holds_per_batch", "ledger holds a batch");
     pub const HELD: Metric = neutral("ledger_ns_per_batch", "ledger time a batch, ns");

@@ -4,10 +4,12 @@
 //! figure that it reports. Requests are therefore copied from templates, and replies are checked
 //! where they lie in the read buffer.
 
+mod cache;
 mod compare;
 mod control;
 mod figures;
 mod keys3m;
+mod limits;
 #[path = "../../packaging/manuals.rs"]
 mod manuals;
 mod mix;

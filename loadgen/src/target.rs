@@ -91,6 +91,12 @@ impl Target {
         Ok(self.resident_bytes(control)?.context("the server does not tell its memory")? / MIB)
     }
 
+    /// Only the kernel knows it.
+    pub fn peak_resident_mib(&self) -> Result<Option<f64>> {
+        let Self::Started(process) = self else { return Ok(None) };
+        Ok(Some(usage::peak_resident_bytes(process.pid())? / MIB))
+    }
+
     pub fn cpu_seconds(&self, control: &mut Control) -> Result<Option<f64>> {
         match self {
             Self::Running(_) => {

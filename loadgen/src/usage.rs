@@ -26,6 +26,11 @@ pub fn resident_bytes(pid: u32) -> Result<f64> {
     Ok(own + children(pid).filter_map(unshared).sum::<f64>())
 }
 
+/// The most resident memory that the process itself has had. What its children had is not in it.
+pub fn peak_resident_bytes(pid: u32) -> Result<f64> {
+    memory_field(pid, "status", "VmHWM:").context("the server is gone")
+}
+
 fn memory_field(pid: u32, file: &str, name: &str) -> Option<f64> {
     let text = fs::read_to_string(format!("/proc/{pid}/{file}")).ok()?;
     let kib = text.lines().find_map(|line| line.strip_prefix(name))?.split_whitespace().next()?;

@@ -19,6 +19,11 @@ pub fn put_bulk(out: &mut Vec<u8>, prefix: &[u8], rest: &[u8]) {
     out.extend_from_slice(b"\r\n");
 }
 
+pub fn put_command(out: &mut Vec<u8>, args: &[&str]) {
+    put_header(out, b'*', args.len());
+    args.iter().for_each(|arg| put_bulk(out, arg.as_bytes(), b""));
+}
+
 /// A reply, or the header of an array whose elements follow as replies of their own.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Reply<'a> {

@@ -262,6 +262,20 @@ fn the_release_case_deletes_every_key_and_tells_the_memory_on_the_way() {
 }
 
 #[test]
+fn the_cases_at_the_memory_limit_tell_the_hit_rate_and_the_peak() {
+    let servers = [("a", Peer::Redis8, ""), ("b", Peer::Valkey9, "")];
+    let flags = "--json --runs 1 --cases cache-lfu-tags,limit-save,huge-move,huge-save";
+    let report: Json =
+        serde_json::from_slice(&compare(flags, servers).output().unwrap().stdout).unwrap();
+    assert_eq!(report["failures"], serde_json::json!([]));
+    // All keys fit, so every server misses the same reads.
+    assert_eq!(report["cases"]["cache-lfu-tags"]["hit_percent"]["lead"], 1.0);
+    for case in ["limit-save", "huge-move", "huge-save"] {
+        assert_positive(&report["cases"][case]["peak_resident_mib"], &["lead"]);
+    }
+}
+
+#[test]
 fn compare_reports_a_failed_case_and_keeps_the_rest() {
     let servers = [("a", Peer::Redis8, "--rename-command HSET ''"), ("b", Peer::Redis8, "")];
     let output = compare("--json --runs 1 --cases hset,zadd", servers).output().unwrap();

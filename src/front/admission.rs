@@ -57,9 +57,10 @@ impl Front {
         let caches = client.caller.caches && flags.contains(Flags::READ);
         let room = if grows || may_run_script || caches { server.hub.room() } else { Room::Enough };
         if grows && room == Room::None {
-            // One of its earlier commands may be about to make room.
-            let may_get_room =
+            // One of its earlier commands may be about to make room, and so may the end of a pause.
+            let follows_write =
                 matches!(client.phase, Phase::InBatch) && self.draft.builder.may_write();
+            let may_get_room = follows_write || (runs_now && self.pause.is_some());
             return if may_get_room { Verdict::Hold } else { Verdict::Refuse(Error::NO_MEMORY) };
         }
         if let Some(error) = self

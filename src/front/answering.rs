@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use shardkeep_commands::Error;
 use shardkeep_engine::{Answers, Blocked};
-use shardkeep_resp::Reply;
+use shardkeep_resp::{Reply, Splices};
 use shardkeep_runtime::Token;
 
 use super::Front;
@@ -22,6 +22,7 @@ const KEPT_LITERAL_BYTES: usize = 256 * 1024;
 struct Share {
     token: Option<Token>,
     output: Vec<u8>,
+    splices: Splices,
     /// Where this batch's replies start in `output`.
     start: usize,
     owed: Vec<Owed>,
@@ -49,10 +50,10 @@ impl Front {
                 Item::Client(handle) => {
                     self.finish_share(std::mem::take(&mut share));
                     share.token = self.clients.find(handle);
-                    share.output = share
-                        .token
-                        .map(|token| std::mem::take(&mut self.clients[token].output))
-                        .unwrap_or_default();
+                    if let Some(client) = share.token.map(|token| &mut self.clients[token]) {
+                        share.output = std::mem::take(&mut client.output);
+                        share.splices = std::mem::take(&mut client.splices);
+                    }
                     share.start = share.output.len();
                 }
                 Item::Calls(count) => {
@@ -80,7 +81,7 @@ impl Front {
     #[inline]
     fn answer_call(&mut self, answers: &mut Answers, share: &mut Share) {
         let (start, is_refused) = (share.output.len(), answers.is_next_refused());
-        let answer = answers.write_next(&mut share.output);
+        let answer = answers.splice_next(&mut share.output, &mut share.splices);
         if is_refused {
             return self.stats.count_refusal(answer.command, &share.output[start..]);
         }
@@ -119,9 +120,10 @@ impl Front {
             if let Some((_, owed)) = local.next_if(|(local_place, ..)| *local_place == place) {
                 share.owed.push(owed);
             } else {
-                let start = share.output.len();
-                self.answer_call(answers, share);
-                share.owed.push(Owed::Reply(share.output.split_off(start)));
+                let mut own = Share { token: share.token, ..Share::default() };
+                self.answer_call(answers, &mut own);
+                own.splices.flatten_into(&mut own.output);
+                share.owed.push(Owed::Reply(own.output));
             }
         }
     }
@@ -136,7 +138,8 @@ impl Front {
     }
 
     #[inline]
-    fn finish_share(&mut self, Share { token, mut output, start, owed, blocked }: Share) {
+    fn finish_share(&mut self, share: Share) {
+        let Share { token, mut output, mut splices, start, owed, blocked } = share;
         let Some(token) = token else { return };
         let client = &mut self.clients[token];
         let reply_bytes = output.len() - start;
@@ -146,8 +149,9 @@ impl Front {
         }
         if client.is_muted() {
             output.truncate(start);
+            splices.truncate(start);
         }
-        client.output = output;
+        (client.output, client.splices) = (output, splices);
         client.transaction.owe(owed);
         match blocked {
             None => self.resume(token),

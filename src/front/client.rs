@@ -10,20 +10,19 @@ use shardkeep_aof::ShardId;
 use shardkeep_commands::{Caller, ClientId, Command, Error, Result};
 use shardkeep_config::Config;
 use shardkeep_engine::Blocked;
-use shardkeep_resp::{Reply, RequestParser, put_bytes};
+use shardkeep_resp::{Reply, Splices};
 use shardkeep_runtime::Token;
 use socket2::Socket;
 
 use super::access::Login;
 use super::commands::Confirmations;
+use super::input::Input;
 use super::intake::FIRST_SHARE_COMMANDS;
 use super::tracking::Tracking;
 use super::transaction::Transaction;
 use crate::replication::Introduction;
 use crate::server::{Accepted, SlowCommand};
 
-const KEPT_INPUT_BYTES: usize = 1 << 20;
-const IDLE_INPUT_BYTES: usize = 4096;
 const OUTPUT_BYTES_BEFORE_AUTH: usize = 1 << 20;
 
 /// Names a client for later, when its token may be another's.
@@ -65,40 +64,18 @@ pub enum Replies {
     Skipping,
 }
 
-#[derive(Default)]
-pub struct Input {
-    pub bytes: Vec<u8>,
-    pub consumed: usize,
-    pub parser: RequestParser,
-}
-
-impl Input {
-    pub fn len(&self) -> usize {
-        self.bytes.len() - self.consumed
-    }
-
-    pub fn extend(&mut self, bytes: &[u8]) {
-        put_bytes(&mut self.bytes, bytes);
-    }
-
-    /// Drops the consumed bytes, when that moves no more than it frees.
-    pub fn compact(&mut self) {
-        if self.consumed >= self.len() {
-            self.bytes.drain(..std::mem::take(&mut self.consumed));
-            self.bytes.shrink_to(KEPT_INPUT_BYTES.max(self.bytes.len() * 4));
-        }
-    }
-}
-
 pub struct Client {
     pub caller: Caller,
     pub phase: Phase,
     pub input: Input,
     pub output: Vec<u8>,
+    /// The stored strings that go into `output`.
+    pub splices: Splices,
     /// Messages that came while replies were due. They follow those.
     pub pushes: Vec<u8>,
     pub transaction: Transaction,
     pub subscriptions: [BTreeSet<Box<[u8]>>; 3],
+    pub subscribed_name_bytes: usize,
     pub tracking: Option<Box<Tracking>>,
     /// Its blocked command, which enters the slow log when the wait ends.
     pub slow_command: Option<Box<SlowCommand>>,
@@ -130,6 +107,8 @@ pub struct Client {
     pub library_name: String,
     pub library_version: String,
     pub no_evict: bool,
+    /// Its part of the sum for `maxmemory-clients`.
+    pub counted_bytes: usize,
     over_soft_limit_since: Option<Instant>,
     is_readable: bool,
     is_writable: bool,
@@ -148,9 +127,11 @@ impl Client {
             phase: if refusal.is_some() { Phase::Closing } else { Phase::Ready },
             input: Input::default(),
             output: refusal.unwrap_or_default().into(),
+            splices: Splices::default(),
             pushes: Vec::new(),
             transaction: Transaction::default(),
             subscriptions: Default::default(),
+            subscribed_name_bytes: 0,
             tracking: None,
             slow_command: None,
             replies: Replies::On,
@@ -176,6 +157,7 @@ impl Client {
             library_name: String::new(),
             library_version: String::new(),
             no_evict: false,
+            counted_bytes: 0,
             over_soft_limit_since: None,
             is_readable: false,
             is_writable: false,
@@ -212,7 +194,7 @@ impl Client {
     }
 
     pub fn pending_bytes(&self) -> usize {
-        self.output.len() + self.pushes.len()
+        self.output.len() + self.splices.len_bytes() + self.pushes.len()
     }
 
     #[inline]
@@ -285,8 +267,8 @@ impl Clients {
     /// Frees the input buffers of those that have had nothing to say since `time`.
     pub fn shrink_input(&mut self, time: Instant) {
         for client in self.slots.iter_mut().flatten() {
-            if client.last_active <= time && client.input.bytes.is_empty() {
-                client.input.bytes.shrink_to(IDLE_INPUT_BYTES);
+            if client.last_active <= time {
+                client.input.shrink();
             }
         }
     }

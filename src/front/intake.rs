@@ -2,7 +2,7 @@
 
 use shardkeep_commands::{Command, Error, Flags, Run, Unresolved};
 use shardkeep_config::Config;
-use shardkeep_resp::{Args, CommandList, Limits, MOST_REQUEST_BYTES, Reply};
+use shardkeep_resp::{Args, CommandList, Limits, MOST_REQUEST_BYTES, Reply, Request};
 use shardkeep_runtime::Token;
 
 use super::admission::Verdict;
@@ -19,7 +19,7 @@ pub const SHARE_REPLY_BYTES: usize = 8 << 20;
 const MOST_BYTES: usize = 1 << 20;
 /// Receiving stops while this much input waits for its turn.
 const WAITING_INPUT_BYTES: usize = 2 << 20;
-const INPUT_BYTES_BEFORE_AUTH: u64 = 1 << 20;
+const INPUT_BYTES_BEFORE_AUTH: usize = 1 << 20;
 /// A client's commands wait while this much of its output is unread. Its input is still received,
 /// since many clients send a whole pipeline before they read.
 const UNREAD_OUTPUT_BYTES: usize = 64 << 20;
@@ -37,6 +37,15 @@ pub enum Flow {
     Stop,
     /// The command was not taken. Try it again later.
     Leave,
+}
+
+/// Why no more of a client's commands were taken.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum End {
+    Paused,
+    NeedsInput,
+    /// The next has this length.
+    TooLong(usize),
 }
 
 impl Front {
@@ -57,31 +66,33 @@ impl Front {
     }
 
     fn take_in_from(&mut self, token: Token) {
-        let client = &mut self.clients[token];
-        let unread_bytes = client.pending_bytes() + self.sockets.unsent_bytes(token);
+        let (unread_bytes, client) = (self.unread_bytes(token), &mut self.clients[token]);
         client.is_backed_up = is_backed_up(unread_bytes, &self.config);
         client.last_active = self.now;
         let is_ready = matches!(client.phase, Phase::Ready) && !client.is_backed_up;
-        let needs_input = is_ready && self.take_commands(token);
+        let (input_limit, memory_limit) = (self.input_limit_of(token), self.memory_limit_of(token));
+        let most_bytes = memory_limit.map_or(input_limit, |bytes| bytes.min(input_limit));
+        let end = if is_ready { self.take_commands(token, most_bytes) } else { End::Paused };
+        let needs_input = end == End::NeedsInput;
 
         let client = &mut self.clients[token];
-        let queued_bytes = client.transaction.queue().map_or(0, |queue| queue.encoded_len());
-        let limit = if client.login.must_log_in {
-            INPUT_BYTES_BEFORE_AUTH
-        } else {
-            self.config.client_query_buffer_limit_bytes
-        };
         let must_listen =
             needs_input || client.is_backed_up || matches!(client.phase, Phase::Blocked(_));
-        // Input that merely waits for its turn is bounded by not receiving more.
-        let unparsed_bytes = if must_listen { client.input.len() } else { 0 };
-        if (unparsed_bytes + queued_bytes) as u64 > limit {
+        let unparsed_bytes = match end {
+            End::TooLong(bytes) => bytes,
+            _ if must_listen => client.input.len(),
+            // Input that merely waits for its turn is bounded by not receiving more.
+            _ => 0,
+        };
+        if unparsed_bytes + client.transaction.queued_bytes() > input_limit {
             tracing::warn!(
                 "Closing {}: its input exceeds client-query-buffer-limit",
                 client.address
             );
             self.stats.input_limit_closes += 1;
             return self.close(token);
+        } else if let End::TooLong(_) = end {
+            return self.evict_client(token);
         }
         if !client.has_ended {
             self.sockets.want_data(token, must_listen || client.input.len() < WAITING_INPUT_BYTES);
@@ -91,15 +102,20 @@ impl Front {
         self.clients.mark_writable(token);
     }
 
-    /// Returns whether it stopped for lack of a whole command.
-    fn take_commands(&mut self, token: Token) -> bool {
+    fn input_limit_of(&self, token: Token) -> usize {
+        let limit = self.config.client_query_buffer_limit_bytes as usize;
+        if self.clients[token].login.must_log_in { INPUT_BYTES_BEFORE_AUTH } else { limit }
+    }
+
+    /// No command may be longer than `most_bytes`, together with any transaction that it would join.
+    fn take_commands(&mut self, token: Token, most_bytes: usize) -> End {
         let mut input = std::mem::take(&mut self.clients[token].input);
-        let (end_of_share, mut needs_input) = (input.consumed + MOST_BYTES, false);
+        let (mut taken_bytes, mut end) = (0, End::Paused);
         self.draft.is_caller_current = false;
         let share_commands = self.clients[token].share_commands;
         let most_bulk_bytes = MOST_REQUEST_BYTES.min(self.config.proto_max_bulk_len_bytes as usize);
         for taken in 0.. {
-            if taken == share_commands || input.consumed >= end_of_share {
+            if taken == share_commands || taken_bytes >= MOST_BYTES {
                 self.clients[token].share_commands = MOST_COMMANDS.min(2 * taken);
                 self.clients.mark_readable(token);
                 break;
@@ -108,18 +124,27 @@ impl Front {
                 false => Limits::MaxBulkBytes(most_bulk_bytes),
                 true => Limits::BeforeAuth,
             };
-            let flow = match input.parser.parse(&input.bytes[input.consumed..], limits) {
-                Ok(Some(request)) => {
-                    let flow = if request.args.is_empty() {
+            let queued_bytes = self.clients[token].transaction.queued_bytes();
+            let flow = match input.parse(limits) {
+                Ok(Some(Request { consumed, .. })) if queued_bytes + consumed > most_bytes => {
+                    end = End::TooLong(consumed);
+                    Flow::Leave
+                }
+                Ok(Some(Request { args, consumed })) => {
+                    let flow = if args.is_empty() {
                         Flow::Continue
                     } else {
-                        self.take_command(token, request.args)
+                        self.take_command(token, args)
                     };
-                    input.consumed += if flow == Flow::Leave { 0 } else { request.consumed };
+                    if flow != Flow::Leave {
+                        input.consume(consumed);
+                        taken_bytes += consumed;
+                    }
                     flow
                 }
                 Ok(None) => {
-                    needs_input = true;
+                    input.expect_more();
+                    end = End::NeedsInput;
                     Flow::Leave
                 }
                 Err(_) if self.is_in_batch(token) => Flow::Leave,
@@ -135,7 +160,7 @@ impl Front {
         }
         input.compact();
         self.clients[token].input = input;
-        needs_input
+        end
     }
 
     #[inline]

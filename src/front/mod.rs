@@ -8,10 +8,12 @@ mod access;
 mod admission;
 mod answering;
 mod client;
+mod client_memory;
 mod commands;
 mod draft;
 mod floor;
 mod histogram;
+mod input;
 mod intake;
 mod observer;
 mod post;
@@ -117,6 +119,7 @@ impl Front {
         self.stop_pushes(token);
         self.cancel_timeout(token);
         let client = self.clients.remove(token);
+        self.uncount_client(&client);
         tracing::debug!("Closed {}", client.address);
         if client.is_replica {
             self.server.replication.remove_replica(client.caller.client);
@@ -212,22 +215,24 @@ impl Front {
     /// Starts sending for every client that has output, and closes those that are done.
     fn flush(&mut self) {
         while let Some(token) = self.clients.next_writable() {
-            let client = &mut self.clients[token];
-            let before = client.output.len();
-            self.sockets.send(token, &mut client.output);
-            self.stats.output_bytes += (before - client.output.len()) as u64;
-            let pending = client.pending_bytes() + self.sockets.unsent_bytes(token);
-            if pending == 0 && matches!(client.phase, Phase::Closing) {
-                self.close(token);
-            } else if client.exceeds_output_limit(pending, &self.config, self.now) {
+            let (unread_bytes, client) = (self.unread_bytes(token), &mut self.clients[token]);
+            if client.exceeds_output_limit(unread_bytes, &self.config, self.now) {
                 tracing::warn!(
-                    "Closing {}: {pending} bytes of replies exceed client-output-buffer-limit",
+                    "Closing {}: {unread_bytes} bytes of replies exceed client-output-buffer-limit",
                     client.address
                 );
                 self.stats.output_limit_closes += 1;
                 self.close(token);
-            } else if client.is_backed_up && !intake::is_backed_up(pending, &self.config) {
-                self.clients.mark_readable(token);
+            } else if unread_bytes == 0 && matches!(client.phase, Phase::Closing) {
+                self.close(token);
+            } else if self.review_client_memory(token) {
+                let client = &mut self.clients[token];
+                let before = client.pending_bytes();
+                self.sockets.send_spliced(token, &mut client.output, &mut client.splices);
+                self.stats.output_bytes += (before - client.pending_bytes()) as u64;
+                if client.is_backed_up && !intake::is_backed_up(unread_bytes, &self.config) {
+                    self.clients.mark_readable(token);
+                }
             }
         }
         self.review_floor();

@@ -10,6 +10,7 @@ use shardkeep_aof::ShardId;
 use shardkeep_engine::{Environment, Listener};
 
 use super::Front;
+use super::client_memory::ClientMemory;
 use super::floor::Line;
 use super::sample::CoreSample;
 use crate::server::Server;
@@ -26,12 +27,13 @@ pub struct Post {
     server: Arc<Server>,
     mailboxes: Vec<Mailbox>,
     pub(super) line: Line,
+    pub(super) client_memory: ClientMemory,
 }
 
 impl Post {
     pub fn new(server: Arc<Server>) -> Self {
         let mailboxes = (0..server.hub.shard_count()).map(|_| Mailbox::default()).collect();
-        Self { server, mailboxes, line: Line::default() }
+        Self { server, mailboxes, line: Line::default(), client_memory: ClientMemory::default() }
     }
 
     /// Letters from one thread to one core arrive in order.

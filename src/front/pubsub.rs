@@ -26,12 +26,14 @@ impl Subscribers {
         if clients[token].subscriptions[topic as usize].insert(name.into()) {
             self.by_topic[topic as usize].entry(name.into()).or_default().insert(token);
             self.totals.add(topic, name);
+            clients[token].subscribed_name_bytes += name.len();
         }
     }
 
     pub fn unsubscribe(&mut self, clients: &mut Clients, token: Token, topic: Topic, name: &[u8]) {
         if clients[token].subscriptions[topic as usize].remove(name) {
             self.totals.remove(topic, name);
+            clients[token].subscribed_name_bytes -= name.len();
             let by_name = &mut self.by_topic[topic as usize];
             if by_name
                 .get_mut(name)

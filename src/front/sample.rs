@@ -14,6 +14,7 @@ pub struct CoreSample {
     pub output_bytes: u64,
     pub input_limit_closes: u64,
     pub output_limit_closes: u64,
+    pub evicted_clients: u64,
     pub errors: Vec<(String, u64)>,
     /// Those that have been sent.
     pub commands: Vec<CommandSample>,

@@ -38,6 +38,7 @@ pub struct CoreStats {
     pub output_bytes: u64,
     pub input_limit_closes: u64,
     pub output_limit_closes: u64,
+    pub evicted_clients: u64,
     samples: VecDeque<(Instant, [u64; 3])>,
 }
 
@@ -55,6 +56,7 @@ impl Default for CoreStats {
             output_bytes: 0,
             input_limit_closes: 0,
             output_limit_closes: 0,
+            evicted_clients: 0,
             samples: VecDeque::new(),
         }
     }
@@ -138,16 +140,16 @@ impl Front {
             output_bytes: stats.output_bytes,
             input_limit_closes: stats.input_limit_closes,
             output_limit_closes: stats.output_limit_closes,
+            evicted_clients: stats.evicted_clients,
             errors: stats.errors.clone().into_iter().collect(),
             commands: commands.collect(),
             ..CoreSample::default()
         };
         for (token, client) in self.clients.iter() {
-            let output_bytes = client.pending_bytes() + self.sockets.unsent_bytes(token);
             let is_blocked = self.shows_as_blocked(client);
             sample.clients += 1;
             sample.blocked_clients += u64::from(is_blocked);
-            sample.client_buffer_bytes += (client.input.bytes.capacity() + output_bytes) as u64;
+            sample.client_buffer_bytes += self.memory_bytes_of(token) as u64;
         }
         sample
     }

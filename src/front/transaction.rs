@@ -68,6 +68,11 @@ impl Transaction {
         self.queue.as_deref()
     }
 
+    #[inline]
+    pub fn queued_bytes(&self) -> usize {
+        self.queue().map_or(0, Queue::encoded_len)
+    }
+
     pub fn open(&mut self) -> Result {
         if self.is_open() {
             return Err(Error::new("ERR MULTI calls can not be nested"));

@@ -8,19 +8,19 @@ use std::time::Duration;
 use shardkeep_commands::ShardStats;
 use shardkeep_commands::acl::Reason;
 use shardkeep_engine::ShardReport;
-use shardkeep_process::{Allocator, os};
+use shardkeep_process::os;
 
 use super::cores::Core;
 use super::health;
 use super::page::{Page, Value};
 use crate::front::{CommandSample, CoreSample};
-use crate::server::Server;
+use crate::server::{MemoryUse, Server};
 
 /// In doublings of a nanosecond: from a microsecond to two seconds.
 const RUN_TIME_BUCKETS: RangeInclusive<usize> = 10..=31;
 
 pub fn write(server: &Server, cores: &[Core], shards: &[ShardReport], page: &mut Page) {
-    process(server, cores, page);
+    process(server, cores, shards, page);
     load(cores, shards, page);
     keys(shards, page);
     clients(server, cores, page);
@@ -31,7 +31,7 @@ fn total(cores: &[Core], figure: fn(&CoreSample) -> u64) -> u64 {
     cores.iter().map(|core| figure(&core.sample)).sum()
 }
 
-fn process(server: &Server, cores: &[Core], page: &mut Page) {
+fn process(server: &Server, cores: &[Core], shards: &[ShardReport], page: &mut Page) {
     let script_time = server.hub.settings().scripting.with_long_script(|it| it.started.elapsed());
     page.gauge("build_info", "Always 1.").by("version", [(env!("CARGO_PKG_VERSION"), true)]);
     page.gauge("uptime_seconds", "Time since the start.")
@@ -42,9 +42,12 @@ fn process(server: &Server, cores: &[Core], page: &mut Page) {
         .is(script_time.unwrap_or_default().as_secs_f64());
     page.counter("cpu_seconds", "CPU time of all threads.")
         .is(os::cpu_times().iter().sum::<Duration>().as_secs_f64());
-    page.gauge("memory_used_bytes", "Allocated memory.").is(Allocator::used_bytes());
-    page.gauge("memory_peak_bytes", "The most memory that was allocated.")
-        .is(Allocator::peak_bytes());
+    let usage =
+        MemoryUse::of(server, shards, total(cores, |it| it.client_buffer_bytes) as usize, 0);
+    page.gauge("memory_used_bytes", "Allocated memory.").is(usage.total());
+    page.gauge("memory_counted_bytes", "The part of it that counts towards maxmemory.")
+        .is(usage.counted());
+    page.gauge("memory_peak_bytes", "The most memory that was allocated.").is(usage.peak);
     page.gauge("memory_resident_bytes", "Memory that the kernel counts.")
         .maybe(os::resident_bytes());
     page.gauge("memory_limit_bytes", "maxmemory; 0 for none.")
@@ -104,6 +107,8 @@ fn clients(server: &Server, cores: &[Core], page: &mut Page) {
             ("output", total(|it| it.output_limit_closes)),
         ],
     );
+    page.counter("evicted_clients", "Clients closed for maxmemory-clients.")
+        .is(total(|it| it.evicted_clients));
     page.counter("failed_logins", "Attempts to authenticate that failed.")
         .is(server.refusals.lock().count(Reason::Auth));
     page.counter("network_input_bytes", "Bytes from clients.").is(total(|it| it.input_bytes));

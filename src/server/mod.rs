@@ -5,6 +5,7 @@ mod configure;
 mod diagnostics;
 mod environment;
 mod listeners;
+mod memory;
 mod names;
 mod pause;
 pub mod tls;
@@ -19,6 +20,7 @@ pub use configure::{Configuration, log_lock_name, policy_of};
 pub use diagnostics::{Delays, Diagnostics, SlowCommand};
 pub use environment::Host;
 pub use listeners::{Accepted, Listeners, listen_on};
+pub use memory::MemoryUse;
 pub use names::Names;
 use parking_lot::Mutex;
 pub use pause::{Pause, PauseScope};
@@ -44,6 +46,8 @@ pub struct Server {
     pub backups: Backups,
     /// The keys in all cores' tracking tables.
     pub tracked_keys: AtomicUsize,
+    /// The most that was ever reported as in use.
+    peak_bytes: AtomicUsize,
     /// How many connections each core has.
     pub client_counts: Vec<AtomicUsize>,
     pub rejected_connections: AtomicU64,
@@ -71,6 +75,7 @@ impl Server {
             refusals: Mutex::default(),
             backups: Backups::default(),
             tracked_keys: AtomicUsize::new(0),
+            peak_bytes: AtomicUsize::new(0),
             client_counts: (0..config.shards).map(|_| AtomicUsize::new(0)).collect(),
             rejected_connections: AtomicU64::new(0),
             shutdowns: AtomicUsize::new(0),

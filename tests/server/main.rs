@@ -37,7 +37,7 @@ mod interruptions;
 mod job_queues;
 mod lists;
 mod liveness;
-mod maxmemory;
+mod memory;
 mod metrics;
 mod migrate;
 mod migration;

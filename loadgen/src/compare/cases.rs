@@ -3,8 +3,10 @@
 use anyhow::Result;
 
 use super::Options;
+use crate::cache::{self, Cache};
 use crate::figures::{Figures, Metric, metric};
 use crate::keys3m::{self, Settings};
+use crate::limits::{self, Scene};
 use crate::target::Target;
 use crate::{mix, release, strings3m};
 
@@ -18,6 +20,8 @@ enum Work {
     Keys3m(Settings, u32),
     Strings3m,
     Release,
+    Cache(Cache),
+    Scene(Scene),
     Mix { flags: &'static str, fsync: &'static str },
 }
 
@@ -27,6 +31,19 @@ const fn everysec(name: &'static str, about: &'static str, flags: &'static str) 
 
 const fn always(name: &'static str, about: &'static str, flags: &'static str) -> Case {
     Case { name, about, work: Work::Mix { flags, fsync: "always" } }
+}
+
+const fn cache(
+    name: &'static str,
+    about: &'static str,
+    policy: &'static str,
+    has_tags: bool,
+) -> Case {
+    Case { name, about, work: Work::Cache(Cache { policy, has_tags }) }
+}
+
+const fn scene(name: &'static str, about: &'static str, scene: Scene) -> Case {
+    Case { name, about, work: Work::Scene(scene) }
 }
 
 pub const CASES: &[Case] = &[
@@ -63,6 +80,20 @@ pub const CASES: &[Case] = &[
     everysec("large", "GET and SET of 64 KiB values", "--value-size 65536 -k 2000"),
     everysec("hot-key", "GET and SET of one key, depth 32", "-d 32 -k 1"),
     everysec("crowd", "GET and SET from 5,000 connections", "-c 5000"),
+    cache("cache-lru", "Zipf reads of a full cache, LRU", "allkeys-lru", false),
+    cache("cache-lru-tags", "Zipf reads of a full cache, LRU, two tags", "allkeys-lru", true),
+    cache("cache-lfu", "Zipf reads of a full cache, LFU", "allkeys-lfu", false),
+    cache("cache-lfu-tags", "Zipf reads of a full cache, LFU, two tags", "allkeys-lfu", true),
+    scene("limit-move", "RENAME of an 80 MB list under 200 MB", limits::MOVE),
+    scene("limit-fill", "80 MB of strings under 100 MB", limits::FILL),
+    scene("limit-save", "two SETs of 4 MB while a full cache is saved", limits::SAVE),
+    scene("limit-flood", "a flood of one tag beside hot keys", limits::FLOOD),
+    scene("limit-small", "1,000 small keys in 100 kB", limits::SMALL),
+    scene("limit-bitmaps", "a pipeline of 60 SETBITs of 10 MB under 50 MB", limits::BITMAPS),
+    scene("limit-lower", "a limit lowered by 50 MB while keys expire", limits::LOWER),
+    scene("huge-move", "RENAME of a 286 MB list, with a replica", limits::REPLICATED_MOVE),
+    scene("huge-string", "SET of 500 MB", limits::STRING),
+    scene("huge-save", "SETs while a 480 MB list is saved", limits::SAVED_LIST),
 ];
 
 impl Case {
@@ -76,6 +107,8 @@ impl Case {
         match self.work {
             Work::Keys3m(settings, _) => settings.config().to_owned(),
             Work::Strings3m | Work::Release => steady("everysec"),
+            Work::Cache(cache) => cache.config(),
+            Work::Scene(scene) => steady("everysec") + scene.config,
             Work::Mix { fsync, .. } => steady(fsync),
         }
     }
@@ -86,6 +119,8 @@ impl Case {
             Work::Release => &[metric::RESIDENT_THINNED, metric::RESIDENT_EMPTIED],
             Work::Keys3m(..) => &[metric::LOAD, metric::RESIDENT, metric::SAVE, metric::RESTART],
             Work::Strings3m => &[metric::RESIDENT, metric::BGSAVE_MEMORY, metric::BGSAVE_WAIT],
+            Work::Cache(_) => &[metric::HIT_RATE],
+            Work::Scene(_) => &[metric::PEAK],
             Work::Mix { .. } => &[metric::THROUGHPUT],
         }
     }
@@ -98,6 +133,8 @@ impl Case {
             }
             Work::Release => release::run(capped(release::KEYS), options.seconds, target),
             Work::Strings3m => strings3m::run(capped(strings3m::KEYS), target),
+            Work::Cache(cache) => cache.run(capped(cache::KEYS), target),
+            Work::Scene(scene) => scene.run(options.max_keys, target),
             Work::Mix { flags, .. } => {
                 let case = mix::Options::from_flags(flags);
                 let Options { seconds, warmup, threads, .. } = *options;

@@ -89,8 +89,9 @@ fn describe_files(source: &Source, out: &mut impl Write) -> anyhow::Result<()> {
     match source {
         Source::Dump(path) => return describe_rdb("dump", path, out),
         Source::Log(dir, manifest) => {
-            let path = dir.path().display();
-            writeln!(out, "log: {path}, shardkeep format version {FORMAT_VERSION}")?;
+            let (path, version) =
+                (dir.path().display(), dir.format_version()?.unwrap_or(FORMAT_VERSION));
+            writeln!(out, "log: {path}, shardkeep format version {version}")?;
             describe_rdb("base", &dir.base_path(manifest.base.generation), out)?;
             for entry in &manifest.generations {
                 writeln!(out, "generation {}: {} shards", entry.generation, entry.shards)?;

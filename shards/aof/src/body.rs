@@ -1,8 +1,11 @@
 //! A frame's body: RESP commands, with `#` lines that say where each stood in its batch.
 
-use shardkeep_resp::{Args, Limits, RequestParser, parse_i64, put_bytes, put_command};
+use shardkeep_resp::{
+    Args, Limits, RequestParser, Splices, Stretch, parse_i64, put_bytes, put_command,
+};
 
-use crate::Damage;
+use crate::meeting::add_meeting;
+use crate::{Damage, ShardId};
 
 /// Orders the effects of one ticket across shards.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -30,39 +33,97 @@ impl Origin {
     }
 }
 
+/// The effects of one part. Its long commands are shared with their requests.
+#[derive(Debug, Default, Clone)]
+pub struct Body {
+    pub(crate) bytes: Vec<u8>,
+    /// Each is one whole command.
+    pub(crate) splices: Splices,
+    /// The line that goes ahead of it in its segment.
+    pub(crate) meetings: Vec<u8>,
+}
+
+impl From<Vec<u8>> for Body {
+    fn from(bytes: Vec<u8>) -> Self {
+        Self { bytes, ..Self::default() }
+    }
+}
+
+impl Body {
+    #[inline]
+    pub fn len_bytes(&self) -> usize {
+        self.bytes.len() + self.splices.len_bytes()
+    }
+
+    #[inline]
+    pub fn has_long_commands(&self) -> bool {
+        !self.splices.is_empty()
+    }
+
+    /// All of it in one buffer.
+    pub fn into_bytes(mut self) -> Vec<u8> {
+        self.splices.flatten_into(&mut self.bytes);
+        self.bytes
+    }
+
+    /// A buffer for the next one.
+    pub fn into_spare(self) -> Vec<u8> {
+        self.bytes
+    }
+}
+
 /// Collects the effects of one part.
 #[derive(Debug, Default)]
 pub struct FrameBody {
-    bytes: Vec<u8>,
+    body: Body,
     implied: Origin,
 }
 
 impl FrameBody {
+    /// Adds a command as it was sent.
+    #[inline]
+    pub fn push_args(&mut self, origin: Origin, args: Args<'_>) {
+        let Some(buffer) = args.buffer() else { return self.push_encoded(origin, args.encoded()) };
+        self.describe(origin);
+        self.body.splices.add(self.body.bytes.len(), buffer.clone());
+    }
+
+    /// Says that a command runs here which needs all of `shards`. The first of them adds it next.
+    pub fn meet(&mut self, shards: &[ShardId]) {
+        let offset = self.body.len_bytes();
+        add_meeting(&mut self.body.meetings, offset, shards);
+    }
+
     /// Adds a command that is RESP already.
     #[inline]
     pub fn push_encoded(&mut self, origin: Origin, command: &[u8]) {
         self.describe(origin);
-        put_bytes(&mut self.bytes, command);
+        put_bytes(&mut self.body.bytes, command);
     }
 
     pub fn push(&mut self, origin: Origin, words: &[&[u8]]) {
         self.describe(origin);
-        put_command(&mut self.bytes, words);
+        put_command(&mut self.body.bytes, words);
     }
 
     pub fn reserve(&mut self, bytes: usize) {
-        self.bytes.reserve(bytes);
+        self.body.bytes.reserve(bytes);
     }
 
     pub fn is_empty(&self) -> bool {
-        self.bytes.is_empty()
+        self.body.len_bytes() == 0 && self.body.meetings.is_empty()
     }
 
     /// Hands out the finished body, and starts the next one in `spare`.
-    pub fn take(&mut self, mut spare: Vec<u8>) -> Vec<u8> {
+    pub fn take_body(&mut self, mut spare: Vec<u8>) -> Body {
         spare.clear();
         self.implied = Origin::default();
-        std::mem::replace(&mut self.bytes, spare)
+        std::mem::replace(&mut self.body, spare.into())
+    }
+
+    /// [`Self::take_body`], in one buffer.
+    pub fn take(&mut self, spare: Vec<u8>) -> Vec<u8> {
+        self.take_body(spare).into_bytes()
     }
 
     #[inline]
@@ -87,14 +148,14 @@ impl FrameBody {
 
     #[inline]
     fn line(&mut self, label: &[u8], numbers: &[u32]) {
-        self.bytes.extend_from_slice(label);
+        self.body.bytes.extend_from_slice(label);
         for (index, number) in numbers.iter().enumerate() {
             if index > 0 {
-                self.bytes.push(b'.');
+                self.body.bytes.push(b'.');
             }
-            self.bytes.extend_from_slice(itoa::Buffer::new().format(*number).as_bytes());
+            self.body.bytes.extend_from_slice(itoa::Buffer::new().format(*number).as_bytes());
         }
-        self.bytes.extend_from_slice(b"\r\n");
+        self.body.bytes.extend_from_slice(b"\r\n");
     }
 }
 
@@ -113,29 +174,64 @@ pub struct BodyReader {
 impl BodyReader {
     pub fn for_each<E: From<Damage>>(
         &mut self,
-        mut body: &[u8],
+        body: &[u8],
+        visit: impl FnMut(Effect<'_>) -> Result<(), E>,
+    ) -> Result<(), E> {
+        self.go_on(&mut Origin::default(), body, visit)
+    }
+
+    pub(crate) fn for_each_in<E: From<Damage>>(
+        &mut self,
+        body: &Body,
         mut visit: impl FnMut(Effect<'_>) -> Result<(), E>,
     ) -> Result<(), E> {
-        let mut origin = Origin::default();
-        while let [kind, rest @ ..] = body {
-            if *kind == b'#' {
-                body = apply_line(rest, &mut origin).ok_or(Damage::FrameBody)?;
-                continue;
-            }
-            match self.parser.parse(body, Limits::NONE) {
-                Ok(Some(request)) if *kind == b'*' && !request.args.is_empty() => {
-                    let consumed = request.consumed;
-                    visit(Effect { origin, args: request.args })?;
-                    body = &body[consumed..];
-                    origin = origin.following();
-                }
-                _ => {
-                    *self = Self::default();
-                    return Err(Damage::FrameBody.into());
-                }
-            }
+        let origin = &mut Origin::default();
+        body.splices.stretches(&body.bytes).try_for_each(|stretch| match stretch {
+            Stretch::Plain(bytes) => self.go_on(origin, bytes, &mut visit),
+            Stretch::Shared(buffer) => self.go_on(origin, buffer, |Effect { origin, args }| {
+                visit(Effect { origin, args: args.in_buffer(buffer) })
+            }),
+        })
+    }
+
+    /// Reads a stretch of a body. `origin` is what the stretch before has left, and at first the default.
+    #[inline]
+    pub fn go_on<E: From<Damage>>(
+        &mut self,
+        origin: &mut Origin,
+        mut stretch: &[u8],
+        mut visit: impl FnMut(Effect<'_>) -> Result<(), E>,
+    ) -> Result<(), E> {
+        while !stretch.is_empty() {
+            stretch = self.step(origin, stretch, &mut visit)?;
         }
         Ok(())
+    }
+
+    /// Reads the lines that `stretch` starts with, and one command if any follows. Returns the rest.
+    #[inline]
+    pub fn step<'s, E: From<Damage>>(
+        &mut self,
+        origin: &mut Origin,
+        mut stretch: &'s [u8],
+        visit: impl FnOnce(Effect<'_>) -> Result<(), E>,
+    ) -> Result<&'s [u8], E> {
+        while let [b'#', rest @ ..] = stretch {
+            stretch = apply_line(rest, origin).ok_or(Damage::FrameBody)?;
+        }
+        match self.parser.parse(stretch, Limits::NONE) {
+            _ if stretch.is_empty() => Ok(stretch),
+            Ok(Some(request)) if stretch[0] == b'*' && !request.args.is_empty() => {
+                let consumed = request.consumed;
+                visit(Effect { origin: *origin, args: request.args })?;
+                *origin = origin.following();
+                Ok(&stretch[consumed..])
+            }
+            _ => {
+                *self = Self::default();
+                Err(Damage::FrameBody.into())
+            }
+        }
     }
 }
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use shardkeep_disk::{Disk, DiskError, File};
 
-use crate::manifest::encode_superseded;
+use crate::manifest::{encode_superseded, version_of};
 use crate::{
     Generation, GenerationEntry, History, LogError, Manifest, Segment, SegmentId, ShardId,
     StoredManifest,
@@ -71,6 +71,11 @@ impl LogDir {
             None if self.data_files()?.is_empty() => Ok(None),
             None => Err(LogError::Missing { path }),
         }
+    }
+
+    /// The version that the manifest names, if it is one of ours.
+    pub fn format_version(&self) -> Result<Option<u64>, DiskError> {
+        Ok(self.disk.read(&self.manifest_path())?.and_then(|bytes| version_of(&bytes)))
     }
 
     pub fn write_manifest(&self, manifest: &Manifest) -> Result<(), DiskError> {

@@ -1,9 +1,11 @@
 //! The header lines of segments and frames.
 
-use crate::{Generation, History, ShardId, WriteTicket};
+use shardkeep_resp::Stretch;
 
-/// The version of the manifest and the segments.
-pub const FORMAT_VERSION: u64 = 1;
+use crate::{Body, Generation, History, ShardId, WriteTicket};
+
+/// The version of the manifest and the segments. Format 1 lacks only the frames' meetings.
+pub const FORMAT_VERSION: u64 = 2;
 
 pub(crate) const FRAME_MARK: &[u8] = b"#F ";
 /// What may fill the end of a segment. It is not zero, since a power cut leaves zeros.
@@ -22,21 +24,47 @@ pub struct SegmentId {
 
 impl SegmentId {
     pub(crate) fn header_line(&self) -> String {
+        self.header_line_of(FORMAT_VERSION)
+    }
+
+    fn header_line_of(&self, version: u64) -> String {
         let Self { history, generation, shard } = self;
         format!(
-            "#shardkeep-aof {FORMAT_VERSION} history {history} generation {generation} \
-             shard {shard}\r\n"
+            "#shardkeep-aof {version} history {history} generation {generation} shard {shard}\r\n"
         )
     }
 
-    fn checksum(&self, offset: u64, fields: &[u8], body: &[u8]) -> [u8; CHECKSUM_DIGITS] {
-        let binding = [self.history.0, self.generation.0, u64::from(self.shard.0), offset];
+    /// Whether `bytes` start with its header line, in any format. Those are all equally long.
+    pub(crate) fn heads(&self, bytes: &[u8]) -> bool {
+        (1..=FORMAT_VERSION).any(|it| bytes.starts_with(self.header_line_of(it).as_bytes()))
+    }
+}
+
+/// The checksum of a frame, whose body may come in pieces.
+pub(crate) struct FrameSum(crc64fast::Digest);
+
+impl FrameSum {
+    fn new(id: &SegmentId, offset: u64, fields: &[u8]) -> Self {
+        let binding = [id.history.0, id.generation.0, u64::from(id.shard.0), offset];
         let mut digest = crc64fast::Digest::new();
         digest.write(binding.map(u64::to_le_bytes).as_flattened());
         digest.write(fields);
-        digest.write(body);
-        let sum = digest.sum64();
+        Self(digest)
+    }
+
+    #[inline]
+    pub(crate) fn add(&mut self, bytes: &[u8]) {
+        self.0.write(bytes);
+    }
+
+    fn digits(&self) -> [u8; CHECKSUM_DIGITS] {
+        let sum = self.0.sum64();
         std::array::from_fn(|digit| b"0123456789abcdef"[(sum >> (60 - 4 * digit)) as usize & 15])
+    }
+
+    /// Whether it is the one in the frame's header `line`.
+    pub(crate) fn is_in(&self, line: &[u8]) -> bool {
+        line[..line.len() - 2].ends_with(&self.digits())
     }
 }
 
@@ -59,18 +87,21 @@ pub(crate) struct ParsedHeader {
 }
 
 impl FrameHeader {
-    /// Appends the header line of the frame that will lie at `offset` of segment `id`.
-    pub(crate) fn encode(&self, out: &mut Vec<u8>, id: &SegmentId, offset: u64, body: &[u8]) {
-        let start = out.len();
+    /// Appends all that precedes the body of the frame that will lie at `offset` of segment `id`.
+    pub(crate) fn encode(&self, out: &mut Vec<u8>, id: &SegmentId, offset: u64, body: &Body) {
+        let (start, len) = (out.len(), body.meetings.len() + body.len_bytes());
         out.extend_from_slice(FRAME_MARK);
         let Self { ticket, time_ms, parts, synced } = *self;
-        for field in [ticket.0, time_ms as u64, u64::from(parts), synced.0, body.len() as u64] {
+        for field in [ticket.0, time_ms as u64, u64::from(parts), synced.0, len as u64] {
             out.extend_from_slice(itoa::Buffer::new().format(field).as_bytes());
             out.push(b' ');
         }
-        let checksum = id.checksum(offset, &out[start..], body);
-        out.extend_from_slice(&checksum);
+        let mut sum = FrameSum::new(id, offset, &out[start..]);
+        sum.add(&body.meetings);
+        body.splices.stretches(&body.bytes).map(Stretch::bytes).for_each(|bytes| sum.add(bytes));
+        out.extend_from_slice(&sum.digits());
         out.extend_from_slice(b"\r\n");
+        out.extend_from_slice(&body.meetings);
     }
 
     pub(crate) fn parse(bytes: &[u8]) -> Option<ParsedHeader> {
@@ -96,10 +127,8 @@ impl FrameHeader {
 }
 
 impl ParsedHeader {
-    /// Whether `frame`, which this header starts, is what was written at `offset` of segment `id`.
-    pub(crate) fn verify(&self, frame: &[u8], id: &SegmentId, offset: u64) -> bool {
-        let (line, body) = frame.split_at(self.line_len);
-        let (fields, checksum) = line.split_at(self.line_len - CHECKSUM_DIGITS - 2);
-        checksum.starts_with(&id.checksum(offset, fields, body))
+    /// Starts the checksum of the `frame` that this header starts, at `offset` of segment `id`.
+    pub(crate) fn begin_sum(&self, frame: &[u8], id: &SegmentId, offset: u64) -> FrameSum {
+        FrameSum::new(id, offset, &frame[..self.line_len - CHECKSUM_DIGITS - 2])
     }
 }

@@ -99,20 +99,23 @@ fn checksum_line(bytes: &[u8]) -> String {
     format!("crc {:016x}\n", digest.sum64())
 }
 
+pub(crate) fn version_of(bytes: &[u8]) -> Option<u64> {
+    String::from_utf8_lossy(bytes).strip_prefix(MAGIC)?.lines().next()?.parse().ok()
+}
+
 impl StoredManifest {
     pub(crate) fn parse(path: &Path, bytes: &[u8]) -> Result<Self, LogError> {
         let damaged = |offset: usize, damage| LogError::damaged(path, offset as u64, damage);
         let text = String::from_utf8_lossy(bytes);
-        let Some(after_magic) = text.strip_prefix(MAGIC) else {
+        if !text.starts_with(MAGIC) {
             let is_foreign = text.lines().any(|line| line.starts_with("file "));
             return if is_foreign {
                 Ok(Self::Foreign)
             } else {
                 Err(damaged(0, Damage::ManifestLine))
             };
-        };
-        let version = after_magic.lines().next().and_then(|version| version.parse().ok());
-        if let Some(version) = version.filter(|version| *version > FORMAT_VERSION) {
+        }
+        if let Some(version) = version_of(bytes).filter(|version| *version > FORMAT_VERSION) {
             return Err(LogError::NewerFormat { path: path.to_owned(), version });
         }
         let checked_len = bytes.len().saturating_sub(checksum_line(b"").len());
@@ -232,8 +235,8 @@ mod tests {
 
     #[test]
     fn a_newer_version_is_refused_by_number() {
-        let error = parse(b"shardkeep-aof 2\nanything\n").unwrap_err();
-        assert!(matches!(error, LogError::NewerFormat { version: 2, .. }));
+        let error = parse(b"shardkeep-aof 3\nanything\n").unwrap_err();
+        assert!(matches!(error, LogError::NewerFormat { version: 3, .. }));
     }
 
     #[test]

@@ -2,7 +2,9 @@
 
 use shardkeep_resp::Args;
 
-use crate::{BodyReader, Damage, GenerationReader, LogDir, LogError, Origin, Survey, Unit};
+use crate::{
+    Body, BodyReader, Damage, Effect, GenerationReader, LogDir, LogError, Origin, Survey, Unit,
+};
 
 /// One command of a ticket.
 struct Slot {
@@ -48,19 +50,32 @@ fn is_for_whole_keyspace(args: Args<'_>) -> bool {
     [&b"flushall"[..], b"flushdb", b"swapdb"].iter().any(|name| args[0].eq_ignore_ascii_case(name))
 }
 
+/// Takes in the effects of one frame.
+fn collector<'m>(
+    slots: &'m mut Vec<Slot>,
+    unit: &'m mut Unit,
+) -> impl FnMut(Effect<'_>) -> Result<(), Damage> + 'm {
+    let (mut position, mut next_phase) = (None, 0);
+    move |effect| {
+        if position.replace(effect.origin.position) != Some(effect.origin.position) {
+            next_phase = 0;
+        }
+        let step = u32::from(is_for_whole_keyspace(effect.args));
+        let index = unit.stock.push(effect.args);
+        slots.push(Slot { origin: effect.origin, phase: next_phase + step, index });
+        next_phase += 2 * step;
+        Ok(())
+    }
+}
+
 impl Merger {
     pub fn add_frame(&mut self, body: &[u8]) -> Result<(), Damage> {
-        let (mut position, mut next_phase) = (None, 0);
-        self.bodies.for_each(body, |effect| {
-            if position.replace(effect.origin.position) != Some(effect.origin.position) {
-                next_phase = 0;
-            }
-            let step = u32::from(is_for_whole_keyspace(effect.args));
-            let index = self.unit.stock.push(effect.args);
-            self.slots.push(Slot { origin: effect.origin, phase: next_phase + step, index });
-            next_phase += 2 * step;
-            Ok(())
-        })
+        self.bodies.for_each(body, collector(&mut self.slots, &mut self.unit))
+    }
+
+    /// Its long commands stay shared.
+    pub fn add_body(&mut self, body: &Body) -> Result<(), Damage> {
+        self.bodies.for_each_in(body, collector(&mut self.slots, &mut self.unit))
     }
 
     /// Gives `visit` what the frames added since the last call did, in order.

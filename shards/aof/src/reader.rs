@@ -1,19 +1,28 @@
 //! Reads frames back: from one segment, and ticket by ticket from all of a generation's.
 
+use std::ops::Range;
 use std::path::Path;
 
 use shardkeep_disk::{DiskError, Window};
 
 use crate::frame::{FRAME_MARK, MAX_LINE_BYTES, PADDING};
+use crate::meeting::{MEETINGS_MARK, parse_meetings};
 use crate::{
-    Damage, FrameHeader, GenerationEntry, LogDir, LogError, SegmentId, ShardId, WriteTicket,
+    Damage, FrameHeader, GenerationEntry, LogDir, LogError, Meeting, SegmentId, ShardId,
+    WriteTicket,
 };
 
 const BLOCK_BYTES: usize = 256 * 1024;
 
 #[derive(Clone, Copy)]
 enum Place {
-    Frame { header: FrameHeader, line_len: usize, len: usize },
+    /// Its meetings lie between its header line and its body.
+    Frame {
+        header: FrameHeader,
+        line_len: usize,
+        body_start: usize,
+        len: usize,
+    },
     End,
     Bad(Damage),
 }
@@ -23,11 +32,13 @@ pub struct SegmentReader {
     id: SegmentId,
     window: Window,
     place: Place,
+    /// A longer frame is verified, but not kept in memory.
+    most_held_bytes: usize,
 }
 
 impl SegmentReader {
     pub fn open(dir: &LogDir, entry: &GenerationEntry, shard: ShardId) -> Result<Self, LogError> {
-        Self::open_at(dir, entry, shard, 0)
+        Self::open_at(dir, entry, shard, 0, usize::MAX)
     }
 
     /// Starts at the frame at `offset`, or at the first if that is later.
@@ -36,6 +47,7 @@ impl SegmentReader {
         entry: &GenerationEntry,
         shard: ShardId,
         offset: u64,
+        most_held_bytes: usize,
     ) -> Result<Self, LogError> {
         let id = SegmentId { history: entry.history, generation: entry.generation, shard };
         let file = dir.open(dir.segment_path(id.generation, shard))?;
@@ -43,14 +55,14 @@ impl SegmentReader {
         let mut window = Window::new(file, BLOCK_BYTES)?.ending_at(end);
         let header = id.header_line();
         window.fill(header.len())?;
-        if !window.bytes().starts_with(header.as_bytes()) {
+        if !id.heads(window.bytes()) {
             return Err(LogError::damaged(window.path(), 0, Damage::SegmentHeader));
         }
         window.consume(header.len());
         if offset > window.offset() {
             window.seek(offset);
         }
-        let mut reader = Self { id, window, place: Place::End };
+        let mut reader = Self { id, window, place: Place::End, most_held_bytes };
         reader.place = reader.examine()?;
         Ok(reader)
     }
@@ -74,13 +86,31 @@ impl SegmentReader {
     }
 
     /// The current frame's header and body. `None` at the end, and at damage.
+    ///
+    /// A reader that skims gives only the start of a long body. [`Self::read_body`] gives all.
     pub fn frame(&self) -> Option<(FrameHeader, &[u8])> {
-        match self.place {
-            Place::Frame { header, line_len, len } => {
-                Some((header, &self.window.bytes()[line_len..len]))
-            }
-            Place::End | Place::Bad(_) => None,
-        }
+        let Place::Frame { header, body_start, len, .. } = self.place else { return None };
+        let held = self.window.bytes();
+        Some((header, &held[body_start..len.min(held.len())]))
+    }
+
+    pub fn body_len(&self) -> usize {
+        if let Place::Frame { body_start, len, .. } = self.place { len - body_start } else { 0 }
+    }
+
+    /// Gives `visit` the current frame's body, in one piece or in several.
+    pub fn read_body<E: From<DiskError>>(
+        &self,
+        visit: impl FnMut(&[u8]) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let Place::Frame { body_start, len, .. } = self.place else { return Ok(()) };
+        self.window.peek(body_start..len, visit)
+    }
+
+    /// Where the replay of the current frame meets that of other shards.
+    pub fn meetings(&self) -> Result<Vec<Meeting>, Damage> {
+        let Place::Frame { line_len, body_start, .. } = self.place else { return Ok(Vec::new()) };
+        parse_meetings(&self.window.bytes()[line_len..body_start], self.body_len())
     }
 
     /// Why there is no frame here, unless the file simply ends.
@@ -91,7 +121,10 @@ impl SegmentReader {
     /// Steps over the current frame, or from damage to the next place where a frame may start.
     pub fn advance(&mut self) -> Result<(), DiskError> {
         match self.place {
-            Place::Frame { len, .. } => self.window.consume(len),
+            Place::Frame { len, .. } if len <= self.window.bytes().len() => {
+                self.window.consume(len)
+            }
+            Place::Frame { len, .. } => self.window.seek(self.offset() + len as u64),
             Place::Bad(_) => self.skip_to_frame_mark()?,
             Place::End => {}
         }
@@ -126,13 +159,34 @@ impl SegmentReader {
         if parsed.body_len > left - parsed.line_len as u64 {
             return Ok(Place::Bad(Damage::FrameCutShort));
         }
-        let len = parsed.line_len + parsed.body_len as usize;
-        self.window.fill(len)?;
-        Ok(if parsed.verify(&self.window.bytes()[..len], &self.id, offset) {
-            Place::Frame { header: parsed.header, line_len: parsed.line_len, len }
-        } else {
-            Place::Bad(Damage::FrameChecksum)
-        })
+        let (line_len, len) = (parsed.line_len, parsed.line_len + parsed.body_len as usize);
+        self.window.fill(len.min(self.most_held_bytes))?;
+        let mut sum = parsed.begin_sum(self.window.bytes(), &self.id, offset);
+        self.window.peek(line_len..len, |bytes| {
+            sum.add(bytes);
+            Ok(())
+        })?;
+        if !sum.is_in(&self.window.bytes()[..line_len]) {
+            return Ok(Place::Bad(Damage::FrameChecksum));
+        }
+        let body_start = line_len + self.meetings_len(line_len..len)?;
+        Ok(Place::Frame { header: parsed.header, line_len, body_start, len })
+    }
+
+    /// How much of a frame's `contents` its meetings take. That much is then at hand.
+    fn meetings_len(&mut self, contents: Range<usize>) -> Result<usize, DiskError> {
+        loop {
+            let held = self.window.bytes();
+            let bytes = &held[contents.start..contents.end.min(held.len())];
+            if !bytes.starts_with(MEETINGS_MARK) {
+                return Ok(0);
+            } else if let Some(end) = memchr::memchr(b'\n', bytes) {
+                return Ok(end + 1);
+            } else if bytes.len() == contents.len() || !self.window.grow()? {
+                // Whoever reads the body will find it damaged.
+                return Ok(0);
+            }
+        }
     }
 }
 
@@ -150,9 +204,7 @@ impl GenerationReader {
         entry: &GenerationEntry,
         after: WriteTicket,
     ) -> Result<Self, LogError> {
-        let segments =
-            ShardId::all(entry.shards).map(|shard| SegmentReader::open(dir, entry, shard));
-        Ok(Self::over(segments.collect::<Result<_, _>>()?, entry, after))
+        Self::resume(dir, entry, after, &[])
     }
 
     /// Goes on where an earlier reader stood, after ticket `after` and at its [`Self::offsets`].
@@ -162,8 +214,31 @@ impl GenerationReader {
         after: WriteTicket,
         offsets: &[u64],
     ) -> Result<Self, LogError> {
-        let places = ShardId::all(entry.shards).zip(offsets);
-        let segments = places.map(|(shard, at)| SegmentReader::open_at(dir, entry, shard, *at));
+        Self::open_at(dir, entry, after, offsets, usize::MAX)
+    }
+
+    /// [`Self::resume`], or [`Self::open`] if there are no `offsets`, in little memory however long the
+    /// frames are. See [`SegmentReader::frame`].
+    pub fn skim(
+        dir: &LogDir,
+        entry: &GenerationEntry,
+        after: WriteTicket,
+        offsets: &[u64],
+    ) -> Result<Self, LogError> {
+        Self::open_at(dir, entry, after, offsets, BLOCK_BYTES)
+    }
+
+    fn open_at(
+        dir: &LogDir,
+        entry: &GenerationEntry,
+        after: WriteTicket,
+        offsets: &[u64],
+        most_held_bytes: usize,
+    ) -> Result<Self, LogError> {
+        let segments = ShardId::all(entry.shards).map(|shard| {
+            let offset = offsets.get(shard.index()).copied().unwrap_or(0);
+            SegmentReader::open_at(dir, entry, shard, offset, most_held_bytes)
+        });
         Ok(Self::over(segments.collect::<Result<_, _>>()?, entry, after))
     }
 

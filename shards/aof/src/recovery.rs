@@ -76,7 +76,7 @@ pub fn survey(dir: &LogDir, manifest: Manifest) -> Result<Survey, LogError> {
     };
     for entry in survey.manifest.generations.clone() {
         let after = survey.last;
-        let mut reader = GenerationReader::open(dir, &entry, after)?;
+        let mut reader = GenerationReader::skim(dir, &entry, after, &[])?;
         let mut unsynced = VecDeque::new();
         while let Some(header) = reader.ticket() {
             survey.synced = survey.synced.max(header.synced);

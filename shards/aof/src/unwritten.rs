@@ -1,14 +1,39 @@
 //! A segment's bytes that wait for a write. They stay here until a write of them succeeds.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
+use std::ops::Deref;
+
+use shardkeep_resp::Bytes;
+
+use crate::Body;
 
 /// A longer body is kept as it is, instead of being copied behind the bytes before it.
 pub(crate) const COPIED_BYTES: usize = 16 * 1024;
 const KEPT_BYTES: usize = 1 << 20;
 
 /// A write in flight shares it, so that a failed one loses nothing.
-pub type Piece = Arc<Vec<u8>>;
+#[derive(Debug, Clone)]
+pub struct Piece(Bytes);
+
+impl Piece {
+    pub fn as_slice(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl Deref for Piece {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl From<Vec<u8>> for Piece {
+    fn from(bytes: Vec<u8>) -> Self {
+        Self(bytes.into())
+    }
+}
 
 #[derive(Default)]
 pub(crate) struct Unwritten {
@@ -29,14 +54,14 @@ impl Unwritten {
     }
 
     /// Adds `body`, and returns a buffer for the next one.
-    pub(crate) fn push(&mut self, body: Vec<u8>) -> Vec<u8> {
-        if body.len() <= COPIED_BYTES {
-            self.tail.extend_from_slice(&body);
-            return body;
+    pub(crate) fn push(&mut self, body: Body) -> Vec<u8> {
+        if body.len_bytes() <= COPIED_BYTES && !body.has_long_commands() {
+            self.tail.extend_from_slice(&body.bytes);
+            return body.bytes;
         }
         self.close_tail();
-        self.pieces_len += body.len();
-        self.pieces.push_back(Arc::new(body));
+        self.pieces_len += body.len_bytes();
+        self.pieces.extend(body.splices.into_pieces(body.bytes).into_iter().map(Piece));
         std::mem::take(&mut self.spare)
     }
 
@@ -54,7 +79,7 @@ impl Unwritten {
     fn close_tail(&mut self) {
         if !self.tail.is_empty() {
             self.pieces_len += self.tail.len();
-            self.pieces.push_back(Arc::new(std::mem::take(&mut self.tail)));
+            self.pieces.push_back(std::mem::take(&mut self.tail).into());
         }
     }
 
@@ -63,12 +88,17 @@ impl Unwritten {
         while let Some(piece) = self.pieces.pop_front_if(|piece| piece.len() <= len) {
             len -= piece.len();
             self.pieces_len -= piece.len();
-            if (self.spare.capacity()..=KEPT_BYTES).contains(&piece.capacity()) {
-                self.spare = Arc::into_inner(piece).unwrap_or_default();
+            if let Ok(mut buffer) = piece.0.try_into_mut()
+                && (self.spare.capacity()..=KEPT_BYTES).contains(&buffer.capacity())
+            {
+                buffer.clear();
+                // It may be the end of a far larger buffer.
+                let spare = Some(Vec::from(buffer)).filter(|it| it.capacity() <= KEPT_BYTES);
+                self.spare = spare.unwrap_or_default();
             }
         }
         if let Some(piece) = self.pieces.front_mut() {
-            Arc::make_mut(piece).drain(..len);
+            piece.0 = piece.0.slice(len..);
             self.pieces_len -= len;
         } else {
             self.tail.drain(..len);
@@ -89,7 +119,7 @@ mod tests {
             unwritten.tail().push(b'#');
             model.push(b'#');
             model.extend(&body);
-            unwritten.push(body);
+            unwritten.push(body.into());
             let len = [0, model.len() / 3, model.len()][step % 7 % 3];
             unwritten.consume(len);
             model.drain(..len);

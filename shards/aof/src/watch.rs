@@ -104,7 +104,10 @@ impl LogWatch {
             for shard in ShardId::all(entry.shards) {
                 let file = open(dir, dir.segment_path(entry.generation, shard))?;
                 let id = SegmentId { history: entry.history, generation: entry.generation, shard };
-                ensure_holds(&*file, 0, id.header_line().as_bytes())?;
+                let mut header = id.header_line().into_bytes();
+                ensure_same(&*file, file.size()? >= header.len() as u64)?;
+                file.read_at(&mut header, 0)?;
+                ensure_same(&*file, id.heads(&header))?;
                 if let Some((offset, byte)) = self.last_bytes.get(file.path()) {
                     ensure_holds(&*file, *offset, &[*byte])?;
                 }

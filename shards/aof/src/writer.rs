@@ -12,7 +12,7 @@ use shardkeep_disk::File;
 
 use crate::frame::PADDING;
 use crate::unwritten::{COPIED_BYTES, Piece, Unwritten};
-use crate::{FrameHeader, Generation, SegmentId, WriteTicket};
+use crate::{Body, FrameHeader, Generation, SegmentId, WriteTicket};
 
 /// At least this much disk space is held ahead of the log, so that a full disk shows before a
 /// write that was already applied fails.
@@ -134,7 +134,8 @@ impl LogWriter {
     }
 
     /// Adds a frame, and returns a buffer for the next body.
-    pub fn append(&mut self, header: &FrameHeader, body: Vec<u8>) -> Vec<u8> {
+    pub fn append(&mut self, header: &FrameHeader, body: impl Into<Body>) -> Vec<u8> {
+        let body = body.into();
         let segment = self.segments.back_mut().expect("effects are kept only while a log is on");
         assert!(!segment.closed, "no frame follows a segment's cut");
         assert!(header.ticket > self.appended, "a segment's tickets rise");
@@ -337,7 +338,7 @@ impl OpenSegment {
             Due::Write { padding } => {
                 self.writing = Some((self.unwritten.len(), self.appended));
                 let mut pieces = self.unwritten.share();
-                pieces.extend((padding > 0).then(|| Arc::new(vec![PADDING; padding])));
+                pieces.extend((padding > 0).then(|| vec![PADDING; padding].into()));
                 IoKind::Write { offset: self.written_size, pieces }
             }
             Due::Sync => {

@@ -7,7 +7,7 @@ use shardkeep_disk::{Disk, DiskError, File, Window};
 use shardkeep_rdb::Checksum;
 
 use crate::piece::Draft;
-use crate::{BackupError, Catalogue, Mark, Marks, Result, Retention, Snapshot};
+use crate::{BackupError, Catalogue, Mark, Marks, Point, Result, Retention, Snapshot};
 
 /// The name is fixed, so crashes leave one at most.
 const UNFINISHED: &str = "shardkeep-unfinished.tmp";
@@ -124,15 +124,24 @@ impl Archive {
         Ok(())
     }
 
+    /// Nothing else may be added until [`Self::add_piece`] or [`Self::discard_unfinished`].
+    pub(crate) fn begin_piece(&self, from: Point, first_ms: i64) -> Result<Draft> {
+        Ok(Draft::new(self.disk.create(&self.path.join(UNFINISHED))?, from, first_ms))
+    }
+
     pub(crate) fn add_piece(&mut self, draft: Draft) -> Result<()> {
-        let (piece, bytes) = draft.finish();
-        self.add(&piece.name(), |archive, unfinished| {
-            let file = archive.disk.create(unfinished)?;
-            file.write_all_at(&bytes, 0)?;
-            file.sync()?;
-            let is_same = archive.disk.read(unfinished)?.is_some_and(|written| written == bytes);
-            is_same.then_some(()).ok_or_else(|| archive.bad_copy())
-        })?;
+        let finish = || {
+            let ((piece, written), mut read) = (draft.finish()?, Checksum::new());
+            let file = self.open_file(&self.path.join(UNFINISHED)).or(Err(self.bad_copy()))?;
+            let size = file.size()?;
+            for_each_block(file, u64::MAX, |block, _| {
+                read.update(block);
+                Ok(())
+            })?;
+            ((size, read.value()) == (piece.size, written)).then_some(piece).ok_or(self.bad_copy())
+        };
+        let piece = finish().inspect_err(|_| self.discard_unfinished())?;
+        self.name_unfinished(&piece.name())?;
         self.catalogue.pieces.insert(piece);
         Ok(())
     }
@@ -140,9 +149,17 @@ impl Archive {
     fn add(&self, name: &str, write: impl FnOnce(&Self, &Path) -> Result<()>) -> Result<()> {
         let unfinished = self.path.join(UNFINISHED);
         self.disk.remove(&unfinished)?;
-        // On a full disk, what was written is only in the way.
-        write(self, &unfinished).inspect_err(|_| _ = self.disk.remove(&unfinished))?;
-        self.disk.rename(&unfinished, &self.path.join(name))?;
+        write(self, &unfinished).inspect_err(|_| self.discard_unfinished())?;
+        self.name_unfinished(name)
+    }
+
+    /// On a full disk, what was written is only in the way.
+    pub(crate) fn discard_unfinished(&self) {
+        _ = self.disk.remove(&self.path.join(UNFINISHED));
+    }
+
+    fn name_unfinished(&self, name: &str) -> Result<()> {
+        self.disk.rename(&self.path.join(UNFINISHED), &self.path.join(name))?;
         Ok(self.disk.sync_dir(&self.path)?)
     }
 

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use shardkeep_aof::{
     CLOCK_STEP_MS, Generation, GenerationEntry, GenerationReader, History, LogDir, LogError,
-    Manifest, Provenance, Relation, WriteTicket,
+    Manifest, Provenance, Relation, SegmentReader, WriteTicket,
 };
 
 use crate::piece::Draft;
@@ -32,6 +32,17 @@ fn base_point(dir: &LogDir, manifest: &Manifest) -> Point {
     Point { history: parent.or(first).unwrap_or(manifest.history), ticket }
 }
 
+/// Tells a fault of the log's disk from one of the archive's.
+fn copy_body(segment: &SegmentReader, draft: &mut Draft) -> Result<()> {
+    let mut appended = Ok(());
+    draft.begin_body(segment.body_len());
+    segment.read_body(|bytes| {
+        appended = std::mem::replace(&mut appended, Ok(())).and_then(|()| draft.append(bytes));
+        Ok::<_, LogError>(())
+    })?;
+    Ok(appended?)
+}
+
 impl Harvester {
     /// Archives the whole tickets up to `limit` that `archive` lacks, and returns the point reached.
     pub fn harvest(
@@ -44,7 +55,8 @@ impl Harvester {
         let mut point = base_point(dir, manifest);
         self.waits_for_mark = false;
         for entry in &manifest.generations {
-            point = self.harvest_generation(dir, entry, point, limit, archive)?;
+            let reached = self.harvest_generation(dir, entry, point, limit, archive);
+            point = reached.inspect_err(|_| archive.discard_unfinished())?;
         }
         self.read.retain(|(_, generation), _| *generation >= manifest.base.generation);
         Ok(point)
@@ -67,13 +79,14 @@ impl Harvester {
         let (history, key) = (entry.history, (entry.history, entry.generation));
         let (mut point, mut reader) = match self.read.get(&key) {
             Some(&(ticket, ref offsets)) => {
-                (Point { history, ticket }, GenerationReader::resume(dir, entry, ticket, offsets)?)
+                (Point { history, ticket }, GenerationReader::skim(dir, entry, ticket, offsets)?)
             }
-            None => (start, GenerationReader::open(dir, entry, start.ticket)?),
+            None => (start, GenerationReader::skim(dir, entry, start.ticket, &[])?),
         };
         let (mut draft, mut archived) = (None, WriteTicket::default());
         let next = |reader: &GenerationReader| reader.ticket().filter(|it| it.ticket <= limit);
-        let is_mark = |reader: &GenerationReader| reader.frames().all(|(.., body)| body.is_empty());
+        let is_mark =
+            |reader: &GenerationReader| reader.frames().all(|(it, ..)| it.body_len() == 0);
         let mut is_in_step = false;
         while let Some(header) = next(&reader) {
             let is_marked = is_mark(&reader);
@@ -89,12 +102,12 @@ impl Harvester {
                 });
                 match holding {
                     Some(piece) => archived = piece.to.ticket,
-                    None => draft = Some(Draft::new(point, header.time_ms)),
+                    None => draft = Some(archive.begin_piece(point, header.time_ms)?),
                 }
             }
             if let Some(draft) = &mut draft {
-                let bodies: Vec<_> = reader.frames().map(|(.., body)| body).collect();
-                draft.push(to, header.time_ms, &bodies);
+                draft.begin_ticket(to, header.time_ms, header.parts);
+                reader.frames().try_for_each(|(segment, ..)| copy_body(segment, draft))?;
             }
             point = to;
             reader.advance().map_err(LogError::from)?;
@@ -123,8 +136,8 @@ impl Archive {
             // The manifest's clock and the next ticket's both come after all that the base holds.
             None => {
                 let first = manifest.generations.first();
-                let reader =
-                    first.and_then(|it| GenerationReader::open(dir, it, manifest.base.ticket).ok());
+                let reader = first
+                    .and_then(|it| GenerationReader::skim(dir, it, manifest.base.ticket, &[]).ok());
                 let next_ms =
                     reader.and_then(|reader| reader.ticket()).map(|header| header.time_ms);
                 manifest.clock_ms.min(next_ms.unwrap_or(i64::MAX))

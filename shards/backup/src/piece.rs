@@ -1,15 +1,17 @@
 //! The contents of a piece: for each ticket, its time and the bodies of its frames.
 
 use std::path::Path;
+use std::sync::Arc;
 
 use shardkeep_aof::WriteTicket;
-use shardkeep_disk::File;
+use shardkeep_disk::{DiskError, File};
 use shardkeep_rdb::Checksum;
 
 use crate::{BackupError, Piece, Point, Result};
 
 const MAGIC: &[u8] = b"shardkeep-backup-log 1\n";
 const CHECKSUM_BYTES: usize = 8;
+const GATHER_BYTES: usize = 256 * 1024;
 
 pub struct Record<'a> {
     pub ticket: WriteTicket,
@@ -17,10 +19,13 @@ pub struct Record<'a> {
     pub bodies: Vec<&'a [u8]>,
 }
 
-/// A piece that is still growing.
+/// A piece that is still growing. It goes to its file as it does.
 pub(crate) struct Draft {
     piece: Piece,
-    bytes: Vec<u8>,
+    file: Arc<dyn File>,
+    /// What follows the `piece.size` bytes in the file.
+    gathered: Vec<u8>,
+    checksum: Checksum,
 }
 
 impl Piece {
@@ -42,29 +47,50 @@ fn checksum(piece: &Piece, bytes: &[u8]) -> [u8; CHECKSUM_BYTES] {
 }
 
 impl Draft {
-    pub(crate) fn new(from: Point, first_ms: i64) -> Self {
+    pub(crate) fn new(file: Arc<dyn File>, from: Point, first_ms: i64) -> Self {
         let piece = Piece { first_ms, last_ms: first_ms, from, to: from, size: 0 };
-        Self { piece, bytes: MAGIC.to_vec() }
+        Self { piece, file, gathered: MAGIC.to_vec(), checksum: Checksum::new() }
     }
 
     pub(crate) fn len(&self) -> usize {
-        self.bytes.len()
+        self.piece.size as usize + self.gathered.len()
     }
 
-    pub(crate) fn push(&mut self, to: Point, time_ms: i64, bodies: &[&[u8]]) {
+    /// Each of its frames follows with [`Self::begin_body`].
+    pub(crate) fn begin_ticket(&mut self, to: Point, time_ms: i64, frames: u16) {
         (self.piece.to, self.piece.last_ms) = (to, time_ms);
-        self.bytes.extend(time_ms.to_le_bytes());
-        self.bytes.extend((bodies.len() as u16).to_le_bytes());
-        for body in bodies {
-            self.bytes.extend((body.len() as u64).to_le_bytes());
-            self.bytes.extend_from_slice(body);
-        }
+        self.gathered.extend(time_ms.to_le_bytes());
+        self.gathered.extend(frames.to_le_bytes());
     }
 
-    pub(crate) fn finish(mut self) -> (Piece, Vec<u8>) {
-        self.piece.size = (self.bytes.len() + CHECKSUM_BYTES) as u64;
-        self.bytes.extend(checksum(&self.piece, &self.bytes));
-        (self.piece, self.bytes)
+    pub(crate) fn begin_body(&mut self, len: usize) {
+        self.gathered.extend((len as u64).to_le_bytes());
+    }
+
+    pub(crate) fn append(&mut self, bytes: &[u8]) -> Result<(), DiskError> {
+        self.gathered.extend_from_slice(bytes);
+        if self.gathered.len() >= GATHER_BYTES { self.write() } else { Ok(()) }
+    }
+
+    fn write(&mut self) -> Result<(), DiskError> {
+        self.file.write_all_at(&self.gathered, self.piece.size)?;
+        self.checksum.update(&self.gathered);
+        self.piece.size += self.gathered.len() as u64;
+        self.gathered.clear();
+        Ok(())
+    }
+
+    /// Syncs the file. Returns the piece, and the checksum of all that was written.
+    pub(crate) fn finish(mut self) -> Result<(Piece, u64), DiskError> {
+        let len = self.len() as u64;
+        let piece = Piece { size: len + CHECKSUM_BYTES as u64, ..self.piece };
+        let mut contents = self.checksum.clone();
+        contents.update(&self.gathered);
+        let of_name = Checksum::of(piece.name().as_bytes());
+        self.gathered.extend(Checksum::combine(of_name, contents.value(), len).to_le_bytes());
+        self.write()?;
+        self.file.sync()?;
+        Ok((piece, self.checksum.value()))
     }
 }
 

@@ -13,6 +13,7 @@ pub struct Watch {
     /// EXEC borrows these, so that it runs after every earlier write to a watched key.
     pub shards: Mutex<ShardSet>,
     key_count: AtomicUsize,
+    key_bytes: AtomicUsize,
     pub(crate) is_strict: bool,
 }
 
@@ -22,6 +23,7 @@ impl Default for Watch {
             holds_until_ms: AtomicI64::new(i64::MAX),
             shards: Mutex::default(),
             key_count: AtomicUsize::new(0),
+            key_bytes: AtomicUsize::new(0),
             is_strict: false,
         }
     }
@@ -49,12 +51,18 @@ impl Watch {
         }
     }
 
-    pub(crate) fn count_key(&self) {
+    pub(crate) fn count_key(&self, key: &[u8]) {
+        self.key_bytes.fetch_add(key.len(), Ordering::Relaxed);
         self.key_count.fetch_add(1, Ordering::Relaxed);
     }
 
     pub fn key_count(&self) -> usize {
         self.key_count.load(Ordering::Relaxed)
+    }
+
+    /// The sum of the lengths of its keys.
+    pub fn key_bytes(&self) -> usize {
+        self.key_bytes.load(Ordering::Relaxed)
     }
 
     pub fn holds(&self, now_ms: i64) -> bool {

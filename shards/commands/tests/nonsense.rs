@@ -3,7 +3,7 @@
 
 use std::collections::BTreeMap;
 
-use shardkeep_aof::{BodyReader, Damage, FrameBody, ShardId};
+use shardkeep_aof::{FrameBody, Merger, ShardId};
 use shardkeep_commands::{Caller, Command, Db, Run, Settings, Shard, Table};
 use shardkeep_resp::{CommandList, Protocol};
 use shardkeep_store::Kind;
@@ -102,17 +102,19 @@ fn nonsense_panics_no_command_and_replays() {
             );
         }
 
-        for (shard, mut copy) in shards.iter_mut().zip(logging_shards()) {
-            let (frame, settings) =
-                (shard.effects.as_mut().unwrap().take(Vec::new()), settings.for_replay());
-            let mut db =
-                Db::new(std::slice::from_mut(&mut copy), SHARDS, &settings, 9_000_000).replaying();
-            let replayed = BodyReader::default().for_each(&frame, |effect| {
-                let result = db.replay(effect.origin.db, effect.args, &mut Vec::new());
-                assert_eq!(result, Ok(()), "seed {seed}: {:?}", effect.args);
-                Ok::<_, Damage>(())
-            });
-            assert_eq!((replayed, outline(&copy)), (Ok(()), outline(shard)), "seed {seed}");
+        let (mut merger, mut copies, settings) =
+            (Merger::default(), logging_shards(), settings.for_replay());
+        for effects in shards.iter_mut().flat_map(|shard| &mut shard.effects) {
+            assert_eq!(merger.add_body(&effects.take_body(Vec::new())), Ok(()), "seed {seed}");
         }
+        let mut db = Db::new(&mut copies, SHARDS, &settings, 9_000_000).replaying();
+        let replayed = merger.finish_ticket(0, &mut |unit| {
+            unit.commands().try_for_each(|(number, args)| {
+                db.replay(number, args, &mut Vec::new())
+                    .map_err(|error| format!("{args:?}: {error}"))
+            })
+        });
+        assert_eq!(replayed, Ok(()), "seed {seed}");
+        assert!(copies.iter().map(outline).eq(shards.iter().map(outline)), "seed {seed}");
     }
 }

@@ -1,9 +1,10 @@
 //! Sequential reading of files whose records have any size.
 
+use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
-use crate::{File, Result};
+use crate::{DiskError, File, Result};
 
 /// Reads a file front to back through a buffer that grows to hold the largest record.
 pub struct Window {
@@ -50,6 +51,24 @@ impl Window {
     pub fn consume(&mut self, count: usize) {
         assert!(count <= self.bytes().len());
         self.consumed += count;
+    }
+
+    /// Gives `visit` a range of the unconsumed bytes that starts among those at hand. What follows
+    /// those is read a block at a time, and not kept.
+    #[inline]
+    pub fn peek<E: From<DiskError>>(
+        &self,
+        range: Range<usize>,
+        mut visit: impl FnMut(&[u8]) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let (held_end, mut block) = (range.end.min(self.bytes().len()), Vec::new());
+        visit(&self.bytes()[range.start..held_end])?;
+        for start in (held_end..range.end).step_by(self.block_bytes) {
+            block.resize(self.block_bytes.min(range.end - start), 0);
+            self.file.read_at(&mut block, self.offset() + start as u64)?;
+            visit(&block)?;
+        }
+        Ok(())
     }
 
     /// Goes on from `offset`, or from the end if that is nearer.

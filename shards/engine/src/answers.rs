@@ -5,12 +5,12 @@ use std::sync::atomic::Ordering::Acquire;
 
 use shardkeep_aof::ShardId;
 use shardkeep_commands::{Command, Merge, Waiter};
-use shardkeep_resp::{Args, bulk_reply_len, put_header, split_header};
+use shardkeep_resp::{Args, Splices, bulk_reply_len, put_header, split_header};
 use smallvec::{SmallVec, smallvec};
 
 use crate::batch::{Batch, BatchBuilder, Source, Work};
 use crate::claims::Claim;
-use crate::output::Output;
+use crate::output::{Output, Shared};
 use crate::{Hub, Ticket};
 
 /// A batch that was submitted, on the core that will answer it.
@@ -100,6 +100,15 @@ impl<'a> Answers<'a> {
     /// Appends the next call's reply to `out`.
     #[inline]
     pub fn write_next(&mut self, out: &mut Vec<u8>) -> Answer<'a> {
+        let mut splices = Splices::default();
+        let answer = self.splice_next(out, &mut splices);
+        splices.flatten_into(out);
+        answer
+    }
+
+    /// [`Self::write_next`], but long strings go to `splices` without a copy.
+    #[inline]
+    pub fn splice_next(&mut self, out: &mut Vec<u8>, splices: &mut Splices) -> Answer<'a> {
         let call = self.next_call;
         self.next_call += 1;
         let (command, args) = self.batch.requests.command(call).expect("a guard has no reply");
@@ -111,6 +120,7 @@ impl<'a> Answers<'a> {
                     merge,
                     &self.batch.plan.split_shards[start as usize..end as usize],
                     out,
+                    splices,
                 );
                 return Answer { command, args, nanos, blocked: None };
             }
@@ -128,6 +138,9 @@ impl<'a> Answers<'a> {
                 })
             });
         if blocked.is_none() {
+            for shared in output.shared_by(number) {
+                splices.add(out.len() + shared.offset, shared.bytes.clone());
+            }
             out.extend_from_slice(reply);
             if reply.is_empty() {
                 output.take_long_reply(number, out);
@@ -171,13 +184,23 @@ impl<'a> Answers<'a> {
         &mut self.readers[self.batch.plan.parts.len() + meeting as usize]
     }
 
-    fn merge(&mut self, merge: Merge, shards: &[ShardId], out: &mut Vec<u8>) -> u64 {
+    fn merge(
+        &mut self,
+        merge: Merge,
+        shards: &[ShardId],
+        out: &mut Vec<u8>,
+        splices: &mut Splices,
+    ) -> u64 {
         let mut replies: SmallVec<[&[u8]; 16]> = smallvec![&[][..]; self.batch.plan.parts.len()];
-        let mut nanos = 0;
+        // For each shard whose reply shares strings: that reply's length, and those still to come.
+        let (mut sharing, mut nanos) = (Vec::<(usize, usize, &[Shared])>::new(), 0);
         for shard in shards.iter().map(|shard| shard.index()) {
             if replies[shard].is_empty() {
-                let (reply, spent) = self.readers[shard].next();
+                let reader = &mut self.readers[shard];
+                let shared = reader.output.expect("the part has run").shared_by(reader.next);
+                let (reply, spent) = reader.next();
                 (replies[shard], nanos) = (reply, nanos + spent);
+                sharing.extend((!shared.is_empty()).then_some((shard, reply.len(), shared)));
             }
         }
         // A split command fails only on its arguments, and so on every shard alike.
@@ -194,7 +217,17 @@ impl<'a> Answers<'a> {
         put_header(out, first[0], total);
         for shard in shards {
             let rest = &mut replies[shard.index()];
-            let len = if merge == Merge::ByKey { bulk_reply_len(rest) } else { rest.len() };
+            let mut len = if merge == Merge::ByKey { bulk_reply_len(rest) } else { rest.len() };
+            if let Some((_, reply_len, shared)) =
+                sharing.iter_mut().find(|it| it.0 == shard.index())
+            {
+                let start = *reply_len - rest.len();
+                while let Some(next) = shared.first().filter(|next| next.offset < start + len) {
+                    splices.add(out.len() + next.offset - start, next.bytes.clone());
+                    len -= if merge == Merge::ByKey { next.bytes.len() } else { 0 };
+                    *shared = &shared[1..];
+                }
+            }
             out.extend_from_slice(rest.split_off(..len).expect("the reply is whole"));
         }
         nanos

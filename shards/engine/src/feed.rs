@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 
-use shardkeep_aof::ShardId;
+use shardkeep_aof::{Body, ShardId};
 use shardkeep_commands::Settings;
 
 use crate::route::Router;
@@ -18,6 +18,8 @@ const WRITER_LIMIT_BYTES: usize = 32 << 20;
 pub enum Fed {
     /// Frame bodies, to be merged.
     Effects(Vec<Vec<u8>>),
+    /// Likewise, where some have long commands.
+    LongEffects(Vec<Body>),
     /// A piece of a primary's stream, which has been applied.
     Relayed(Vec<u8>),
     /// The cut of the snapshot with this number.
@@ -25,9 +27,18 @@ pub enum Fed {
 }
 
 impl Fed {
+    pub(crate) fn of(bodies: Vec<Body>) -> Self {
+        if bodies.iter().any(Body::has_long_commands) {
+            Self::LongEffects(bodies)
+        } else {
+            Self::Effects(bodies.into_iter().map(Body::into_bytes).collect())
+        }
+    }
+
     pub fn len_bytes(&self) -> usize {
         match self {
             Self::Effects(bodies) => bodies.iter().map(Vec::len).sum(),
+            Self::LongEffects(bodies) => bodies.iter().map(Body::len_bytes).sum(),
             Self::Relayed(bytes) => bytes.len(),
             Self::Cut(_) => 0,
         }

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, RwLock};
 use shardkeep_aof::{Generation, ShardId, SyncRule, WriteTicket};
-use shardkeep_commands::{Memory, Settings};
+use shardkeep_commands::{Eviction, Memory, Settings};
 use smallvec::SmallVec;
 
 use crate::batch::{Batch, BatchBuilder, Chore, Cut, Part, Plan, Step};
@@ -53,7 +53,7 @@ pub struct Hub {
     pub(crate) feed: FeedGauges,
     pub(crate) ledger: Mutex<Ledger>,
     pub(crate) clock_offset_ms: AtomicI64,
-    pub(crate) settings: RwLock<Arc<Settings>>,
+    settings: RwLock<Arc<Settings>>,
     committed: AtomicU64,
     message_bytes: AtomicUsize,
     sync_demanded: AtomicBool,
@@ -108,6 +108,10 @@ impl Hub {
 
     pub fn settings(&self) -> Arc<Settings> {
         self.settings.read().clone()
+    }
+
+    pub(crate) fn eviction(&self) -> Option<Eviction> {
+        self.settings.read().eviction
     }
 
     pub fn set_settings(&self, settings: Settings) {

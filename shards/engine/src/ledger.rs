@@ -13,7 +13,7 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use std::sync::{Arc, OnceLock};
 
-use shardkeep_aof::{FrameHeader, ShardId, WriteTicket};
+use shardkeep_aof::{Body, FrameHeader, ShardId, WriteTicket};
 use shardkeep_commands::Event;
 use smallvec::SmallVec;
 
@@ -58,7 +58,7 @@ pub(crate) struct Outcome {
     pub(crate) framed: Shards,
     pub(crate) events: Events,
     /// The effects for the feed.
-    pub(crate) bodies: Vec<Vec<u8>>,
+    pub(crate) bodies: Vec<Body>,
 }
 
 /// What the ledger and a ticket's shards share of its frames.
@@ -239,7 +239,7 @@ impl Ledger {
         (open.has_run, open.events) = (true, events);
         open.frames = seal.filter(|_| !framed.is_empty()).map(|seal| (framed, seal));
         if !bodies.is_empty() {
-            open.fed.get_or_insert(Fed::Effects(bodies));
+            open.fed.get_or_insert_with(|| Fed::of(bodies));
         }
         self.advance();
     }

@@ -125,7 +125,7 @@ impl Hub {
 
     /// Whether keys are still to be evicted.
     pub fn is_evicting(&self) -> bool {
-        let (memory, eviction) = (&self.memory, self.settings().eviction);
+        let (memory, eviction) = (&self.memory, self.eviction());
         let floor = |limit: usize| limit.max(memory.pinned_bytes(eviction));
         self.memory_limit().is_some_and(|limit| memory.counted_bytes() > floor(limit))
     }
@@ -149,7 +149,7 @@ impl Hub {
     }
 
     fn room_over_limit(&self, limit_bytes: usize) -> Room {
-        let eviction = self.settings.read().eviction;
+        let eviction = self.eviction();
         if self.has_log_fault() || self.memory.pinned_bytes(eviction) > limit_bytes {
             return Room::None;
         } else if self.is_eviction_behind(limit_bytes) {
@@ -190,7 +190,7 @@ impl Hub {
     #[inline]
     pub(crate) fn first_call_near_limit(&self, requests: &BatchBuilder) -> Option<usize> {
         let limit = self.memory_limit().filter(|_| requests.may_grow && self.shard_count() > 1)?;
-        let (memory, eviction) = (&self.memory, self.settings.read().eviction);
+        let (memory, eviction) = (&self.memory, self.eviction());
         // Every other core may have a batch like it.
         let until_refusal =
             limit.saturating_sub(memory.pinned_bytes(eviction)) / self.shard_count();

@@ -4,10 +4,20 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use shardkeep_commands::Waiter;
+use shardkeep_resp::{Bytes, Splices};
 
 /// A reply this long gets a buffer of its own, which can go to the socket without a copy.
 const LONG_REPLY_BYTES: usize = 16 * 1024;
 const MOST_RESERVED_BYTES: usize = 1 << 20;
+
+/// A stored string that a reply shares.
+pub(crate) struct Shared {
+    /// The reply's number in [`Output::ends`].
+    reply: usize,
+    /// Counted from the reply's start.
+    pub(crate) offset: usize,
+    pub(crate) bytes: Bytes,
+}
 
 #[derive(Default)]
 pub(crate) struct Output {
@@ -16,6 +26,7 @@ pub(crate) struct Output {
     pub(crate) ends: Vec<(usize, u64)>,
     /// By their number in `ends`. They are not in `bytes`.
     long_replies: Vec<(usize, Mutex<Vec<u8>>)>,
+    shared: Vec<Shared>,
     pub(crate) waiters: Vec<(u32, Arc<Waiter>)>,
     /// The calls that did not run, for lack of memory.
     pub(crate) refused: Vec<u32>,
@@ -32,12 +43,18 @@ impl Output {
     pub(crate) fn add_reply(
         &mut self,
         is_whole: impl FnOnce() -> bool,
-        write: impl FnOnce(&mut Vec<u8>),
+        write: impl FnOnce(&mut Vec<u8>, &mut Splices),
     ) {
         let start = self.bytes.len();
         // Once there was a long one, more are likely.
-        let mut own = Vec::new();
-        write(if self.long_replies.is_empty() { &mut self.bytes } else { &mut own });
+        let (mut own, mut splices) = (Vec::new(), Splices::default());
+        let out = if self.long_replies.is_empty() { &mut self.bytes } else { &mut own };
+        let (reply, base) = (self.ends.len(), out.len());
+        write(out, &mut splices);
+        if !splices.is_empty() {
+            let shared = |(offset, bytes)| Shared { reply, offset: offset - base, bytes };
+            self.shared.extend(splices.drain().map(shared));
+        }
         if own.len().max(self.bytes.len() - start) >= LONG_REPLY_BYTES && is_whole() {
             if own.is_empty() {
                 own = if start == 0 {
@@ -55,6 +72,13 @@ impl Output {
     #[inline]
     pub(crate) fn end_reply(&mut self, time: u64) {
         self.ends.push((self.bytes.len(), time));
+    }
+
+    /// The strings that the reply with this number shares.
+    #[inline]
+    pub(crate) fn shared_by(&self, number: usize) -> &[Shared] {
+        let rest = &self.shared[self.shared.partition_point(|it| it.reply < number)..];
+        &rest[..rest.partition_point(|it| it.reply == number)]
     }
 
     /// Moves the reply with this number to the end of `out`, if it is a long one.

@@ -105,7 +105,9 @@ impl<'a> CallRunner<'a> {
             (&batch.requests, batch.requests.calls[call as usize].transaction);
         if transaction.is_none_or(|first| first == call) {
             self.make_room(limit_bytes);
-            let is_full = self.hub.memory().pinned_bytes(batch.settings.eviction) > limit_bytes;
+            // The policy may have changed together with the limit, since the batch was made.
+            let is_over = |eviction| self.hub.memory().pinned_bytes(eviction) > limit_bytes;
+            let is_full = is_over(batch.settings.eviction) && is_over(self.hub.eviction());
             self.db.set_out_of_memory(is_full);
             if is_full {
                 let unit = requests.unit(call as usize);
@@ -161,8 +163,9 @@ impl<'a> CallRunner<'a> {
         let caller = requests.caller(call as usize);
         self.lookahead.begin(&self.db, call);
         let is_whole = || !matches!(batch.plan.sources[call as usize], Source::Split { .. });
-        self.output.add_reply(is_whole, |out| {
-            self.db.execute(command, args, caller, (call, request.transaction), out)
+        self.output.add_reply(is_whole, |out, splices| {
+            let reply = &mut Reply::new(out, caller.protocol).with_splices(splices);
+            self.db.execute_into(command, args, caller, (call, request.transaction), reply)
         });
         self.output.waiters.extend(self.db.take_waiter().map(|waiter| (call, waiter)));
         self.output.end_reply(self.stopwatch.lap());
@@ -195,7 +198,10 @@ pub(crate) fn run_calls(
     let requests = &venue.delivery.batch.requests;
     if let Some(effects) = shard.effects.as_mut().filter(|_| requests.may_write) {
         // Most writes are logged as they were sent, behind a line with their position.
-        let logged_bytes = |(_, args)| requests.commands.get(args as usize).encoded().len() + 8;
+        let logged_bytes = |(_, args)| {
+            let args = requests.commands.get(args as usize);
+            args.buffer().map_or(args.encoded().len(), |_| 0) + 8
+        };
         effects.reserve(calls.clone().map(logged_bytes).sum());
     }
     let mut runner = CallRunner::new(venue, std::slice::from_mut(shard), output);

@@ -15,6 +15,7 @@ use shardkeep_store::Piece;
 use crate::{Environment, Listener};
 
 const CURSOR_LIMIT_BYTES: usize = 4 << 20;
+const OVERFLOW_BYTES: usize = 8 << 20;
 const WRITER_LIMIT_BYTES: usize = 24 << 20;
 
 pub struct SnapshotQueue {
@@ -61,14 +62,30 @@ impl SnapshotQueue {
     }
 
     pub fn pop(&self) -> Option<Piece> {
-        let piece = self.state.lock().0.pop_front()?;
+        let piece = self.state.lock().0.pop_front();
+        piece.map(|piece| self.count_taken(piece))
+    }
+
+    /// While one piece takes long to write: another that does not, if writers would soon have to wait.
+    /// The cursors stay paused.
+    pub fn pop_overflow(&self) -> Option<Piece> {
+        if self.waiting_bytes() < OVERFLOW_BYTES {
+            return None;
+        }
+        let mut state = self.state.lock();
+        let piece = state.0.iter().position(Piece::is_quick).and_then(|at| state.0.remove(at));
+        drop(state);
+        piece.map(|piece| self.count_taken(piece))
+    }
+
+    fn count_taken(&self, piece: Piece) -> Piece {
         let before = self.waiting_bytes.fetch_sub(piece.weight_bytes(), SeqCst);
         let crossed = before - piece.weight_bytes() + 1..=before;
         if crossed.contains(&CURSOR_LIMIT_BYTES) || crossed.contains(&WRITER_LIMIT_BYTES) {
             ShardId::all(self.shard_count)
                 .for_each(|shard| self.environment.ring(Listener::Core(shard)));
         }
-        Some(piece)
+        piece
     }
 
     /// True once, when every shard is done and every piece was taken. The next snapshot may begin.

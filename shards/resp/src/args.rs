@@ -4,6 +4,9 @@
 
 use std::ops::{Index, Range};
 
+use bytes::Bytes;
+
+use crate::SHARED_BYTES;
 use crate::reply::{put_bulk, put_bytes, put_header};
 
 /// Where one argument lies, counted from the start of its command.
@@ -18,9 +21,30 @@ pub(crate) struct Span {
 pub struct Args<'a> {
     pub(crate) encoded: &'a [u8],
     pub(crate) spans: &'a [Span],
+    /// For a long command: the same bytes as `encoded`, in a buffer that can be shared.
+    pub(crate) buffer: Option<&'a Bytes>,
 }
 
 impl<'a> Args<'a> {
+    /// Says that the command is all of `buffer`.
+    pub fn in_buffer(self, buffer: &'a Bytes) -> Self {
+        assert!(std::ptr::eq(self.encoded, &**buffer), "the command was parsed from this buffer");
+        Self { buffer: Some(buffer), ..self }
+    }
+
+    /// [`Self::encoded`], if it can be kept without a copy.
+    #[inline]
+    pub fn buffer(&self) -> Option<&'a Bytes> {
+        self.buffer
+    }
+
+    /// One of the arguments, if keeping it without a copy keeps little else alive.
+    #[inline]
+    pub fn share(&self, arg: &[u8]) -> Option<Bytes> {
+        let is_most = |buffer: &&Bytes| buffer.len() - arg.len() <= arg.len() / 32;
+        self.buffer.filter(is_most).map(|buffer| buffer.slice_ref(arg))
+    }
+
     #[inline]
     pub fn len(&self) -> usize {
         self.spans.len()
@@ -87,13 +111,16 @@ pub fn put_command(out: &mut Vec<u8>, words: &[&[u8]]) {
     }
 }
 
-/// Owns a run of commands in three allocations.
+/// Owns a run of commands in three allocations, and one more for each long command.
 #[derive(Debug, Default, Clone)]
 pub struct CommandList {
     bytes: Vec<u8>,
     spans: Vec<Span>,
     /// Where each command ends in `bytes` and in `spans`.
     ends: Vec<(usize, usize)>,
+    /// The long commands, by their index. They take up none of `bytes`.
+    long: Vec<(usize, Bytes)>,
+    long_bytes: usize,
 }
 
 impl CommandList {
@@ -104,12 +131,26 @@ impl CommandList {
         list
     }
 
-    /// Copies a command in, and returns its index.
+    /// Adds a command, and returns its index.
     #[inline]
     pub fn push(&mut self, args: Args<'_>) -> usize {
-        put_bytes(&mut self.bytes, args.encoded);
+        if args.encoded.len() < SHARED_BYTES {
+            put_bytes(&mut self.bytes, args.encoded);
+        } else {
+            self.push_long(args);
+        }
         self.spans.extend_from_slice(args.spans);
         self.finish_command()
+    }
+
+    fn push_long(&mut self, args: Args<'_>) {
+        let buffer = args.buffer.cloned().unwrap_or_else(|| {
+            let mut copy = Vec::with_capacity(args.encoded.len());
+            put_bytes(&mut copy, args.encoded);
+            copy.into()
+        });
+        self.long_bytes += buffer.len();
+        self.long.push((self.ends.len(), buffer));
     }
 
     /// Encodes a command, and returns its index. Together the words must stay under 4 GiB.
@@ -131,6 +172,9 @@ impl CommandList {
         index: usize,
         runs: impl Iterator<Item = Range<usize>> + Clone,
     ) -> usize {
+        if self.get(index).buffer.is_some() {
+            return self.push_long_excerpt(index, runs);
+        }
         let (source_bytes, source_spans) = self.start_of(index);
         let command_start = self.bytes.len();
         let count = 1 + runs.clone().map(|run| run.len()).sum::<usize>();
@@ -150,6 +194,24 @@ impl CommandList {
         self.finish_command()
     }
 
+    #[cold]
+    fn push_long_excerpt(
+        &mut self,
+        index: usize,
+        runs: impl Iterator<Item = Range<usize>> + Clone,
+    ) -> usize {
+        /// More than the lines around a word take.
+        const FRAMING_BYTES: usize = 16;
+        let whole = self.get(index);
+        let words = std::iter::once(0).chain(runs.flatten()).map(|at| whole.at(at));
+        let most_bytes = words.clone().map(|word| word.len() + FRAMING_BYTES).sum::<usize>();
+        let bytes = Vec::with_capacity(most_bytes + FRAMING_BYTES);
+        let mut excerpt = Self { bytes, ..Self::default() };
+        excerpt.push_words(words);
+        let buffer = Bytes::from(excerpt.bytes);
+        self.push(Args { encoded: &buffer, spans: &excerpt.spans, buffer: Some(&buffer) })
+    }
+
     #[inline]
     fn start_of(&self, index: usize) -> (usize, usize) {
         if index == 0 { (0, 0) } else { self.ends[index - 1] }
@@ -165,10 +227,18 @@ impl CommandList {
     pub fn get(&self, index: usize) -> Args<'_> {
         let (bytes_start, spans_start) = self.start_of(index);
         let (bytes_end, spans_end) = self.ends[index];
-        Args {
-            encoded: &self.bytes[bytes_start..bytes_end],
-            spans: &self.spans[spans_start..spans_end],
+        let spans = &self.spans[spans_start..spans_end];
+        if bytes_start == bytes_end {
+            let buffer = self.long_at(index);
+            return Args { encoded: buffer, spans, buffer: Some(buffer) };
         }
+        Args { encoded: &self.bytes[bytes_start..bytes_end], spans, buffer: None }
+    }
+
+    #[cold]
+    fn long_at(&self, index: usize) -> &Bytes {
+        let place = self.long.binary_search_by_key(&index, |(index, _)| *index);
+        &self.long[place.expect("a command that has no bytes here is long")].1
     }
 
     pub fn iter(&self) -> impl Iterator<Item = Args<'_>> {
@@ -184,13 +254,15 @@ impl CommandList {
     }
 
     pub fn encoded_len(&self) -> usize {
-        self.bytes.len()
+        self.bytes.len() + self.long_bytes
     }
 
     pub fn clear(&mut self) {
         self.bytes.clear();
         self.spans.clear();
         self.ends.clear();
+        self.long.clear();
+        self.long_bytes = 0;
     }
 }
 
@@ -200,12 +272,27 @@ mod tests {
 
     #[test]
     fn an_excerpt_is_as_if_its_words_were_encoded_anew() {
-        let mut list = CommandList::of(&["PING"]);
-        let words = ["MSET", "a", "", "b", "$2", "c", "3", "d", "4", "e", "a longer value"];
-        let whole = list.push_words(words.iter().map(|word| word.as_bytes()));
-        let excerpt = list.push_excerpt(whole, [1..3, 9..11].into_iter());
-        let expected = CommandList::of(&["MSET", "a", "", "e", "a longer value"]);
-        assert_eq!(list.get(excerpt).encoded, expected.get(0).encoded);
-        assert_eq!(list.get(excerpt).spans, expected.get(0).spans);
+        for value in ["a longer value".to_owned(), "x".repeat(SHARED_BYTES)] {
+            let mut list = CommandList::of(&["PING"]);
+            let words = ["MSET", "a", "", "b", "$2", "c", "3", "d", "4", "e", &value];
+            let whole = list.push(CommandList::of(&words).get(0));
+            let excerpt = list.push_excerpt(whole, [1..3, 9..11].into_iter());
+            let expected = CommandList::of(&["MSET", "a", "", "e", &value]);
+            assert_eq!(list.get(excerpt).encoded, expected.get(0).encoded);
+            assert_eq!(list.get(excerpt).spans, expected.get(0).spans);
+        }
+    }
+
+    #[test]
+    fn a_long_value_is_shared_only_if_it_is_most_of_its_command() {
+        let (value, mut list) = ("x".repeat(SHARED_BYTES), CommandList::default());
+        for words in [&["SET", "k", &value][..], &["MSET", "k", &value, "l", &value], &["GET", "k"]]
+        {
+            list.push(CommandList::of(words).get(0));
+        }
+        let copy = list.clone();
+        let share = |args: Args| args.share(args.at(args.len() - 1)).map(|it| it.as_ptr());
+        let shared: Vec<_> = copy.iter().map(share).collect();
+        assert_eq!(shared, [Some(list.get(0).at(2).as_ptr()), None, None]);
     }
 }

@@ -3,6 +3,10 @@
 use std::fmt::Display;
 use std::io::Write;
 
+use bytes::Bytes;
+
+use crate::{SHARED_BYTES, Splices};
+
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub enum Protocol {
     #[default]
@@ -13,13 +17,20 @@ pub enum Protocol {
 /// Appends replies to a buffer. RESP3 types fall back to their RESP2 forms.
 pub struct Reply<'a> {
     out: &'a mut Vec<u8>,
+    splices: Option<&'a mut Splices>,
     protocol: Protocol,
 }
 
 impl<'a> Reply<'a> {
     #[inline]
     pub fn new(out: &'a mut Vec<u8>, protocol: Protocol) -> Self {
-        Self { out, protocol }
+        Self { out, splices: None, protocol }
+    }
+
+    /// Long strings may go to `splices` instead of being copied.
+    #[inline]
+    pub fn with_splices(self, splices: &'a mut Splices) -> Self {
+        Self { splices: Some(splices), ..self }
     }
 
     #[inline]
@@ -79,6 +90,20 @@ impl<'a> Reply<'a> {
     #[inline]
     pub fn bulk(&mut self, bytes: impl AsRef<[u8]>) {
         put_bulk(self.out, bytes.as_ref());
+    }
+
+    /// [`Self::bulk`] for `bytes` that lie in a buffer which `share` may be able to give.
+    #[inline]
+    pub fn shared_bulk(&mut self, bytes: &[u8], share: impl FnOnce() -> Option<Bytes>) {
+        if bytes.len() >= SHARED_BYTES
+            && let Some(splices) = &mut self.splices
+            && let Some(buffer) = share()
+        {
+            put_header(self.out, b'$', bytes.len() as i64);
+            splices.add(self.out.len(), buffer.slice_ref(bytes));
+            return self.raw(b"\r\n");
+        }
+        self.bulk(bytes);
     }
 
     #[inline]
@@ -158,6 +183,7 @@ impl<'a> Reply<'a> {
     /// Takes back all that was written after `mark`.
     pub fn rewind(&mut self, mark: usize) {
         self.out.truncate(mark);
+        self.splices.iter_mut().for_each(|splices| splices.truncate(mark));
     }
 }
 

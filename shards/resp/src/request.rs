@@ -3,6 +3,8 @@
 //! The parser never copies an array and allocates nothing from a claimed length. It remembers how
 //! far it got, so a command that arrives in many pieces is still read once.
 
+use std::ops::Range;
+
 use crate::args::{Args, CommandList, Span};
 use crate::{parse_i64, split_words};
 
@@ -76,10 +78,24 @@ pub struct RequestParser {
     missing: usize,
     /// Where the next of those starts.
     offset: usize,
+    /// Where its bytes lie, once its length line has come.
+    awaited: Range<usize>,
     inline: CommandList,
 }
 
 impl RequestParser {
+    /// After `None`: where the argument lies whose bytes have not all come, if that is what is missing.
+    /// It is only the client's claim.
+    #[inline]
+    pub fn awaited_argument(&self) -> Option<Range<usize>> {
+        (self.missing > 0 && self.awaited.start > self.offset).then(|| self.awaited.clone())
+    }
+
+    /// After `None`: whether more arguments follow that one.
+    pub fn awaits_more_arguments(&self) -> bool {
+        self.missing > 1
+    }
+
     /// Parses the command at the front of `input`. After `None`, call again with the same bytes
     /// and more.
     #[inline]
@@ -113,7 +129,7 @@ impl RequestParser {
             }
             self.spans.clear();
             self.spans.shrink_to(KEPT_SPANS);
-            (self.missing, self.offset) = (count.max(0) as usize, end);
+            (self.missing, self.offset, self.awaited) = (count.max(0) as usize, end, 0..0);
         }
         let most_bytes = limits.most_command_bytes();
         while self.missing > 0 {
@@ -133,7 +149,10 @@ impl RequestParser {
             }
             let end = start + length;
             match input.get(end..end + 2) {
-                None => return Ok(None),
+                None => {
+                    self.awaited = start..end;
+                    return Ok(None);
+                }
                 Some(b"\r\n") => {}
                 Some(_) => return Err(UnterminatedBulk),
             }
@@ -141,7 +160,7 @@ impl RequestParser {
             self.offset = end + 2;
             self.missing -= 1;
         }
-        let args = Args { encoded: &input[..self.offset], spans: &self.spans };
+        let args = Args { encoded: &input[..self.offset], spans: &self.spans, buffer: None };
         Ok(Some(Request { args, consumed: self.offset }))
     }
 

@@ -10,6 +10,7 @@ mod doorbell;
 mod log_io;
 mod manners;
 mod needs;
+mod outgoing;
 mod sockets;
 mod tls;
 

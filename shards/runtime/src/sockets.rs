@@ -13,16 +13,18 @@ use std::time::Instant;
 use io_uring::types::{Fd, Timespec};
 use io_uring::{IoUring, cqueue, opcode, squeue};
 use rustls::ServerConnection;
+use shardkeep_resp::Splices;
 use socket2::Socket;
 
 use super::Doorbell;
 use super::buffers::{GROUP, ReceiveBuffers};
+use super::outgoing::Outgoing;
 use super::tls::TlsSession;
 
 const SUBMISSIONS: u32 = 256;
 const COMPLETIONS: u32 = 2048;
 const MOST_BYTES_A_SEND: usize = 1 << 20;
-const KEPT_SEND_BYTES: usize = 64 * 1024;
+const MOST_SLICES_A_SEND: usize = 64;
 
 /// Names a socket until it is closed. The number is then used again.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -54,11 +56,36 @@ mod kind {
     pub const OTHER: u64 = 5;
 }
 
+/// The arguments of one `sendmsg`.
+struct Message {
+    header: libc::msghdr,
+    slices: Vec<libc::iovec>,
+}
+
+impl Message {
+    fn of(outgoing: &Outgoing) -> Box<Self> {
+        let mut room = MOST_BYTES_A_SEND;
+        let slices = outgoing.slices().take(MOST_SLICES_A_SEND).map_while(|bytes| {
+            let iov_len = bytes.len().min(room);
+            room -= iov_len;
+            (iov_len > 0)
+                .then_some(libc::iovec { iov_base: bytes.as_ptr().cast_mut().cast(), iov_len })
+        });
+        // SAFETY: it has only numbers and pointers, for all of which zero means none.
+        let mut message =
+            Box::new(Self { header: unsafe { std::mem::zeroed() }, slices: slices.collect() });
+        message.header.msg_iov = message.slices.as_mut_ptr();
+        message.header.msg_iovlen = message.slices.len() as _;
+        message
+    }
+}
+
 struct Slot {
     socket: Socket,
     /// The kernel reads this while it is not empty, so it must not change.
-    sending: Vec<u8>,
-    sent: usize,
+    sending: Outgoing,
+    /// And this, if that is in pieces.
+    message: Option<Box<Message>>,
     wants_data: bool,
     is_receiving: bool,
     is_closed: bool,
@@ -137,8 +164,8 @@ impl Sockets {
         });
         let slot = Slot {
             socket,
-            sending: Vec::new(),
-            sent: 0,
+            sending: Outgoing::default(),
+            message: None,
             wants_data: true,
             is_receiving: false,
             is_closed: false,
@@ -175,7 +202,7 @@ impl Sockets {
     #[inline]
     pub fn unsent_bytes(&self, token: Token) -> usize {
         self.slots[token.index()].as_ref().map_or(0, |slot| {
-            slot.sending.len() - slot.sent + slot.tls.as_ref().map_or(0, |tls| tls.waiting_bytes())
+            slot.sending.len() + slot.tls.as_ref().map_or(0, |tls| tls.waiting_bytes())
         })
     }
 
@@ -187,13 +214,19 @@ impl Sockets {
     /// Takes the contents of `out`, unless a send is under way; then try again after `Sent`.
     #[inline]
     pub fn send(&mut self, token: Token, out: &mut Vec<u8>) {
+        self.send_spliced(token, out, &mut Splices::default());
+    }
+
+    /// [`Self::send`], with the long strings that go into `out`.
+    #[inline]
+    pub fn send_spliced(&mut self, token: Token, out: &mut Vec<u8>, splices: &mut Splices) {
         let slot = self.slot(token);
         if slot.sending.is_empty() && !out.is_empty() {
             if let Some(tls) = &mut slot.tls {
-                tls.take(out);
+                tls.take(out, splices);
                 self.send_records(token);
             } else {
-                std::mem::swap(&mut slot.sending, out);
+                slot.sending.take(out, splices);
                 self.continue_send(token);
             }
         }
@@ -207,12 +240,12 @@ impl Sockets {
         if !slot.sending.is_empty() || slot.is_closed || tls.has_failed {
             return false;
         }
-        if let Err(error) = tls.encrypt_into(&mut slot.sending) {
+        if let Err(error) = tls.encrypt_into(slot.sending.buffer()) {
             tls.has_failed = true;
             slot.log_failure(&error);
             // The send now fails, and is reported as any other that does.
             _ = slot.socket.shutdown(Shutdown::Both);
-            slot.sending.push(0);
+            slot.sending.buffer().push(0);
         }
         let has_records = !slot.sending.is_empty();
         if has_records {
@@ -256,18 +289,17 @@ impl Sockets {
 
     fn continue_send(&mut self, token: Token) {
         let slot = self.slot(token);
-        let rest = &slot.sending[slot.sent..];
-        let send = opcode::Send::new(
-            Fd(slot.socket.as_raw_fd()),
-            rest.as_ptr(),
-            rest.len().min(MOST_BYTES_A_SEND) as u32,
-        );
-        // SAFETY: `sending` is neither changed nor freed until this request completes.
-        unsafe {
-            self.push(
-                send.flags(libc::MSG_NOSIGNAL).build().user_data(user_data(kind::SEND, token)),
-            )
+        let socket = Fd(slot.socket.as_raw_fd());
+        let send = if slot.sending.is_plain() {
+            let rest = slot.sending.slices().next().expect("there is always one");
+            let len = rest.len().min(MOST_BYTES_A_SEND) as u32;
+            opcode::Send::new(socket, rest.as_ptr(), len).flags(libc::MSG_NOSIGNAL).build()
+        } else {
+            let header = &raw const slot.message.insert(Message::of(&slot.sending)).header;
+            opcode::SendMsg::new(socket, header).flags(libc::MSG_NOSIGNAL as u32).build()
         };
+        // SAFETY: `sending` and `message` are neither changed nor freed until this request completes.
+        unsafe { self.push(send.user_data(user_data(kind::SEND, token))) };
     }
 
     /// Queues a request of the log's. Its `number` shows in `log_results` when it has ended.
@@ -399,17 +431,16 @@ impl Sockets {
     #[inline]
     fn sent(&mut self, token: Token, result: i32, report: &mut impl FnMut(Token, SocketEvent<'_>)) {
         let slot = self.slot(token);
-        slot.sent += result.max(0) as usize;
-        if result > 0 && slot.sent < slot.sending.len() && !slot.is_closed {
+        let goes_on = result > 0 && !slot.is_closed;
+        slot.message = None;
+        slot.sending.consume(if goes_on { result as usize } else { slot.sending.len() });
+        if !slot.sending.is_empty() {
             return self.continue_send(token);
         }
-        slot.sending.clear();
-        slot.sent = 0;
         if slot.tls.is_some() && result > 0 && self.send_records(token) {
             return;
         }
         let slot = self.slot(token);
-        slot.sending.shrink_to(KEPT_SEND_BYTES);
         if slot.is_closed {
             self.settle(token);
         } else {

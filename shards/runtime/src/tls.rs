@@ -3,25 +3,25 @@
 use std::io::{self, BufRead, ErrorKind, Write};
 
 use rustls::ServerConnection;
+use shardkeep_resp::Splices;
 
 use super::SocketEvent;
+use super::outgoing::Outgoing;
 
 /// A long reply is encrypted in pieces, so that it neither holds up the core nor is held twice.
 const PIECE_BYTES: usize = 256 * 1024;
-const KEPT_BYTES: usize = 64 * 1024;
 
 pub(super) struct TlsSession {
     session: ServerConnection,
-    /// What is to be sent, of which `encrypted_len` bytes have been handed on.
-    plain: Vec<u8>,
-    encrypted_len: usize,
+    /// What is to be sent, and is not encrypted yet.
+    plain: Outgoing,
     pub has_failed: bool,
 }
 
 impl TlsSession {
     pub fn new(mut session: ServerConnection) -> Self {
         session.set_buffer_limit(None);
-        Self { session, plain: Vec::new(), encrypted_len: 0, has_failed: false }
+        Self { session, plain: Outgoing::default(), has_failed: false }
     }
 
     pub fn is_handshaking(&self) -> bool {
@@ -29,7 +29,7 @@ impl TlsSession {
     }
 
     pub fn waiting_bytes(&self) -> usize {
-        self.plain.len() - self.encrypted_len
+        self.plain.len()
     }
 
     pub fn decrypt(
@@ -58,23 +58,25 @@ impl TlsSession {
     }
 
     /// Takes the contents of `out`, unless earlier bytes still wait.
-    pub fn take(&mut self, out: &mut Vec<u8>) {
+    pub fn take(&mut self, out: &mut Vec<u8>, splices: &mut Splices) {
         if self.plain.is_empty() {
-            std::mem::swap(&mut self.plain, out);
+            self.plain.take(out, splices);
         }
     }
 
     /// Adds what is next to be sent, if anything is.
     pub fn encrypt_into(&mut self, records: &mut Vec<u8>) -> io::Result<()> {
         if !self.plain.is_empty() && !self.is_handshaking() {
-            let piece = &self.plain[self.encrypted_len..][..self.waiting_bytes().min(PIECE_BYTES)];
-            self.session.writer().write_all(piece)?;
-            self.encrypted_len += piece.len();
-            if self.waiting_bytes() == 0 {
-                self.plain.clear();
-                self.plain.shrink_to(KEPT_BYTES);
-                self.encrypted_len = 0;
+            let mut len = 0;
+            for slice in self.plain.slices() {
+                let piece = &slice[..slice.len().min(PIECE_BYTES - len)];
+                self.session.writer().write_all(piece)?;
+                len += piece.len();
+                if len == PIECE_BYTES {
+                    break;
+                }
             }
+            self.plain.consume(len);
         }
         self.drain_into(records);
         Ok(())

@@ -32,6 +32,9 @@ impl Source {
         for fed in primary.hub.take_feed() {
             match self.encoder.encode(&fed) {
                 Encoded::Bytes(bytes) => self.stream.extend_from_slice(bytes),
+                Encoded::Spliced(bytes, splices) => splices
+                    .stretches(bytes)
+                    .for_each(|it| self.stream.extend_from_slice(it.bytes())),
                 Encoded::Cut(number) => self.last_cut = Some((number, self.stream.len())),
             }
             primary.hub.feed_passed_on(fed.len_bytes());

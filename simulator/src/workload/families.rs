@@ -29,7 +29,10 @@ pub static TYPES: [Family; 9] = [
             "DECRBY $k $i", "INCRBYFLOAT $k $f", "GETEX $k PX $t", "GETEX $k PERSIST", "GETDEL $k",
             "GETSET $k $n",
         ],
-        large: &["SET $k $V", "APPEND $k $V"],
+        large: &[
+            "SET $k $V", "SET $k $V", "SET $k $V", "APPEND $k $V", "APPEND $k $V", "APPEND $k $V",
+            "SET $k $H PX $t", "MSET $k $H $k $v",
+        ],
         counter: |tally| &mut tally.string_writes,
     },
     Family {

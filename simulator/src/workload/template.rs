@@ -5,6 +5,7 @@
 //! | `$k`, `$a` | A key of the command's type, and of any of the seed's types |
 //! | `$q`, `$y`, `$x` | A list, a sorted set and a stream on which clients wait |
 //! | `$v`, `$w`, `$V` | A value: short, too long for a packed collection, too long for a packed string |
+//! | `$H` | A value so long that its command is shared on its way |
 //! | `$m`, `$g`, `$d`, `$e` | One of a few members, groups, databases, and ends of a list |
 //! | `$n`, `$i`, `$f`, `$t` | A digit, a small integer, a fraction, and milliseconds to live |
 //! | `$S`, `$L` | A script, and a library, that run the commands among their arguments |
@@ -15,7 +16,7 @@
 use std::io::Write;
 
 use fastrand::Rng;
-use shardkeep_resp::CommandList;
+use shardkeep_resp::{CommandList, SHARED_BYTES};
 
 use super::Family;
 use crate::features::{DATABASES, Features};
@@ -129,6 +130,8 @@ impl<'a> Filler<'a> {
             b'v' => _ = write!(bytes, "{}", random.u32(..)),
             b'w' => bytes.extend(random.u32(1 << 30..).to_string().repeat(7).bytes()),
             b'V' => bytes.extend(random.u32(1 << 30..).to_string().repeat(420).bytes()),
+            b'H' => bytes
+                .extend(random.u32(1 << 30..).to_string().repeat(SHARED_BYTES / 10 + 1).bytes()),
             b'S' => bytes.extend(SCRIPT.bytes()),
             b'L' => {
                 let (name, version) = (random.u32(..DATABASES), random.u32(..));

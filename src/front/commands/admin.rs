@@ -1,5 +1,7 @@
 //! Commands for persistence, the configuration and stopping.
 
+use std::time::Duration;
+
 use std::time::SystemTime;
 
 use shardkeep_commands::{Error, Result};
@@ -118,11 +120,31 @@ fn config_set(context: &mut Context, args: Args) -> Result {
     context.front.server.reconfigure(&changes, is_local, |result| {
         later.finish(|context| {
             context.front.refresh();
-            result.map_err(error).and_then(|()| context.ok())
+            result.map_err(error).and_then(|()| answer_within_limits(context))
         });
     });
     // The slow log judges this command by the new settings.
     context.front.refresh();
+    Ok(())
+}
+
+/// As in Redis, a lower limit has closed its clients by the time of the reply, and has evicted its keys
+/// unless that takes long.
+fn answer_within_limits(context: &mut Context) -> Result {
+    const MOST_WAIT: Duration = Duration::from_millis(20);
+    let (config, hub) = (&context.front.config, &context.front.server.hub);
+    if !hub.is_evicting() && config.maxmemory_clients.bytes(config.maxmemory_bytes).is_none() {
+        return context.ok();
+    }
+    let (mut later, deadline) = (Some(context.later()), context.front.now + MOST_WAIT);
+    context.front.poll(context.token, move |front, _| {
+        if front.server.hub.is_evicting() && front.now < deadline {
+            front.ring_self();
+        } else if let Some(later) = later.take() {
+            front.post.choose_clients(|| later.finish(|context| context.ok()));
+        }
+        later.is_none()
+    });
     Ok(())
 }
 

@@ -106,11 +106,10 @@ pub fn describe_client(front: &Front, token: Token) -> String {
         .transaction
         .queue()
         .map_or((-1, 0), |queue| (queue.len() as i64, queue.encoded_len()));
-    let (input, output_bytes) =
-        (&client.input, client.pending_bytes() + front.sockets.unsent_bytes(token));
+    let (input, output_bytes) = (&client.input, front.unread_bytes(token));
     format!(
         "id={} addr={} laddr={} fd={} name={} age={} idle={} flags={} db={} sub={channels} psub={patterns} \
-         ssub={shard_channels} multi={queued} watch={} qbuf={} qbuf-free={} argv-mem=0 multi-mem={queued_bytes} \
+         ssub={shard_channels} multi={queued} watch={} qbuf={} qbuf-free={} argv-mem={} multi-mem={queued_bytes} \
          rbs={} rbp={} obl={} oll=0 omem={output_bytes} tot-mem={} events=r cmd={} user={} redir={} resp={} \
          lib-name={} lib-ver={}\n",
         client.number(),
@@ -123,12 +122,13 @@ pub fn describe_client(front: &Front, token: Token) -> String {
         if flags.is_empty() { "N" } else { &flags },
         client.caller.db,
         client.caller.watch.as_ref().map_or(0, |watch| watch.key_count()),
-        input.len(),
-        input.bytes.capacity() - input.bytes.len(),
+        input.len() - input.parsed_bytes(),
+        input.capacity() - input.len(),
+        input.parsed_bytes(),
         client.output.capacity(),
         client.output.capacity(),
         client.output.len(),
-        size_of::<Client>() + input.bytes.capacity() + queued_bytes + output_bytes,
+        front.memory_bytes_of(token),
         client.last_command.map_or("NULL", |command| command.name),
         String::from_utf8_lossy(client.login.user.name()),
         client.redirect_number(),

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 use shardkeep_config::Config;
 use shardkeep_engine::{Environment, Fed, Listener};
 use shardkeep_replication::{Encoded, Encoder};
+use shardkeep_resp::{SHARED_BYTES, Stretch};
 
 use crate::replication::state::State;
 use crate::server::Server;
@@ -31,6 +32,19 @@ pub fn feed(server: &Server) {
     loop {
         server.host.feeder_bell.wait(TICK);
         feeder.turn();
+    }
+}
+
+fn record<'a>(server: &Server, stretches: impl IntoIterator<Item = Stretch<'a>>) {
+    let mut state = server.replication.lock();
+    if state.is_recording {
+        for stretch in stretches {
+            match stretch {
+                Stretch::Plain(bytes) => state.backlog.append(bytes),
+                Stretch::Shared(bytes) => state.backlog.append_shared(bytes.clone()),
+            }
+        }
+        state.last_write_offset = state.offset();
     }
 }
 
@@ -62,18 +76,19 @@ impl Feeder<'_> {
     }
 
     fn pass_on(&mut self, fed: Fed) {
-        let bytes = match self.encoder.encode(&fed) {
-            Encoded::Bytes(bytes) => bytes,
-            Encoded::Cut(number) => return self.server.replication.lock().note_cut(number),
-        };
-        let mut state = self.server.replication.lock();
-        if state.is_recording {
-            state.backlog.append(bytes);
-            state.last_write_offset = state.offset();
+        let len_bytes = fed.len_bytes();
+        match fed {
+            Fed::Relayed(bytes) if bytes.len() >= SHARED_BYTES => {
+                record(self.server, [Stretch::Shared(&bytes.into())])
+            }
+            fed => match self.encoder.encode(&fed) {
+                Encoded::Bytes(bytes) => record(self.server, [Stretch::Plain(bytes)]),
+                Encoded::Spliced(bytes, splices) => record(self.server, splices.stretches(bytes)),
+                Encoded::Cut(number) => self.server.replication.lock().note_cut(number),
+            },
         }
-        drop(state);
-        self.server.hub.feed_passed_on(fed.len_bytes());
         self.encoder.shrink();
+        self.server.hub.feed_passed_on(len_bytes);
     }
 
     /// What a primary says by itself. A replica only repeats its primary.

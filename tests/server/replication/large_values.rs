@@ -65,6 +65,15 @@ fn write_and_move(client: &mut Client) {
                 cmd!["EVAL", rename, 2, third, fourth],
             ],
         );
+        // Its payload is compressed, and what is logged is not.
+        let payload = client.call(cmd!["DUMP", second]);
+        client.ok(cmd![
+            "RESTORE",
+            format!("{first}:restored"),
+            FAR_FUTURE_MS,
+            payload.bytes(),
+            "ABSTTL"
+        ]);
     }
     write(
         client,
@@ -163,6 +172,10 @@ fn a_stream_that_is_large_by_its_groups_alone_replays_the_same() {
          XTRIM {from} MAXLEN 0; RENAME {from} {to}"
     );
     write(&mut client, rest.split("; "));
+    for key in [to, copy] {
+        let payload = client.call(cmd!["DUMP", key]);
+        client.ok(cmd!["RESTORE", format!("{key}:restored"), 0, payload.bytes()]);
+    }
     let expected = dataset(&mut client);
     assert!(longest_logged_bytes(&server) < LIMIT_BYTES);
     server.restart();

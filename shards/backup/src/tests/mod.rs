@@ -8,7 +8,6 @@ use shardkeep_aof::{History, WriteTicket};
 use shardkeep_disk::Disk;
 use shardkeep_rdb::Checksum;
 
-use crate::piece::Draft;
 use crate::*;
 
 const HOUR_MS: i64 = 3_600_000;
@@ -52,11 +51,17 @@ impl World {
         self.archive.add_snapshot(snapshot, Path::new("spool"))?;
         let (to, time_ms) = (point(self.history, self.at.ticket.0 + 1), time_ms + HOUR_MS / 2);
         assert!(!self.archive.catalogue().is_hourly_due(time_ms));
-        let mut draft = Draft::new(self.at, time_ms);
-        draft.push(to, time_ms, &[b"a write"]);
-        self.archive.add_piece(draft)?;
+        self.add_write(to, time_ms)?;
         self.at = to;
         self.archive.prune(retention, time_ms)
+    }
+
+    fn add_write(&mut self, to: Point, time_ms: i64) -> Result<()> {
+        let mut draft = self.archive.begin_piece(self.at, time_ms)?;
+        draft.begin_ticket(to, time_ms, 1);
+        draft.begin_body(7);
+        draft.append(b"a write")?;
+        self.archive.add_piece(draft)
     }
 
     fn snapshot_hours(&self) -> Vec<i64> {
@@ -174,9 +179,7 @@ fn a_bad_copy_is_told_from_a_damaged_original() {
     let mut world = World::new();
     *world.disk.garbles.lock().unwrap() = true;
     assert!(matches!(world.live_hour(0, &USUAL), Err(BackupError::BadCopy { .. })));
-    let mut draft = Draft::new(world.at, START_MS);
-    draft.push(point(1, 1), START_MS, &[b"a write"]);
-    assert!(matches!(world.archive.add_piece(draft), Err(BackupError::BadCopy { .. })));
+    assert!(matches!(world.add_write(point(1, 1), START_MS), Err(BackupError::BadCopy { .. })));
     assert!(world.disk.list(Path::new("b")).unwrap().is_empty());
 
     *world.disk.garbles.lock().unwrap() = false;

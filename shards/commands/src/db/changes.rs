@@ -1,8 +1,8 @@
 //! What follows from a change: the log, WATCH, notifications and waiters.
 //!
 //! By default a command that changed something is logged as it was sent. If its keys are on several
-//! shards, each changed key is logged whole instead, since a frame may name only its own shard's
-//! keys. A command whose result depends on the clock or on chance logs its effects itself.
+//! shards, their replays have to meet for it. So where the changed keys are small, each is logged whole
+//! instead, on its own shard. A command whose result depends on the clock or on chance logs its effects itself.
 
 use std::sync::Weak;
 
@@ -10,7 +10,10 @@ use shardkeep_resp::Args;
 use smallvec::SmallVec;
 
 use super::{Db, spell};
-use crate::{Class, Command, Event, Shard};
+use crate::{Class, Command, Event, Shard, ShardSet};
+
+/// Up to here, a command's result is logged whole and spares the replay a meeting.
+const SMALL_RESULT_BYTES: usize = 256;
 
 impl Db<'_> {
     /// Reports one change to `key`, as the keyspace notification `event`.
@@ -88,6 +91,15 @@ impl Db<'_> {
         self.log_beside(key, words);
     }
 
+    /// Logs the running command as it was sent, ahead of other effects on its only `key`.
+    pub(crate) fn log_as_sent(&mut self, key: &[u8], args: Args<'_>) {
+        self.begin_logging(key);
+        let origin = self.origin;
+        if let Some(effects) = &mut self.shard_mut(key).effects {
+            effects.push_args(origin, args);
+        }
+    }
+
     /// [`Self::log`] for a command that takes any number of `items`, and may be split among them.
     pub(crate) fn log_each<'i>(
         &mut self,
@@ -146,22 +158,44 @@ impl Db<'_> {
             places = match key_places.next() {
                 None => 0..self.shards.len(),
                 Some(first) if key_places.all(|place| place == first) => first..first + 1,
-                Some(_) => return self.log_changed_keys(),
+                Some(_) => return self.log_across_shards(command, args),
             };
         }
         for effects in self.shards[places].iter_mut().filter_map(|shard| shard.effects.as_mut()) {
-            effects.push_encoded(self.origin, args.encoded());
+            effects.push_args(self.origin, args);
         }
     }
 
-    fn log_changed_keys(&mut self) {
+    fn log_across_shards(&mut self, command: &Command, args: Args<'_>) {
+        if self.shards.iter().all(|shard| shard.effects.is_none()) {
+            return;
+        }
         let mut keys = std::mem::take(&mut self.run.changed_keys);
         keys.sort_unstable();
         keys.dedup();
-        for (db, key) in keys.drain(..) {
-            self.in_database(db, |db| db.log_whole(&key));
+        // A command such as MSETNX is as long as its result, and may as well be logged in parts.
+        let small_bytes = SMALL_RESULT_BYTES + args.buffer().map_or(args.encoded().len(), |_| 0);
+        let entries = keys.iter().filter_map(|(db, key)| self.shard(key).keyspace.get(*db, key));
+        if entries.map(|entry| entry.memory_bytes()).sum::<usize>() > small_bytes {
+            self.log_meeting(command.key_shards(args, self.shard_count).collect(), args);
+        } else {
+            keys.iter().for_each(|(db, key)| self.in_database(*db, |db| db.log_whole(key)));
         }
+        keys.clear();
         self.run.changed_keys = keys;
+    }
+
+    fn log_meeting(&mut self, shards: ShardSet, args: Args<'_>) {
+        // It follows what it has logged on its other shards, such as the expiry of one of its keys.
+        self.origin.position.step = self.origin.position.step.saturating_add(1);
+        for shard in self.shards.iter_mut().filter(|shard| shards.binary_search(&shard.id).is_ok())
+        {
+            let Some(effects) = &mut shard.effects else { continue };
+            effects.meet(&shards);
+            if shard.id == shards[0] {
+                effects.push_args(self.origin, args);
+            }
+        }
     }
 
     /// Empties the selected database on every held shard.

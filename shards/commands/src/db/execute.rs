@@ -5,7 +5,7 @@ use shardkeep_resp::{Args, Reply};
 use smallvec::SmallVec;
 
 use super::{Block, Db};
-use crate::{Caller, Command, Error, Flags, Result, Run, Table};
+use crate::{Caller, Command, Error, Flags, Result, Route, Run, ShardSet, Table};
 
 /// What is known about the running command.
 #[derive(Default)]
@@ -30,13 +30,26 @@ impl<'a> Db<'a> {
         command: &'static Command,
         args: Args<'_>,
         caller: &'a Caller,
-        (call, transaction): (u32, Option<u32>),
+        place: (u32, Option<u32>),
         out: &mut Vec<u8>,
+    ) {
+        self.execute_into(command, args, caller, place, &mut Reply::new(out, caller.protocol));
+    }
+
+    /// [`Self::execute`], for a reply that may share long strings.
+    #[inline]
+    pub fn execute_into(
+        &mut self,
+        command: &'static Command,
+        args: Args<'_>,
+        caller: &'a Caller,
+        (call, transaction): (u32, Option<u32>),
+        reply: &mut Reply<'_>,
     ) {
         self.caller = caller;
         self.origin = Origin { db: caller.db, position: Position { call, step: 0 }, transaction };
         self.run.may_block = transaction.is_none();
-        self.run_replying(command, args, &mut Reply::new(out, caller.protocol));
+        self.run_replying(command, args, reply);
         if let Some(block) = self.run.block.take() {
             self.enlist(command, args, block);
         }
@@ -52,6 +65,25 @@ impl<'a> Db<'a> {
         self.origin.db = self.checked_number(db.into())?;
         scratch.clear();
         self.run_handler(command, args, &mut Reply::new(scratch, self.caller.protocol))
+    }
+
+    /// [`Self::replay`] for a command that a log says needs just the held shards, which are several.
+    pub fn replay_meeting(&mut self, db: u32, args: Args<'_>, scratch: &mut Vec<u8>) -> Result {
+        let command = Table::get().resolve(args).map_err(|unresolved| unresolved.error)?;
+        let needed = match command.route {
+            Route::Keys | Route::SplitKeys(_) => {
+                Some(command.key_shards(args, self.shard_count).collect())
+            }
+            Route::AllUnless(enough) => enough(args, self.shard_count),
+            Route::EachShard(_) => None,
+        };
+        let held = self.shards.iter().map(|shard| &shard.id);
+        if !needed.is_some_and(|needed: ShardSet| needed.iter().eq(held)) {
+            return Err(
+                format!("ERR '{}' needs other shards than the log says", command.name).into()
+            );
+        }
+        self.replay(db, args, scratch)
     }
 
     #[inline]

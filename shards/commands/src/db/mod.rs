@@ -20,6 +20,7 @@ use std::sync::Arc;
 pub(crate) use blocking::Block;
 pub use lookahead::Lookahead;
 use shardkeep_aof::{Origin, Position};
+use shardkeep_resp::Bytes;
 use shardkeep_store::{Edit, Entry, View};
 
 use crate::{
@@ -275,6 +276,15 @@ impl<'a> Db<'a> {
         self.notify_if_new(key);
         let (db, stamp) = (self.number(), self.stamp());
         let (entry, is_new) = self.shard_mut(key).keyspace.set_string(db, key, value, expiry_ms);
+        stamp.on_write(entry, is_new);
+    }
+
+    /// [`Self::set_string`] for a value that stays where it is.
+    pub(crate) fn set_shared_string(&mut self, key: &[u8], value: Bytes, expiry_ms: Option<i64>) {
+        self.notify_if_new(key);
+        let (db, stamp, entry) =
+            (self.number(), self.stamp(), Entry::shared_string(key, value, expiry_ms));
+        let (entry, is_new) = self.shard_mut(key).keyspace.insert(db, entry);
         stamp.on_write(entry, is_new);
     }
 

@@ -32,7 +32,7 @@ impl<'a> Db<'a> {
         let (origin, shard) = (self.origin, self.first_shard());
         shard.stats.changes += 1;
         if let Some(effects) = &mut shard.effects {
-            effects.push_encoded(origin, args.encoded());
+            effects.push_args(origin, args);
         }
     }
 

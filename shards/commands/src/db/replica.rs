@@ -21,7 +21,7 @@ impl Db<'_> {
     /// Sends the running command to the replicas, and not to the log.
     pub(crate) fn pass_to_replicas(&mut self, args: Args<'_>) {
         if let Some(messages) = &mut self.shards[0].messages {
-            messages.push_encoded(self.origin, args.encoded());
+            messages.push_args(self.origin, args);
         }
     }
 

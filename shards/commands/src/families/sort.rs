@@ -265,8 +265,10 @@ fn sort(db: &mut Db, args: Args, out: &mut Reply, may_store: bool) -> Result {
     values.for_each(|value| list.push(ListEnd::Tail, value.unwrap_or_default()));
     if count > 0 || db.peek(target).is_some() {
         db.store(result, Class::LIST, "sortstore");
-        // The result depends on other shards, on the clock and on the order of a table.
-        db.log_whole(target);
+        // What a pattern finds depends on other shards and on the clock, and its ties on a table's order.
+        if gets.iter().chain([&request.by]).any(|it| matches!(it, Pattern::Lookup { .. })) {
+            db.log_whole(target);
+        }
     }
     out.count(count);
     Ok(())

@@ -42,8 +42,24 @@ pub(super) fn commands() -> Vec<Command> {
 }
 
 fn get(db: &mut Db, args: Args, out: &mut Reply) -> Result {
-    out.bulk_or_null(db.read::<Text>(&args[1])?);
+    reply_string(out, string_at(db, &args[1])?);
     Ok(())
+}
+
+#[inline]
+fn string_at<'d>(db: &'d Db, key: &[u8]) -> Result<Option<&'d Entry>> {
+    match db.get(key) {
+        Some(entry) if entry.kind() != Kind::String => Err(Error::WRONG_TYPE),
+        entry => Ok(entry),
+    }
+}
+
+#[inline]
+fn reply_string(out: &mut Reply, entry: Option<&Entry>) {
+    match entry {
+        Some(entry) => out.shared_bulk(Text::of(entry).0, || entry.share_string()),
+        None => out.null(),
+    }
 }
 
 /// The options of SET and GETEX.
@@ -94,7 +110,7 @@ impl<'a> SetOptions<'a> {
 fn set(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     let (key, value) = (&args[1], &args[2]);
     if args.len() == 3 {
-        store(db, key, value, None);
+        store(db, args, key, value, None);
         out.ok();
         return Ok(());
     }
@@ -104,7 +120,7 @@ fn set(db: &mut Db, args: Args, out: &mut Reply) -> Result {
         _ => None,
     };
     if options.get {
-        out.bulk_or_null(db.read::<Text>(key)?);
+        get(db, args, out)?;
     }
     let applies = options.if_exists.is_none_or(|wanted| db.peek(key).is_some() == wanted);
     match (options.get, applies) {
@@ -114,43 +130,56 @@ fn set(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     }
     match (expiry_ms, options.ttl) {
         _ if !applies => {}
-        (Some(expiry_ms), _) => store_expiring(db, key, value, expiry_ms),
-        (None, Some(Ttl::Keep)) => store(db, key, value, db.peek(key).and_then(Entry::expiry_ms)),
-        (None, _) => store(db, key, value, None),
+        (Some(expiry_ms), _) => store_expiring(db, args, key, value, expiry_ms),
+        (None, Some(Ttl::Keep)) => {
+            store(db, args, key, value, db.peek(key).and_then(Entry::expiry_ms))
+        }
+        (None, _) => store(db, args, key, value, None),
     }
     Ok(())
 }
 
 #[inline]
-fn store(db: &mut Db, key: &[u8], value: &[u8], expiry_ms: Option<i64>) {
-    db.set_string(key, value, expiry_ms);
+fn store(db: &mut Db, args: Args, key: &[u8], value: &[u8], expiry_ms: Option<i64>) {
+    match args.share(value) {
+        Some(value) => db.set_shared_string(key, value, expiry_ms),
+        None => db.set_string(key, value, expiry_ms),
+    }
     db.changed(key, Class::STRING, "set");
 }
 
-fn store_expiring(db: &mut Db, key: &[u8], value: &[u8], expiry_ms: i64) {
-    store(db, key, value, Some(expiry_ms));
+fn store_expiring(db: &mut Db, args: Args, key: &[u8], value: &[u8], expiry_ms: i64) {
+    store(db, args, key, value, Some(expiry_ms));
     db.notify(key, Class::GENERIC, "expire");
-    db.log(key, &[b"SET", key, value, b"PXAT", itoa::Buffer::new().format(expiry_ms).as_bytes()]);
+    let mut digits = itoa::Buffer::new();
+    let time = digits.format(expiry_ms).as_bytes();
+    // Rewording a long command would copy it. A time to live must not overflow on a later clock.
+    if args.buffer().is_some() && (db.now_ms()..i64::MAX / 2).contains(&(expiry_ms - 1)) {
+        db.log_as_sent(key, args);
+        db.log(key, &[b"PEXPIREAT", key, time]);
+    } else {
+        db.log(key, &[b"SET", key, value, b"PXAT", time]);
+    }
 }
 
 fn setnx(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     let is_free = db.peek(&args[1]).is_none();
     if is_free {
-        store(db, &args[1], &args[2], None);
+        store(db, args, &args[1], &args[2], None);
     }
     out.flag(is_free);
     Ok(())
 }
 
 fn setex(db: &mut Db, args: Args, out: &mut Reply, unit: Unit, name: &str) -> Result {
-    store_expiring(db, &args[1], &args[3], unit.positive_expiry(db, &args[2], name)?);
+    store_expiring(db, args, &args[1], &args[3], unit.positive_expiry(db, &args[2], name)?);
     out.ok();
     Ok(())
 }
 
 fn getset(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     get(db, args, out)?;
-    store(db, &args[1], &args[2], None);
+    store(db, args, &args[1], &args[2], None);
     Ok(())
 }
 
@@ -175,7 +204,7 @@ fn getex(db: &mut Db, args: Args, out: &mut Reply) -> Result {
 
 fn mget(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     out.array(args.len() - 1);
-    args.from(1).for_each(|key| out.bulk_or_null(db.read::<Text>(key).ok().flatten()));
+    args.from(1).for_each(|key| reply_string(out, string_at(db, key).ok().flatten()));
     Ok(())
 }
 
@@ -185,7 +214,7 @@ fn check_pairs(args: Args, name: &str) -> Result {
 
 fn mset(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     check_pairs(args, "mset")?;
-    args.pairs_from(1).for_each(|(key, value)| store(db, key, value, None));
+    args.pairs_from(1).for_each(|(key, value)| store(db, args, key, value, None));
     out.ok();
     Ok(())
 }
@@ -194,7 +223,7 @@ fn msetnx(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     check_pairs(args, "msetnx")?;
     let all_free = args.pairs_from(1).all(|(key, _)| db.peek(key).is_none());
     if all_free {
-        args.pairs_from(1).for_each(|(key, value)| store(db, key, value, None));
+        args.pairs_from(1).for_each(|(key, value)| store(db, args, key, value, None));
     }
     out.flag(all_free);
     Ok(())
@@ -238,13 +267,13 @@ fn setrange(db: &mut Db, args: Args, out: &mut Reply) -> Result {
 
 fn getrange(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     let (start, end) = (parse::integer(&args[2])?, parse::integer(&args[3])?);
-    let text = db.read::<Text>(&args[1])?.map_or(&[][..], |text| text.0);
+    let entry = string_at(db, &args[1])?;
+    let text = entry.map_or(&[][..], |entry| Text::of(entry).0);
     let place =
         |index: i64| if index < 0 { (index + text.len() as i64).max(0) } else { index } as usize;
     let range = place(start)..(place(end) + 1).min(text.len());
-    out.bulk(
-        text.get(range).filter(|_| start >= 0 || end >= 0 || start <= end).unwrap_or_default(),
-    );
+    let part = text.get(range).filter(|_| start >= 0 || end >= 0 || start <= end);
+    out.shared_bulk(part.unwrap_or_default(), || entry?.share_string());
     Ok(())
 }
 

@@ -31,7 +31,7 @@ fn watch(db: &mut Db, args: Args, out: &mut Reply) -> Result {
         }
         let watches = &mut db.shard_mut(key).watches;
         if !watches.of_key(number, key).any(|other| other.ptr_eq(&weak)) {
-            watch.count_key();
+            watch.count_key(key);
             watches.add(number, key, weak.clone(), |watch| watch.strong_count() > 0);
         }
     }

@@ -7,7 +7,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use shardkeep_aof::{
-    Fault, FrameBody, Generation, IoKind, IoRequest, LogWriter, Segment, SyncRule, WriteTicket,
+    Body, Fault, FrameBody, Generation, IoKind, IoRequest, LogWriter, Segment, SyncRule,
+    WriteTicket,
 };
 use shardkeep_commands::Shard;
 
@@ -30,7 +31,7 @@ pub enum IoResult {
 }
 
 enum Pending {
-    Frame(Vec<u8>, Arc<Seal>),
+    Frame(Body, Arc<Seal>),
     Switch(Option<Segment>),
 }
 
@@ -72,24 +73,24 @@ impl ShardLog {
         shard: &mut Shard,
         is_fed: bool,
         seal: &Arc<Seal>,
-    ) -> (bool, Vec<Vec<u8>>) {
+    ) -> (bool, Vec<Body>) {
         if std::mem::take(&mut self.wants_mark) {
-            self.unsealed.push_back(Pending::Frame(Vec::new(), seal.clone()));
+            self.unsealed.push_back(Pending::Frame(Body::default(), seal.clone()));
             return (true, Vec::new());
         }
         let messages = shard.messages.as_mut().filter(|messages| !messages.is_empty());
-        let mut fed = Vec::from_iter(messages.map(|messages| messages.take(Vec::new())));
+        let mut fed = Vec::from_iter(messages.map(|messages| messages.take_body(Vec::new())));
         let Some(effects) = shard.effects.as_mut().filter(|effects| !effects.is_empty()) else {
             return (false, fed);
         };
-        let body = effects.take(std::mem::take(&mut self.spare_body));
+        let body = effects.take_body(std::mem::take(&mut self.spare_body));
         if is_fed {
             fed.push(body.clone());
         }
         if self.is_on {
             self.unsealed.push_back(Pending::Frame(body, seal.clone()));
         } else {
-            self.keep_spare(body);
+            self.keep_spare(body.into_spare());
         }
         (self.is_on, fed)
     }

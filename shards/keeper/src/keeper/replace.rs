@@ -72,7 +72,7 @@ impl Keeper {
                 keyspace.advance_snapshot(SLICE_BYTES);
                 let pieces;
                 (pieces, is_done) = keyspace.take_snapshot_pieces();
-                pieces.into_iter().for_each(|piece| file.write(piece));
+                pieces.into_iter().for_each(|piece| file.write(&*self.disk, piece, || None));
             }
         }
         let (time_ms, relation) = (self.hub.clock_ms(), Relation::At(history, ticket));

@@ -146,7 +146,7 @@ impl Keeper {
         let Some(snapshot) = &mut self.snapshot else { return false };
         if let Some(piece) = self.hub.snapshot.pop() {
             if let Some(file) = &mut snapshot.file {
-                file.write(piece);
+                file.write(&*self.disk, piece, || self.hub.snapshot.pop_overflow());
                 self.handle.edit_status().job_keys_done = file.keys();
             }
             return true;

@@ -3,7 +3,9 @@
 mod choice;
 mod dump;
 mod foreign;
+mod lane;
 mod log;
+mod relay;
 mod skimmer;
 
 use std::path::PathBuf;

@@ -4,9 +4,8 @@
 use std::ops::Deref;
 use std::sync::Arc;
 
-use bytes::Bytes;
 use shardkeep_rdb::{self as rdb, ValueType, Visitor};
-use shardkeep_resp::parse_i64;
+use shardkeep_resp::{Bytes, parse_i64};
 
 use super::{Edit, Kind, Large, Stored, View};
 use crate::codec::ValueWriter;

@@ -14,7 +14,6 @@ use crate::front::stats::CommandStats;
 
 /// Counts of things that this server does not do.
 const NEVER_HAPPENS: &[&str] = &[
-    "evicted_clients",
     "latest_fork_usec",
     "total_forks",
     "migrate_cached_sockets",
@@ -71,6 +70,7 @@ pub fn stats(facts: &Facts, text: &mut Text) {
         "expired_keys",
         facts.over_shards(|shard| shard.since_reset(|stats| stats.expired_keys)),
     );
+    text.field("evicted_clients", facts.over_cores(|core| core.stats.evicted_clients));
     text.field(
         "evicted_keys",
         facts.over_shards(|shard| shard.since_reset(|stats| stats.evicted_keys)),

@@ -5,6 +5,7 @@ use shardkeep_process::{Allocator, os};
 use shardkeep_resp::{Args, Reply};
 
 use super::{Context, Facts, Handler, Text, with_facts};
+use crate::server::MemoryUse;
 
 pub const HANDLERS: &[(&str, Handler)] = &[
     ("memory|stats", |context, _| with_facts(context, stats)),
@@ -13,41 +14,18 @@ pub const HANDLERS: &[(&str, Handler)] = &[
     ("memory|purge", purge),
 ];
 
-/// In bytes.
-struct Usage {
-    used: usize,
-    peak: usize,
-    resident: usize,
-    startup: usize,
-    clients: usize,
-    log: usize,
-    snapshot: usize,
+fn usage_of(facts: &Facts) -> MemoryUse {
+    let clients = facts.over_cores(|core| core.client_bytes) as usize;
+    let replicas = facts.over_cores(|core| core.replica_bytes) as usize;
+    MemoryUse::of(facts.server, &facts.shards, clients, replicas)
 }
 
-impl Usage {
-    fn of(facts: &Facts) -> Self {
-        Self {
-            used: facts.used_bytes,
-            peak: Allocator::peak_bytes(),
-            resident: os::resident_bytes().unwrap_or(0),
-            startup: facts.server.hub.memory().startup_bytes(),
-            clients: facts.over_cores(|core| core.buffer_bytes) as usize,
-            log: facts.over_shards(|shard| shard.unwritten_log_bytes as u64) as usize,
-            snapshot: facts.server.hub.snapshot.waiting_bytes(),
-        }
-    }
+fn resident_bytes() -> usize {
+    os::resident_bytes().unwrap_or(0)
+}
 
-    fn overhead(&self) -> usize {
-        (self.startup + self.clients + self.log + self.snapshot).min(self.used)
-    }
-
-    fn dataset(&self) -> usize {
-        self.used - self.overhead()
-    }
-
-    fn dataset_percent(&self) -> f64 {
-        100.0 * ratio(self.dataset(), self.used.saturating_sub(self.startup))
-    }
+fn dataset_percent(usage: &MemoryUse) -> f64 {
+    100.0 * ratio(usage.data, usage.total() - usage.startup)
 }
 
 fn ratio(part: usize, whole: usize) -> f64 {
@@ -64,10 +42,10 @@ fn human(bytes: usize) -> String {
 }
 
 pub(super) fn write(facts: &Facts, text: &mut Text) {
-    let usage = Usage::of(facts);
+    let (usage, resident) = (usage_of(facts), resident_bytes());
     for (name, bytes) in [
-        ("used_memory", usage.used),
-        ("used_memory_rss", usage.resident),
+        ("used_memory", usage.total()),
+        ("used_memory_rss", resident),
         ("used_memory_peak", usage.peak),
         ("total_system_memory", os::system_memory_bytes().unwrap_or(0)),
         ("maxmemory", facts.config.maxmemory_bytes as usize),
@@ -79,53 +57,61 @@ pub(super) fn write(facts: &Facts, text: &mut Text) {
     text.field("maxmemory_policy", facts.config.maxmemory_policy.as_str());
     text.field(
         "used_memory_peak_perc",
-        format_args!("{:.2}%", 100.0 * ratio(usage.used, usage.peak)),
+        format_args!("{:.2}%", 100.0 * ratio(usage.total(), usage.peak)),
     );
-    text.field("used_memory_overhead", usage.overhead());
+    text.field("used_memory_overhead", usage.total() - usage.data);
     text.field("used_memory_startup", usage.startup);
-    text.field("used_memory_dataset", usage.dataset());
-    text.field("used_memory_dataset_perc", format_args!("{:.2}%", usage.dataset_percent()));
-    text.field("mem_fragmentation_ratio", format_args!("{:.2}", ratio(usage.resident, usage.used)));
-    text.field("mem_fragmentation_bytes", usage.resident as i64 - usage.used as i64);
-    text.field(
-        "mem_not_counted_for_evict",
-        usage.snapshot + facts.server.hub.replica_buffer_bytes(),
-    );
-    text.field("mem_replication_backlog", facts.server.replication.backlog_bytes());
-    text.field("mem_clients_slaves", 0);
-    text.field("mem_clients_normal", usage.clients);
-    text.field("mem_aof_buffer", usage.log);
+    text.field("used_memory_dataset", usage.data);
+    text.field("used_memory_dataset_perc", format_args!("{:.2}%", dataset_percent(&usage)));
+    text.field("mem_fragmentation_ratio", format_args!("{:.2}", ratio(resident, usage.total())));
+    text.field("mem_fragmentation_bytes", resident as i64 - usage.total() as i64);
+    for (name, bytes) in [
+        ("allocator_allocated", Allocator::used_bytes()),
+        ("mem_not_counted_for_evict", usage.passing()),
+        ("mem_replication_backlog", usage.backlog),
+        ("mem_total_replication_buffers", usage.backlog + facts.server.hub.replica_buffer_bytes()),
+        ("mem_clients_slaves", usage.replicas),
+        ("mem_clients_normal", usage.clients),
+        ("mem_aof_buffer", usage.log),
+        ("mem_snapshot_buffer", usage.snapshot),
+        ("mem_pending_messages", usage.messages),
+        ("mem_lazyfree_pending", usage.unfreed),
+        ("mem_other_buffers", usage.other),
+    ] {
+        text.field(name, bytes);
+    }
     text.field("mem_allocator", "mimalloc");
-    text.field("active_defrag_running", 0);
+    text.field("active_defrag_running", u8::from(facts.server.hub.is_compacting()));
     text.field("lazyfree_pending_objects", facts.server.host.unfreed_count());
     text.field("lazyfreed_objects", facts.server.host.freed_count());
 }
 
 fn stats(facts: &Facts, reply: &mut Reply) {
-    let usage = Usage::of(facts);
+    let (usage, resident) = (usage_of(facts), resident_bytes());
     let keys: usize = facts.shards.iter().flat_map(|shard| &shard.dbs).map(|db| db.keys).sum();
     let counts = [
         ("peak.allocated", usage.peak),
-        ("total.allocated", usage.used),
+        ("total.allocated", usage.total()),
         ("startup.allocated", usage.startup),
-        ("replication.backlog", facts.server.replication.backlog_bytes() as usize),
-        ("clients.slaves", 0),
+        ("replication.backlog", usage.backlog),
+        ("clients.slaves", usage.replicas),
         ("clients.normal", usage.clients),
         ("cluster.links", 0),
         ("aof.buffer", usage.log),
         ("snapshot.buffer", usage.snapshot),
-        ("overhead.total", usage.overhead()),
+        ("messages.pending", usage.messages),
+        ("lazyfree.pending", usage.unfreed),
+        ("lua.vms", usage.scripts),
+        ("other.buffers", usage.other),
+        ("overhead.total", usage.total() - usage.data),
         ("keys.count", keys),
-        (
-            "keys.bytes-per-key",
-            usage.used.saturating_sub(usage.startup).checked_div(keys).unwrap_or(0),
-        ),
-        ("dataset.bytes", usage.dataset()),
+        ("keys.bytes-per-key", usage.data.checked_div(keys).unwrap_or(0)),
+        ("dataset.bytes", usage.data),
     ];
     let ratios = [
-        ("dataset.percentage", usage.dataset_percent()),
-        ("peak.percentage", 100.0 * ratio(usage.used, usage.peak)),
-        ("fragmentation", ratio(usage.resident, usage.used)),
+        ("dataset.percentage", dataset_percent(&usage)),
+        ("peak.percentage", 100.0 * ratio(usage.total(), usage.peak)),
+        ("fragmentation", ratio(resident, usage.total())),
     ];
     reply.map(counts.len() + ratios.len() + 1);
     for (name, count) in counts {
@@ -137,13 +123,14 @@ fn stats(facts: &Facts, reply: &mut Reply) {
         reply.double(ratio);
     }
     reply.bulk("fragmentation.bytes");
-    reply.integer(usage.resident as i64 - usage.used as i64);
+    reply.integer(resident as i64 - usage.total() as i64);
 }
 
 fn doctor(facts: &Facts, reply: &mut Reply) {
     /// Less than this is not worth a remark.
     const NOTABLE_BYTES: usize = 64 << 20;
-    let Usage { used, peak, resident, clients, .. } = Usage::of(facts);
+    let (usage @ MemoryUse { peak, clients, .. }, resident) = (usage_of(facts), resident_bytes());
+    let used = usage.total();
     let limit = facts.config.maxmemory_bytes as usize;
     let far_above_use = used + NOTABLE_BYTES.max(used / 2);
     let findings = [
@@ -157,7 +144,7 @@ fn doctor(facts: &Facts, reply: &mut Reply) {
             "Clients' buffers are large. CLIENT LIST shows whose (qbuf, omem).",
         ),
         (
-            limit > 0 && used > limit / 10 * 9,
+            limit > 0 && usage.counted() > limit / 10 * 9,
             "Use is near maxmemory, where keys are evicted or writes refused.",
         ),
     ];
@@ -174,8 +161,9 @@ fn doctor(facts: &Facts, reply: &mut Reply) {
     ));
 }
 
-fn allocator_stats(facts: &Facts, reply: &mut Reply) {
-    let Usage { used, peak, resident, .. } = Usage::of(facts);
+fn allocator_stats(_: &Facts, reply: &mut Reply) {
+    let (used, peak, resident) =
+        (Allocator::used_bytes(), Allocator::peak_bytes(), resident_bytes());
     reply.verbatim(format!(
         "allocator: mimalloc\nallocated: {used}\npeak: {peak}\nresident: {resident}\n"
     ));

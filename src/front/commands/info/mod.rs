@@ -16,7 +16,6 @@ pub use scripts::info_for_script;
 use shardkeep_commands::{Result, Waiter};
 use shardkeep_config::Config;
 use shardkeep_engine::ShardReport;
-use shardkeep_process::Allocator;
 use shardkeep_resp::{Args, Reply};
 
 use super::{Context, Handler};
@@ -60,7 +59,8 @@ struct CoreFacts {
     watched_keys: u64,
     most_input_bytes: usize,
     most_output_bytes: usize,
-    buffer_bytes: u64,
+    client_bytes: u64,
+    replica_bytes: u64,
     tracked_items: u64,
     tracked_prefixes: Vec<Box<[u8]>>,
 }
@@ -70,8 +70,6 @@ struct Facts<'a> {
     config: &'a Config,
     cores: Vec<CoreFacts>,
     shards: Vec<ShardReport>,
-    /// From before the other facts were gathered, which takes memory itself.
-    used_bytes: usize,
 }
 
 impl Facts<'_> {
@@ -100,7 +98,7 @@ fn core_facts(front: &mut Front) -> CoreFacts {
     facts.tracked_prefixes = front.trackers.prefixes().cloned().collect();
     for (token, client) in front.clients.iter() {
         let wait = if let Phase::Blocked(wait) = &client.phase { Some(wait) } else { None };
-        let output_bytes = client.pending_bytes() + front.sockets.unsent_bytes(token);
+        let output_bytes = front.unread_bytes(token);
         facts.clients += 1;
         facts.blocked += u64::from(front.shows_as_blocked(client));
         if let Some(Awaited::Key(blocked)) = wait.map(|wait| &wait.awaited) {
@@ -113,7 +111,9 @@ fn core_facts(front: &mut Front) -> CoreFacts {
             client.caller.watch.as_ref().map_or(0, |watch| watch.key_count() as u64);
         facts.most_input_bytes = facts.most_input_bytes.max(client.input.len());
         facts.most_output_bytes = facts.most_output_bytes.max(output_bytes);
-        facts.buffer_bytes += (client.input.bytes.capacity() + output_bytes) as u64;
+        let sum =
+            if client.is_replica { &mut facts.replica_bytes } else { &mut facts.client_bytes };
+        *sum += front.memory_bytes_of(token) as u64;
     }
     facts
 }
@@ -140,11 +140,10 @@ fn with_facts(
     context: &mut Context,
     answer: impl FnOnce(&Facts, &mut Reply) + Send + 'static,
 ) -> Result {
-    let used_bytes = Allocator::used_bytes();
     context.ask_cores(core_facts, move |context, cores| {
         let (server, config) = (&context.front.server.clone(), &context.front.config.clone());
         answer(
-            &Facts { server, config, cores, shards: server.hub.reports(), used_bytes },
+            &Facts { server, config, cores, shards: server.hub.reports() },
             &mut context.reply(),
         );
         Ok(())

@@ -3,7 +3,6 @@
 use std::fmt::Write;
 use std::sync::atomic::Ordering::Relaxed;
 
-use shardkeep_process::Allocator;
 use shardkeep_resp::Args;
 
 use super::{Facts, SECTIONS, Text};
@@ -36,13 +35,7 @@ pub fn stats(facts: &Facts, text: &mut Text) {
 pub fn info_for_script(Front { server, config, .. }: &Front, args: Args) -> String {
     let asks_for = |name: &str| args.from(1).any(|arg| arg.eq_ignore_ascii_case(name.as_bytes()));
     let all = args.len() == 1 || ["all", "everything", "default"].into_iter().any(asks_for);
-    let facts = Facts {
-        server,
-        config,
-        cores: Vec::new(),
-        shards: server.hub.reports(),
-        used_bytes: Allocator::used_bytes(),
-    };
+    let facts = Facts { server, config, cores: Vec::new(), shards: server.hub.reports() };
     let mut text = Text::default();
     for (title, _, write) in SECTIONS {
         if SECTIONS_IN_SCRIPTS.contains(title) && (all || asks_for(title)) {

@@ -228,8 +228,8 @@ pub(super) fn search(db: &mut Db, args: Args, out: &mut Reply, spelling: Spellin
     let result = Entry::sorted_set(destination, elements);
     let event = if spelling == Spelling::SearchStore { "geosearchstore" } else { "georadiusstore" };
     db.store(result, Class::SORTED_SET, event);
-    if count > 0 {
-        // A replica may break ties, and round distances, in another way.
+    // A replica may break ties, and round distances, in another way.
+    if count > 0 && (query.count.is_some() || query.stores_distance) {
         db.log_whole(destination);
     }
     Ok(())

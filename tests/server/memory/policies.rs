@@ -55,10 +55,8 @@ fn without_eviction_only_growth_is_refused(shards: Shards) {
     let server = shards.start(&[]);
     let mut client = server.client();
     for policy in ["noeviction", "volatile-lru"] {
-        let bytes = limit(&mut client, policy);
+        limit(&mut client, policy);
         fill_until_refused(&mut client);
-        // Buffers come and go, so get well past the edge.
-        client.ok(cmd!["CONFIG", "SET", "maxmemory", bytes - ROOM_BYTES / 8]);
         assert_eq!(client.transaction(["GET k:0", "SET k v"]).error_code(), Some("EXECABORT"));
         assert_eq!(client.call("STRLEN k:0").int(), VALUE_BYTES);
         write(&mut client, (0..400).map(|n| format!("DEL k:{n}")));
@@ -94,10 +92,9 @@ fn ranking_policies_spare_the_keys_that_they_favour(shards: Shards) {
         fill(&mut client, "favoured", 0..200, |_| Some(20_000));
         fill(&mut client, "other", 0..700, |_| Some(10_000));
         if policy.ends_with("lru") {
-            // Use is recorded to the second.
-            thread::sleep(Duration::from_millis(1100));
+            // Use is recorded to a hundredth of a second.
+            thread::sleep(Duration::from_millis(20));
         }
-        // Short pipelines, since their buffers count towards the limit too.
         for _ in 0..40 {
             write(&mut client, (0..200).map(|n| format!("STRLEN favoured:{n}")));
         }
