@@ -36,7 +36,8 @@ pub const BITMAPS: Scene = Scene { config: "maxmemory 50mb\n", play: grow_bitmap
 pub const LOWER: Scene = Scene { config: "maxmemory-policy allkeys-lru\n", play: lower_limit };
 pub const REPLICATED_MOVE: Scene =
     Scene { config: "repl-diskless-sync-delay 0\n", play: move_list_with_replica };
-pub const STRING: Scene = Scene { config: "maxmemory 1gb\n", play: set_long_string };
+/// Redis refuses it under 1 GB, for the size of its own input buffer.
+pub const STRING: Scene = Scene { config: "maxmemory 2gb\n", play: set_long_string };
 pub const SAVED_LIST: Scene = Scene { config: "", play: write_while_list_is_saved };
 
 impl Scene {

@@ -88,6 +88,8 @@ pub struct Client {
     pub wants_debugger: bool,
     pub login: Login,
     pub has_ended: bool,
+    /// Its input only waits for its turn.
+    pub is_read_ahead: bool,
     pub is_held: bool,
     /// It has asked for the floor, and not got it yet.
     pub is_in_line: bool,
@@ -141,6 +143,7 @@ impl Client {
             wants_debugger: false,
             login,
             has_ended: false,
+            is_read_ahead: false,
             is_held: false,
             is_in_line: false,
             is_backed_up: false,

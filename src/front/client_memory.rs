@@ -16,7 +16,7 @@ use super::{Front, Post};
 
 /// What a watched key, a subscription or a tracked prefix takes beside its name, in all its tables.
 const INTEREST_BYTES: usize = 128;
-/// The spare room of a buffer up to this size is not counted. Any busy connection has some.
+/// This much spare room in a buffer is not shown. Any busy connection has some.
 const SMALL_BUFFER_BYTES: usize = 64 * 1024;
 
 #[derive(Default)]
@@ -37,12 +37,25 @@ struct Holder {
 impl Front {
     /// As `tot-mem` gives it.
     pub(super) fn memory_bytes_of(&self, token: Token) -> usize {
+        let input = &self.clients[token].input;
+        let is_roomy = input.capacity() > input.needed_bytes() + SMALL_BUFFER_BYTES;
+        self.bytes_beside_input(token)
+            + if is_roomy { input.capacity() } else { input.needed_bytes() }
+    }
+
+    /// What counts towards the limit. A client does not answer for what the server has chosen to receive
+    /// ahead of a pipeline's turn.
+    fn charged_bytes_of(&self, token: Token) -> usize {
+        let Client { input, is_read_ahead, .. } = &self.clients[token];
+        self.bytes_beside_input(token) + if *is_read_ahead { 0 } else { input.needed_bytes() }
+    }
+
+    fn bytes_beside_input(&self, token: Token) -> usize {
         let client = &self.clients[token];
-        let (input, watch) = (&client.input, client.caller.watch.as_deref());
+        let watch = client.caller.watch.as_deref();
         let prefixes = client.tracking.iter().flat_map(|tracking| &tracking.prefixes);
         let subscriptions = client.subscriptions.iter().map(|names| names.len()).sum::<usize>();
         size_of::<Client>()
-            + if input.capacity() > SMALL_BUFFER_BYTES { input.capacity() } else { input.len() }
             + self.unread_bytes(token)
             + client.transaction.queued_bytes()
             + watch.map_or(0, |it| it.key_count() * INTEREST_BYTES + it.key_bytes())
@@ -88,7 +101,7 @@ impl Front {
 
     fn count_client(&mut self, token: Token) -> usize {
         // A replica's share is in the backlog, which has limits of its own.
-        let bytes = if self.clients[token].is_replica { 0 } else { self.memory_bytes_of(token) };
+        let bytes = if self.clients[token].is_replica { 0 } else { self.charged_bytes_of(token) };
         let before = std::mem::replace(&mut self.clients[token].counted_bytes, bytes);
         if bytes != before {
             self.post.client_memory.bytes.fetch_add(bytes.wrapping_sub(before), Relaxed);

@@ -50,13 +50,21 @@ impl Input {
         argument.filter(|_| matches!(self.long, Long::Arriving(_))).map_or(0, |it| it.start)
     }
 
-    pub fn capacity(&self) -> usize {
-        let long_capacity = match &self.long {
+    fn long_capacity(&self) -> usize {
+        match &self.long {
             Long::None => 0,
             Long::Arriving(bytes) => bytes.capacity(),
             Long::Whole(bytes) => bytes.len(),
-        };
-        long_capacity + self.bytes.capacity()
+        }
+    }
+
+    pub fn capacity(&self) -> usize {
+        self.long_capacity() + self.bytes.capacity()
+    }
+
+    /// [`Self::capacity`], without the room that is only kept for later.
+    pub fn needed_bytes(&self) -> usize {
+        self.long_capacity() + self.bytes.len() - self.consumed
     }
 
     #[inline]

@@ -78,6 +78,7 @@ impl Front {
         let client = &mut self.clients[token];
         let must_listen =
             needs_input || client.is_backed_up || matches!(client.phase, Phase::Blocked(_));
+        client.is_read_ahead = !must_listen;
         let unparsed_bytes = match end {
             End::TooLong(bytes) => bytes,
             _ if must_listen => client.input.len(),

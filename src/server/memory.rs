@@ -7,12 +7,13 @@ use shardkeep_process::Allocator;
 
 use super::Server;
 
-/// The count of the data is not exact to the byte, and the server has many small buffers. So the
-/// allocator's own count shows as something else only beyond this and a part of the data.
+/// The count of the data is not exact to the byte, and the server has many small buffers. So the sum of
+/// what is itemised stands as long as it is within this, and a part of the data, of the allocator's count.
 const MARGIN_BYTES: usize = 1 << 20;
 const MARGIN_DIVISOR: usize = 32;
 
-/// In bytes. Only the first two count towards `maxmemory`.
+/// In bytes. Only the first two count towards `maxmemory`. A long string that several of them share is in
+/// each, and once in [`Self::total`].
 pub struct MemoryUse {
     pub startup: usize,
     pub data: usize,
@@ -27,6 +28,8 @@ pub struct MemoryUse {
     pub scripts: usize,
     /// Such as the old pages of a value that is being saved, and the buffers of backups.
     pub other: usize,
+    /// All that does not count.
+    pub passing: usize,
     pub peak: usize,
 }
 
@@ -50,10 +53,14 @@ impl MemoryUse {
             unfreed: hub.unfreed_bytes(),
             scripts: figures.script_bytes.load(Relaxed) + figures.function_bytes.load(Relaxed),
             other: 0,
+            passing: 0,
             peak: 0,
         };
         let margin = MARGIN_BYTES + usage.data / MARGIN_DIVISOR;
-        usage.other = Allocator::used_bytes().saturating_sub(usage.total() + margin);
+        let allocated = Allocator::used_bytes().saturating_sub(usage.counted());
+        usage.passing =
+            usage.itemised().clamp(allocated.saturating_sub(margin), allocated + margin);
+        usage.other = usage.passing.saturating_sub(usage.itemised());
         let peak = usage.total().max(Allocator::peak_bytes()).max(hub.memory().peak_bytes());
         usage.peak = server.peak_bytes.fetch_max(peak, Relaxed).max(peak);
         usage
@@ -63,12 +70,12 @@ impl MemoryUse {
         self.startup + self.data
     }
 
-    pub fn passing(&self) -> usize {
+    fn itemised(&self) -> usize {
         let for_others = self.clients + self.replicas + self.backlog + self.messages;
-        for_others + self.log + self.snapshot + self.unfreed + self.scripts + self.other
+        for_others + self.log + self.snapshot + self.unfreed + self.scripts
     }
 
     pub fn total(&self) -> usize {
-        self.counted() + self.passing()
+        self.counted() + self.passing
     }
 }

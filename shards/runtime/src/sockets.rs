@@ -72,8 +72,8 @@ impl Message {
                 .then_some(libc::iovec { iov_base: bytes.as_ptr().cast_mut().cast(), iov_len })
         });
         // SAFETY: it has only numbers and pointers, for all of which zero means none.
-        let mut message =
-            Box::new(Self { header: unsafe { std::mem::zeroed() }, slices: slices.collect() });
+        let header = unsafe { std::mem::zeroed() };
+        let mut message = Box::new(Self { header, slices: slices.collect() });
         message.header.msg_iov = message.slices.as_mut_ptr();
         message.header.msg_iovlen = message.slices.len() as _;
         message

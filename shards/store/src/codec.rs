@@ -2,7 +2,7 @@
 
 use shardkeep_rdb::{self as rdb, Encoder, ValueType, write};
 
-use crate::value::{Stored, with_view};
+use crate::value::{FrozenText, Stored, with_view};
 use crate::{Entry, Kind, View};
 
 /// The oldest RDB version that is written. Redis 5 and everything since reads it.
@@ -10,7 +10,7 @@ pub const OLDEST_VERSION: u16 = 9;
 /// How much gathers before it is spilled.
 const SPILL_BYTES: usize = 1 << 20;
 /// Compression needs the whole string and its result in memory, so longer strings go without.
-const MAX_COMPRESSED_BYTES: usize = 16 << 20;
+pub(crate) const MAX_COMPRESSED_BYTES: usize = 16 << 20;
 
 /// Takes the bytes out of a buffer, which keeps memory bounded while a large value is written.
 pub(crate) type Spill<'a> = &'a mut dyn FnMut(&mut Vec<u8>);
@@ -25,13 +25,29 @@ impl ValueWriter<'_> {
     /// Writes a key with its expiry and value, and returns the RDB version that this needs.
     #[inline]
     pub(crate) fn record(&mut self, entry: &Entry) -> u16 {
+        let version = self.head(entry);
+        self.value(entry);
+        version
+    }
+
+    /// [`Self::record`], with `text` in place of the string that `entry` has.
+    pub(crate) fn record_frozen(&mut self, entry: &Entry, mut text: FrozenText) -> u16 {
+        let version = self.head(entry);
+        self.length(text.len());
+        while text.read_on(self.out) {
+            self.spill_if_full();
+        }
+        version
+    }
+
+    #[inline]
+    fn head(&mut self, entry: &Entry) -> u16 {
         if let Some(expiry_ms) = entry.expiry_ms() {
             write::expiry_ms(self.out, expiry_ms);
         }
         let value_type = value_type(entry);
         write::value_type(self.out, value_type);
         self.string(entry.key());
-        self.value(entry);
         value_type.oldest_version()
     }
 

@@ -8,6 +8,7 @@ use crate::support::Shards;
 on_1_and_4_shards!(
     a_client_is_closed_for_whatever_it_holds,
     the_largest_clients_of_all_cores_go_first_and_no_more_than_must,
+    long_pipelines_are_not_held_against_their_clients,
     a_client_with_no_evict_stays_until_it_turns_that_off,
     the_limits_on_one_command_and_one_reply_are_exact,
 );
@@ -67,6 +68,16 @@ fn the_largest_clients_of_all_cores_go_first_and_no_more_than_must(shards: Shard
     admin.ok("CONFIG SET maxmemory-clients 3mb");
     assert_eq!(names(&mut admin), ["a", "e"]);
     assert_eq!(admin.info_number("evicted_clients"), 3);
+}
+
+fn long_pipelines_are_not_held_against_their_clients(shards: Shards) {
+    let server = shards.start(&["--save", "", "--maxmemory-clients", "500kb"]);
+    std::thread::scope(|scope| {
+        for mut client in (0..4).map(|_| server.client()) {
+            scope.spawn(move || fill(&mut client, "k", 20_000));
+        }
+    });
+    assert_eq!(server.client().info_number("evicted_clients"), 0);
 }
 
 fn a_client_with_no_evict_stays_until_it_turns_that_off(shards: Shards) {

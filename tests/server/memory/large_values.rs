@@ -13,6 +13,7 @@ on_1_and_4_shards!(
     long_strings_keep_their_bytes_in_every_command_and_every_copy,
     a_reply_that_waits_shows_the_string_as_it_was,
     writers_go_on_while_a_huge_value_is_saved,
+    a_write_to_a_huge_string_that_is_being_saved_does_not_copy_it,
 );
 
 const BACKUPS: &[&str] = &["--backup-dir", "backups", "--backup-log-interval", "1"];
@@ -42,9 +43,8 @@ fn a_long_string_is_held_once_by_the_store_the_log_the_stream_and_its_readers(sh
         readers[0].read().bytes() == value && readers[1].read().into_items()[1].bytes() == value
     );
     assert!(restored(&server).client().call("GET k").bytes() == value);
-    let stats = client.call("MEMORY MALLOC-STATS").text();
-    let peak = stats.lines().find_map(|line| line.strip_prefix("peak: ")).unwrap();
-    assert!(peak.parse::<i64>().unwrap() < 78 * MB, "{stats}");
+    let peak = client.info_number("used_memory_peak");
+    assert!(peak < 78 * MB, "{peak}");
 }
 
 fn write_and_read_long_strings(client: &mut Client) -> Vec<Value> {
@@ -140,4 +140,24 @@ fn writers_go_on_while_a_huge_value_is_saved(shards: Shards) {
     assert_eq!(saved.call("LLEN huge").int(), 160 * MB / 10_000);
     saved.ok("SELECT 1");
     assert!(saved.pipeline((0..KEYS).map(|n| cmd!["GET", n])).iter().all(|it| it.bytes() == old));
+}
+
+fn a_write_to_a_huge_string_that_is_being_saved_does_not_copy_it(shards: Shards) {
+    let server = shards.start(&["--save", ""]);
+    let (mut client, mut value) = (server.client(), noise(60 * MB as usize, 1));
+    client.ok(cmd!["SET", "k", value, "EX", 1000]);
+    for byte in [1, 2] {
+        let offsets = (0..500).map(|n| value.len() - 1 - n * 100_000);
+        let writes = offsets.clone().map(|offset| cmd!["SETRANGE", "k", offset, [byte]]);
+        write(&mut client, [cmd!["BGSAVE"]].into_iter().chain(writes).collect::<Vec<_>>());
+        client.wait_for_background_work();
+        let redis = load_in(Peer::Redis8, &dump_path(&server));
+        assert!(
+            redis.client().call("GET k").bytes() == value && redis.client().call("TTL k").int() > 0
+        );
+        offsets.collect::<Vec<_>>().into_iter().for_each(|offset| value[offset] = byte);
+    }
+    assert!(client.call("GET k").bytes() == value);
+    let peak = client.info_number("used_memory_peak");
+    assert!(peak < 78 * MB, "{peak}");
 }

@@ -64,18 +64,10 @@ impl Replay<'_> {
 }
 
 impl<'a> Lane<'a> {
-    pub(super) fn open(replay: &'a Replay<'a>, shard: Shard) -> Result<Box<Self>, LoadError> {
+    pub(super) fn open(replay: &'a Replay<'a>, shard: Shard) -> Result<Self, LoadError> {
         let segment = SegmentReader::open(replay.dir, &replay.kept.entry, shard.id)?;
         let (id, bodies, scratch) = (shard.id, BodyReader::default(), Vec::new());
-        Ok(Box::new(Self {
-            replay,
-            id,
-            shard: Some(shard),
-            segment,
-            cursor: None,
-            bodies,
-            scratch,
-        }))
+        Ok(Self { replay, id, shard: Some(shard), segment, cursor: None, bodies, scratch })
     }
 
     pub(super) fn into_shard(self) -> Shard {
@@ -152,7 +144,7 @@ impl<'a> Lane<'a> {
     }
 
     /// Runs the command for which all of `lanes` have stopped. They are in rising order.
-    pub(super) fn meet(lanes: &mut [Box<Self>]) -> Result<(), LoadError> {
+    pub(super) fn meet(lanes: &mut [Self]) -> Result<(), LoadError> {
         let mut shards: Vec<_> = lanes.iter_mut().filter_map(|lane| lane.shard.take()).collect();
         let result = lanes[0].run_for_all(&mut shards).map_err(|failure| lanes[0].error(failure));
         for (lane, shard) in lanes.iter_mut().zip(shards) {

@@ -12,16 +12,16 @@ use crate::Workers;
 use crate::workers::map;
 
 struct Board<'a> {
-    ready: Vec<Box<Lane<'a>>>,
+    ready: Vec<Lane<'a>>,
     /// By shard: those that wait for a meeting, or have ended.
-    stopped: Vec<Option<Box<Lane<'a>>>>,
+    stopped: Vec<Option<Lane<'a>>>,
     busy_threads: usize,
     failure: Option<LoadError>,
 }
 
 impl<'a> Board<'a> {
     /// Returns the lanes of its meeting, if it is the last of them.
-    fn stop(&mut self, lane: Box<Lane<'a>>) -> Option<Vec<Box<Lane<'a>>>> {
+    fn stop(&mut self, lane: Lane<'a>) -> Option<Vec<Lane<'a>>> {
         let index = lane.id.index();
         self.stopped[index] = Some(lane);
         let awaited = |index: usize| self.stopped.get(index)?.as_ref()?.awaited();
@@ -56,14 +56,14 @@ fn work(board: &Mutex<Board>, has_news: &Condvar) {
 }
 
 /// `ready` has a lane for each shard. Returns the shards.
-pub(super) fn run(workers: &dyn Workers, ready: Vec<Box<Lane>>) -> Result<Vec<Shard>, LoadError> {
+pub(super) fn run(workers: &dyn Workers, ready: Vec<Lane>) -> Result<Vec<Shard>, LoadError> {
     let (count, stopped) = (ready.len(), ready.iter().map(|_| None).collect());
     let board = Mutex::new(Board { ready, stopped, busy_threads: 0, failure: None });
     let has_news = Condvar::new();
     map(workers, 0..count, |_| work(&board, &has_news));
     let Board { stopped, failure, .. } = board.into_inner();
     failure.map_or(Ok(()), Err)?;
-    let finish = |lane: Box<Lane>| match lane.awaited() {
+    let finish = |lane: Lane| match lane.awaited() {
         Some(_) => Err(lane.waits_in_vain()),
         None => Ok(lane.into_shard()),
     };

@@ -55,7 +55,7 @@ impl Saver {
             return VISIT_COST_BYTES;
         }
         if let Form::Large(_) = entry.form() {
-            let piece = Piece::frozen(db, entry.clone(), will_change);
+            let piece = Piece::frozen(db, entry, will_change);
             let weight = piece.weight_bytes();
             self.adopt(piece);
             return weight;

@@ -3,8 +3,9 @@
 use shardkeep_rdb::{Encoder, write};
 
 use crate::Entry;
-use crate::codec::{OLDEST_VERSION, ValueWriter};
+use crate::codec::{MAX_COMPRESSED_BYTES, OLDEST_VERSION, ValueWriter};
 use crate::table::{Owned, Table};
+use crate::value::FrozenText;
 
 /// A piece up to this size is written in a few milliseconds.
 const QUICK_BYTES: usize = 8 << 20;
@@ -42,9 +43,27 @@ impl Saved {
 pub struct Piece(Contents);
 
 enum Contents {
-    Encoded { bytes: Vec<u8>, saved: Saved },
-    Frozen { db: u32, entry: Entry, will_change: bool },
-    Flushed { db: u32, table: Table<Owned>, saved_mark: bool, cut_ms: i64 },
+    Encoded {
+        bytes: Vec<u8>,
+        saved: Saved,
+    },
+    Frozen {
+        db: u32,
+        entry: Entry,
+        will_change: bool,
+    },
+    /// The entry has only its key and its expiry.
+    HugeString {
+        db: u32,
+        entry: Entry,
+        text: FrozenText,
+    },
+    Flushed {
+        db: u32,
+        table: Table<Owned>,
+        saved_mark: bool,
+        cut_ms: i64,
+    },
 }
 
 impl Piece {
@@ -53,8 +72,14 @@ impl Piece {
         Self(Contents::Encoded { bytes, saved })
     }
 
-    pub(super) fn frozen(db: u32, entry: Entry, will_change: bool) -> Self {
-        Self(Contents::Frozen { db, entry, will_change })
+    pub(super) fn frozen(db: u32, entry: &mut Entry, will_change: bool) -> Self {
+        Self(match entry.freeze_string(MAX_COMPRESSED_BYTES) {
+            Some(text) => {
+                let entry = Entry::string(entry.key(), b"", entry.expiry_ms());
+                Contents::HugeString { db, entry, text }
+            }
+            None => Contents::Frozen { db, entry: entry.clone(), will_change },
+        })
     }
 
     pub(crate) fn flushed(db: u32, table: Table<Owned>, saved_mark: bool, cut_ms: i64) -> Self {
@@ -69,7 +94,7 @@ impl Piece {
                 entry.memory_bytes()
             }
             Contents::Frozen { entry, .. } => entry.memory_bytes().min(MAX_FROZEN_WEIGHT_BYTES),
-            Contents::Flushed { .. } => MAX_FROZEN_WEIGHT_BYTES,
+            Contents::HugeString { .. } | Contents::Flushed { .. } => MAX_FROZEN_WEIGHT_BYTES,
         }
     }
 
@@ -78,7 +103,7 @@ impl Piece {
         match &self.0 {
             Contents::Encoded { .. } => true,
             Contents::Frozen { entry, .. } => entry.memory_bytes() <= QUICK_BYTES,
-            Contents::Flushed { .. } => false,
+            Contents::HugeString { .. } | Contents::Flushed { .. } => false,
         }
     }
 }
@@ -115,6 +140,10 @@ impl PieceWriter {
             Contents::Frozen { db, entry, .. } => {
                 write::select_db(writer.out, db.into());
                 self.saved.count(writer.record(&entry));
+            }
+            Contents::HugeString { db, entry, text } => {
+                write::select_db(writer.out, db.into());
+                self.saved.count(writer.record_frozen(&entry, text));
             }
             Contents::Flushed { db, table, saved_mark, cut_ms } => {
                 write::select_db(writer.out, db.into());

@@ -67,7 +67,7 @@ pub(super) fn write(facts: &Facts, text: &mut Text) {
     text.field("mem_fragmentation_bytes", resident as i64 - usage.total() as i64);
     for (name, bytes) in [
         ("allocator_allocated", Allocator::used_bytes()),
-        ("mem_not_counted_for_evict", usage.passing()),
+        ("mem_not_counted_for_evict", usage.passing),
         ("mem_replication_backlog", usage.backlog),
         ("mem_total_replication_buffers", usage.backlog + facts.server.hub.replica_buffer_bytes()),
         ("mem_clients_slaves", usage.replicas),

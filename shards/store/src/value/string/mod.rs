@@ -1,69 +1,22 @@
 //! Strings: in the entry while they are short, then in a buffer that snapshots, replies and the
 //! log can share.
 
-use std::ops::Deref;
-use std::sync::Arc;
+mod frozen;
+mod long;
 
+use std::ops::Deref;
+
+pub(crate) use frozen::FrozenText;
+pub(crate) use long::LongText;
 use shardkeep_rdb::{self as rdb, ValueType, Visitor};
 use shardkeep_resp::{Bytes, parse_i64};
 
 use super::{Edit, Kind, Large, Stored, View};
+use crate::Entry;
 use crate::codec::ValueWriter;
 use crate::entry::Form;
-use crate::{Entry, block_bytes};
 
 const MAX_PACKED_BYTES: usize = 4096;
-
-#[derive(Clone)]
-pub(crate) enum LongText {
-    Own(Arc<Vec<u8>>),
-    /// It lies in the request that brought it, which is hardly longer.
-    Received(Bytes),
-}
-
-impl From<Vec<u8>> for Large {
-    fn from(bytes: Vec<u8>) -> Self {
-        Self::String(LongText::Own(Arc::new(bytes)))
-    }
-}
-
-/// Lets `Bytes` hold a string's buffer.
-struct Owner(Arc<Vec<u8>>);
-
-impl AsRef<[u8]> for Owner {
-    fn as_ref(&self) -> &[u8] {
-        &self.0
-    }
-}
-
-impl LongText {
-    #[inline]
-    fn bytes(&self) -> &[u8] {
-        match self {
-            Self::Own(bytes) => bytes,
-            Self::Received(bytes) => bytes,
-        }
-    }
-
-    pub(super) fn memory_bytes(&self) -> usize {
-        const COUNTS_BYTES: usize = 48;
-        const REQUEST_BYTES: usize = 64;
-        COUNTS_BYTES
-            + match self {
-                Self::Own(bytes) => block_bytes(bytes.capacity()),
-                Self::Received(bytes) => block_bytes(bytes.len() + REQUEST_BYTES),
-            }
-    }
-
-    /// Copies the string if anything else still reads it.
-    fn edit(&mut self) -> &mut Vec<u8> {
-        if let Self::Received(bytes) = self {
-            *self = Self::Own(Arc::new(std::mem::take(bytes).into()));
-        }
-        let Self::Own(bytes) = self else { unreachable!("it was made so") };
-        Arc::make_mut(bytes)
-    }
-}
 
 #[derive(Clone, Copy)]
 pub struct Text<'a>(pub &'a [u8]);
@@ -164,10 +117,14 @@ impl Entry {
     /// The string as it is now, if it has a buffer of its own. Later writes do not show in it.
     pub fn share_string(&self) -> Option<Bytes> {
         let Form::Large(Large::String(text)) = self.form() else { return None };
-        Some(match text {
-            LongText::Own(bytes) => Bytes::from_owner(Owner(bytes.clone())),
-            LongText::Received(bytes) => bytes.clone(),
-        })
+        Some(text.share())
+    }
+
+    /// The string as it is now, for a snapshot, if it is longer than `least_bytes`. Unlike a clone, it
+    /// lets later writes go on in place.
+    pub(crate) fn freeze_string(&mut self, least_bytes: usize) -> Option<FrozenText> {
+        let Large::String(text) = self.large_mut()? else { return None };
+        (text.bytes().len() > least_bytes).then(|| text.freeze())
     }
 
     /// Reuses the allocation for a new string of the same length, if it is one.
@@ -223,14 +180,8 @@ impl TextMut<'_> {
             }
             self.0.make_large(packed.to_vec().into());
         }
-        let Some(Large::String(shared)) = self.0.large_mut() else { unreachable!("a string") };
-        let buffer = shared.edit();
-        if end > buffer.capacity() {
-            // Doubling would waste up to 512 MiB on one value.
-            buffer.reserve_exact(end + end / 8 - len);
-        }
-        buffer.resize(len.max(end), 0);
-        buffer[offset..end].copy_from_slice(bytes);
+        let Some(Large::String(text)) = self.0.large_mut() else { unreachable!("a string") };
+        text.write_at(offset, bytes);
     }
 }
 
