@@ -238,8 +238,15 @@ impl Persistence {
 
     /// The start without any data from which the data has grown, if there was one.
     pub fn empty_start(&self) -> Option<EmptyStart> {
+        self.empty_start_as_of(|| self.hub.reports().iter().any(|report| report.stats.changes > 0))
+    }
+
+    /// [`Self::empty_start`], for data of which `has_changed` says whether it differs from what was loaded.
+    pub(crate) fn empty_start_as_of(
+        &self,
+        has_changed: impl FnOnce() -> bool,
+    ) -> Option<EmptyStart> {
         let loaded = self.status.lock().loaded_empty_start?;
-        let has_changed = || self.hub.reports().iter().any(|report| report.stats.changes > 0);
         Some(EmptyStart { has_writes: loaded.has_writes || has_changed(), ..loaded })
     }
 

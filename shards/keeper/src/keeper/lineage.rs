@@ -1,6 +1,6 @@
 //! What each snapshot says about where its data came from.
 
-use shardkeep_aof::{EmptyStart, History, Provenance, Relation, WriteTicket};
+use shardkeep_aof::{History, Provenance, Relation, WriteTicket};
 
 use super::Keeper;
 use crate::load::StoredLog;
@@ -18,10 +18,7 @@ pub(super) struct Lineage {
 impl Keeper {
     /// For the snapshot that has just ended, which holds `keys`.
     pub(super) fn provenance(&self, keys: u64, relation: Relation) -> Provenance {
-        let has_changed = keys > 0 || self.changes_at_cut() > 0;
-        let loaded = self.handle.edit_status().loaded_empty_start;
-        let empty_start =
-            loaded.map(|it| EmptyStart { has_writes: it.has_writes || has_changed, ..it });
+        let empty_start = self.handle.empty_start_as_of(|| keys > 0 || self.changes_at_cut() > 0);
         Provenance { time_ms: self.hub.cut_ms(), empty_start, relation }
     }
 
