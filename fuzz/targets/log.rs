@@ -29,6 +29,7 @@ fn read_segment(dir: &LogDir, SegmentId { history, generation, shard }: SegmentI
     if let Ok(mut segment) = SegmentReader::open(dir, &entry, shard) {
         while segment.offset() < segment.size() {
             segment.frame().inspect(|(_, body)| merge_twice(body));
+            _ = segment.meetings();
             segment.advance().unwrap();
         }
     }

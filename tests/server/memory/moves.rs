@@ -1,11 +1,15 @@
 //! A large value that crosses shards costs a few bytes in the log and the stream, and replays the same.
 
+use std::fs;
+use std::path::Path;
+use std::process::Command;
+
 use shardkeep_testkit::{Client, Peer, Server, cmd, dataset};
 
 use super::*;
-use crate::support::log_files::{aof_dir, contents};
+use crate::support::log_files::{aof_dir, contents, entries};
 use crate::support::replicas::{PROMPT_PEER, assert_copy, catch_up, follow, syncs};
-use crate::support::{Shards, WITH_AOF, dump_path, load_in, spread_keys};
+use crate::support::{Shards, WITH_AOF, dump_path, load_in, shut_down, spread_keys, stdout};
 
 /// `$0` to `$3` are keys on four shards.
 fn spelled(kind: &str, template: &str) -> String {
@@ -115,4 +119,43 @@ fn a_running_snapshot_has_a_moved_value_once_and_under_its_old_name() {
     );
     client.wait_for_background_work();
     dataset(&mut load_in(Peer::Redis8, &dump_path(&server)).client()).assert_same(&expected);
+}
+
+/// Replaces `from` in the only frame of a segment that has it, and mends that frame's checksum.
+fn forge(segment: &Path, from: &str, to: &str) {
+    let text = String::from_utf8(fs::read(segment).unwrap()).unwrap();
+    let (start, id) = (text.rfind("#F ").unwrap(), Vec::from_iter(text.split([' ', '\r']).take(8)));
+    let (line, contents) = text[start..].split_once("\r\n").unwrap();
+    assert!(contents.contains(from) && from.len() == to.len());
+    let (fields, contents) = (&line[..line.len() - 16], contents.replacen(from, to, 1));
+    let history = u64::from_str_radix(id[3], 16).unwrap();
+    let binding = [history, id[5].parse().unwrap(), id[7].parse().unwrap(), start as u64];
+    let checked =
+        [binding.map(u64::to_le_bytes).as_flattened(), fields.as_bytes(), contents.as_bytes()]
+            .concat();
+    let sum = crc::Crc::<u64>::new(&crc::CRC_64_XZ).checksum(&checked);
+    fs::write(segment, format!("{}{fields}{sum:016x}\r\n{contents}", &text[..start])).unwrap();
+}
+
+#[test]
+fn a_meeting_that_the_segments_do_not_agree_on_stops_the_start_and_can_be_repaired() {
+    for (shard, from, to, cause) in [
+        (1, "0:0,1", "0:0,7", "damaged"),
+        (0, "0:0,1", "0:1,0", "damaged"),
+        (0, "0:0,1", "9:0,1", "damaged"),
+        (0, "{b}to", "{a}to", "needs other shards"),
+    ] {
+        let mut server = Shards(2).start(WITH_AOF);
+        write(&mut server.client(), [cmd!["SET", "{a}from", "v".repeat(900)]]);
+        server.client().ok("RENAME {a}from {b}to");
+        shut_down(&mut server, "SHUTDOWN");
+        forge(&entries(&aof_dir(&server), "", ".log")[shard], from, to);
+        let failure = Shards(2).fail_to_start(&mut server, WITH_AOF);
+        assert!(failure.output.contains(cause), "{to}: {}", failure.output);
+
+        let mut fix = Command::new(env!("CARGO_BIN_EXE_shardkeep-admin"));
+        stdout(fix.args(["check", "--fix", "--yes"]).arg(server.dir()));
+        Shards(2).restart(&mut server, WITH_AOF);
+        assert_eq!(server.client().call("STRLEN {a}from").int(), 900);
+    }
 }
