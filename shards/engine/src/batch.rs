@@ -233,6 +233,8 @@ pub(crate) struct Plan {
     pub(crate) meetings: Vec<Meeting>,
     pub(crate) sources: Vec<Source>,
     pub(crate) split_shards: Vec<ShardId>,
+    /// The batch may reach `maxmemory` by itself.
+    pub(crate) is_near_limit: bool,
 }
 
 pub(crate) struct Batch {

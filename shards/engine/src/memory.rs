@@ -189,7 +189,7 @@ impl Hub {
     /// The call from which a batch's growing commands must run in order, if there is one.
     #[inline]
     pub(crate) fn first_call_near_limit(&self, requests: &BatchBuilder) -> Option<usize> {
-        let limit = self.memory_limit().filter(|_| requests.may_grow && self.shard_count() > 1)?;
+        let limit = self.memory_limit().filter(|_| requests.may_grow)?;
         let (memory, eviction) = (&self.memory, self.eviction());
         // Every other core may have a batch like it.
         let until_refusal =

@@ -31,7 +31,7 @@ pub(crate) struct Venue<'a> {
 struct CallRunner<'a> {
     hub: &'a Hub,
     events: &'a mut Events,
-    /// `maxmemory`, if the batch can run into it.
+    /// `maxmemory`, if each call must be held to it.
     limit_bytes: Option<usize>,
     holds_all_shards: bool,
     /// The calls before this one are refused.
@@ -53,10 +53,17 @@ impl<'a> CallRunner<'a> {
         let (batch, holds_all_shards) = (&*delivery.batch, shards.len() == hub.shard_count());
         let db = Db::new(shards, hub.shard_count(), &batch.settings, delivery.stamp.now_ms);
         let db = if batch.requests.is_relayed { db.following() } else { db }.attended_by(attendant);
+        // Any other batch adds too little to matter before its end, and is spared the shared count.
+        let limit_bytes = hub.memory_limit().filter(|limit_bytes| {
+            batch.requests.needs_memory()
+                && (batch.plan.is_near_limit
+                    || batch.requests.has_script
+                    || hub.memory().pinned_bytes(batch.settings.eviction) > *limit_bytes)
+        });
         Self {
             hub,
             events,
-            limit_bytes: hub.memory_limit().filter(|_| batch.requests.needs_memory()),
+            limit_bytes,
             holds_all_shards,
             refused_until: 0,
             flags_run: Flags::empty(),

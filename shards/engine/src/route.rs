@@ -51,6 +51,7 @@ impl Router<'_> {
             meetings: self.meetings(requests, &reaches),
             sources: Vec::with_capacity(reaches.len()),
             split_shards: Vec::new(),
+            is_near_limit: self.near_limit_from.is_some(),
         };
         let mut next_meeting = 0;
         let expected_steps = (reaches.len() * 5 / 4).div_ceil(self.shard_count);

@@ -38,9 +38,8 @@ impl Database {
         let bytes = self.table.own_bytes();
         let expiring_bytes = match self.expiring {
             0 => 0,
-            expiring => {
-                (bytes as u128 * expiring as u128 / self.table.len().max(expiring) as u128) as usize
-            }
+            expiring if expiring >= self.table.len() => bytes,
+            expiring => bytes / self.table.len() * expiring,
         };
         let edited = self.edited.map(|slot| footprint_of(self.table.at(slot)));
         self.entries + edited.unwrap_or_default() + Footprint { bytes, expiring_bytes }
