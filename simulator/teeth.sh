@@ -36,7 +36,13 @@ without "the meeting for a large move" shards/commands/src/db/changes.rs \
 without "the log of a served waiter" shards/commands/src/db/changes.rs \
   's/^    pub(super) fn log_beside(.*{$/& if self.serving.is_some() { return; }/'
 without "the log of a group's place" shards/commands/src/families/stream/read.rs '/claim.log_place(/d'
-without "the claims of a blocked command" shards/engine/src/claims.rs '/widened.push(call);/d'
+without "the claims of a blocked command" shards/engine/src/claims.rs 's/if let Some((circle, true))/if let Some((circle @ 99, true))/'
+without "the waiters that a waiter feeds" shards/engine/src/claims.rs '/shards.extend(own.iter().copied());/d'
+without "the shards of a script's undeclared keys" shards/commands/src/script_routes.rs '/reach.visit(Invocation/d'
+without "the wait for a change of code" shards/commands/src/script_routes.rs 's/(self.changes_begun.load(SeqCst) == ended)/true/'
+without "the wait of a read for its key" shards/engine/src/part.rs '/self.output.late_reads.extend(/d'
+without "the wait of a read for a flush" shards/store/src/recent.rs 's/if self.all > committed {/if false {/'
+without "the end of a convoy at another batch" shards/engine/src/ledger.rs '/^        self.convoy = None;/d'
 without "SELECT in the stream" shards/replication/src/encoder.rs '/put_command(out, &\[b"SELECT"/d'
 without "whole transactions on a replica" shards/replication/src/decoder.rs 's/ && !self.draft.is_in_transaction//'
 without "the old log while a new one is made" shards/keeper/src/keeper/base.rs \

@@ -4,6 +4,7 @@
 //! figure that it reports. Requests are therefore copied from templates, and replies are checked
 //! where they lie in the read buffer.
 
+mod bystander;
 mod cache;
 mod compare;
 mod control;

@@ -2,6 +2,7 @@
 //!
 //! They see only what a connection could, and only on a turn of their own core.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use fastrand::Rng;
@@ -12,7 +13,7 @@ use shardkeep_engine::{Blocked, Environment, Hub, InFlight, Listener, Room, Tick
 use crate::features::Features;
 use crate::machine::Machine;
 use crate::operator::Operator;
-use crate::oracle::{Oracle, guard_reply};
+use crate::oracle::{EarlyRead, Oracle, guard_reply};
 use crate::promises::Promises;
 use crate::workload::{Circumstances, Workload};
 use crate::{Failure, Tally};
@@ -27,6 +28,28 @@ struct Sent {
     number: usize,
     may_block: usize,
     is_under_always: bool,
+    /// The replies that came before it was ready, by their call. `None` until it has run.
+    early: Option<BTreeMap<usize, Vec<u8>>>,
+}
+
+impl Sent {
+    fn read_early(&mut self, hub: &Hub, oracle: &mut Oracle) {
+        let (mut answers, early) = (self.batch.answers(), self.early.insert(BTreeMap::new()));
+        let mut reads = Vec::new();
+        let batch = oracle.batch(self.number);
+        for (unit, calls) in batch.units_with_calls() {
+            if !calls.clone().all(|call| answers.is_early(call)) {
+                continue;
+            }
+            answers.skip_to(calls.start);
+            for call in calls {
+                let reply = early.entry(call).or_default();
+                let answer = answers.write_next(reply);
+                reads.push(EarlyRead::new(unit.db, answer.command, answer.args, reply));
+            }
+        }
+        oracle.note_early_reads(self.number, hub.commit_point(), reads);
+    }
 }
 
 pub struct Clients<'a> {
@@ -70,7 +93,15 @@ impl<'a> Clients<'a> {
         let (batch, ticket) = (hub.submit(core, requests.builder()), machine.newest_ticket());
         let number = oracle.note_batch(ticket, hub.clock_ms(), requests);
         let is_under_always = operator.is_always();
-        self.in_flight.push(Sent { core, batch, ticket, number, may_block, is_under_always });
+        self.in_flight.push(Sent {
+            core,
+            batch,
+            ticket,
+            number,
+            may_block,
+            is_under_always,
+            early: None,
+        });
         machine.world.ring(Listener::Core(core));
     }
 
@@ -113,8 +144,13 @@ impl<'a> Clients<'a> {
         let is_due = |sent: &mut Sent| sent.core == core && sent.batch.is_ready(hub);
         for mut sent in self.in_flight.extract_if(.., is_due) {
             let (mut answers, mut replies) = (sent.batch.answers(), Vec::new());
-            let batch = oracle.batch(sent.number);
-            for unit in &batch.units {
+            let (batch, mut early) = (oracle.batch(sent.number), sent.early.unwrap_or_default());
+            for (unit, calls) in batch.units_with_calls() {
+                if early.contains_key(&calls.start) {
+                    answers.skip_to(calls.end + usize::from(batch.marks_unit_ends));
+                    replies.extend(calls.filter_map(|call| early.remove(&call)));
+                    continue;
+                }
                 let holds = unit.is_guarded().then(|| answers.guard_holds());
                 replies.extend(holds.map(|holds| guard_reply(holds).to_vec()));
                 for _ in unit.calls.iter().filter(|_| holds != Some(false)) {
@@ -136,6 +172,11 @@ impl<'a> Clients<'a> {
                 promises.acknowledge(sent.ticket, sent.is_under_always);
             }
         }
+
+        let is_due = |sent: &&mut Sent| {
+            sent.core == core && sent.early.is_none() && sent.batch.has_early_answers()
+        };
+        self.in_flight.iter_mut().filter(is_due).for_each(|sent| sent.read_early(hub, oracle));
 
         for (ticket, waiter) in self.served.extract_if(.., |(_, it)| it.client().core == core) {
             waiter.commit();

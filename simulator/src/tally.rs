@@ -34,6 +34,10 @@ pub struct Tally {
     pub chance_outcomes: u64,
     /// Scripts and functions that failed after their writes.
     pub half_done_scripts: u64,
+    /// Scripts and functions that ran without all shards.
+    pub narrow_scripts: u64,
+    /// Reads that were answered before their ticket had committed.
+    pub early_reads: u64,
     pub watches_held: u64,
     pub watches_broken: u64,
     pub waiters_served: u64,

@@ -46,8 +46,9 @@ fn the_guarantees_hold_through_thousands_of_crashes() {
     );
     assert_tried(
         "a kind of script",
-        &[tally.scripts, tally.function_calls, tally.half_done_scripts],
+        &[tally.scripts, tally.function_calls, tally.half_done_scripts, tally.narrow_scripts],
     );
+    assert_tried("a read that does not wait", &[tally.early_reads]);
     assert_tried("an outcome of WATCH", &[tally.watches_held, tally.watches_broken]);
     assert_tried(
         "an end of a wait",

@@ -9,7 +9,8 @@ use shardkeep_runtime::Token;
 
 use super::Front;
 use super::client::{Awaited, Phase, Wait};
-use super::draft::{Item, Submitted};
+use super::draft::{Item, Order, Submitted};
+use super::early;
 use super::intake::SHARE_REPLY_BYTES;
 use super::observer::Call;
 use super::transaction::{Exec, Owed, aborted_by};
@@ -42,12 +43,42 @@ impl Front {
         }
     }
 
-    fn answer(&mut self, Submitted { mut batch, mut order, .. }: Submitted) {
-        let (mut answers, mut literals, mut share) =
-            (batch.answers(), &order.literals[..], Share::default());
+    /// Answers the reads that need not wait for the rest of their batch, or for the tickets before it.
+    pub(super) fn answer_early_reads(&mut self) {
+        let is_due = |it: &Submitted| !it.is_sifted && it.batch.has_early_answers();
+        while let Some(index) = self.submitted.iter().position(is_due) {
+            let mut submitted = self.submitted.remove(index).expect("it is there");
+            let mut answers = submitted.batch.answers();
+            self.hand_out(&mut early::sift(&mut submitted.order, &answers), &mut answers);
+            drop(answers);
+            if submitted.order.items.iter().any(|item| !matches!(item, Item::Skip(_))) {
+                self.submitted.insert(index, Submitted { is_sifted: true, ..submitted });
+            } else {
+                self.keep_buffers(submitted);
+            }
+        }
+    }
+
+    fn answer(&mut self, mut submitted: Submitted) {
+        self.hand_out(&mut submitted.order, &mut submitted.batch.answers());
+        self.keep_buffers(submitted);
+    }
+
+    fn keep_buffers(&mut self, Submitted { batch, mut order, .. }: Submitted) {
+        if self.draft.spares.len() < MOST_SPARE_DRAFTS {
+            order.items.clear();
+            order.literals.clear();
+            order.literals.shrink_to(KEPT_LITERAL_BYTES);
+            self.draft.spares.push((batch.recycle(), order));
+        }
+    }
+
+    fn hand_out(&mut self, order: &mut Order, answers: &mut Answers) {
+        let (mut literals, mut share) = (&order.literals[..], Share::default());
         for item in order.items.drain(..) {
             match item {
-                Item::Client(handle) => {
+                Item::Skip(call) => answers.skip_to(call),
+                Item::Client(handle, _) => {
                     self.finish_share(std::mem::take(&mut share));
                     share.token = self.clients.find(handle);
                     if let Some(client) = share.token.map(|token| &mut self.clients[token]) {
@@ -57,25 +88,20 @@ impl Front {
                     share.start = share.output.len();
                 }
                 Item::Calls(count) => {
-                    (0..count).for_each(|_| self.answer_call(&mut answers, &mut share))
+                    (0..count).for_each(|_| self.answer_call(answers, &mut share))
                 }
                 Item::Literal(len) => {
                     share.output.extend_from_slice(literals.split_off(..len).expect("it was added"))
                 }
                 Item::Exec(exec) => {
-                    self.answer_exec(*exec, &mut answers, &mut share);
+                    self.answer_exec(*exec, answers, &mut share);
                     share.token.inspect(|token| self.observer.observe_exec(&self.clients[*token]));
                 }
-                Item::Own(read) => read(self, &mut answers),
+                Item::Own(read) => read(self, answers),
             }
         }
         self.finish_share(share);
-        drop(answers);
-        if self.draft.spares.len() < MOST_SPARE_DRAFTS {
-            order.literals.clear();
-            order.literals.shrink_to(KEPT_LITERAL_BYTES);
-            self.draft.spares.push((batch.recycle(), order));
-        }
+        self.pace.end_batch();
     }
 
     #[inline]
@@ -85,6 +111,7 @@ impl Front {
         if is_refused {
             return self.stats.count_refusal(answer.command, &share.output[start..]);
         }
+        self.pace.count_call(answer.nanos);
         self.stats.count_reply(answer.command, answer.nanos, &share.output[start..]);
         if self.observer.wants(answer.nanos)
             && let Some(token) = share.token

@@ -9,8 +9,10 @@ use super::client::Handle;
 use super::transaction::Exec;
 
 pub enum Item {
-    /// The items up to the next of these are this client's.
-    Client(Handle),
+    /// The items up to the next of these are this client's. Its calls start with this one.
+    Client(Handle, usize),
+    /// The calls before this one are answered in another order.
+    Skip(usize),
     /// The replies of this many calls.
     Calls(usize),
     /// A reply that is known already: this many bytes of [`Order::literals`].
@@ -41,6 +43,8 @@ pub struct Draft {
 pub struct Submitted {
     pub batch: InFlight,
     pub was_ready: bool,
+    /// The clients that need not wait for it have been answered.
+    pub is_sifted: bool,
     pub order: Order,
 }
 

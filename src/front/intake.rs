@@ -59,9 +59,17 @@ impl Front {
         for _ in 0..self.clients.readable_count() {
             self.clients.pop_readable().inspect(|token| self.take_in_from(*token));
         }
-        if let Some((builder, order)) = self.draft.take() {
+        if let Some((mut builder, order)) = self.draft.take() {
+            if self.pace.is_slow() {
+                builder.expect_slow_calls();
+            }
             let batch = self.server.hub.submit(self.id, builder);
-            self.submitted.push_back(Submitted { batch, order, was_ready: false });
+            self.submitted.push_back(Submitted {
+                batch,
+                order,
+                was_ready: false,
+                is_sifted: false,
+            });
         }
     }
 
@@ -188,7 +196,8 @@ impl Front {
 
     #[inline]
     fn resolve_and_take(&mut self, token: Token, args: Args<'_>) -> Flow {
-        let Some(named) = self.server.names.find(&args[0]) else {
+        let Some(named) = self.server.names.find_after(self.clients[token].last_command, &args[0])
+        else {
             return self.take_unknown(token, args);
         };
         match named.resolve(args) {
@@ -297,7 +306,10 @@ impl Front {
     pub(super) fn join_batch(&mut self, token: Token) {
         if !self.is_in_batch(token) {
             self.clients[token].phase = Phase::InBatch;
-            self.draft.order.items.push(Item::Client(self.clients.handle(token)));
+            self.draft
+                .order
+                .items
+                .push(Item::Client(self.clients.handle(token), self.draft.builder.len()));
         }
     }
 

@@ -11,11 +11,13 @@ mod client;
 mod client_memory;
 mod commands;
 mod draft;
+mod early;
 mod floor;
 mod histogram;
 mod input;
 mod intake;
 mod observer;
+mod pace;
 mod post;
 mod pubsub;
 mod sample;
@@ -64,6 +66,7 @@ pub struct Front {
     pause: Option<(PauseScope, Instant)>,
     floor: floor::Floor,
     draft: Draft,
+    pace: pace::Pace,
     submitted: VecDeque<Submitted>,
     /// Clients whose next command must wait. They are tried again on every turn.
     held: Vec<Handle>,
@@ -93,6 +96,7 @@ impl Front {
             pause: None,
             floor: Default::default(),
             draft: Draft::default(),
+            pace: Default::default(),
             submitted: VecDeque::new(),
             held: Vec::new(),
             timers: Default::default(),
@@ -189,6 +193,7 @@ impl Front {
             self.clients.pushes_lead = false;
         }
         self.answer_ready_batches(|submitted| submitted.was_ready);
+        self.answer_early_reads();
         // Another core may have filled the table.
         self.trackers.finish_events(&mut self.clients, &self.config);
     }

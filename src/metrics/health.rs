@@ -8,7 +8,7 @@ use crate::server::Server;
 pub fn why_dead(server: &Server, cores: &[Core]) -> Option<String> {
     let silent: Vec<_> = (0..cores.len()).filter(|id| cores[*id].is_silent).collect();
     // A script's core answers between Lua instructions, but one of those may be a long call.
-    let excused = usize::from(server.hub.settings().scripting.with_long_script(|_| ()).is_some());
+    let excused = server.hub.settings().scripting.long_script_count();
     let first = silent.first().filter(|_| silent.len() > excused)?;
     Some(format!("shard {first} has not answered for {} seconds", PATIENCE.as_secs()))
 }

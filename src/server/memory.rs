@@ -51,7 +51,7 @@ impl MemoryUse {
             snapshot: hub.snapshot.waiting_bytes(),
             messages: hub.waiting_message_bytes(),
             unfreed: hub.unfreed_bytes(),
-            scripts: figures.script_bytes.load(Relaxed) + figures.function_bytes.load(Relaxed),
+            scripts: figures.lua_bytes().iter().sum(),
             other: 0,
             passing: 0,
             peak: 0,

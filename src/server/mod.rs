@@ -61,6 +61,9 @@ impl Server {
     pub fn new(config: Config, host: Arc<Host>) -> anyhow::Result<Arc<Self>> {
         let hub = Hub::new(config.shards, Default::default(), host.clone());
         hub.set_following(config.replicaof.is_some());
+        let renamed =
+            config.rename_command.iter().flat_map(|(old, new)| [old.clone(), new.clone()]);
+        hub.settings().scripting.routes.set_renamed(renamed.collect());
         let persistence = Persistence::new(hub.clone());
         Ok(Arc::new(Self {
             names: Names::new(&config.rename_command)?,

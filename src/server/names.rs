@@ -34,6 +34,21 @@ impl Names {
         !self.changed.is_empty()
     }
 
+    /// [`Self::find`], quicker where a pipeline repeats its `last` command.
+    #[inline]
+    pub fn find_after(
+        &self,
+        last: Option<&'static Command>,
+        name: &[u8],
+    ) -> Option<&'static Command> {
+        // A subcommand's name has a bar, and is not one that clients use.
+        let is_same = |(sent, own): (&u8, u8)| own.is_ascii_lowercase() && sent | 0x20 == own;
+        let is_repeated = |last: &&Command| {
+            last.name.len() == name.len() && name.iter().zip(last.name.bytes()).all(is_same)
+        };
+        last.filter(|last| is_repeated(last) && !self.has_renames()).or_else(|| self.find(name))
+    }
+
     #[inline]
     pub fn find(&self, name: &[u8]) -> Option<&'static Command> {
         let changed =

@@ -1,6 +1,7 @@
 //! What the operator sees when the disk is full, slow or failing.
 
 use std::fs;
+use std::time::Duration;
 
 use shardkeep_testkit::{Client, Server, Value, cmd, wait_until};
 
@@ -10,6 +11,7 @@ use crate::{stacked_volumes, start_on};
 on_ext4_and_xfs!(
     a_full_disk_refuses_writes_serves_reads_loses_nothing_and_mends_itself,
     a_hanging_sync_shows_in_info_and_holds_up_no_read,
+    under_always_a_hanging_sync_holds_up_only_the_reads_that_could_show_its_write,
     a_failed_sync_stops_writes_until_a_rewrite_has_stored_everything,
     writes_that_are_under_way_when_a_sync_fails_are_answered,
     a_replica_whose_disk_is_full_shows_its_link_as_down_and_then_catches_up,
@@ -81,6 +83,31 @@ fn a_hanging_sync_shows_in_info_and_holds_up_no_read(format: Format) {
     drop(frozen);
     client.wait_for_info("aof_synced_ticket", "2");
     assert_eq!(client.info_number("aof_delayed_fsync"), delayed + 1);
+}
+
+fn under_always_a_hanging_sync_holds_up_only_the_reads_that_could_show_its_write(format: Format) {
+    let volumes = stacked_volumes(format);
+    let server = start_on(&volumes.0, 4, &["--appendfsync", "always"]);
+    let [mut writer, mut reader, mut late] = [(); 3].map(|()| server.client());
+    writer.ok("MSET a 1 b 2 changed old");
+    let manifest = volumes.0.path().join("appendonlydir/appendonly.aof.manifest");
+    wait_until("the manifest says so", || {
+        fs::read_to_string(&manifest).unwrap().contains("synced 1 ")
+    });
+    fs::File::open(manifest.parent().unwrap()).unwrap().sync_all().unwrap();
+    let frozen = volumes.1.freeze();
+    writer.send("SET changed new");
+    wait_until("the sync hangs", || reader.info_number("aof_current_fsync_time_ms") > 100);
+    late.send("GET changed");
+    for mut reader in [(); 4].map(|()| server.client()) {
+        assert_eq!(reader.call("MGET a b").into_items(), ["1", "2"].map(Value::bulk));
+        assert_eq!(reader.transaction(["GET a", "EXISTS none"]).into_items()[0], Value::bulk("1"));
+    }
+    late.set_timeout(Duration::from_millis(200));
+    assert!(late.try_read().is_err(), "a read has shown a write that is not synced");
+    late.set_timeout(Duration::from_secs(60));
+    drop(frozen);
+    assert_eq!([writer.read(), late.read()], [Value::ok(), Value::bulk("new")]);
 }
 
 fn a_failed_sync_stops_writes_until_a_rewrite_has_stored_everything(format: Format) {

@@ -2,7 +2,7 @@
 
 use shardkeep_testkit::{Client, Value, cmd};
 
-use crate::support::Shards;
+use crate::support::{Shards, spread_keys};
 
 on_1_and_4_shards!(long_and_short_replies_keep_their_order);
 
@@ -23,6 +23,32 @@ fn a_light_batch_wakes_no_other_core() {
     // Waking the three others would take at least 1,500.
     let wakeups = growth_under_writes(&mut server.client(), "core_wakeups");
     assert!(wakeups < BATCHES, "{wakeups}");
+}
+
+#[test]
+fn a_loan_of_all_shards_wakes_no_other_core() {
+    let server = Shards(16).start(&["--save", ""]);
+    let (mut client, script) = (server.client(), "redis.call('SET', redis.call('DBSIZE'), 1)");
+    let before = client.info_number("core_wakeups");
+    (0..BATCHES).for_each(|_| assert!(client.call(cmd!["EVAL", script, 0]).is_null()));
+    // Waking the others would take at least 7,500.
+    let wakeups = client.info_number("core_wakeups") - before;
+    assert!(wakeups < 2 * BATCHES, "{wakeups}");
+}
+
+#[test]
+fn a_push_to_a_waiter_borrows_only_the_waiters_shards() {
+    let (server, [queue, other, ..]) = (Shards(32).start(&["--save", ""]), spread_keys("list"));
+    let [mut client, mut worker] = [(); 2].map(|()| server.client());
+    let before = client.info_number("core_messages");
+    for _ in 0..BATCHES {
+        worker.send(cmd!["BRPOP", other, queue, 0]);
+        client.call(cmd!["LPUSH", queue, "job"]);
+        assert_eq!(worker.read().into_items()[1], Value::bulk("job"));
+    }
+    // Each of the two batches has two parts and an answer.
+    let messages = client.info_number("core_messages") - before;
+    assert!(messages <= 7 * BATCHES, "{messages}");
 }
 
 #[test]

@@ -8,7 +8,7 @@ use crate::figures::{Figures, Metric, metric};
 use crate::keys3m::{self, Settings};
 use crate::limits::{self, Scene};
 use crate::target::Target;
-use crate::{mix, release, strings3m};
+use crate::{bystander, mix, release, strings3m};
 
 pub struct Case {
     pub name: &'static str,
@@ -22,15 +22,16 @@ enum Work {
     Release,
     Cache(Cache),
     Scene(Scene),
-    Mix { flags: &'static str, fsync: &'static str },
+    Bystander { fsync: &'static str },
+    Mix { flags: &'static str, fsync: &'static str, limit: &'static str },
 }
 
 const fn everysec(name: &'static str, about: &'static str, flags: &'static str) -> Case {
-    Case { name, about, work: Work::Mix { flags, fsync: "everysec" } }
+    Case { name, about, work: Work::Mix { flags, fsync: "everysec", limit: "" } }
 }
 
 const fn always(name: &'static str, about: &'static str, flags: &'static str) -> Case {
-    Case { name, about, work: Work::Mix { flags, fsync: "always" } }
+    Case { name, about, work: Work::Mix { flags, fsync: "always", limit: "" } }
 }
 
 const fn cache(
@@ -80,6 +81,35 @@ pub const CASES: &[Case] = &[
     everysec("large", "GET and SET of 64 KiB values", "--value-size 65536 -k 2000"),
     everysec("hot-key", "GET and SET of one key, depth 32", "-d 32 -k 1"),
     everysec("crowd", "GET and SET from 5,000 connections", "-c 5000"),
+    everysec("get-set", "GET and SET, no pipelining", "-k 100000"),
+    everysec("limiter", "a rate limiter, no pipelining", "--op limiter -k 100000"),
+    everysec("limiter-d16", "a rate limiter, depth 16", "--op limiter -d 16 -k 100000"),
+    everysec("queue-script", "a queue script, no pipelining", "--op queue-script -k 100"),
+    everysec("queue-script-d8", "a queue script, depth 8", "--op queue-script -d 8 -k 100"),
+    everysec("queue-script-d16", "a queue script, depth 16", "--op queue-script -d 16 -k 100"),
+    everysec("compute", "a script of 100 µs", "--op compute -k 1000"),
+    everysec("sort", "SORT of 5,000 elements", "--op sort -k 100"),
+    everysec("brpop", "LPUSH with BRPOP workers", "--op brpop -k 10"),
+    everysec("blmove", "LPUSH with BLMOVE workers", "--op blmove -k 10"),
+    Case {
+        name: "full-cache",
+        about: "SET in a full cache, no pipelining",
+        work: Work::Mix {
+            flags: "--op set -k 500000",
+            fsync: "everysec",
+            limit: "maxmemory 32mb\nmaxmemory-policy allkeys-lru\n",
+        },
+    },
+    Case {
+        name: "bystander",
+        about: "GETs beside 10,000 SETs a second",
+        work: Work::Bystander { fsync: "everysec" },
+    },
+    Case {
+        name: "bystander-always",
+        about: "GETs beside 10,000 SETs a second, always",
+        work: Work::Bystander { fsync: "always" },
+    },
     cache("cache-lru", "Zipf reads of a full cache, LRU", "allkeys-lru", false),
     cache("cache-lru-tags", "Zipf reads of a full cache, LRU, two tags", "allkeys-lru", true),
     cache("cache-lfu", "Zipf reads of a full cache, LFU", "allkeys-lfu", false),
@@ -109,7 +139,8 @@ impl Case {
             Work::Strings3m | Work::Release => steady("everysec"),
             Work::Cache(cache) => cache.config(),
             Work::Scene(scene) => steady("everysec") + scene.config,
-            Work::Mix { fsync, .. } => steady(fsync),
+            Work::Bystander { fsync } => steady(fsync),
+            Work::Mix { fsync, limit, .. } => steady(fsync) + limit,
         }
     }
 
@@ -121,6 +152,7 @@ impl Case {
             Work::Strings3m => &[metric::RESIDENT, metric::BGSAVE_MEMORY, metric::BGSAVE_WAIT],
             Work::Cache(_) => &[metric::HIT_RATE],
             Work::Scene(_) => &[metric::PEAK],
+            Work::Bystander { .. } => &[metric::P50],
             Work::Mix { .. } => &[metric::THROUGHPUT],
         }
     }
@@ -135,6 +167,9 @@ impl Case {
             Work::Strings3m => strings3m::run(capped(strings3m::KEYS), target),
             Work::Cache(cache) => cache.run(capped(cache::KEYS), target),
             Work::Scene(scene) => scene.run(options.max_keys, target),
+            Work::Bystander { .. } => {
+                bystander::run(capped(bystander::KEYS), options.seconds, target)
+            }
             Work::Mix { flags, .. } => {
                 let case = mix::Options::from_flags(flags);
                 let Options { seconds, warmup, threads, .. } = *options;

@@ -17,6 +17,8 @@ pub struct Connection {
     written: usize,
     /// The start of a reply whose end has not arrived.
     partial: Vec<u8>,
+    /// How many elements of an array are to come before its last, which is the one that is checked.
+    skipped: usize,
     /// Each unanswered request, with the time from which its latency counts.
     in_flight: VecDeque<(Sent, u64)>,
 }
@@ -24,7 +26,11 @@ pub struct Connection {
 impl Connection {
     pub fn new(socket: TcpStream, lane: Lane) -> Self {
         let (output, partial, in_flight) = Default::default();
-        Self { socket, lane, output, written: 0, partial, in_flight }
+        Self { socket, lane, output, written: 0, partial, skipped: 0, in_flight }
+    }
+
+    pub fn is_awaited(&self, workload: &Workload) -> bool {
+        workload.is_awaited(&self.lane)
     }
 
     pub fn is_idle(&self) -> bool {
@@ -76,12 +82,19 @@ impl Connection {
         let bytes = if continued { &self.partial } else { input };
         let mut used = 0;
         while let Some((reply, len)) = Reply::parse(&bytes[used..])? {
+            used += len;
+            if let Reply::Array(elements @ 1..) = reply {
+                self.skipped = elements - 1;
+                continue;
+            } else if self.skipped > 0 {
+                self.skipped -= 1;
+                continue;
+            }
             let Some((sent, due_ns)) = self.in_flight.pop_front() else {
                 bail!("the server sent {reply}, which nothing asked for");
             };
             workload.check(sent, reply)?;
             answered(due_ns);
-            used += len;
         }
         if continued {
             self.partial.drain(..used);

@@ -26,6 +26,9 @@ use crate::{progress, usage};
 pub fn run(options: &Options, target: &Target) -> Result<Figures> {
     options.validate()?;
     let mut control = target.connect()?;
+    if let Some(script) = options.op.script() {
+        control.call(&["SCRIPT", "LOAD", script])?;
+    }
     if !options.no_prefill {
         prefill(options, target.endpoint())?;
         control.settle()?;

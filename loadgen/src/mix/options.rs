@@ -64,6 +64,7 @@ impl Options {
             self.op != Operation::Rename || self.keys >= self.connections,
             "for rename each connection needs a key of its own"
         );
+        ensure!(!self.op.blocks() || self.rate.is_none(), "blocking pops take no --rate");
         Ok(())
     }
 

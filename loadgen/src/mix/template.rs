@@ -3,6 +3,8 @@
 //! Every number in a request has a fixed width, so no length ever changes. A value starts with its
 //! key's number, which lets a reply be checked without remembering what was written.
 
+use sha1::{Digest, Sha1};
+
 use crate::wire::{Reply, put_bulk, put_header};
 
 const DIGITS: usize = 8;
@@ -14,6 +16,8 @@ const MEMBERS: u32 = 1000;
 #[derive(Clone, Copy)]
 pub enum Word {
     Text(&'static str),
+    /// The hash of this script.
+    Sha(&'static str),
     /// This prefix and the number of the request's key.
     Key(&'static str),
     /// As `Key`, but of a key chosen anew, which the words after it then refer to.
@@ -30,6 +34,7 @@ pub enum Expect {
     Ok,
     /// The key's value.
     Value,
+    Text(&'static str),
     /// How many members were new: 0 or 1.
     Added,
     Length,
@@ -54,8 +59,13 @@ impl Template {
         put_header(&mut bytes, b'*', 1 + words.len());
         put_bulk(&mut bytes, name.as_bytes(), b"");
         for &word in words {
+            let sha;
             let (fixed, patched): (&str, &[u8]) = match word {
                 Word::Text(text) => (text, b""),
+                Word::Sha(script) => {
+                    sha = format!("{:x}", Sha1::digest(script));
+                    (&sha, b"")
+                }
                 Word::Key(prefix) | Word::OtherKey(prefix) | Word::Member(prefix) => {
                     (prefix, &[b'0'; DIGITS])
                 }
@@ -98,6 +108,7 @@ impl Template {
             (Expect::Ok, Reply::Simple(b"OK"))
             | (Expect::Added, Reply::Int(0 | 1))
             | (Expect::Length, Reply::Int(1..)) => true,
+            (Expect::Text(text), Reply::Bulk(bytes)) => bytes == text.as_bytes(),
             (Expect::StreamId, Reply::Bulk(id)) => id.contains(&b'-'),
             (Expect::Value, Reply::Bulk(value)) if value.len() == self.value.len() => {
                 match value.split_first_chunk() {

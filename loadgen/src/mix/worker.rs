@@ -139,10 +139,14 @@ impl Worker {
         if run.schedule.is_some() || !connection.is_idle() {
             return Ok(());
         }
-        let count = self.depth.min(run.unsent);
-        (0..count).for_each(|_| connection.queue(run.workload, &mut self.chooser, now_ns));
-        run.unsent -= count;
-        run.in_flight += count;
+        for _ in 0..self.depth {
+            if run.unsent == 0 && !connection.is_awaited(run.workload) {
+                break;
+            }
+            connection.queue(run.workload, &mut self.chooser, now_ns);
+            run.unsent = run.unsent.saturating_sub(1);
+            run.in_flight += 1;
+        }
         connection.flush()
     }
 

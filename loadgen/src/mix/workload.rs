@@ -3,7 +3,7 @@
 use anyhow::{Result, bail};
 use clap::ValueEnum;
 
-use super::template::Word::{Key, Member, OtherKey, Text, Value};
+use super::template::Word::{Key, Member, OtherKey, Sha, Text, Value};
 use super::template::{Expect, Template, Word};
 use crate::wire::Reply;
 
@@ -27,17 +27,63 @@ pub enum Operation {
     Rename,
     /// EVAL of a script that sets one key
     Eval,
+    /// EVALSHA of a rate limiter: INCR and PEXPIRE of its one key
+    Limiter,
+    /// EVALSHA of a script that adds a job and takes one, under keys that it does not declare
+    QueueScript,
+    /// EVALSHA of a script that computes for about 100 µs on its one key
+    Compute,
+    /// SORT of a list of 5,000 numbers
+    Sort,
+    /// BRPOP of a queue's only job, with a second queue that is empty; then LPUSH of that job
+    Brpop,
+    /// BLMOVE of a queue's only job to a second list; then RPOP of that, and LPUSH of the job
+    Blmove,
+}
+
+impl Operation {
+    /// Whether a connection waits for what another one pushes.
+    pub fn blocks(self) -> bool {
+        matches!(self, Self::Brpop | Self::Blmove)
+    }
+
+    /// What the server must have loaded.
+    pub fn script(self) -> Option<&'static str> {
+        match self {
+            Self::Limiter => Some(LIMITER),
+            Self::QueueScript => Some(QUEUE),
+            Self::Compute => Some(COMPUTE),
+            _ => None,
+        }
+    }
 }
 
 const STRING: &str = "key:";
 /// The slots of these two differ in their top bit, whatever number follows.
 const RENAMED: [&str; 2] = ["src:", "dst:"];
 const SCRIPT: &str = "return redis.call('SET', KEYS[1], ARGV[1])";
+const LIMITER: &str = "local count = redis.call('INCR', KEYS[1])
+if count == 1 then redis.call('PEXPIRE', KEYS[1], ARGV[1]) end
+return count";
+const QUEUE: &str = "local id = redis.call('INCR', KEYS[1])
+redis.call('HSET', KEYS[1] .. ':job:' .. id, 'data', ARGV[1])
+if redis.call('LPUSH', KEYS[1] .. ':wait', id) > 10 then
+  redis.call('DEL', KEYS[1] .. ':job:' .. redis.call('RPOP', KEYS[1] .. ':wait'))
+end
+return id";
+const COMPUTE: &str = "local sum = 0
+for step = 1, 7000 do sum = sum + step % 7 end
+return redis.call('INCRBY', KEYS[1], sum)";
+const NUMBERS: &str = "redis.call('DEL', KEYS[1])
+for step = 1, 5000 do redis.call('RPUSH', KEYS[1], step * 7919 % 5000 + 1) end
+return 1";
+const JOBS: &str = "job:";
 
 pub struct Workload {
     templates: Vec<Template>,
     order: Order,
     keys: u32,
+    blocks: bool,
 }
 
 enum Order {
@@ -45,9 +91,8 @@ enum Order {
     Random,
     /// The first template with this probability, or else the second.
     Either(f64),
-    /// The first template and then the second on the same key. `exclusive` keeps every other
-    /// connection off that key.
-    ThereAndBack { exclusive: bool },
+    /// Each template in turn on the same key. `exclusive` keeps every other connection off that key.
+    Round { exclusive: bool },
     /// The only template, on each key in turn.
     Sweep,
 }
@@ -56,8 +101,8 @@ enum Order {
 pub struct Lane {
     index: u32,
     lanes: u32,
-    /// The key for which the second request of a pair is owed.
-    owed: Option<u32>,
+    /// The next template of a round that has begun, and its key.
+    owed: Option<(u8, u32)>,
 }
 
 impl Lane {
@@ -93,6 +138,7 @@ impl Workload {
             |name, words: &[Word], expect| (vec![template(name, words, expect)], Order::Random);
         let get = || template("GET", &[Key(STRING)], Expect::Value);
         let set = || template("SET", &[Key(STRING), Value], Expect::Ok);
+        let push_job = || template("LPUSH", &[Key(JOBS), Value], Expect::Length);
         let (templates, order) = match operation {
             Operation::Get => (vec![get()], Order::Random),
             Operation::Set => (vec![set()], Order::Random),
@@ -104,7 +150,7 @@ impl Workload {
             Operation::List => {
                 let push = template("LPUSH", &[Key("lst:"), Value], Expect::Length);
                 let pop = template("RPOP", &[Key("lst:")], Expect::Value);
-                (vec![push, pop], Order::ThereAndBack { exclusive: false })
+                (vec![push, pop], Order::Round { exclusive: false })
             }
             Operation::Hset => one("HSET", &[Key("hsh:"), Member("f:"), Value], Expect::Added),
             Operation::Zadd => {
@@ -118,25 +164,57 @@ impl Workload {
                 let [home, away] = RENAMED.map(Key);
                 let there = template("RENAME", &[home, away], Expect::Ok);
                 let back = template("RENAME", &[away, home], Expect::Ok);
-                (vec![there, back], Order::ThereAndBack { exclusive: true })
+                (vec![there, back], Order::Round { exclusive: true })
             }
             Operation::Eval => {
                 one("EVAL", &[Text(SCRIPT), Text("1"), Key(STRING), Value], Expect::Ok)
             }
+            Operation::Limiter => one(
+                "EVALSHA",
+                &[Sha(LIMITER), Text("1"), Key("lim:"), Text("1000")],
+                Expect::Length,
+            ),
+            Operation::QueueScript => {
+                one("EVALSHA", &[Sha(QUEUE), Text("1"), Key("que:"), Value], Expect::Length)
+            }
+            Operation::Compute => {
+                one("EVALSHA", &[Sha(COMPUTE), Text("1"), Key("sum:")], Expect::Length)
+            }
+            Operation::Sort => {
+                let middle = ["LIMIT", "2499", "1"].map(Text);
+                one("SORT", &[&[Key("num:")], &middle[..]].concat(), Expect::Text("2500"))
+            }
+            Operation::Brpop => {
+                let wait = template("BRPOP", &[Key("urg:"), Key(JOBS), Text("0")], Expect::Value);
+                (vec![wait, push_job()], Order::Round { exclusive: false })
+            }
+            Operation::Blmove => {
+                let words = [Key(JOBS), Key("run:"), Text("RIGHT"), Text("LEFT"), Text("0")];
+                let wait = template("BLMOVE", &words, Expect::Value);
+                let finish = template("RPOP", &[Key("run:")], Expect::Value);
+                (vec![wait, finish, push_job()], Order::Round { exclusive: false })
+            }
         };
-        Self { templates, order, keys }
+        Self { templates, order, keys, blocks: operation.blocks() }
     }
 
     /// For one thread: the workload that writes, a request each, the keys that `operation` needs.
     pub fn filling(operation: Operation, keys: u32, value_size: usize) -> Option<Self> {
-        use Operation::{Eval, Get, GetSet, Hset, List, Mset, Rename, Set, Xadd, Zadd};
-        let prefix = match operation {
-            Get | Set | GetSet | Mset | Eval => STRING,
-            Rename => RENAMED[0],
-            List | Hset | Zadd | Xadd => return None,
+        use Operation::*;
+        let (name, words, expect): (_, &[Word], _) = match operation {
+            Get | Set | GetSet | Mset | Eval => ("SET", &[Key(STRING), Value], Expect::Ok),
+            Rename => ("SET", &[Key(RENAMED[0]), Value], Expect::Ok),
+            Sort => ("EVAL", &[Text(NUMBERS), Text("1"), Key("num:")], Expect::Length),
+            Brpop | Blmove => ("LPUSH", &[Key(JOBS), Value], Expect::Length),
+            List | Hset | Zadd | Xadd | Limiter | QueueScript | Compute => return None,
         };
-        let set = Template::new("SET", &[Key(prefix), Value], value_size, Expect::Ok);
-        Some(Self { templates: vec![set], order: Order::Sweep, keys })
+        let templates = vec![Template::new(name, words, value_size, expect)];
+        Some(Self { templates, order: Order::Sweep, keys, blocks: false })
+    }
+
+    /// Whether other connections may be waiting for this one to end its round.
+    pub fn is_awaited(&self, lane: &Lane) -> bool {
+        self.blocks && lane.owed.is_some()
     }
 
     /// Appends a connection's next request to `out`.
@@ -146,14 +224,15 @@ impl Workload {
         let (template, key) = match self.order {
             Order::Random => (0, rng.u32(..self.keys)),
             Order::Either(first) => (u8::from(rng.f64() >= first), rng.u32(..self.keys)),
-            Order::ThereAndBack { exclusive } => match lane.owed.take() {
-                Some(key) => (1, key),
-                None if exclusive => {
-                    let key = rng.u32(..self.keys / lane.lanes) * lane.lanes + lane.index;
-                    (0, *lane.owed.insert(key))
-                }
-                None => (0, *lane.owed.insert(rng.u32(..self.keys))),
-            },
+            Order::Round { exclusive } => {
+                let (template, key) = lane.owed.unwrap_or_else(|| match exclusive {
+                    true => (0, rng.u32(..self.keys / lane.lanes) * lane.lanes + lane.index),
+                    false => (0, rng.u32(..self.keys)),
+                });
+                let is_last = usize::from(template) + 1 == self.templates.len();
+                lane.owed = (!is_last).then_some((template + 1, key));
+                (template, key)
+            }
             Order::Sweep => {
                 chooser.swept += 1;
                 (0, chooser.swept - 1)
@@ -172,6 +251,7 @@ impl Workload {
         let expected = match template.expect {
             Expect::Ok => "+OK",
             Expect::Value => "the value written for that key",
+            Expect::Text(text) => text,
             Expect::Added => ":0 or :1",
             Expect::Length => "a length",
             Expect::StreamId => "an entry's id",

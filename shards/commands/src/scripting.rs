@@ -1,7 +1,8 @@
 //! What scripts share with the server around them: the core that runs one, and the other cores.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::time::Instant;
 
 use parking_lot::Mutex;
@@ -9,7 +10,7 @@ use shardkeep_resp::{Args, CommandList, Reply};
 use shardkeep_script::LogLevel;
 
 use crate::acl::Refusal;
-use crate::{Caller, Command, Error, Result};
+use crate::{Caller, Command, Error, Result, ScriptRoutes};
 
 /// The core that runs a script.
 pub trait Attendant {
@@ -55,7 +56,7 @@ impl ScriptKind {
     }
 }
 
-/// A script that has run long enough for others to care. It holds all shards, so there is one at most.
+/// A script that has run long enough for others to care. Each core may have one.
 pub struct LongScript {
     pub kind: ScriptKind,
     pub command: CommandList,
@@ -76,31 +77,68 @@ pub struct ScriptFigures {
     pub libraries: AtomicUsize,
     pub functions: AtomicUsize,
     pub function_bytes: AtomicUsize,
+    /// The same two for the shards' copies.
+    pub(crate) copied_bytes: [AtomicUsize; 2],
+}
+
+impl ScriptFigures {
+    /// The memory of all Lua states for scripts, and of those for functions.
+    pub fn lua_bytes(&self) -> [usize; 2] {
+        let own = [&self.script_bytes, &self.function_bytes];
+        [0, 1].map(|kind| own[kind].load(Relaxed) + self.copied_bytes[kind].load(Relaxed))
+    }
 }
 
 #[derive(Default)]
 pub struct Scripting {
     pub figures: ScriptFigures,
-    has_long_script: AtomicBool,
-    long_script: Mutex<Option<LongScript>>,
+    pub routes: Arc<ScriptRoutes>,
+    long_script_count: AtomicUsize,
+    /// The oldest first, each with a number of its own.
+    long_scripts: Mutex<Vec<(u64, LongScript)>>,
 }
 
 impl Scripting {
-    /// `None` if there is none.
+    /// Looks at the one that has run longest. `None` if there is none.
     #[inline]
     pub fn with_long_script<T>(&self, look: impl FnOnce(&mut LongScript) -> T) -> Option<T> {
-        self.has_long_script.load(Acquire).then(|| self.long_script.lock().as_mut().map(look))?
+        let oldest = || self.long_scripts.lock().first_mut().map(|(_, script)| look(script));
+        (self.long_script_count() > 0).then(oldest)?
     }
 
-    pub(crate) fn set_long_script(&self, script: Option<LongScript>) {
-        let mut slot = self.long_script.lock();
-        self.has_long_script.store(script.is_some(), Release);
-        *slot = script;
+    #[inline]
+    pub fn long_script_count(&self) -> usize {
+        self.long_script_count.load(Acquire)
     }
 
-    /// SCRIPT KILL and FUNCTION KILL.
+    /// Returns its number.
+    pub(crate) fn add_long_script(&self, script: LongScript) -> u64 {
+        let mut scripts = self.long_scripts.lock();
+        let number = scripts.iter().map(|(number, _)| number + 1).max().unwrap_or(0);
+        let place = scripts.partition_point(|(_, other)| other.started <= script.started);
+        scripts.insert(place, (number, script));
+        self.long_script_count.store(scripts.len(), Release);
+        number
+    }
+
+    pub(crate) fn edit_long_script<T>(
+        &self,
+        number: u64,
+        edit: impl FnOnce(&mut LongScript) -> T,
+    ) -> T {
+        let mut scripts = self.long_scripts.lock();
+        edit(&mut scripts.iter_mut().find(|(it, _)| *it == number).expect("it still runs").1)
+    }
+
+    pub(crate) fn remove_long_script(&self, number: u64) {
+        let mut scripts = self.long_scripts.lock();
+        scripts.retain(|(it, _)| *it != number);
+        self.long_script_count.store(scripts.len(), Release);
+    }
+
+    /// SCRIPT KILL and FUNCTION KILL. It ends all that it may, and fails only if that is none.
     pub fn kill(&self, kind: ScriptKind) -> Result {
-        let kill = |script: &mut LongScript| {
+        let kill = |(_, script): &mut (u64, LongScript)| {
             if script.has_written {
                 return Err(Error::new(
                     "UNKILLABLE Sorry the script already executed write commands against the \
@@ -113,8 +151,8 @@ impl Scripting {
             script.is_killed = true;
             Ok(())
         };
-        self.with_long_script(kill)
-            .unwrap_or(Err(Error::new("NOTBUSY No scripts in execution right now.")))
+        let outcome = self.long_scripts.lock().iter_mut().map(kill).reduce(|all, one| one.or(all));
+        outcome.unwrap_or(Err(Error::new("NOTBUSY No scripts in execution right now.")))
     }
 
     /// How many libraries and functions there are.

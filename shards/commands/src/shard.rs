@@ -6,7 +6,7 @@ use std::sync::{Arc, Weak};
 
 use foldhash::HashMap;
 use shardkeep_aof::{FrameBody, ShardId};
-use shardkeep_script::Scripts;
+use shardkeep_script::{Copies, Scripts};
 use shardkeep_store::{Footprint, Keyspace};
 
 use crate::victims::Victims;
@@ -21,6 +21,9 @@ pub struct ShardStats {
     pub expired_keys: u64,
     pub expired_fields: u64,
     pub evicted_keys: u64,
+    /// Scripts and functions that held every shard, and those that held fewer.
+    pub wide_scripts: u64,
+    pub narrow_scripts: u64,
 }
 
 pub struct Shard {
@@ -37,6 +40,8 @@ pub struct Shard {
     pub(crate) waiters: Interests<Arc<Waiter>>,
     /// Only on shard 0, from the first script on.
     pub(crate) scripts: Option<Box<Scripts>>,
+    /// For the proven scripts and functions that run here, with the memory that is reported for them.
+    pub(crate) copies: Option<Box<(Copies, [usize; 2])>>,
     pub(crate) random: fastrand::Rng,
     /// Its part of the server's sum of memory.
     pub(crate) counted: Footprint,
@@ -56,6 +61,7 @@ impl Shard {
             watches: Interests::default(),
             waiters: Interests::default(),
             scripts: None,
+            copies: None,
             random: fastrand::Rng::with_seed(seed),
             counted: Footprint::default(),
             victims: Victims::default(),

@@ -26,13 +26,16 @@ fn crc16(bytes: &[u8]) -> u16 {
     })
 }
 
+/// A key that starts with one that has a tag has the same tag.
+#[inline]
+pub(crate) fn tag_of(key: &[u8]) -> Option<&[u8]> {
+    let rest = &key[key.iter().position(|byte| *byte == b'{')? + 1..];
+    Some(&rest[..memchr::memchr(b'}', rest)?]).filter(|tag| !tag.is_empty())
+}
+
 #[inline]
 fn slot_of(key: &[u8]) -> usize {
-    let tag = key.iter().position(|byte| *byte == b'{').and_then(|open| {
-        let rest = &key[open + 1..];
-        Some(&rest[..memchr::memchr(b'}', rest)?]).filter(|tag| !tag.is_empty())
-    });
-    usize::from(crc16(tag.unwrap_or(key))) % SLOTS
+    usize::from(crc16(tag_of(key).unwrap_or(key))) % SLOTS
 }
 
 #[inline]
@@ -43,6 +46,12 @@ pub fn shard_of(key: &[u8], shard_count: usize) -> ShardId {
 /// Some shards, in rising order.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct ShardSet(SmallVec<[ShardId; 8]>);
+
+impl ShardSet {
+    pub fn all(shard_count: usize) -> Self {
+        Self(ShardId::all(shard_count).collect())
+    }
+}
 
 impl Extend<ShardId> for ShardSet {
     fn extend<I: IntoIterator<Item = ShardId>>(&mut self, shards: I) {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Acquire;
 
 use shardkeep_aof::ShardId;
-use shardkeep_commands::{Command, Merge, Waiter};
+use shardkeep_commands::{Command, Merge, ShardSet, Waiter};
 use shardkeep_resp::{Args, Splices, bulk_reply_len, put_header, split_header};
 use smallvec::{SmallVec, smallvec};
 
@@ -28,6 +28,13 @@ impl InFlight {
         self.batch.parts_left.load(Acquire) == 0 && (hub.is_committed(self.ticket) || may_pass())
     }
 
+    /// Whether it has run, and has plain reads. [`Answers::is_early`] says which may be shown before
+    /// it is ready. The core is rung when this turns true.
+    #[inline]
+    pub fn has_early_answers(&self) -> bool {
+        self.batch.requests.has_plain_read && self.batch.parts_left.load(Acquire) == 0
+    }
+
     /// Whether it ran after all that `ticket` did.
     pub fn follows(&self, ticket: Ticket) -> bool {
         self.ticket > ticket || (self.ticket == ticket && !self.batch.requests.may_write)
@@ -40,9 +47,17 @@ impl InFlight {
             .iter()
             .map(|part| &part.output)
             .chain(plan.meetings.iter().map(|m| &m.output));
-        let readers =
+        let readers: SmallVec<[Reader; 4]> =
             outputs.map(|output| Reader { output: output.get(), next: 0, offset: 0 }).collect();
-        Answers { batch: &self.batch, claims: &mut self.claims, readers, next_call: 0 }
+        let has_refusals =
+            readers.iter().any(|it| it.output.is_some_and(|it| !it.refused.is_empty()));
+        Answers {
+            batch: &self.batch,
+            claims: &mut self.claims,
+            readers,
+            has_refusals,
+            next_call: 0,
+        }
     }
 
     /// An empty builder, with this batch's buffers if they are free.
@@ -93,6 +108,7 @@ pub struct Answers<'a> {
     claims: &'a mut Vec<(u32, Claim)>,
     /// The parts', then the meetings'.
     readers: SmallVec<[Reader<'a>; 4]>,
+    has_refusals: bool,
     next_call: usize,
 }
 
@@ -153,6 +169,9 @@ impl<'a> Answers<'a> {
     /// replies are there all the same, and all errors.
     #[inline]
     pub fn is_next_refused(&self) -> bool {
+        if !self.has_refusals {
+            return false;
+        }
         let reader = match self.batch.plan.sources.get(self.next_call) {
             Some(Source::Part(shard)) => shard.index(),
             Some(Source::Meeting(meeting)) => self.batch.plan.parts.len() + *meeting as usize,
@@ -160,6 +179,43 @@ impl<'a> Answers<'a> {
         };
         let refused = &self.readers[reader].output.expect("the part has run").refused;
         refused.binary_search(&(self.next_call as u32)).is_ok()
+    }
+
+    /// Whether `call` shows only what had committed when it ran.
+    pub fn is_early(&self, call: usize) -> bool {
+        let is_late = |reader: usize| {
+            let output = self.readers[reader].output.expect("the part has run");
+            output.late_reads.binary_search(&(call as u32)).is_ok()
+        };
+        self.batch.requests.calls[call].is_plain_read
+            && !self.readers_of(call).into_iter().any(is_late)
+    }
+
+    /// Passes over the replies before that of `call`, which must not be in the middle of a transaction.
+    pub fn skip_to(&mut self, call: usize) {
+        while self.next_call < call {
+            if self.batch.requests.command(self.next_call).is_none() {
+                self.guard_holds();
+            } else {
+                let readers = self.readers_of(self.next_call);
+                readers.into_iter().for_each(|reader| _ = self.readers[reader].next());
+                self.next_call += 1;
+            }
+        }
+        assert_eq!(self.next_call, call, "replies are read in order");
+    }
+
+    /// Those that have a reply for `call`.
+    fn readers_of(&self, call: usize) -> SmallVec<[usize; 8]> {
+        let plan = &self.batch.plan;
+        match plan.sources[call] {
+            Source::Part(shard) => smallvec![shard.index()],
+            Source::Meeting(meeting) => smallvec![plan.parts.len() + meeting as usize],
+            Source::Split { start, end, .. } => {
+                let shards = plan.split_shards[start as usize..end as usize].iter().copied();
+                ShardSet::from_iter(shards).iter().map(|shard| shard.index()).collect()
+            }
+        }
     }
 
     /// The database of the call that was last written.

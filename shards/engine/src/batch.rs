@@ -7,12 +7,14 @@ use std::sync::{Arc, OnceLock};
 use parking_lot::Mutex;
 use shardkeep_aof::{Segment, ShardId};
 use shardkeep_commands::{
-    Caller, Command, Flags, Group, Merge, Route, Settings, Shard, ShardSet, Watch,
+    Caller, CodeChange, Command, Flags, FoundCode, Group, Merge, Route, Settings, Shard, ShardSet,
+    Watch,
 };
 use shardkeep_resp::{Args, CommandList};
 use shardkeep_store::Keyspace;
 
 use crate::Listener;
+use crate::convoy::Convoy;
 use crate::ledger::{Outcome, Seal, Whom};
 use crate::output::Output;
 
@@ -39,6 +41,10 @@ pub(crate) struct Call {
     pub(crate) caller: u32,
     /// The first call of its transaction.
     pub(crate) transaction: Option<u32>,
+    /// Where [`BatchBuilder::codes`] has what it runs.
+    pub(crate) code: Option<u16>,
+    /// It shows nothing but some keys that are known, so it need wait only for writes to those.
+    pub(crate) is_plain_read: bool,
 }
 
 /// The commands of a batch, in the order in which they take effect.
@@ -47,11 +53,16 @@ pub struct BatchBuilder {
     pub(crate) commands: CommandList,
     pub(crate) calls: Vec<Call>,
     pub(crate) callers: Vec<Caller>,
+    pub(crate) codes: Vec<FoundCode>,
     pub(crate) may_write: bool,
     pub(crate) may_grow: bool,
     pub(crate) may_balloon: bool,
     pub(crate) may_block: bool,
     pub(crate) has_script: bool,
+    pub(crate) changes_code: bool,
+    pub(crate) has_plain_read: bool,
+    /// Its calls are expected to take long enough to be worth waking other cores.
+    is_slow: bool,
     /// A command goes through whole shards, as KEYS does.
     has_sweep: bool,
     /// The commands are a primary's.
@@ -62,6 +73,16 @@ pub struct BatchBuilder {
 impl BatchBuilder {
     pub fn is_empty(&self) -> bool {
         self.calls.is_empty()
+    }
+
+    /// How many calls there are. A transaction's guard counts as one.
+    pub fn len(&self) -> usize {
+        self.calls.len()
+    }
+
+    /// Says that calls like these have been slow, so that each shard's own core should run them.
+    pub fn expect_slow_calls(&mut self) {
+        self.is_slow = true;
     }
 
     pub fn may_write(&self) -> bool {
@@ -84,16 +105,20 @@ impl BatchBuilder {
         self.may_balloon |= command.may_balloon();
         self.may_block |= command.flags.contains(Flags::BLOCKING);
         self.has_script |= matches!(command.group, Group::Scripting);
+        self.changes_code |= command.flags.contains(Flags::CHANGES_CODE);
         self.has_sweep |= matches!(command.route, Route::EachShard(_));
         let args = self.commands.push(args) as u32;
-        self.push(Work::Command { command, args });
+        let is_plain_read =
+            command.only_reads_its_keys() && self.callers.last().is_some_and(|it| !it.caches);
+        self.has_plain_read |= is_plain_read;
+        self.push(Work::Command { command, args }, is_plain_read);
     }
 
     /// With a `watch`, the transaction's replies start with [`crate::Answers::guard_holds`].
     pub fn begin_transaction(&mut self, watch: Option<Arc<Watch>>) {
         self.transaction = Some(self.calls.len() as u32);
         if let Some(watch) = watch {
-            self.push(Work::Guard { watch, end: 0 });
+            self.push(Work::Guard { watch, end: 0 }, false);
         }
     }
 
@@ -106,9 +131,15 @@ impl BatchBuilder {
     }
 
     #[inline]
-    fn push(&mut self, work: Work) {
+    fn push(&mut self, work: Work, is_plain_read: bool) {
         let caller = self.callers.len().saturating_sub(1) as u32;
-        self.calls.push(Call { work, caller, transaction: self.transaction });
+        self.calls.push(Call {
+            work,
+            caller,
+            transaction: self.transaction,
+            code: None,
+            is_plain_read,
+        });
     }
 
     /// The command at `call`, unless that is a guard.
@@ -123,6 +154,18 @@ impl BatchBuilder {
     #[inline]
     pub(crate) fn caller(&self, call: usize) -> &Caller {
         &self.callers[self.calls[call].caller as usize]
+    }
+
+    #[inline]
+    pub(crate) fn code(&self, call: usize) -> Option<&FoundCode> {
+        self.calls[call].code.map(|place| &self.codes[usize::from(place)])
+    }
+
+    /// How many calls are sure to wait for the commit point.
+    #[inline]
+    pub(crate) fn calls_that_wait(&self) -> usize {
+        let reads = self.calls.iter().filter(|call| call.is_plain_read);
+        self.calls.len() - if self.has_plain_read { reads.count() } else { 0 }
     }
 
     /// Whether `maxmemory` bears on it.
@@ -146,10 +189,12 @@ impl BatchBuilder {
         self.commands.clear();
         self.calls.clear();
         self.callers.clear();
+        self.codes.clear();
         Self {
             commands: self.commands,
             calls: self.calls,
             callers: self.callers,
+            codes: self.codes,
             ..Self::default()
         }
     }
@@ -248,26 +293,73 @@ pub(crate) struct Batch {
     pub(crate) outcome: Mutex<Outcome>,
     /// If it may write.
     pub(crate) seal: Option<Arc<Seal>>,
+    /// Any core may run its parts.
+    pub(crate) is_light: bool,
+    /// If it may write, and is all one loan of all shards: the batches that have joined it.
+    pub(crate) convoy: Option<Arc<Convoy>>,
+    pub(crate) _code_change: Option<CodeChange>,
 }
 
 impl Batch {
-    /// Whether any core may run its parts.
     #[inline]
-    pub(crate) fn is_light(&self) -> bool {
-        let BatchBuilder { calls, commands, has_sweep, .. } = &self.requests;
-        self.origin.is_some()
-            && !has_sweep
-            && calls.len() <= LIGHT_CALLS
-            && commands.encoded_len() <= LIGHT_BYTES
+    pub(crate) fn new(
+        requests: BatchBuilder,
+        plan: Plan,
+        settings: Arc<Settings>,
+        is_light: bool,
+    ) -> Self {
+        let (parts_left, (origin, outcome, seal)) =
+            (plan.shards().count().into(), Default::default());
+        let _code_change = requests.changes_code.then(|| settings.scripting.routes.begin_change());
+        let (shard_count, calls) = (plan.parts.len(), requests.len());
+        let is_whole =
+            |only: &Meeting| only.shards.len() == shard_count && only.calls.len() == calls;
+        let convoy =
+            (is_light && requests.may_write && plan.meetings.first().is_some_and(is_whole))
+                .then(|| Arc::new(Convoy::new(shard_count, calls)));
+        let mut batch = Self {
+            convoy,
+            requests,
+            plan,
+            settings,
+            origin,
+            parts_left,
+            outcome,
+            seal,
+            is_light,
+            _code_change,
+        };
+        batch.seal = batch.requests.may_write.then(|| Arc::new(Seal::new(batch.worker())));
+        batch
+    }
+
+    /// Whom to ring once it has run, since some of its replies may not have to wait.
+    #[inline]
+    pub(crate) fn early_reader(&self) -> Option<Listener> {
+        self.origin.filter(|_| self.requests.has_plain_read).map(Listener::Core)
     }
 
     /// Whom to ring when a shard has something to do for this batch.
     pub(crate) fn worker(&self) -> Whom {
-        if self.is_light() { Listener::Shard } else { Listener::Core }
+        if self.is_light { Listener::Shard } else { Listener::Core }
     }
 }
 
 impl Plan {
+    /// Whether running a client's batch costs one core less than waking the others.
+    #[inline]
+    pub(crate) fn is_light(&self, requests: &BatchBuilder) -> bool {
+        let BatchBuilder { calls, commands, has_sweep, is_slow, .. } = requests;
+        // A meeting of all shards leaves the other cores idle, and a split call's time is in small pieces.
+        let is_parallel = *is_slow
+            && self.split_shards.is_empty()
+            && self.meetings.iter().all(|it| it.shards.len() < self.parts.len());
+        !has_sweep
+            && !is_parallel
+            && calls.len() <= LIGHT_CALLS
+            && commands.encoded_len() <= LIGHT_BYTES
+    }
+
     /// Those that have a part.
     pub(crate) fn shards(&self) -> impl Iterator<Item = ShardId> {
         let all = ShardId::all(self.parts.len()).zip(&self.parts);

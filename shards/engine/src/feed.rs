@@ -5,10 +5,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 
-use shardkeep_aof::{Body, ShardId};
+use shardkeep_aof::Body;
 use shardkeep_commands::Settings;
 
-use crate::route::Router;
 use crate::{BatchBuilder, Cut, Hub, InFlight, Listener, Ticket};
 
 /// Writers wait before their ticket while this much of the feed is not in the stream yet.
@@ -128,14 +127,10 @@ impl Hub {
         db: u32,
     ) -> InFlight {
         (requests.may_write, requests.is_relayed) = (true, true);
-        let router = Router::new(self.shard_count(), ShardId(0));
-        let plan = router.plan(&mut requests);
-        let mut batch = self.batch(requests, plan, None);
         // What the primary accepted must not be refused by a limit here.
-        let settings = &mut Arc::get_mut(&mut batch).expect("it is not shared yet").settings;
-        *settings =
-            Arc::new(Settings { max_string_bytes: u32::MAX as usize, ..(**settings).clone() });
-        self.admit(batch, router, Listener::Link, |ledger| {
+        let settings =
+            Settings { max_string_bytes: u32::MAX as usize, ..(*self.settings()).clone() };
+        self.admit(requests, None, Arc::new(settings), |ledger| {
             ledger.feed.relayed_db = db;
             ledger.feed_newest(Fed::Relayed(stream));
         })

@@ -13,16 +13,15 @@ use shardkeep_commands::{Eviction, Memory, Settings};
 use smallvec::SmallVec;
 
 use crate::batch::{Batch, BatchBuilder, Chore, Cut, Part, Plan, Step};
+use crate::claims::Claims;
 use crate::clock::{Clock, Reading};
 use crate::faults::Faults;
 use crate::feed::FeedGauges;
 use crate::inbox::{Delivery, Inbox, Place, Stamp};
-use crate::ledger::{CommittedEvents, Ledger, Seal};
+use crate::ledger::{CommittedEvents, Ledger};
 use crate::memory::Pressure;
-use crate::route::Router;
 use crate::{
-    Durability, Environment, InFlight, Listener, LogPoints, ShardReport, SnapshotQueue, Ticket,
-    Traffic,
+    Durability, Environment, Listener, LogPoints, ShardReport, SnapshotQueue, Ticket, Traffic,
 };
 
 /// One hold of the ledger in this many is timed. It is prime, so as to meet every kind.
@@ -52,6 +51,8 @@ pub struct Hub {
     pub snapshot: SnapshotQueue,
     pub(crate) feed: FeedGauges,
     pub(crate) ledger: Mutex<Ledger>,
+    pub(crate) claims: RwLock<Claims>,
+    pub(crate) has_claims: AtomicBool,
     pub(crate) clock_offset_ms: AtomicI64,
     settings: RwLock<Arc<Settings>>,
     committed: AtomicU64,
@@ -82,6 +83,8 @@ impl Hub {
             snapshot: SnapshotQueue::new(shard_count, environment.clone()),
             feed: FeedGauges::default(),
             ledger: Mutex::new(Ledger::new(shard_count, Clock::new(reading))),
+            claims: RwLock::default(),
+            has_claims: AtomicBool::new(false),
             clock_offset_ms: AtomicI64::new(reading.offset_ms()),
             settings: RwLock::new(Arc::new(settings)),
             committed: AtomicU64::new(0),
@@ -212,77 +215,22 @@ impl Hub {
         }
     }
 
-    /// The ticket step: gives the batch its place in the order, and each part its place in a queue.
-    pub fn submit(self: &Arc<Self>, origin: ShardId, mut requests: BatchBuilder) -> InFlight {
-        let near_limit_from = self.first_call_near_limit(&requests);
-        let router = Router { near_limit_from, ..Router::new(self.shard_count(), origin) };
-        let plan = router.plan(&mut requests);
-        self.admit(self.batch(requests, plan, Some(origin)), router, Listener::Core(origin), |_| {})
-    }
-
-    /// `then` runs under the same lock, with the batch's ticket as the newest.
-    #[inline]
-    pub(crate) fn admit(
-        self: &Arc<Self>,
-        mut batch: Arc<Batch>,
-        router: Router,
-        listener: Listener,
-        then: impl FnOnce(&mut Ledger),
-    ) -> InFlight {
-        let (reading, mut places) = (self.read_clock(), places_for(&batch.plan));
-        let (stamp, claims) = self.update(|ledger| {
-            let (claims, widened) = ledger.claims.admit(self, &batch.requests);
-            if !widened.is_empty() {
-                let batch = Arc::get_mut(&mut batch).expect("it is not shared yet");
-                batch.plan = Router { widened: &widened, ..router }.plan(&mut batch.requests);
-                places = places_for(&batch.plan);
-                batch.parts_left = places.len().into();
-            }
-            ledger.clock.advance(reading);
-            if batch.requests.may_write {
-                ledger.open_ticket(!places.is_empty(), ledger.durability);
-            }
-            let stamp = ledger.place(&mut places);
-            ledger.count_calls(batch.requests.calls.len());
-            ledger.traffic.batches += 1;
-            ledger.traffic.messages += places.len() as u64 + 1;
-            ledger.await_newest(Some(listener));
-            then(ledger);
-            if places.is_empty() {
-                // It has run already, and no shard will say so.
-                ledger.advance();
-            }
-            (stamp, claims)
-        });
-        self.deliver(&batch, stamp, places);
-        InFlight { ticket: stamp.ticket, batch, claims }
-    }
-
-    pub(crate) fn batch(
-        &self,
-        requests: BatchBuilder,
-        plan: Plan,
-        origin: Option<ShardId>,
-    ) -> Arc<Batch> {
-        let (parts_left, settings) = (plan.shards().count().into(), self.settings());
-        let (outcome, seal) = Default::default();
-        let mut batch = Batch { requests, plan, settings, origin, parts_left, outcome, seal };
-        batch.seal = batch.requests.may_write.then(|| Arc::new(Seal::new(batch.worker())));
-        Arc::new(batch)
-    }
-
     pub(crate) fn chore_batch(
         &self,
         chores: impl IntoIterator<Item = (ShardId, Chore)>,
     ) -> Arc<Batch> {
         let mut plan = Plan::default();
         plan.parts.resize_with(self.shard_count(), Part::default);
-        chores
-            .into_iter()
-            .for_each(|(shard, chore)| plan.parts[shard.index()].steps.push(Step::Chore(chore)));
-        let mut requests = BatchBuilder::default();
+        let (mut requests, mut is_light) = (BatchBuilder::default(), true);
+        for (shard, chore) in chores {
+            is_light &= matches!(chore, Chore::Reclaim);
+            // New data comes with its own libraries.
+            requests.changes_code |=
+                matches!(&chore, Chore::Cut(cut) if cut.lock().keyspace.is_some());
+            plan.parts[shard.index()].steps.push(Step::Chore(chore));
+        }
         requests.may_write = true;
-        self.batch(requests, plan, None)
+        Arc::new(Batch::new(requests, plan, self.settings(), is_light))
     }
 
     /// Takes a ticket for some shards' chores. `open` opens it.
@@ -362,7 +310,12 @@ impl Hub {
 
     #[inline]
     pub fn is_committed(&self, ticket: Ticket) -> bool {
-        ticket.0 <= self.committed.load(Acquire)
+        ticket <= self.commit_point()
+    }
+
+    #[inline]
+    pub fn commit_point(&self) -> Ticket {
+        Ticket(self.committed.load(Acquire))
     }
 
     /// For later tickets. A switch to `Synced` needs a [`Self::sync_barrier`] to cover earlier ones.

@@ -16,6 +16,7 @@ pub(crate) struct Stamp {
     pub(crate) is_fed: bool,
 }
 
+#[derive(Clone)]
 pub(crate) struct Delivery {
     pub(crate) batch: Arc<Batch>,
     pub(crate) stamp: Stamp,

@@ -11,16 +11,18 @@
 use std::collections::VecDeque;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, OnceLock, Weak};
 
 use shardkeep_aof::{Body, FrameHeader, ShardId, WriteTicket};
 use shardkeep_commands::Event;
 use smallvec::SmallVec;
 
-use crate::claims::Claims;
+use crate::batch::Batch;
 use crate::clock::Clock;
+use crate::convoy::{Convoy, Forerunner};
 use crate::feed::{Fed, Feed};
-use crate::inbox::{Place, Stamp};
+use crate::hub::Places;
+use crate::inbox::{Delivery, Place, Stamp};
 use crate::part::Events;
 use crate::sync_rounds::SyncRounds;
 use crate::{Listener, Traffic};
@@ -59,6 +61,8 @@ pub(crate) struct Outcome {
     pub(crate) events: Events,
     /// The effects for the feed.
     pub(crate) bodies: Vec<Body>,
+    /// The batches ahead of it in its convoy.
+    pub(crate) forerunners: Vec<Forerunner>,
 }
 
 /// What the ledger and a ticket's shards share of its frames.
@@ -126,7 +130,6 @@ pub(crate) struct Ledger {
     events: Vec<(CommittedEvents, usize)>,
     /// The largest of those sizes. The cores share each event.
     pub(crate) message_bytes: usize,
-    pub(crate) claims: Claims,
     pub(crate) feed: Feed,
     pub(crate) durability: Durability,
     pub(crate) clock: Clock,
@@ -146,6 +149,8 @@ pub(crate) struct Ledger {
     open: VecDeque<Open>,
     sealed: usize,
     next_places: Vec<Place>,
+    /// That of the batch which was placed last, and whether its effects are fed.
+    convoy: Option<(Weak<Convoy>, bool)>,
     /// The write tickets after `points.written`.
     unwritten: VecDeque<Arc<Seal>>,
     /// Each shard's oldest frame that is not synced, and the oldest of those.
@@ -225,15 +230,36 @@ impl Ledger {
 
     /// Gives each of these parts its place in its shard's queue, under the newest ticket.
     pub(crate) fn place(&mut self, parts: &mut [(ShardId, Place)]) -> Stamp {
+        self.convoy = None;
         for (shard, place) in parts {
             let next = &mut self.next_places[shard.index()];
             *place = std::mem::replace(next, next.wrapping_add(1));
         }
+        self.stamp()
+    }
+
+    fn stamp(&self) -> Stamp {
         Stamp { ticket: self.newest(), now_ms: self.clock.now_ms, is_fed: self.feed.is_on }
     }
 
+    /// [`Self::place`] for a client's batch. If it joins a convoy instead, no parts are left.
+    #[inline]
+    pub(crate) fn place_batch(&mut self, batch: &Arc<Batch>, parts: &mut Places) -> Stamp {
+        let (Some(own), stamp) = (&batch.convoy, self.stamp()) else { return self.place(parts) };
+        // The shards keep effects for the feed, or do not, for as long as they are lent.
+        let ahead = self.convoy.as_ref().filter(|(_, is_fed)| *is_fed == stamp.is_fed);
+        let ahead = ahead.and_then(|(convoy, _)| convoy.upgrade());
+        if ahead.is_some_and(|ahead| ahead.join(Delivery { batch: batch.clone(), stamp })) {
+            parts.clear();
+        } else {
+            self.place(parts);
+            self.convoy = Some((Arc::downgrade(own), stamp.is_fed));
+        }
+        stamp
+    }
+
     pub(crate) fn ticket_ran(&mut self, ticket: Ticket, outcome: Outcome, seal: Option<Arc<Seal>>) {
-        let Outcome { framed, events, bodies } = outcome;
+        let Outcome { framed, events, bodies, .. } = outcome;
         let open = &mut self.open[(ticket.0 - self.committed.0 - 1) as usize];
         assert!(!open.has_run, "a ticket runs once");
         (open.has_run, open.events) = (true, events);

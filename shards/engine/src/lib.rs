@@ -8,10 +8,13 @@
 //! There are no threads, sockets or clocks here, and nothing waits. All that comes from an
 //! [`Environment`], so a simulator can drive the same code.
 
+mod admission;
 mod answers;
 mod batch;
 mod claims;
 mod clock;
+mod codes;
+mod convoy;
 mod environment;
 mod faults;
 mod feed;

@@ -12,7 +12,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 
-use shardkeep_commands::{Eviction, Flags, Memory, Shard};
+use shardkeep_commands::{Command, Eviction, Flags, FoundCode, Memory, Shard};
 
 use crate::{BatchBuilder, Hub, Listener};
 
@@ -49,6 +49,11 @@ impl Drop for Unfreed {
     fn drop(&mut self) {
         self.0.fetch_sub(self.1, SeqCst);
     }
+}
+
+#[inline]
+pub(crate) fn may_grow(command: &Command) -> bool {
+    command.flags.contains(Flags::GROWS) || (command.runs_code() && command.may_write())
 }
 
 fn slack_bytes(limit_bytes: usize) -> usize {
@@ -189,7 +194,7 @@ impl Hub {
     /// The call from which a batch's growing commands must run in order, if there is one.
     #[inline]
     pub(crate) fn first_call_near_limit(&self, requests: &BatchBuilder) -> Option<usize> {
-        let limit = self.memory_limit().filter(|_| requests.may_grow)?;
+        let limit = self.memory_limit().filter(|_| requests.needs_memory())?;
         let (memory, eviction) = (&self.memory, self.eviction());
         // Every other core may have a batch like it.
         let until_refusal =
@@ -206,12 +211,15 @@ impl Hub {
         }
         let mut growing = (0..requests.calls.len()).filter_map(|call| {
             let (command, args) = requests.command(call)?;
-            command.flags.contains(Flags::GROWS).then_some((call, command, args))
+            may_grow(command).then_some((call, command, args))
         });
         let (mut sent, mut ballooned) = (0, 0_usize);
-        let (call, command, args) = growing.find(|(_, command, args)| {
+        let (call, command, args) = growing.find(|(call, command, args)| {
+            let added = requests
+                .code(*call)
+                .map_or_else(|| command.balloon_bytes(*args), FoundCode::balloon_bytes);
             sent += args.encoded().len();
-            ballooned = ballooned.saturating_add(command.balloon_bytes(*args));
+            ballooned = ballooned.saturating_add(added);
             !fits(sent, ballooned)
         })?;
         // A command by itself, on one shard, is judged there as well as anywhere.

@@ -30,6 +30,8 @@ pub(crate) struct Output {
     pub(crate) waiters: Vec<(u32, Arc<Waiter>)>,
     /// The calls that did not run, for lack of memory.
     pub(crate) refused: Vec<u32>,
+    /// The plain reads that may show a write which had not committed.
+    pub(crate) late_reads: Vec<u32>,
 }
 
 impl Output {
@@ -77,6 +79,9 @@ impl Output {
     /// The strings that the reply with this number shares.
     #[inline]
     pub(crate) fn shared_by(&self, number: usize) -> &[Shared] {
+        if self.shared.is_empty() {
+            return &[];
+        }
         let rest = &self.shared[self.shared.partition_point(|it| it.reply < number)..];
         &rest[..rest.partition_point(|it| it.reply == number)]
     }

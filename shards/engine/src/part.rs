@@ -1,6 +1,7 @@
 //! Runs calls on the shards that a core holds: its own, or those of a meeting.
 
 use shardkeep_aof::Position;
+use shardkeep_commands::Group::{Geo, Hash, List, Set, SortedSet, Stream};
 use shardkeep_commands::{Attendant, Db, Error, Event, Flags, Lookahead, Shard};
 use shardkeep_resp::Reply;
 use shardkeep_store::prefetch;
@@ -34,6 +35,10 @@ struct CallRunner<'a> {
     /// `maxmemory`, if each call must be held to it.
     limit_bytes: Option<usize>,
     holds_all_shards: bool,
+    /// The last call was a script, and is all here.
+    follows_lone_script: bool,
+    /// The commit point, if it is before this ticket and there are plain reads to tell that.
+    committed: Option<u64>,
     /// The calls before this one are refused.
     refused_until: u32,
     /// Those of all commands that have run since room was last made.
@@ -60,11 +65,15 @@ impl<'a> CallRunner<'a> {
                     || batch.requests.has_script
                     || hub.memory().pinned_bytes(batch.settings.eviction) > *limit_bytes)
         });
+        let committed = batch.requests.has_plain_read.then(|| hub.commit_point());
+        let committed = committed.filter(|it| *it < delivery.stamp.ticket).map(|it| it.0);
         Self {
             hub,
             events,
             limit_bytes,
             holds_all_shards,
+            follows_lone_script: false,
+            committed,
             refused_until: 0,
             flags_run: Flags::empty(),
             delivery,
@@ -90,6 +99,9 @@ impl<'a> CallRunner<'a> {
             if let Work::Command { command, .. } = requests.calls[call as usize].work {
                 let keys = command.keys.of(requests.commands.get(args as usize));
                 self.lookahead.add(&self.db, call, requests.caller(call as usize).db, keys);
+                if matches!(command.group, Hash | List | Set | SortedSet | Stream | Geo) {
+                    self.lookahead.expect_collections();
+                }
             }
         }
         self.stopwatch.lap();
@@ -144,7 +156,8 @@ impl<'a> CallRunner<'a> {
         let (hub, goal_bytes) = (self.hub, self.hub.writers_limit(limit_bytes));
         self.db.count_memory(hub.memory());
         let excess_bytes = hub.memory().counted_bytes().saturating_sub(goal_bytes);
-        if self.holds_all_shards
+        // Elsewhere an eviction could land in the middle of what other shards run of the same call.
+        if (self.holds_all_shards || self.follows_lone_script)
             && excess_bytes > limit_bytes / EXCESS_DIVISOR
             && !hub.has_log_fault()
         {
@@ -169,13 +182,36 @@ impl<'a> CallRunner<'a> {
         self.flags_run |= command.flags;
         let caller = requests.caller(call as usize);
         self.lookahead.begin(&self.db, call);
+        let code = requests.code(call as usize);
+        let bytes_before =
+            code.filter(|code| code.is_proven()).and(self.limit_bytes).map(|_| self.held_bytes());
+        if requests.has_script {
+            self.db.set_found_code(code);
+            self.follows_lone_script = command.runs_code() && request.transaction.is_none();
+        }
         let is_whole = || !matches!(batch.plan.sources[call as usize], Source::Split { .. });
         self.output.add_reply(is_whole, |out, splices| {
             let reply = &mut Reply::new(out, caller.protocol).with_splices(splices);
             self.db.execute_into(command, args, caller, (call, request.transaction), reply)
         });
         self.output.waiters.extend(self.db.take_waiter().map(|waiter| (call, waiter)));
+        if let Some((code, before)) = code.zip(bytes_before) {
+            code.note_growth(self.held_bytes().saturating_sub(before));
+        }
+        if let Some(committed) = self.committed.filter(|_| request.is_plain_read) {
+            let mut is_late = false;
+            let mut look = |key: &[u8], _| is_late |= self.db.is_written_after(key, committed);
+            match code {
+                Some(code) => code.visit_keys(args, look).expect("its keys are known"),
+                None => command.keys.of(args).for_each(|key| look(key, false)),
+            }
+            self.output.late_reads.extend(is_late.then_some(call));
+        }
         self.output.end_reply(self.stopwatch.lap());
+    }
+
+    fn held_bytes(&mut self) -> usize {
+        self.db.shards_mut().iter().map(|shard| shard.keyspace.footprint().bytes).sum()
     }
 
     fn finish(mut self) {

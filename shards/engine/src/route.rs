@@ -6,55 +6,57 @@ use shardkeep_aof::ShardId;
 use shardkeep_commands::{Command, Flags, Keys, Merge, Route, ShardSet};
 use shardkeep_resp::Args;
 
+use crate::Hub;
 use crate::batch::{BatchBuilder, Meeting, Part, Plan, Source, Step, Work};
+use crate::claims::{Claims, Widening};
+use crate::memory::may_grow;
 
 /// Loans with no more calls than this between them share a meeting: running those calls on one core
 /// costs less than meeting twice.
 const MEETING_GAP_CALLS: usize = 32;
 
 /// The shards that one call needs, if it is on its own.
-#[derive(Clone, Copy)]
 enum Reach {
     One(ShardId),
     SplitKeys(Merge),
     EachShard(Merge),
-    Loan,
+    Loan(Lenders),
+}
+
+enum Lenders {
+    /// Those of its keys, or of the keys that it watches.
+    Own,
+    Some(Box<ShardSet>),
+    All,
 }
 
 pub(crate) struct Router<'a> {
-    pub(crate) shard_count: usize,
+    pub(crate) hub: &'a Hub,
     /// Runs the calls that have no keys.
     pub(crate) origin: ShardId,
-    /// Calls that must hold all shards, in rising order, because they may feed a waiter.
-    pub(crate) widened: &'a [usize],
-    /// From this call on, so must those that may grow the data.
+    pub(crate) claims: Option<&'a Claims>,
+    /// From this call on, those that may grow the data hold all shards.
     pub(crate) near_limit_from: Option<usize>,
 }
 
 impl Router<'_> {
-    pub(crate) fn new(shard_count: usize, origin: ShardId) -> Self {
-        Self { shard_count, origin, widened: &[], near_limit_from: None }
-    }
-
     #[inline]
-    fn is_widened(&self, call: usize, command: &Command) -> bool {
-        self.widened.binary_search(&call).is_ok()
-            || (self.near_limit_from.is_some_and(|first| first <= call)
-                && command.flags.contains(Flags::GROWS))
+    fn shard_count(&self) -> usize {
+        self.hub.shard_count()
     }
 
     pub(crate) fn plan(&self, requests: &mut BatchBuilder) -> Plan {
         let reaches: Vec<_> =
             (0..requests.calls.len()).map(|call| self.reach(requests, call)).collect();
         let mut plan = Plan {
-            parts: ShardId::all(self.shard_count).map(|_| Part::default()).collect(),
+            parts: ShardId::all(self.shard_count()).map(|_| Part::default()).collect(),
             meetings: self.meetings(requests, &reaches),
             sources: Vec::with_capacity(reaches.len()),
             split_shards: Vec::new(),
             is_near_limit: self.near_limit_from.is_some(),
         };
         let mut next_meeting = 0;
-        let expected_steps = (reaches.len() * 5 / 4).div_ceil(self.shard_count);
+        let expected_steps = (reaches.len() * 5 / 4).div_ceil(self.shard_count());
         while let Some(reach) = reaches.get(plan.sources.len()) {
             let call = plan.sources.len();
             if let Some(meeting) = plan.meetings.get(next_meeting).filter(|m| m.calls.start == call)
@@ -86,13 +88,13 @@ impl Router<'_> {
                     continue;
                 }
                 Reach::EachShard(merge) => {
-                    plan.split_shards.extend(ShardId::all(self.shard_count));
-                    ShardId::all(self.shard_count).for_each(|shard| add_step(shard, args));
+                    plan.split_shards.extend(ShardId::all(self.shard_count()));
+                    ShardId::all(self.shard_count()).for_each(|shard| add_step(shard, args));
                     merge
                 }
                 Reach::SplitKeys(merge) => {
                     let whole = requests.commands.get(args as usize);
-                    plan.split_shards.extend(command.key_shards(whole, self.shard_count));
+                    plan.split_shards.extend(command.key_shards(whole, self.shard_count()));
                     let owners = &plan.split_shards[start..];
                     let (shards, step) = (
                         ShardSet::from_iter(owners.iter().copied()),
@@ -112,7 +114,7 @@ impl Router<'_> {
                     }
                     merge
                 }
-                Reach::Loan => unreachable!("a loan is in a meeting"),
+                Reach::Loan(_) => unreachable!("a loan is in a meeting"),
             };
             let (start, end) = (start as u32, plan.split_shards.len() as u32);
             plan.sources.push(Source::Split { merge, start, end });
@@ -122,33 +124,64 @@ impl Router<'_> {
 
     #[inline]
     fn reach(&self, requests: &BatchBuilder, call: usize) -> Reach {
-        let Some((command, args)) = requests.command(call) else { return Reach::Loan };
+        let Some((command, args)) = requests.command(call) else {
+            return Reach::Loan(Lenders::Own);
+        };
         if command.flags.contains(Flags::WATCHES)
             && let Some(watch) = &requests.caller(call).watch
         {
-            watch.shards.lock().extend(command.key_shards(args, self.shard_count));
+            watch.shards.lock().extend(command.key_shards(args, self.shard_count()));
         }
-        if self.shard_count == 1 {
+        if self.shard_count() == 1 {
             return Reach::One(self.origin);
-        } else if self.is_widened(call, command) {
-            return Reach::Loan;
+        } else if self.near_limit_from.is_some_and(|first| first <= call) && may_grow(command) {
+            return Reach::Loan(Lenders::All);
         }
-        let mut shards = command.key_shards(args, self.shard_count);
+        let reach = self.own_reach(requests, call, command, args);
+        match self.claims.and_then(|claims| claims.widening(requests, call)) {
+            None => reach,
+            Some(Widening::All) => Reach::Loan(Lenders::All),
+            Some(Widening::Some(mut shards)) => {
+                self.add_shards(requests, call, &reach, &mut shards);
+                self.reach_of(Some(shards))
+            }
+        }
+    }
+
+    #[inline]
+    fn own_reach(
+        &self,
+        requests: &BatchBuilder,
+        call: usize,
+        command: &Command,
+        args: Args<'_>,
+    ) -> Reach {
+        let mut shards = command.key_shards(args, self.shard_count());
         match command.route {
             Route::EachShard(merge) => Reach::EachShard(merge),
-            Route::AllUnless(enough) => match enough(args, self.shard_count).as_deref() {
-                Some([]) => Reach::One(self.origin),
-                Some([shard]) => Reach::One(*shard),
-                _ => Reach::Loan,
-            },
+            Route::AllUnless(enough) => self.reach_of(match requests.code(call) {
+                Some(code) => code.shards(args, self.shard_count()),
+                None => enough(args, self.shard_count()),
+            }),
             route => match (shards.next(), route) {
                 (None, _) => Reach::One(self.origin),
                 (Some(first), _) if shards.all(|shard| shard == first) => Reach::One(first),
                 (_, Route::SplitKeys(merge)) if has_whole_groups(command, args) => {
                     Reach::SplitKeys(merge)
                 }
-                _ => Reach::Loan,
+                _ => Reach::Loan(Lenders::Own),
             },
+        }
+    }
+
+    /// `None` is all shards.
+    #[inline]
+    fn reach_of(&self, shards: Option<ShardSet>) -> Reach {
+        let Some(shards) = shards else { return Reach::Loan(Lenders::All) };
+        match *shards {
+            [] => Reach::One(self.origin),
+            [shard] => Reach::One(shard),
+            _ => Reach::Loan(Lenders::Some(Box::new(shards))),
         }
     }
 
@@ -156,7 +189,8 @@ impl Router<'_> {
     fn meetings(&self, requests: &BatchBuilder, reaches: &[Reach]) -> Vec<Meeting> {
         let mut spans: Vec<Range<usize>> = Vec::new();
         for (call, reach) in reaches.iter().enumerate() {
-            if !matches!(reach, Reach::Loan) || spans.last().is_some_and(|span| call < span.end) {
+            if !matches!(reach, Reach::Loan(_)) || spans.last().is_some_and(|span| call < span.end)
+            {
                 continue;
             }
             let span = requests.calls[call].transaction.map_or(call..call + 1, |first| {
@@ -172,8 +206,8 @@ impl Router<'_> {
         let meeting = |calls: Range<usize>| {
             let mut shards = ShardSet::default();
             for call in calls.clone() {
-                if shards.len() < self.shard_count {
-                    self.add_shards(requests, call, reaches[call], &mut shards);
+                if shards.len() < self.shard_count() {
+                    self.add_shards(requests, call, &reaches[call], &mut shards);
                 }
             }
             if shards.is_empty() {
@@ -188,32 +222,19 @@ impl Router<'_> {
         &self,
         requests: &BatchBuilder,
         call: usize,
-        reach: Reach,
+        reach: &Reach,
         shards: &mut ShardSet,
     ) {
-        let all = ShardId::all(self.shard_count);
         match (&requests.calls[call].work, reach) {
             (Work::Guard { watch, .. }, _) => shards.extend(watch.shards.lock().iter().copied()),
-            (_, Reach::One(shard)) => shards.extend([shard]),
-            (Work::Command { command, .. }, _) if self.is_widened(call, command) => {
-                shards.extend(all)
+            (_, Reach::One(shard)) => shards.extend([*shard]),
+            (_, Reach::Loan(Lenders::Some(lenders))) => shards.extend(lenders.iter().copied()),
+            (_, Reach::Loan(Lenders::All) | Reach::EachShard(_)) => {
+                *shards = ShardSet::all(self.shard_count())
             }
-            (Work::Command { command, args }, _) => {
+            (Work::Command { command, args }, Reach::Loan(Lenders::Own) | Reach::SplitKeys(_)) => {
                 let args = requests.commands.get(*args as usize);
-                match command.route {
-                    Route::Keys | Route::SplitKeys(_) => {
-                        shards.extend(command.key_shards(args, self.shard_count))
-                    }
-                    Route::EachShard(_) => shards.extend(all),
-                    Route::AllUnless(enough) => {
-                        shards.extend(
-                            enough(args, self.shard_count)
-                                .unwrap_or_else(|| all.collect())
-                                .iter()
-                                .copied(),
-                        );
-                    }
-                }
+                shards.extend(command.key_shards(args, self.shard_count()))
             }
         }
     }

@@ -223,7 +223,8 @@ impl CommandList {
         self.ends.len() - 1
     }
 
-    #[inline]
+    // It is called several times for each command, and the compiler would not inline it unasked.
+    #[inline(always)]
     pub fn get(&self, index: usize) -> Args<'_> {
         let (bytes_start, spans_start) = self.start_of(index);
         let (bytes_end, spans_end) = self.ends[index];

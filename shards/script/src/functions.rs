@@ -1,12 +1,14 @@
 //! Function libraries. A change takes effect whole or not at all.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
 use shardkeep_resp::Reply;
 
+use crate::commons::Commons;
 use crate::interpreter::Interpreter;
-use crate::{Host, Invocation, Result, ScriptFlags, shebang};
+use crate::{Commands, Host, Invocation, Reach, Result, ScriptFlags, reach, shebang};
 
 #[derive(Clone)]
 pub struct Function {
@@ -30,17 +32,34 @@ pub enum Replacing {
     All,
 }
 
+/// A function that is proven, with what [`crate::Copies`] needs to run it.
+pub struct PortableFunction {
+    pub flags: ScriptFlags,
+    pub reach: Reach,
+    pub(crate) library: Arc<[u8]>,
+    edition: Edition,
+}
+
+/// The libraries of one [`Functions`], between two deletions.
+#[derive(Clone, Default)]
+struct Edition {
+    commons: Arc<Commons>,
+    deletions: u64,
+}
+
 pub struct Functions {
     interpreter: Interpreter,
     libraries: BTreeMap<String, Library>,
     /// By name in lower case, with the library's name.
     by_name: HashMap<Vec<u8>, (Function, String)>,
+    edition: Edition,
+    /// The sources that portable functions share, by the library's name.
+    shared_sources: HashMap<String, Arc<[u8]>>,
 }
 
 impl Default for Functions {
     fn default() -> Self {
-        let interpreter = Interpreter::new(false);
-        Self { interpreter, libraries: BTreeMap::new(), by_name: HashMap::default() }
+        Self::of(Edition::default())
     }
 }
 
@@ -49,6 +68,39 @@ fn key_of(function: &Function) -> Vec<u8> {
 }
 
 impl Functions {
+    fn of(edition: Edition) -> Self {
+        let interpreter = Interpreter::new(false, edition.commons.clone());
+        let (libraries, by_name, shared_sources) = Default::default();
+        Self { interpreter, libraries, by_name, edition, shared_sources }
+    }
+
+    /// One that can take the libraries which there were beside that of `function`.
+    pub(crate) fn copy_for(function: &PortableFunction) -> Self {
+        Self::of(function.edition.clone())
+    }
+
+    #[inline]
+    pub(crate) fn is_copy_for(&self, PortableFunction { edition, .. }: &PortableFunction) -> bool {
+        Arc::ptr_eq(&self.edition.commons, &edition.commons)
+            && self.edition.deletions == edition.deletions
+    }
+
+    /// `None` if there is no such function, or it may touch any key or keep some state.
+    pub fn prove(&mut self, name: &[u8], commands: Commands) -> Option<PortableFunction> {
+        let (function, library) = self.by_name.get(&name.to_ascii_lowercase())?;
+        let source = &self.libraries[library].source;
+        let (_, code) = shebang::of_library(source).ok()?;
+        let reach = reach::of_function(self.interpreter.stack(), (code, function.place), commands)?;
+        let shared = self.shared_sources.entry(library.clone());
+        let library = shared.or_insert_with(|| Arc::from(&**source)).clone();
+        Some(PortableFunction {
+            flags: function.flags,
+            reach,
+            library,
+            edition: self.edition.clone(),
+        })
+    }
+
     pub fn libraries(&self) -> impl ExactSizeIterator<Item = &Library> {
         self.libraries.values()
     }
@@ -118,6 +170,9 @@ impl Functions {
         let Some(library) = self.libraries.remove(name) else { return false };
         library.functions.iter().for_each(|function| _ = self.by_name.remove(&key_of(function)));
         self.release(&library);
+        self.shared_sources.remove(name);
+        // A new library leaves the copies of the others right, but this does not.
+        self.edition.deletions += 1;
         true
     }
 

@@ -1,9 +1,11 @@
 //! A sandboxed state: runs one compiled function at a time, and turns its end into a reply.
 
 use std::cell::{Cell, RefCell};
+use std::sync::Arc;
 
 use shardkeep_resp::{Args, CommandList, Protocol, Reply};
 
+use crate::commons::Commons;
 use crate::lua::{Lua, Outcome, REGISTRY, Stack, TOP, Type};
 use crate::sandbox::Sandbox;
 use crate::{Function, Host, convert};
@@ -21,8 +23,7 @@ pub(crate) struct Session {
     /// `redis.call`'s buffers.
     pub(crate) request: Cell<CommandList>,
     pub(crate) response: Cell<Vec<u8>>,
-    /// The state of `math.random`, once it has been used.
-    pub(crate) random: Cell<Option<u64>>,
+    pub(crate) commons: Arc<Commons>,
     /// Where the registry has the tables behind the proxies.
     pub(crate) originals: Cell<i32>,
     /// Set while a library loads.
@@ -48,8 +49,8 @@ pub(crate) struct Interpreter {
 }
 
 impl Interpreter {
-    pub(crate) fn new(is_for_eval: bool) -> Self {
-        let mut lua = Lua::new(MEMORY_LIMIT_BYTES);
+    pub(crate) fn new(is_for_eval: bool, commons: Arc<Commons>) -> Self {
+        let mut lua = Lua::new(MEMORY_LIMIT_BYTES, Session { commons, ..Session::default() });
         let sandbox = Sandbox::build(lua.stack(), is_for_eval);
         lua.stack().push_native(note_place_of_error);
         let error_handler = lua.stack().keep();
@@ -61,12 +62,21 @@ impl Interpreter {
         self.lua.used_bytes()
     }
 
+    pub(crate) fn stack(&mut self) -> &mut Stack {
+        self.lua.stack()
+    }
+
     /// Returns the function's place in the registry.
     pub(crate) fn compile(&mut self, source: &[u8], name: &str) -> Result<i32, String> {
         let stack = self.lua.stack();
         // Compiling leaves more garbage than Lua's own pace clears.
         stack.collect_some_garbage();
         stack.compile(source, name.as_bytes()).map(|()| stack.keep())
+    }
+
+    pub(crate) fn compile_script(&mut self, code: &[u8]) -> Result<i32, String> {
+        self.compile(code, "@user_script")
+            .map_err(|fault| format!("ERR Error compiling script (new function): {fault}"))
     }
 
     pub(crate) fn release(&mut self, function: i32) {

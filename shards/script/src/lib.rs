@@ -2,24 +2,31 @@
 //! go to a [`Host`], as RESP.
 //!
 //! [`Scripts`] holds what EVAL runs, and [`Functions`] what FCALL runs, each in a Lua state of its
-//! own. Errors are the texts of error replies, starting with their code.
+//! own. Code whose [`Reach`] is proven may also run in [`Copies`] of those, side by side. Errors are the texts of error replies, starting with their code.
 
 #![deny(unsafe_code)]
 
 mod api;
+mod catalogue;
+mod commons;
 mod convert;
+mod copies;
 mod functions;
 mod interpreter;
 mod libraries;
 #[allow(unsafe_code)]
 mod lua;
+mod reach;
 mod registration;
 mod sandbox;
 mod scripts;
 mod shebang;
 
-pub use functions::{Function, Functions, Library, Replacing};
+pub use catalogue::{Catalogue, Source};
+pub use copies::Copies;
+pub use functions::{Function, Functions, Library, PortableFunction, Replacing};
 pub use interpreter::Invocation;
+pub use reach::{Commands, KeyPlaces, Reach};
 pub use scripts::{Script, Scripts, Sha};
 use shardkeep_resp::{Args, Reply};
 pub use shebang::ScriptFlags;

@@ -1,11 +1,14 @@
 //! The scripts that EVAL has run and SCRIPT LOAD has stored, compiled, by the SHA-1 of their source.
 
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
 use foldhash::HashMap;
 use sha1::{Digest, Sha1};
 use shardkeep_resp::Reply;
 
 use crate::interpreter::Interpreter;
-use crate::{Host, Invocation, Result, ScriptFlags, shebang};
+use crate::{Catalogue, Host, Invocation, Result, ScriptFlags, Source, shebang};
 
 /// Some applications make a new script for each EVAL, so only this many of those are kept.
 const MOST_EVICTABLE: usize = 500;
@@ -38,32 +41,38 @@ pub struct Script {
     /// `None` without a shebang.
     pub flags: Option<ScriptFlags>,
     place: i32,
-    last_use: u64,
 }
 
 pub struct Scripts {
     interpreter: Interpreter,
-    by_sha: HashMap<Sha, Script>,
+    catalogue: Arc<Catalogue>,
+    by_sha: HashMap<Sha, (Script, Arc<Source>)>,
     /// Those that only EVAL has brought.
     evictable: Vec<Sha>,
-    uses: u64,
+    source_bytes: usize,
     evictions: u64,
 }
 
 impl Default for Scripts {
     fn default() -> Self {
-        let (interpreter, by_sha) = (Interpreter::new(true), HashMap::default());
-        Self { interpreter, by_sha, evictable: Vec::new(), uses: 0, evictions: 0 }
+        Self::keeping(Arc::default())
     }
 }
 
 impl Scripts {
+    /// `catalogue` must be empty. It will list what this holds.
+    pub fn keeping(catalogue: Arc<Catalogue>) -> Self {
+        let interpreter = Interpreter::new(true, catalogue.commons.clone());
+        let (by_sha, evictable, source_bytes, evictions) = Default::default();
+        Self { interpreter, catalogue, by_sha, evictable, source_bytes, evictions }
+    }
+
     pub fn count(&self) -> usize {
         self.by_sha.len()
     }
 
     pub fn used_bytes(&self) -> usize {
-        self.interpreter.used_bytes()
+        self.interpreter.used_bytes() + self.source_bytes
     }
 
     /// How many were evicted since the last call.
@@ -78,9 +87,8 @@ impl Scripts {
     /// Counts as a use.
     #[inline]
     pub fn find(&mut self, sha: Sha) -> Option<Script> {
-        let script = self.by_sha.get_mut(&sha)?;
-        self.uses += 1;
-        script.last_use = self.uses;
+        let (script, source) = self.by_sha.get(&sha)?;
+        self.catalogue.count_use(source);
         Some(*script)
     }
 
@@ -112,21 +120,21 @@ impl Scripts {
 
     fn compile(&mut self, sha: Sha, source: &[u8]) -> Result<Script> {
         let (flags, code) = shebang::of_script(source)?;
-        let place = (self.interpreter.compile(code, "@user_script"))
-            .map_err(|fault| format!("ERR Error compiling script (new function): {fault}"))?;
-        self.uses += 1;
-        let script = Script { sha, flags, place, last_use: self.uses };
-        self.by_sha.insert(sha, script);
+        let script = Script { sha, flags, place: self.interpreter.compile_script(code)? };
+        self.by_sha.insert(sha, (script, self.catalogue.add(sha, flags, source)));
+        self.source_bytes += source.len();
         Ok(script)
     }
 
     fn evict_oldest(&mut self) {
-        let last_use = |at: &usize| self.by_sha[&self.evictable[*at]].last_use;
+        let last_use = |at: &usize| self.by_sha[&self.evictable[*at]].1.last_use.load(Relaxed);
         let oldest = (0..self.evictable.len()).min_by_key(last_use);
-        if let Some(script) =
+        if let Some((script, source)) =
             oldest.and_then(|at| self.by_sha.remove(&self.evictable.swap_remove(at)))
         {
             self.interpreter.release(script.place);
+            self.catalogue.remove(script.sha);
+            self.source_bytes -= source.text.len();
             self.evictions += 1;
         }
     }

@@ -13,7 +13,7 @@ pub fn seed_hash(seed: u64) {
     SEED.get_or_init(|| (seed, SharedSeed::from_u64(seed)));
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct KeyHash(u64);
 
 impl KeyHash {

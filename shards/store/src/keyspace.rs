@@ -9,7 +9,7 @@ use crate::database::{Database, Databases};
 use crate::entry::Form;
 use crate::snapshot::Saver;
 use crate::table::{Owned, Table};
-use crate::{Entry, Footprint, Hand, KeyHash, Kind, Piece, ScanPosition};
+use crate::{Entry, Footprint, Hand, KeyHash, Kind, Piece, RecentWrites, ScanPosition};
 
 /// Values that take less than this are freed on the spot.
 const FREE_AT_ONCE_BYTES: usize = 128 * 1024;
@@ -41,6 +41,7 @@ pub trait Libraries: Any + Send {
 pub struct Keyspace {
     /// They belong to no key and to no database, so only shard 0 has any.
     pub libraries: Option<Box<dyn Libraries>>,
+    pub recent: RecentWrites,
     pub(crate) dbs: Databases,
     pub(crate) saver: Option<Saver>,
     bin: Bin,
@@ -98,8 +99,9 @@ impl Keyspace {
 
     #[inline]
     pub fn edit(&mut self, db: u32, key: &[u8]) -> Option<&mut Entry> {
-        let database = self.dbs.edit(db)?;
-        let slot = database.prepare(&mut self.saver, KeyHash::of(key), key)?;
+        let (database, hash) = (self.dbs.edit(db)?, KeyHash::of(key));
+        let slot = database.prepare(&mut self.saver, hash, key)?;
+        self.recent.note(hash);
         Some(database.edit(slot))
     }
 
@@ -107,6 +109,7 @@ impl Keyspace {
     #[inline]
     pub fn edit_or_create(&mut self, db: u32, key: &[u8], kind: Kind) -> (&mut Entry, bool) {
         let (database, hash) = (self.dbs.edit_or_create(db), KeyHash::of(key));
+        self.recent.note(hash);
         let found = database.prepare(&mut self.saver, hash, key);
         let slot = found.unwrap_or_else(|| database.put(None, hash, Entry::empty(key, kind)).0);
         (database.edit(slot), found.is_none())
@@ -117,6 +120,7 @@ impl Keyspace {
     #[inline]
     pub fn insert(&mut self, db: u32, entry: Entry) -> (&Entry, bool) {
         let (database, hash) = (self.dbs.edit_or_create(db), KeyHash::of(entry.key()));
+        self.recent.note(hash);
         let found = database.prepare(&mut self.saver, hash, entry.key());
         let (slot, old) = database.put(found, hash, entry);
         let entry = database.table.at(slot);
@@ -135,6 +139,7 @@ impl Keyspace {
         expiry_ms: Option<i64>,
     ) -> (&Entry, bool) {
         let (database, hash) = (self.dbs.edit_or_create(db), KeyHash::of(key));
+        self.recent.note(hash);
         let found = database.prepare(&mut self.saver, hash, key);
         if let Some(slot) = found
             && database.table.at_mut(slot).overwrite_string(value)
@@ -152,14 +157,17 @@ impl Keyspace {
     /// False if there is no such key.
     pub fn set_expiry(&mut self, db: u32, key: &[u8], expiry_ms: Option<i64>) -> bool {
         let Some(database) = self.dbs.edit(db) else { return false };
-        let found = database.prepare(&mut self.saver, KeyHash::of(key), key);
+        let hash = KeyHash::of(key);
+        self.recent.note(hash);
+        let found = database.prepare(&mut self.saver, hash, key);
         found.map(|slot| database.set_expiry(slot, expiry_ms)).is_some()
     }
 
     /// Removes an entry and hands it out, to be stored elsewhere.
     pub fn take(&mut self, db: u32, key: &[u8]) -> Option<Entry> {
-        let database = self.dbs.edit(db)?;
-        let slot = database.prepare(&mut self.saver, KeyHash::of(key), key)?;
+        let (database, hash) = (self.dbs.edit(db)?, KeyHash::of(key));
+        let slot = database.prepare(&mut self.saver, hash, key)?;
+        self.recent.note(hash);
         Some(database.take(slot))
     }
 
@@ -176,6 +184,7 @@ impl Keyspace {
         let Some(database) = self.dbs.edit(db) else { return 0 };
         let bytes = database.footprint().bytes;
         let Database { table, mark, cursor, .. } = std::mem::take(database);
+        self.recent.note_all();
         let keys = table.len();
         match (cursor, &mut self.saver) {
             (Some(cursor), Some(saver)) => {
@@ -188,6 +197,7 @@ impl Keyspace {
     }
 
     pub fn swap(&mut self, first: u32, second: u32) {
+        self.recent.note_all();
         self.dbs.swap(first, second);
     }
 
@@ -270,6 +280,11 @@ impl Keyspace {
     #[inline]
     pub fn prefetch_entry(&self, db: u32, hash: KeyHash) {
         self.table(db).inspect(|table| table.prefetch_entry(hash));
+    }
+
+    #[inline]
+    pub fn prefetch_large_value(&self, db: u32, hash: KeyHash) {
+        self.table(db).inspect(|table| table.prefetch_large_value(hash));
     }
 
     /// Has something freed on another thread, once the running write has ended.

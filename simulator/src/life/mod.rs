@@ -161,6 +161,8 @@ impl<'r, 'a> Life<'r, 'a> {
         tally.during_start += u64::from(persistence.is_loading());
         tally.during_snapshot += u64::from(persistence.status().job.is_some());
         tally.during_log_fault += u64::from(self.machine.hub.has_log_fault());
+        let reports = self.machine.hub.reports();
+        tally.narrow_scripts += reports.iter().map(|it| it.stats.narrow_scripts).sum::<u64>();
         promises.crash(is_power_cut);
         self.run.replica.iter_mut().for_each(|replica| replica.keep_time(self.run.clock.peak_ms));
         if self.has_started {
@@ -311,19 +313,23 @@ impl<'r, 'a> Life<'r, 'a> {
         match self.machine.run_something()? {
             None => return Ok(false),
             Some(Thread::Core(core)) => {
-                if self.run.features.has_subscriber {
-                    self.oracle
-                        .note_chores(self.machine.newest_ticket(), self.machine.hub.clock_ms());
-                }
+                self.note_chores();
                 self.serve_clients(core)?;
             }
+            Some(Thread::Guest(_)) => self.note_chores(),
             Some(Thread::Keeper) => {
                 self.operator.read_answer(&self.machine, &mut self.run.promises, self.run.tally)
             }
             Some(Thread::Feeder) => self.source.feed(&self.machine, self.oracle.judged()),
-            Some(Thread::Guest(_) | Thread::Kernel | Thread::Link) => {}
+            Some(Thread::Kernel | Thread::Link) => {}
         }
         Ok(true)
+    }
+
+    fn note_chores(&mut self) {
+        if self.run.features.has_subscriber {
+            self.oracle.note_chores(self.machine.newest_ticket(), self.machine.hub.clock_ms());
+        }
     }
 
     fn serve_clients(&mut self, core: ShardId) -> Result<(), Failure> {

@@ -5,6 +5,7 @@
 //! away. It checks that each such choice was allowed, and has the reference make the same one.
 
 mod census;
+mod early;
 mod reference;
 mod waiters;
 
@@ -12,6 +13,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 pub use census::count_recovered;
+pub use early::EarlyRead;
 use reference::{Reference, Setting};
 use shardkeep_commands::{Command, Error, Event, Eviction, Flags, Group, Hardship, Keys, Shard};
 use shardkeep_engine::{Hub, Ticket};
@@ -51,6 +53,8 @@ pub struct Oracle {
     noted: Ticket,
     judged: Ticket,
     events: BTreeMap<Ticket, Arc<[Event]>>,
+    /// With the commit point at which they were answered, and their clock.
+    early_reads: VecDeque<(Ticket, i64, Vec<EarlyRead>)>,
     /// The reference's data, and whether the history lacks that.
     state: State,
     has_changed: bool,
@@ -71,6 +75,7 @@ impl Oracle {
             noted: Ticket::default(),
             judged: Ticket::default(),
             events: BTreeMap::new(),
+            early_reads: VecDeque::new(),
             history: History::starting_with(state.clone(), hub.clock_ms()),
             state,
             has_changed: false,
@@ -103,6 +108,19 @@ impl Oracle {
         self.steps[number - self.steps_done].replies = Some(replies);
     }
 
+    pub fn note_early_reads(&mut self, number: usize, committed: Ticket, reads: Vec<EarlyRead>) {
+        self.early_reads.push_back((committed, self.steps[number - self.steps_done].now_ms, reads));
+    }
+
+    /// Before the reference goes on to `ticket`.
+    fn judge_early_reads(&mut self, ticket: Ticket, tally: &mut Tally) -> Result<(), Failure> {
+        while let Some((_, now_ms, reads)) = self.early_reads.pop_front_if(|it| it.0 < ticket) {
+            tally.early_reads += reads.len() as u64;
+            reads.iter().try_for_each(|read| read.check(&mut self.reference, now_ms))?;
+        }
+        Ok(())
+    }
+
     /// Call it whenever a shard may have taken a ticket for a chore, before the clock moves.
     pub fn note_chores(&mut self, newest: Ticket, now_ms: i64) {
         if std::mem::replace(&mut self.noted, newest) != newest {
@@ -121,6 +139,7 @@ impl Oracle {
         while let Some(Step { ticket, now_ms, batch, replies }) = self.steps.pop_front_if(is_due) {
             self.steps_done += 1;
             if let Some((batch, replies)) = batch.zip(replies) {
+                self.judge_early_reads(ticket, tally)?;
                 let mut replies = replies.iter().map(Vec::as_slice);
                 let events = self.events.remove(&ticket);
                 let events = events.as_deref().unwrap_or_default();
@@ -139,6 +158,7 @@ impl Oracle {
             }
             while let Some(entry) = self.events.first_entry().filter(|it| *it.key() <= ticket) {
                 let (chore, events) = entry.remove_entry();
+                self.judge_early_reads(chore, tally)?;
                 for event in events.iter() {
                     self.judge_removal(event, now_ms, tally)?;
                     self.end_unit(chore, now_ms);

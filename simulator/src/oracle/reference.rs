@@ -93,7 +93,7 @@ impl Session<'_> {
         self.db.take_waiter().inspect(|_| out.truncate(start))
     }
 
-    fn run_words(&mut self, words: &[&[u8]]) -> Vec<u8> {
+    pub fn run_words(&mut self, words: &[&[u8]]) -> Vec<u8> {
         let (list, mut reply) = (CommandList::of(words), Vec::new());
         let command = Table::get().resolve(list.get(0)).ok().expect("a known command");
         self.run(command, list.get(0), &mut reply);

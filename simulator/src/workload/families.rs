@@ -187,10 +187,11 @@ pub static OTHERS: [Family; 3] = [
     Family {
         rarity: 8,
         keys: &[],
-        reads: &["EVAL_RO $S 1 $k $R"],
+        reads: &["EVAL_RO $S 1 $k $R", "EVAL_RO $P 1 $k $R"],
         writes: &[
             "EVAL $S 1 $k $W", "EVAL $S 0 $W $W", "EVAL $S 2 $k $a $W $R $W", "EVAL $S 0 $W 2 SELECT $d $W",
-            "EVAL $S 1 $k $W $W 1 fail $W",
+            "EVAL $S 1 $k $W $W 1 fail $W", "EVAL $P 1 $k $W", "EVAL $P 1 $k $W", "EVAL $P 2 $k $a $W",
+            "EVALSHA $h 1 $k $W", "EVALSHA $h 1 $k $W fail",
         ],
         large: &[],
         counter: |tally| &mut tally.scripts,
@@ -202,7 +203,8 @@ pub static OTHERS: [Family; 3] = [
         writes: &[
             "FUNCTION LOAD $L", "FUNCTION LOAD REPLACE $L", "FCALL run$d 1 $k $W", "FCALL run$d 0 $W $W",
             "FCALL run$d 0 $W $R", "FCALL run$d 2 $k $a $W 2 SELECT $d $W", "FCALL run$d 0 $W 1 fail $W",
-            "FCALL run$d 1 $k $W $W",
+            "FCALL run$d 1 $k $W $W", "FCALL proven$d 1 $k $W", "FCALL proven$d 1 $k $W",
+            "FCALL proven$d 2 $k $a $W", "FCALL proven$d 1 $k $W fail",
         ],
         large: &[],
         counter: |tally| &mut tally.function_calls,

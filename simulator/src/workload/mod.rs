@@ -3,6 +3,7 @@
 mod families;
 mod template;
 
+use std::ops::Range;
 use std::sync::Arc;
 
 pub use families::{Family, OTHERS, QUEUES, TYPES};
@@ -70,6 +71,15 @@ impl Unit {
 impl Batch {
     pub fn args(&self, call: &Call) -> Args<'_> {
         self.commands.get(call.index)
+    }
+
+    /// Each with its places among the builder's calls, that of its guard included.
+    pub fn units_with_calls(&self) -> impl Iterator<Item = (&Unit, Range<usize>)> {
+        self.units.iter().scan(0, |next, unit| {
+            let calls = *next..*next + usize::from(unit.is_guarded()) + unit.calls.len();
+            *next = calls.end + usize::from(self.marks_unit_ends);
+            Some((unit, calls))
+        })
     }
 
     pub fn builder(&self) -> BatchBuilder {
@@ -159,6 +169,7 @@ impl<'a> Workload<'a> {
             18..40 if family.writes[0].starts_with("FUNCTION") => {
                 pick(random, &["FUNCTION DELETE library$d", "FUNCTION FLUSH"])
             }
+            18..30 if family.writes[0].starts_with("EVAL") => "SCRIPT FLUSH",
             40..110 if is_large => pick(random, family.large),
             _ => pick(random, family.writes),
         };

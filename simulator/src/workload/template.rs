@@ -9,6 +9,7 @@
 //! | `$m`, `$g`, `$d`, `$e` | One of a few members, groups, databases, and ends of a list |
 //! | `$n`, `$i`, `$f`, `$t` | A digit, a small integer, a fraction, and milliseconds to live |
 //! | `$S`, `$L` | A script, and a library, that run the commands among their arguments |
+//! | `$P`, `$h` | A script whose reach can be proven, and its hash. The library has it too. |
 //! | `$R`, `$W` | A read and a write for those: its number of words, and then the words |
 //! | `$$` | `$` |
 //! | `30* word` | 30 such words |
@@ -17,6 +18,7 @@ use std::io::Write;
 
 use fastrand::Rng;
 use shardkeep_resp::{CommandList, SHARED_BYTES};
+use shardkeep_script::Sha;
 
 use super::Family;
 use crate::features::{DATABASES, Features};
@@ -31,6 +33,23 @@ while at <= #ARGV do
   replies[#replies + 1] = redis.call(unpack(ARGV, at + 1, at + ARGV[at]))
   at = at + ARGV[at] + 1
 end
+return replies";
+
+/// It runs the command among its arguments if that is one of a few, on keys that it does not declare.
+/// Then it reads its first key, deletes any second one, and gives up if its last argument says so.
+const PROVEN_SCRIPT: &str = "local name, last = ARGV[2], ARGV[1] + 1
+local function one(command) return redis.call(command, ARGV[3], unpack(ARGV, 4, last)) end
+local function two(command) return redis.call(command, ARGV[3], ARGV[4], unpack(ARGV, 5, last)) end
+local reply = name == 'SET' and one('SET') or name == 'APPEND' and one('APPEND')
+  or name == 'LPUSH' and one('LPUSH') or name == 'RPUSH' and one('RPUSH')
+  or name == 'SADD' and one('SADD') or name == 'HSET' and one('HSET')
+  or name == 'ZADD' and one('ZADD') or name == 'XADD' and one('XADD')
+  or name == 'GET' and one('GET') or name == 'LRANGE' and one('LRANGE')
+  or name == 'ZRANGE' and one('ZRANGE') or name == 'SETBIT' and one('SETBIT')
+  or name == 'LMOVE' and two('LMOVE') or name == 'SMOVE' and two('SMOVE')
+  or name == 'RENAME' and two('RENAME')
+local replies = {reply, redis.call('TYPE', KEYS[1]), KEYS[2] and redis.call('DEL', KEYS[2])}
+if ARGV[#ARGV] == 'fail' then error('gave up half-way') end
 return replies";
 
 pub struct Filler<'a> {
@@ -133,6 +152,8 @@ impl<'a> Filler<'a> {
             b'H' => bytes
                 .extend(random.u32(1 << 30..).to_string().repeat(SHARED_BYTES / 10 + 1).bytes()),
             b'S' => bytes.extend(SCRIPT.bytes()),
+            b'P' => bytes.extend(PROVEN_SCRIPT.bytes()),
+            b'h' => bytes.extend(Sha::of(PROVEN_SCRIPT.as_bytes()).as_ref()),
             b'L' => {
                 let (name, version) = (random.u32(..DATABASES), random.u32(..));
                 _ = write!(
@@ -140,6 +161,9 @@ impl<'a> Filler<'a> {
                     "#!lua name=library{name}\n-- {version}\n\
                      local function run(KEYS, ARGV) {SCRIPT} end\n\
                      redis.register_function('run{name}', run)\n\
+                     local function proven(KEYS, ARGV) {PROVEN_SCRIPT} end\n\
+                     redis.register_function('proven{name}', \
+                     function(...) return {{{version}, proven(...)}} end)\n\
                      redis.register_function{{function_name='read{name}', callback=run, \
                      flags={{'no-writes'}}}}"
                 );

@@ -3,6 +3,7 @@
 mod busy;
 mod debug;
 mod language;
+mod narrow;
 
 use std::{fs, thread};
 

@@ -27,6 +27,8 @@ pub struct Lookahead {
     begun: usize,
     buckets: usize,
     entries: usize,
+    /// Likewise for their large values, if some are collections. The others are then a burst further.
+    values: Option<usize>,
 }
 
 impl Lookahead {
@@ -41,21 +43,33 @@ impl Lookahead {
         }
     }
 
+    /// Says that some of the keys hold collections.
+    #[inline]
+    pub fn expect_collections(&mut self) {
+        self.values.get_or_insert(0);
+    }
+
     #[inline]
     pub fn begin(&mut self, held: &Db, call: u32) {
         self.begun += self.keys[self.begun..].iter().take_while(|key| key.call <= call).count();
-        if self.begun <= self.entries {
+        if self.begun <= self.values.unwrap_or(self.entries) {
             return;
         }
         let advance = |cursor: &mut usize, lead| {
             let end = self.keys.len().min(self.begun + lead);
             &self.keys[std::mem::replace(cursor, end)..end]
         };
-        for key in advance(&mut self.buckets, 2 * BURST_KEYS) {
+        let lead = if self.values.is_some() { 2 * BURST_KEYS } else { BURST_KEYS };
+        for key in advance(&mut self.buckets, lead + BURST_KEYS) {
             held.shards[key.place].keyspace.prefetch_bucket(key.db, key.hash);
         }
-        for key in advance(&mut self.entries, BURST_KEYS) {
+        for key in advance(&mut self.entries, lead) {
             held.shards[key.place].keyspace.prefetch_entry(key.db, key.hash);
+        }
+        for key in
+            self.values.as_mut().map(|values| advance(values, BURST_KEYS)).unwrap_or_default()
+        {
+            held.shards[key.place].keyspace.prefetch_large_value(key.db, key.hash);
         }
     }
 }

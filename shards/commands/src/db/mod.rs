@@ -24,7 +24,8 @@ use shardkeep_resp::Bytes;
 use shardkeep_store::{Edit, Entry, View};
 
 use crate::{
-    Attendant, Caller, Class, Error, Event, Result, Settings, Shard, Waiter, shard_of, usage,
+    Attendant, Caller, Class, Error, Event, FoundCode, Result, Settings, Shard, Waiter, shard_of,
+    usage,
 };
 
 type DbKey = (u32, Box<[u8]>);
@@ -52,6 +53,10 @@ pub struct Db<'a> {
     is_tracked: bool,
     /// The running command or transaction began over `maxmemory`, with nothing to evict.
     is_out_of_memory: bool,
+    /// What the next command runs, if that was found before its ticket.
+    found_code: Option<&'a FoundCode>,
+    /// The shards are being loaded, and are not the server's yet.
+    is_replay: bool,
 }
 
 static NOBODY: std::sync::LazyLock<Caller> = std::sync::LazyLock::new(Caller::default);
@@ -81,12 +86,14 @@ impl<'a> Db<'a> {
             serving: None,
             is_tracked: settings.subscriptions.tracker_count() > 0,
             is_out_of_memory: false,
+            found_code: None,
+            is_replay: false,
         }
     }
 
     /// Nothing expires from now on: the log that is replayed says what did, and when.
     pub fn replaying(self) -> Self {
-        Self { horizon_ms: i64::MIN, is_tracked: false, ..self }
+        Self { horizon_ms: i64::MIN, is_tracked: false, is_replay: true, ..self }
     }
 
     /// For the scripts that run next. They may read and delete all the same.
@@ -184,6 +191,12 @@ impl<'a> Db<'a> {
     fn find_place(&self, key: &[u8]) -> Option<usize> {
         let id = shard_of(key, self.shard_count);
         self.shards.binary_search_by_key(&id, |shard| shard.id).ok()
+    }
+
+    /// Whether a ticket after `committed` may have written `key`, whose shard is held.
+    #[inline]
+    pub fn is_written_after(&mut self, key: &[u8], committed: u64) -> bool {
+        self.shard_mut(key).keyspace.recent.has(key, committed)
     }
 
     #[inline]

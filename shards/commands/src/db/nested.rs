@@ -4,7 +4,8 @@ use shardkeep_aof::{Origin, ShardId};
 use shardkeep_resp::{Args, Reply};
 
 use super::Db;
-use crate::{Attendant, Command, Result, Shard};
+use crate::script_routes::Found;
+use crate::{Attendant, Command, FoundCode, Result, Route, Shard};
 
 impl<'a> Db<'a> {
     pub fn attended_by(self, attendant: Option<&'a mut (dyn Attendant + 'static)>) -> Self {
@@ -17,6 +18,33 @@ impl<'a> Db<'a> {
         tell: impl FnOnce(&mut dyn Attendant) -> T,
     ) -> Option<T> {
         Some(tell(self.attendant.as_deref_mut()?))
+    }
+
+    /// For the command that runs next.
+    #[inline]
+    pub fn set_found_code(&mut self, code: Option<&'a FoundCode>) {
+        self.found_code = code;
+    }
+
+    #[inline]
+    pub(crate) fn found_code(&self) -> Option<&'a Found> {
+        self.found_code.map(|code| &code.0)
+    }
+
+    pub(crate) fn is_replay(&self) -> bool {
+        self.is_replay
+    }
+
+    #[inline]
+    pub(crate) fn holds_all_shards(&self) -> bool {
+        self.shards.len() == self.shard_count
+    }
+
+    #[inline]
+    pub(crate) fn holds_shards_for(&self, command: &Command, args: Args<'_>) -> bool {
+        self.holds_all_shards()
+            || (matches!(command.route, Route::Keys | Route::SplitKeys(_))
+                && command.keys.of(args).all(|key| self.find_place(key).is_some()))
     }
 
     /// Shard 0, which has the scripts and the libraries.
@@ -42,6 +70,8 @@ impl<'a> Db<'a> {
         let outer = self.origin;
         self.origin.transaction.get_or_insert(outer.position.call);
         self.run.may_block = false;
+        let (is_wide, stats) = (self.holds_all_shards(), &mut self.shards[0].stats);
+        *if is_wide { &mut stats.wide_scripts } else { &mut stats.narrow_scripts } += 1;
         outer
     }
 

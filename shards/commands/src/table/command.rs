@@ -51,6 +51,8 @@ bitflags::bitflags! {
         const DEBUGGABLE = 1 << 23;
         /// COMMAND calls its keys movable, although its [`Keys`] are not.
         const MOVABLE_KEYS = 1 << 24;
+        /// After it, a script's hash or a function's name may stand for other code, or for none.
+        const CHANGES_CODE = 1 << 25;
     }
 }
 
@@ -152,6 +154,14 @@ pub enum Merge {
     ByKey,
 }
 
+/// What the first argument of a command that runs Lua is.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Code {
+    Source,
+    Sha,
+    FunctionName,
+}
+
 pub struct Command {
     /// In lower case. A subcommand is `parent|child`.
     pub name: &'static str,
@@ -162,6 +172,8 @@ pub struct Command {
     pub route: Route,
     /// For a command that can add far more than its own length: at most how many bytes.
     pub(crate) growth: Option<fn(Args<'_>) -> usize>,
+    pub(crate) code: Option<Code>,
+    pub(crate) only_reads_its_keys: bool,
     pub run: Run,
     pub special: Option<Special>,
     pub secrets: Secrets,
@@ -182,6 +194,8 @@ fn declare(name: &'static str, arity: i32, flags: Flags, run: Run) -> Command {
         keys: Keys::None,
         route: Route::Keys,
         growth: None,
+        code: None,
+        only_reads_its_keys: false,
         run,
         special: None,
         secrets: Secrets::None,
@@ -242,6 +256,11 @@ impl Command {
         self.route(Route::AllUnless(|_, _| None))
     }
 
+    /// It gets all shards, unless its code is known to need fewer.
+    pub(crate) fn runs(self, code: Code) -> Self {
+        Self { code: Some(code), ..self.keys(Keys::counted(2)).on_all_shards() }
+    }
+
     pub(crate) fn special(self, special: Special) -> Self {
         Self { special: Some(special), ..self }
     }
@@ -273,6 +292,10 @@ impl Command {
     pub(super) fn enrol(&mut self, group: Group, next_index: &mut usize) {
         (self.group, self.index) = (group, *next_index);
         *next_index += 1;
+        let kinds = Flags::READ | Flags::WRITE | Flags::ORDERED | Flags::BLOCKING | Flags::WATCHES;
+        self.only_reads_its_keys = self.flags & kinds == Flags::READ
+            && matches!(self.route, Route::Keys | Route::SplitKeys(_))
+            && !matches!(self.keys, Keys::None);
         self.subcommands.iter_mut().for_each(|subcommand| subcommand.enrol(group, next_index));
     }
 
@@ -298,6 +321,18 @@ impl Command {
     #[inline]
     pub fn may_write(&self) -> bool {
         self.flags.intersects(Flags::WRITE | Flags::ORDERED)
+    }
+
+    /// Whether it is EVAL, FCALL or one of their kind.
+    #[inline]
+    pub fn runs_code(&self) -> bool {
+        self.code.is_some()
+    }
+
+    /// Whether it changes nothing, and shows nothing but its keys.
+    #[inline]
+    pub fn only_reads_its_keys(&self) -> bool {
+        self.only_reads_its_keys
     }
 
     /// Whether it can add far more to the data than its own length.

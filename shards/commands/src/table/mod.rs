@@ -8,6 +8,7 @@ mod keys;
 
 use std::sync::LazyLock;
 
+pub(crate) use command::Code;
 pub use command::{Command, Flags, Group, Merge, Route, Run, Secrets, Special};
 pub(crate) use command::{container, data, server, session};
 use foldhash::HashMap;

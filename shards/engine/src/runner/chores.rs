@@ -68,6 +68,8 @@ impl ShardRunner {
         if may_reclaim && (self.is_eviction_due() || self.is_sweep_due()) {
             self.chores.is_reclaiming = true;
             self.hub.submit_chore(self.id, Chore::Reclaim);
+            // Any core may run it, but this turn does not, and none may come by.
+            self.hub.environment.ring(Listener::Core(self.id));
         }
     }
 
@@ -155,6 +157,7 @@ impl ShardRunner {
     fn cut(&mut self, cut: Cut, delivery: &Delivery) {
         let Cut { keyspace, is_full_sync, log, snapshot_compressed, keeps_expired } = cut;
         let shard = self.shard.as_mut().expect("the shard is not lent");
+        let is_replaced = keyspace.is_some();
         match keyspace {
             Some(keyspace) if is_full_sync => {
                 let (count, settings) = (self.hub.shard_count(), &delivery.batch.settings);
@@ -170,6 +173,10 @@ impl ShardRunner {
                 self.hub.leave_excess_to_chores();
             }
             None => {}
+        }
+        if is_replaced {
+            shard.keyspace.recent.begin(delivery.stamp.ticket.0, 0);
+            shard.keyspace.recent.note_all();
         }
         match log {
             LogChange::None => {}

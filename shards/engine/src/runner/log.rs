@@ -78,21 +78,37 @@ impl ShardLog {
             self.unsealed.push_back(Pending::Frame(Body::default(), seal.clone()));
             return (true, Vec::new());
         }
+        let (frame, fed) = self.take_effects(shard, is_fed);
+        (frame.map(|body| self.queue_frame(body, seal.clone())).is_some(), fed)
+    }
+
+    /// The body of the frame, if there is one, and the bodies for the feed. All shards' logs are on
+    /// or off from the same ticket, so this also works for a shard that was lent to this one's core.
+    #[inline]
+    pub(super) fn take_effects(
+        &mut self,
+        shard: &mut Shard,
+        is_fed: bool,
+    ) -> (Option<Body>, Vec<Body>) {
         let messages = shard.messages.as_mut().filter(|messages| !messages.is_empty());
         let mut fed = Vec::from_iter(messages.map(|messages| messages.take_body(Vec::new())));
         let Some(effects) = shard.effects.as_mut().filter(|effects| !effects.is_empty()) else {
-            return (false, fed);
+            return (None, fed);
         };
         let body = effects.take_body(std::mem::take(&mut self.spare_body));
         if is_fed {
             fed.push(body.clone());
         }
         if self.is_on {
-            self.unsealed.push_back(Pending::Frame(body, seal.clone()));
-        } else {
-            self.keep_spare(body.into_spare());
+            return (Some(body), fed);
         }
-        (self.is_on, fed)
+        self.keep_spare(body.into_spare());
+        (None, fed)
+    }
+
+    #[inline]
+    pub(super) fn queue_frame(&mut self, body: Body, seal: Arc<Seal>) {
+        self.unsealed.push_back(Pending::Frame(body, seal));
     }
 
     pub(super) fn mark_clock(&mut self) {

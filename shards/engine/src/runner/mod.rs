@@ -1,6 +1,7 @@
 //! One core's work on its shard: parts in ticket order, loans, and the chores in between.
 
 mod chores;
+mod loans;
 mod log;
 
 use std::collections::VecDeque;
@@ -11,10 +12,10 @@ pub use log::IoResult;
 use shardkeep_aof::ShardId;
 use shardkeep_commands::{Attendant, Shard};
 
-use crate::batch::{Batch, Meeting, Step};
+use crate::batch::{Batch, Step};
 use crate::inbox::Delivery;
 use crate::output::Output;
-use crate::part::{Attending, Events, Venue, run_calls, run_meeting};
+use crate::part::{Attending, Events, Venue, run_calls};
 use crate::{Hub, Listener, Ticket};
 
 /// How far the oldest queued part has come.
@@ -34,21 +35,10 @@ enum Halt {
     NeedsOwner,
 }
 
-/// Who takes a turn.
-enum Worker<'a> {
-    Owner(Attending<'a>),
-    /// Another core. It runs no script, which might keep this shard's core from the log for long.
-    Guest,
-}
-
-impl Worker<'_> {
-    fn is_guest(&self) -> bool {
-        matches!(self, Self::Guest)
-    }
-
-    fn attendant(&mut self) -> Attending<'_> {
-        if let Self::Owner(attendant) = self { attendant.as_deref_mut() } else { None }
-    }
+/// Who takes a turn: the shard's own core, or another.
+struct Worker<'a> {
+    is_guest: bool,
+    attendant: Attending<'a>,
 }
 
 pub struct ShardRunner {
@@ -94,7 +84,7 @@ impl ShardRunner {
     }
 
     fn take_turn(&mut self, attendant: Attending<'_>) {
-        _ = self.run_parts(Worker::Owner(attendant));
+        _ = self.run_parts(Worker { is_guest: false, attendant });
         self.append_sealed_frames();
         self.are_chores_overdue = self.shard.is_none();
         self.start_chores();
@@ -103,9 +93,27 @@ impl ShardRunner {
     /// A turn on another core, which saves waking the shard's own for a few commands. Returns
     /// whether it left work that only that core can do.
     pub fn turn_as_guest(&mut self) -> bool {
-        let ended = self.run_parts(Worker::Guest);
+        self.take_turn_as_guest(None)
+    }
+
+    /// [`Self::turn_as_guest`], with someone to serve that core's clients if a script runs long.
+    pub fn turn_as_attended_guest(&mut self, attendant: &mut (dyn Attendant + 'static)) -> bool {
+        self.take_turn_as_guest(Some(attendant))
+    }
+
+    fn take_turn_as_guest(&mut self, attendant: Attending<'_>) -> bool {
+        let ended = self.run_parts(Worker { is_guest: true, attendant });
         self.append_sealed_frames();
-        ended == Err(Halt::NeedsOwner) || (self.are_chores_overdue && self.shard.is_some())
+        self.start_overdue_chores();
+        ended == Err(Halt::NeedsOwner)
+    }
+
+    #[inline]
+    fn start_overdue_chores(&mut self) {
+        if self.are_chores_overdue && self.shard.is_some() {
+            self.are_chores_overdue = false;
+            self.start_chores();
+        }
     }
 
     fn run_parts(&mut self, mut worker: Worker) -> Result<(), Halt> {
@@ -115,6 +123,7 @@ impl ShardRunner {
                 self.parts.push_front(delivery);
                 return Err(halt);
             }
+            let delivery = self.leave_convoy(delivery);
             if delivery.batch.requests.may_write {
                 self.settle_memory(&delivery);
             }
@@ -125,22 +134,22 @@ impl ShardRunner {
 
     fn run_part(&mut self, delivery: &Delivery, worker: &mut Worker) -> Result<(), Halt> {
         let batch = &*delivery.batch;
-        if worker.is_guest() && !batch.is_light() {
+        if worker.is_guest && !batch.is_light {
             return Err(Halt::NeedsOwner);
         }
         let steps = &batch.plan.parts[self.id.index()].steps;
         if let Some(shard) = &mut self.shard {
             self.log.prepare(shard, delivery.stamp.is_fed);
+            if batch.requests.may_write {
+                shard.keyspace.recent.begin(delivery.stamp.ticket.0, self.hub.commit_point().0);
+            }
         }
         while let Some(step) = steps.get(self.progress.next_step) {
             self.progress.next_step += match step {
-                Step::Call { .. } if worker.is_guest() && batch.requests.has_script => {
-                    return Err(Halt::NeedsOwner);
-                }
                 Step::Call { .. } => {
                     let Progress { next_step, output, events } = &mut self.progress;
                     let shard = self.shard.as_mut().expect("the shard is not lent");
-                    let (hub, attendant) = (&*self.hub, worker.attendant());
+                    let (hub, attendant) = (&*self.hub, worker.attendant.as_deref_mut());
                     let venue = Venue { hub, delivery, events, attendant };
                     run_calls(venue, &steps[*next_step..], shard, output)
                 }
@@ -153,58 +162,6 @@ impl ShardRunner {
                     1
                 }
             };
-        }
-        Ok(())
-    }
-
-    /// Lends the shard, runs the meeting if it is the last to come, and takes the shard back once
-    /// that has run. Every shard reaches its meetings in the same order, so this cannot deadlock.
-    fn attend(
-        &mut self,
-        delivery: &Delivery,
-        meeting: &Meeting,
-        worker: &mut Worker,
-    ) -> Result<(), Halt> {
-        if self.shard.is_some() {
-            self.lend(delivery, meeting, worker)?;
-        }
-        meeting.output.get().ok_or(Halt::Lent)?;
-        let mut lent = meeting.lent.lock();
-        let place = lent.iter().position(|shard| shard.id == self.id).expect("it was lent here");
-        self.shard = Some(lent.swap_remove(place));
-        Ok(())
-    }
-
-    fn lend(
-        &mut self,
-        delivery: &Delivery,
-        meeting: &Meeting,
-        worker: &mut Worker,
-    ) -> Result<(), Halt> {
-        if self.are_chores_overdue {
-            if worker.is_guest() {
-                return Err(Halt::NeedsOwner);
-            }
-            self.are_chores_overdue = false;
-            self.start_chores();
-        }
-        let (batch, mut lent) = (&*delivery.batch, meeting.lent.lock());
-        let is_last = lent.len() + 1 == meeting.shards.len();
-        if is_last && worker.is_guest() && batch.requests.has_script {
-            return Err(Halt::NeedsOwner);
-        }
-        lent.push(self.shard.take().expect("a shard is lent to one meeting at a time"));
-        if is_last {
-            lent.sort_unstable_by_key(|shard| shard.id);
-            let lenders = lent.iter().map(|shard| &shard.id);
-            assert!(lenders.eq(meeting.shards.iter()), "a meeting holds exactly its shards");
-            let (events, attendant) = (&mut self.progress.events, worker.attendant());
-            let venue = Venue { hub: &self.hub, delivery, events, attendant };
-            let output = run_meeting(venue, meeting, &mut lent);
-            assert!(meeting.output.set(output).is_ok(), "a meeting runs once");
-            drop(lent);
-            let others = meeting.shards.iter().filter(|shard| **shard != self.id);
-            others.for_each(|shard| self.hub.environment.ring(batch.worker()(*shard)));
         }
         Ok(())
     }
@@ -229,10 +186,16 @@ impl ShardRunner {
         outcome.bodies.append(&mut bodies);
         drop(outcome);
         if batch.parts_left.fetch_sub(1, AcqRel) == 1 {
-            let (outcome, seal) = (std::mem::take(&mut *batch.outcome.lock()), batch.seal.clone());
+            let (mut outcome, seal) =
+                (std::mem::take(&mut *batch.outcome.lock()), batch.seal.clone());
+            let reader = batch.early_reader();
             // Letting go first leaves the buffers to the origin for its next batch.
             drop(batch);
+            if !outcome.forerunners.is_empty() {
+                self.finish_forerunners(std::mem::take(&mut outcome.forerunners));
+            }
             self.hub.update(|ledger| ledger.ticket_ran(stamp.ticket, outcome, seal));
+            reader.inspect(|reader| self.hub.environment.ring(*reader));
         }
     }
 

@@ -6,6 +6,9 @@ mod msgpack;
 mod random;
 mod structs;
 
+pub(crate) use json::DEFAULTS as JSON_DEFAULTS;
+pub(crate) use random::START as RANDOM_START;
+
 use crate::lua::{GLOBALS, Outcome, Raise, Stack};
 
 /// Tables that share their parts can spell a text of any size.
@@ -21,7 +24,7 @@ pub(crate) fn open(stack: &mut Stack) {
         stack.set_natives(functions);
         stack.set_field(GLOBALS, name);
     }
-    json::push_table(stack);
+    json::push_global_table(stack);
     stack.set_field(GLOBALS, "cjson");
     stack.push_field(GLOBALS, "math");
     stack.set_natives(random::FUNCTIONS);

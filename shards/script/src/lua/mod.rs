@@ -68,7 +68,7 @@ unsafe impl Send for Lua {}
 
 impl Lua {
     /// With the base, table, string, math and os libraries, which are not sandboxed yet.
-    pub(crate) fn new(limit_bytes: usize) -> Self {
+    pub(crate) fn new(limit_bytes: usize, session: Session) -> Self {
         let shared = NonNull::from(Box::leak(Box::new(Shared {
             used_bytes: Cell::new(0),
             limit_bytes,
@@ -76,7 +76,7 @@ impl Lua {
             main: Cell::new(ptr::null_mut()),
             host: Cell::new(None),
             stop: Cell::new(None),
-            session: Session::default(),
+            session,
         })));
         // SAFETY: `shared` is freed only after the state is closed. Opening a library fails only
         // for lack of memory, which `allocate` does not report here.

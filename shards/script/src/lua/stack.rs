@@ -3,7 +3,7 @@
 //! As in Lua's own API, a function may push 20 values before it must call [`Stack::reserve`], and
 //! may pop only what is there. Debug builds of Lua assert both.
 
-use std::ffi::{CStr, CString, c_char};
+use std::ffi::{CStr, CString, c_char, c_int, c_void};
 use std::ptr::{self, NonNull};
 
 use mlua_sys as ffi;
@@ -319,6 +319,38 @@ impl Stack {
     /// Pops a value into the first upvalue of the function below it.
     pub(crate) fn set_upvalue(&mut self) {
         assert!(!lua!(self.lua_setupvalue(-2, 1)).is_null());
+    }
+
+    /// Pushes an upvalue of the Lua function on top, counted from 1.
+    pub(crate) fn push_upvalue(&mut self, number: i32) {
+        assert!(!lua!(self.lua_getupvalue(TOP, number)).is_null());
+    }
+
+    /// Tells one table or function from another.
+    pub(crate) fn address(&self, index: i32) -> usize {
+        lua!(self.lua_topointer(index)).addr()
+    }
+
+    /// The bytecode of the function on top, unless that is a native one.
+    pub(crate) fn dump(&mut self) -> Option<Vec<u8>> {
+        unsafe extern "C-unwind" fn append(
+            _: *mut ffi::lua_State,
+            piece: *const c_void,
+            len: usize,
+            out: *mut c_void,
+        ) -> c_int {
+            if len > 0 {
+                // SAFETY: Lua passes `len` bytes, and the vector that it was given below.
+                let (out, piece) = unsafe {
+                    (&mut *out.cast::<Vec<u8>>(), std::slice::from_raw_parts(piece.cast(), len))
+                };
+                out.extend_from_slice(piece);
+            }
+            0
+        }
+        let mut out = Vec::new();
+        let data = (&raw mut out).cast();
+        (lua!(self.lua_dump(append, data, 0)) == 0).then_some(out)
     }
 
     /// Pops a value into the registry, and returns its place there.

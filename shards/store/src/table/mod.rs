@@ -21,6 +21,7 @@ pub(crate) use intake::Intake;
 use page::{FULL_BUCKETS, Page, Place, prefetch_ahead};
 pub use sample::Hand;
 
+use crate::entry::Form;
 use crate::{Entry, KeyHash, block_bytes};
 
 /// Leaves enough bits of a position to pick a bucket. Pages this deep grow instead of splitting.
@@ -368,6 +369,23 @@ impl<B: Buckets> Table<B> {
                 prefetch(entry.address().wrapping_add(64));
             }
             None => prefetch(std::ptr::from_ref(bucket).wrapping_add(1).cast()),
+        }
+    }
+
+    /// A third step, for a collection: once its entry has come, what that points to.
+    #[inline]
+    pub(crate) fn prefetch_large_value(&self, hash: KeyHash) {
+        let Some(page) = self.page_index(hash.position()).map(|index| &self.pages[index]) else {
+            return;
+        };
+        let bucket = &page.buckets[page.home(hash.position())];
+        if let Some(entry) = bucket.matching(hash.tag()).next().and_then(|slot| bucket.get(slot))
+            && let Form::Large(large) = entry.form()
+        {
+            let start = std::ptr::from_ref(large).cast::<u8>();
+            (0..size_of_val(large) + 63)
+                .step_by(64)
+                .for_each(|at| prefetch(start.wrapping_add(at)));
         }
     }
 

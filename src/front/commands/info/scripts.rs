@@ -3,6 +3,7 @@
 use std::fmt::Write;
 use std::sync::atomic::Ordering::Relaxed;
 
+use shardkeep_commands::ShardStats;
 use shardkeep_resp::Args;
 
 use super::{Facts, SECTIONS, Text};
@@ -15,10 +16,11 @@ const SECTIONS_IN_SCRIPTS: &[&str] =
 pub fn memory(facts: &Facts, text: &mut Text) {
     let settings = facts.server.hub.settings();
     let figures = &settings.scripting.figures;
+    let [script_bytes, function_bytes] = figures.lua_bytes();
+    text.field("used_memory_lua", script_bytes);
+    text.field("used_memory_vm_eval", script_bytes);
+    text.field("used_memory_vm_functions", function_bytes);
     for (name, figure) in [
-        ("used_memory_lua", &figures.script_bytes),
-        ("used_memory_vm_eval", &figures.script_bytes),
-        ("used_memory_vm_functions", &figures.function_bytes),
         ("number_of_cached_scripts", &figures.scripts),
         ("number_of_functions", &figures.functions),
         ("number_of_libraries", &figures.libraries),
@@ -30,6 +32,11 @@ pub fn memory(facts: &Facts, text: &mut Text) {
 pub fn stats(facts: &Facts, text: &mut Text) {
     let evicted = facts.server.hub.settings().scripting.figures.evicted_scripts.load(Relaxed);
     text.field("evicted_scripts", evicted);
+    let total = |count: fn(&ShardStats) -> u64| -> u64 {
+        facts.shards.iter().map(|shard| shard.since_reset(count)).sum()
+    };
+    text.field("scripts_on_own_shards", total(|stats| stats.narrow_scripts));
+    text.field("scripts_on_all_shards", total(|stats| stats.wide_scripts));
 }
 
 pub fn info_for_script(Front { server, config, .. }: &Front, args: Args) -> String {

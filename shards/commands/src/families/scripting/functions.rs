@@ -9,10 +9,12 @@ use shardkeep_resp::{CommandList, glob_match, parse_i64};
 use shardkeep_script::{Functions, Host, Library, LogLevel, Replacing};
 use shardkeep_store::Libraries;
 
+use super::copies::{drop_copies, with_copies};
 use super::host::ScriptHost;
 use super::{invocation, is_flush_mode};
 use crate::ScriptKind;
 use crate::families::prelude::*;
+use crate::script_routes::Found;
 
 const LOAD_TIMEOUT: Duration = Duration::from_millis(500);
 /// What loaded once must load again on a slower machine, but no file may hang the start.
@@ -77,10 +79,22 @@ impl Host for Loading<'_, '_> {
 }
 
 pub(super) fn fcall(db: &mut Db, args: Args, out: &mut Reply, is_read_only: bool) -> Result {
+    let key_count = parse_i64(&args[2]).ok_or(Error::new("ERR Bad number of keys provided"));
+    let invocation = key_count.and_then(|key_count| invocation(args, key_count));
+    if let Some(Found::Function(function)) = db.found_code() {
+        return with_copies(db, |db, copies| {
+            let (invocation, flags) = (invocation?, Some(function.flags));
+            let host = ScriptHost::admit(db, ScriptKind::Function, args, flags, is_read_only)?;
+            host.run(out, |host, out| copies.run_function(function, invocation, host, out));
+            Ok(())
+        });
+    }
     with_functions(db, |db, functions| {
         let flags = functions.find(&args[1]).ok_or(Error::new("ERR Function not found"))?.flags;
-        let key_count = parse_i64(&args[2]).ok_or(Error::new("ERR Bad number of keys provided"))?;
-        let invocation = invocation(args, key_count)?;
+        let invocation = invocation?;
+        if db.shard_count() > 1 && !db.is_replay() {
+            db.settings().scripting.routes.list_function(functions, &args[1]);
+        }
         let host = ScriptHost::admit(db, ScriptKind::Function, args, Some(flags), is_read_only)?;
         host.run(out, |host, out| functions.run(invocation, host, out));
         Ok(())
@@ -114,6 +128,7 @@ pub(super) fn flush(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     } else if !args.from(2).all(is_flush_mode) {
         return Err(Error::new("ERR FUNCTION FLUSH only supports SYNC|ASYNC option"));
     }
+    drop_copies(db);
     let keyspace = &mut db.first_shard().keyspace;
     if let Some(libraries) = keyspace.libraries.take() {
         keyspace.discard(Box::new(libraries));

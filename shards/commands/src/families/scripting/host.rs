@@ -14,6 +14,9 @@ const LONG: Duration = Duration::from_millis(10);
 const ATTENDING_INTERVAL: Duration = Duration::from_millis(1);
 
 const NOT_ALLOWED: Error = Error::new("ERR This Redis command is not allowed from script");
+const OUT_OF_REACH: Error = Error::new(
+    "ERR The script has reached a shard that it does not hold, which is a bug in the server",
+);
 const KILLED: &str = "Script killed by user with SCRIPT KILL...";
 
 pub(super) struct ScriptHost<'h, 'a> {
@@ -25,8 +28,8 @@ pub(super) struct ScriptHost<'h, 'a> {
     has_written: bool,
     /// The first check-in: most scripts end before it, and never read the clock.
     started: Option<Instant>,
-    /// Set once it is a [`LongScript`].
-    attended: Option<Instant>,
+    /// Once it is a [`LongScript`]: its number, and when it last served the core's clients.
+    attended: Option<(u64, Instant)>,
     /// An error reply that is not counted yet, since it may become the script's own.
     last_error: Vec<u8>,
 }
@@ -71,8 +74,8 @@ impl<'h, 'a> ScriptHost<'h, 'a> {
         if !out.since(mark).starts_with(self.last_error.trim_ascii_end()) {
             self.count_last_error();
         }
-        if self.attended.is_some() {
-            self.db.settings().scripting.set_long_script(None);
+        if let Some((number, _)) = self.attended {
+            self.db.settings().scripting.remove_long_script(number);
             self.db.tell_attendant(|attendant| attendant.ring_cores());
         }
     }
@@ -123,6 +126,9 @@ impl<'h, 'a> ScriptHost<'h, 'a> {
         let caller = self.db.caller();
         if command.flags.contains(Flags::NO_SCRIPT) {
             return Err(NOT_ALLOWED);
+        } else if !self.db.holds_shards_for(command, args) {
+            debug_assert!(false, "the proof has missed {args:?}");
+            return Err(OUT_OF_REACH);
         } else if let Some(user) = &caller.restricted_user
             && let Err(denial) = user.check(command, args)
         {
@@ -137,9 +143,11 @@ impl<'h, 'a> ScriptHost<'h, 'a> {
         }
         let needs_memory = command.flags.contains(Flags::GROWS) && !self.allows_oom;
         refuse_write(self.db, needs_memory)?;
-        let is_killed = self.db.settings().scripting.with_long_script(|script| {
-            script.has_written = !script.is_killed;
-            script.is_killed
+        let is_killed = self.attended.map(|(number, _)| {
+            self.db.settings().scripting.edit_long_script(number, |script| {
+                script.has_written = !script.is_killed;
+                script.is_killed
+            })
         });
         self.has_written = is_killed != Some(true);
         if self.has_written { Ok(()) } else { Err(format!("ERR {KILLED}").into()) }
@@ -212,34 +220,30 @@ impl Host for ScriptHost<'_, '_> {
         let (settings, now) = (self.db.settings(), Instant::now());
         let started = *self.started.get_or_insert(now);
         let threshold = settings.busy_threshold.unwrap_or(Duration::MAX);
-        match self.attended {
-            Some(attended) if now - attended < ATTENDING_INTERVAL => return Ok(()),
-            Some(_) => {}
+        let number = match self.attended {
+            Some((_, attended)) if now - attended < ATTENDING_INTERVAL => return Ok(()),
+            Some((number, _)) => number,
             None if now - started < LONG.min(threshold) => return Ok(()),
             None => {
                 let mut command = CommandList::default();
                 command.push(self.args);
-                settings.scripting.set_long_script(Some(LongScript {
+                settings.scripting.add_long_script(LongScript {
                     kind: self.kind,
                     command,
                     started,
                     is_busy: false,
                     has_written: self.has_written,
                     is_killed: false,
-                }));
+                })
             }
-        }
-        self.attended = Some(now);
+        };
+        self.attended = Some((number, now));
         let turns_busy = |script: &mut LongScript| !std::mem::replace(&mut script.is_busy, true);
-        if now - started >= threshold
-            && settings.scripting.with_long_script(turns_busy) == Some(true)
-        {
+        if now - started >= threshold && settings.scripting.edit_long_script(number, turns_busy) {
             self.turn_busy(now - started);
         }
         self.db.tell_attendant(|attendant| attendant.attend());
-        match settings.scripting.with_long_script(|script| script.is_killed) {
-            Some(true) => Err(KILLED),
-            _ => Ok(()),
-        }
+        let is_killed = settings.scripting.edit_long_script(number, |script| script.is_killed);
+        if is_killed { Err(KILLED) } else { Ok(()) }
     }
 }

@@ -1,18 +1,23 @@
 //! EVAL and SCRIPT, and the rows of FCALL and FUNCTION.
 //!
-//! A script is a loan of all shards, so it may touch any key. That also lets the Lua states live in
-//! shard 0 and travel with it: they need no lock, and change in the one order as data does.
+//! A script may touch any key, so it is a loan of all shards. Shard 0 has the Lua states for that, and
+//! they travel with it: they need no lock, and change in the one order as data does. But a script whose
+//! reach is proven holds only the shards of its keys, and runs in a copy of the state there.
 
+mod copies;
 mod functions;
 mod host;
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use copies::{drop_copies, with_copies};
 use host::ScriptHost;
 use shardkeep_aof::ShardId;
 use shardkeep_script::{Invocation, Script, Scripts, Sha};
 
 use super::prelude::*;
+use crate::script_routes::Found;
+use crate::table::Code;
 use crate::{ScriptKind, ShardSet};
 
 const NO_SCRIPT: Error = Error::new("NOSCRIPT No matching script. Please use EVAL.");
@@ -22,37 +27,40 @@ pub(super) fn commands() -> Vec<Command> {
     let own = Flags::NO_SCRIPT;
     let (any, reading, urgent) = (own | Flags::ORDERED, own | READ, own | Flags::WHILE_BUSY);
     let writing = any | Flags::DEBUGGABLE;
-    let running = |name, flags, handler| data(name, -3, flags, handler).keys(Keys::counted(2)).on_all_shards();
+    let running = |name, code, flags, handler| data(name, -3, flags, handler).runs(code);
+    let changing = Flags::CHANGES_CODE;
     let managing = |name, arity, flags: Flags, handler| {
         let first_shard = Route::AllUnless(|_, _| Some(ShardSet::from_iter([ShardId(0)])));
         data(name, arity, own | flags, handler).keys(Keys::None).route(first_shard)
     };
     vec![
-        running("eval", writing, |db, args, out| eval(db, args, out, false)).doc("Runs a Lua script."),
-        running("eval_ro", reading, |db, args, out| eval(db, args, out, true))
+        running("eval", Code::Source, writing, |db, args, out| eval(db, args, out, false))
+            .doc("Runs a Lua script."),
+        running("eval_ro", Code::Source, reading, |db, args, out| eval(db, args, out, true))
             .doc("Runs a Lua script that may not write."),
-        running("evalsha", writing, |db, args, out| evalsha(db, args, out, false))
+        running("evalsha", Code::Sha, writing, |db, args, out| evalsha(db, args, out, false))
             .doc("Runs a known script, given its SHA-1."),
-        running("evalsha_ro", reading, |db, args, out| evalsha(db, args, out, true))
+        running("evalsha_ro", Code::Sha, reading, |db, args, out| evalsha(db, args, out, true))
             .doc("Runs a known script that may not write, given its SHA-1."),
-        running("fcall", writing, |db, args, out| functions::fcall(db, args, out, false))
+        running("fcall", Code::FunctionName, writing, |db, args, out| functions::fcall(db, args, out, false))
             .doc("Runs a library's function."),
-        running("fcall_ro", reading, |db, args, out| functions::fcall(db, args, out, true))
+        running("fcall_ro", Code::FunctionName, reading, |db, args, out| functions::fcall(db, args, out, true))
             .doc("Runs a library's function that has the flag no-writes."),
         container("script", vec![
             managing("script|load", 3, own, load).doc("Stores a script, and gives its SHA-1."),
             managing("script|exists", -3, own, exists).doc("Says which of some scripts are known."),
-            managing("script|flush", -2, any, flush).doc("Forgets all scripts."),
+            managing("script|flush", -2, any | changing, flush).on_all_shards().doc("Forgets all scripts."),
             session("script|debug", 3, own).doc("Fails, as there is no debugger, and keeps the connection's scripts from running."),
             server("script|kill", 2, urgent).doc("Ends the running script, if it has not written."),
         ]).doc("Manages scripts."),
         container("function", vec![
-            managing("function|load", -3, GROW, functions::load).doc("Adds or replaces a library."),
-            managing("function|delete", 3, WRITE, functions::delete).doc("Deletes a library."),
-            managing("function|flush", -2, WRITE, functions::flush).doc("Deletes all libraries."),
+            managing("function|load", -3, GROW | changing, functions::load).doc("Adds or replaces a library."),
+            managing("function|delete", 3, WRITE | changing, functions::delete).doc("Deletes a library."),
+            managing("function|flush", -2, WRITE | changing, functions::flush).on_all_shards()
+                .doc("Deletes all libraries."),
             managing("function|list", -2, own, functions::list).doc("Describes the libraries."),
             managing("function|dump", 2, own, functions::dump).doc("Serialises all libraries."),
-            managing("function|restore", -3, GROW, functions::restore).doc("Adds serialised libraries."),
+            managing("function|restore", -3, GROW | changing, functions::restore).doc("Adds serialised libraries."),
             server("function|stats", 2, urgent).doc("Describes the running function, and counts all."),
             server("function|kill", 2, urgent).doc("Ends the running function, if it has not written."),
         ]).doc("Manages libraries of functions."),
@@ -70,7 +78,10 @@ fn invocation(args: Args<'_>, key_count: i64) -> Result<Invocation<'_>> {
 /// Takes the scripts out of their shard for `work`, whose commands need that shard.
 #[inline]
 fn with_scripts<'a, T>(db: &mut Db<'a>, work: impl FnOnce(&mut Db<'a>, &mut Scripts) -> T) -> T {
-    let mut scripts = db.first_shard().scripts.take().unwrap_or_default();
+    let mut scripts = db.first_shard().scripts.take().unwrap_or_else(|| {
+        let listed = db.settings().scripting.routes.catalogue.clone();
+        Box::new(if db.is_replay() { Scripts::default() } else { Scripts::keeping(listed) })
+    });
     let result = work(db, &mut scripts);
     let figures = &db.settings().scripting.figures;
     figures.scripts.store(scripts.count(), Relaxed);
@@ -100,8 +111,21 @@ fn run(
     find: impl FnOnce(&mut Scripts) -> Result<Script>,
 ) -> Result {
     let invocation = invocation(args, parse::integer(&args[2])?)?;
+    let known = match db.found_code() {
+        Some(Found::ProvenScript(source)) => {
+            let code = (&*db.settings().scripting.routes.catalogue, source);
+            return with_copies(db, |db, copies| {
+                let host =
+                    ScriptHost::admit(db, ScriptKind::Eval, args, source.flags, is_read_only)?;
+                host.run(out, |host, out| copies.run_script(code, invocation, host, out));
+                Ok(())
+            });
+        }
+        Some(Found::Script(sha)) => Some(*sha),
+        _ => None,
+    };
     with_scripts(db, |db, scripts| {
-        let script = find(scripts)?;
+        let script = known.and_then(|sha| scripts.find(sha)).map_or_else(|| find(scripts), Ok)?;
         let host = ScriptHost::admit(db, ScriptKind::Eval, args, script.flags, is_read_only)?;
         host.run(out, |host, out| scripts.run(script, invocation, host, out));
         Ok(())
@@ -134,6 +158,8 @@ fn flush(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     if let Some(scripts) = shard.scripts.take() {
         shard.keyspace.discard(scripts);
     }
+    drop_copies(db);
+    db.settings().scripting.routes.catalogue.clear();
     let figures = &db.settings().scripting.figures;
     figures.scripts.store(0, Relaxed);
     figures.script_bytes.store(0, Relaxed);

@@ -1,7 +1,10 @@
-//! `cjson`. The functions of one instance share a table of settings as their upvalue.
+//! `cjson`. The functions of one instance share a table of settings as their upvalue. Those of the
+//! global one have none, and use the settings that all Lua states share.
 
 mod decode;
 mod encode;
+
+use std::sync::atomic::Ordering::Relaxed;
 
 use crate::lua::{Native, Outcome, Raise, Stack, TOP, Type, UPVALUE};
 
@@ -21,7 +24,7 @@ enum Setting {
 
 use Setting::*;
 
-const DEFAULTS: [i32; 9] = [0, 2, 10, 1000, 1000, 14, 1, 0, 1];
+pub(crate) const DEFAULTS: [i32; 9] = [0, 2, 10, 1000, 1000, 14, 1, 0, 1];
 /// What a switch can be, by its value. Only `EncodeInvalidNumbers` has the last.
 const SWITCH_WORDS: [&str; 3] = ["off", "on", "null"];
 
@@ -36,18 +39,25 @@ const FUNCTIONS: &[(&str, Native)] = &[
     ("encode_invalid_numbers", |stack| configure(stack, &[EncodeInvalidNumbers])),
     ("decode_invalid_numbers", |stack| configure(stack, &[DecodeInvalidNumbers])),
     ("new", |stack| {
-        push_table(stack);
+        stack.push_table(0, FUNCTIONS.len() + 3);
+        stack.push_table(DEFAULTS.len(), 0);
+        for (place, value) in (1..).zip(DEFAULTS) {
+            stack.push_number(value);
+            stack.set_item(-2, place);
+        }
+        fill_table(stack);
         Ok(1)
     }),
 ];
 
-pub(super) fn push_table(stack: &mut Stack) {
+pub(super) fn push_global_table(stack: &mut Stack) {
     stack.push_table(0, FUNCTIONS.len() + 3);
-    stack.push_table(DEFAULTS.len(), 0);
-    for (place, value) in (1..).zip(DEFAULTS) {
-        stack.push_number(value);
-        stack.set_item(-2, place);
-    }
+    stack.push_nil();
+    fill_table(stack);
+}
+
+/// Pops the settings.
+fn fill_table(stack: &mut Stack) {
     for (name, function) in FUNCTIONS {
         stack.push_copy(TOP);
         stack.push_closure(*function);
@@ -64,10 +74,21 @@ pub(super) fn push_table(stack: &mut Stack) {
 
 impl Setting {
     fn get(self, stack: &mut Stack) -> i32 {
+        if stack.type_of(UPVALUE) == Type::Nil {
+            return stack.session().commons.json[self as usize - 1].load(Relaxed);
+        }
         stack.push_item(UPVALUE, self as i32);
         let value = stack.int(TOP);
         stack.pop(1);
         value
+    }
+
+    fn set(self, stack: &mut Stack, value: i32) {
+        if stack.type_of(UPVALUE) == Type::Nil {
+            return stack.session().commons.json[self as usize - 1].store(value, Relaxed);
+        }
+        stack.push_number(value);
+        stack.set_item(UPVALUE, self as i32);
     }
 
     /// `None` for a switch.
@@ -104,8 +125,7 @@ fn configure(stack: &mut Stack, settings: &[Setting]) -> Outcome<i32> {
     stack.set_height(count);
     for (index, setting) in (1..).zip(settings) {
         if !stack.is_missing(index) {
-            stack.push_number(setting.parse(stack, index)?);
-            stack.set_item(UPVALUE, *setting as i32);
+            setting.set(stack, setting.parse(stack, index)?);
         }
         match (setting.range(), setting.get(stack)) {
             (Some(_), value) => stack.push_number(value),

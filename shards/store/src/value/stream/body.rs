@@ -137,9 +137,12 @@ impl PagedBody {
 
     /// The payload for an entry, if the body is small enough.
     pub(super) fn packed(&self) -> Option<Vec<u8>> {
+        if self.nodes.len() > 1 {
+            return None;
+        }
         let only = self.nodes.iter().next().map(|(_, node)| node);
         let len = only.map_or(0, |node| node.bytes.len());
-        if self.nodes.len() > 1 || len > MAX_PACKED_BYTES {
+        if len > MAX_PACKED_BYTES {
             return None;
         }
         let mut payload = Vec::with_capacity(len + 64);
