@@ -191,10 +191,24 @@ impl Timeline {
             let behind =
                 (has_come_back && from_ms - to_ms >= LEAST_MISTAKE_MS).then_some(index..end);
             let runs = [ahead, behind].into_iter().flatten().filter(|run| !run.is_empty());
-            if let Some(run) = runs.min_by_key(|run| span(run.end - 1).1 - span(run.start).0) {
+            let doubt = |run: &Range<usize>| {
+                (self.leaves_a_jump(run.clone()), span(run.end - 1).1 - span(run.start).0)
+            };
+            if let Some(run) = runs.min_by_key(doubt) {
                 self.date_run(run);
             }
         }
+    }
+
+    /// Whether the clock stepped into `run` and out of it, and came out far from where it went in.
+    /// Blaming just these stretches would then not explain the readings.
+    fn leaves_a_jump(&self, run: Range<usize>) -> bool {
+        let Some(after) = self.stretches.get(run.end) else { return false };
+        let [before, first, last] =
+            [run.start - 1, run.start, run.end - 1].map(|it| self.stretches[it]);
+        let step_ms = |from: &Stretch, to: &Stretch| to.true_span().0 - from.true_span().1;
+        let jump_ms = step_ms(&before, &first) + step_ms(&last, after);
+        first.follows_step && after.follows_step && jump_ms.abs() >= LEAST_MISTAKE_MS
     }
 
     fn date_run(&mut self, mut run: Range<usize>) {
@@ -279,5 +293,34 @@ impl Timeline {
             true_before_ms: later.fold(now_ms, i64::min) - shift_ms,
             is_repeated: stretches[..index].iter().any(holds),
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_short_right_stretch_between_two_wrong_clocks_is_not_taken_for_the_mistake() {
+        const DAY_MS: i64 = 24 * LEAST_MISTAKE_MS;
+        let (right_ms, behind_ms) = (900 * DAY_MS, 800 * DAY_MS);
+        let stretches = (0..).zip([
+            (700 * DAY_MS, 0, false),
+            (right_ms, 1_000, true),
+            (right_ms + 2_000, 1_000, false),
+            (behind_ms, 30_000, true),
+            (right_ms + 35_000, 1_000, false),
+        ]);
+        let stretches = stretches.map(|(ticket, (first_ms, length_ms, follows_step))| Stretch {
+            last_ms: first_ms + length_ms,
+            has_writes: true,
+            ..Stretch::new(WriteTicket(10 * ticket), first_ms, follows_step)
+        });
+        let (mut timeline, now_ms) =
+            (Timeline { stretches: stretches.collect() }, right_ms + DAY_MS);
+        timeline.date_mistakes(Some(now_ms));
+        let first_ticket_at = |ms| timeline.moment(ms, None, now_ms).map(|it| it.first_ticket);
+        assert_eq!(first_ticket_at(right_ms + 500), Some(WriteTicket(10)));
+        assert_eq!(first_ticket_at(right_ms + 20_000), None);
     }
 }
