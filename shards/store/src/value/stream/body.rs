@@ -175,13 +175,20 @@ impl PagedBody {
                 self.node_bytes += buffer_bytes(node);
             }
             full => {
+                let mut next = Node::new(id, fields);
                 if let Some(node) = full.and_then(Arc::get_mut) {
-                    self.node_bytes -= buffer_bytes(node);
+                    let len = node.bytes.len();
                     // Shrinking it in place would give nothing back to the allocator.
-                    node.bytes = node.bytes.clone();
-                    self.node_bytes += buffer_bytes(node);
+                    if buffer_bytes(node) > block_bytes(len) {
+                        self.node_bytes -= buffer_bytes(node);
+                        node.bytes = node.bytes.clone();
+                        self.node_bytes += buffer_bytes(node);
+                    }
+                    // The next is likely to get as long, and is then neither moved nor copied.
+                    let expected = block_bytes(len.min(NodeLimits::default().bytes));
+                    next.bytes.reserve_exact(expected.saturating_sub(next.bytes.len()));
                 }
-                self.add_node(Node::new(id, fields));
+                self.add_node(next);
             }
         }
         let counters = &mut self.counters;
