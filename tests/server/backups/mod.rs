@@ -63,7 +63,9 @@ impl Site {
     /// The backups whose names contain `part`, oldest first.
     fn files(&self, part: &str) -> Vec<PathBuf> {
         let entries = fs::read_dir(self.backups.path()).unwrap().map(Result::unwrap);
-        let wanted = entries.filter(|entry| entry.file_name().to_string_lossy().contains(part));
+        // A mark is written under its own name with this ending, and does not count until it is renamed.
+        let is_wanted = |name: &str| name.contains(part) && !name.ends_with(".mark.tmp");
+        let wanted = entries.filter(|entry| is_wanted(&entry.file_name().to_string_lossy()));
         let mut paths: Vec<_> = wanted.map(|entry| entry.path()).collect();
         paths.sort();
         paths
