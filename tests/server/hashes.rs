@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use shardkeep_testkit::{Command, Peer, Value, cmd, dataset};
+use shardkeep_testkit::{Command, Peer, Server, Value, cmd, dataset};
 
 use crate::support::data::{FAR_FUTURE_MS, noise, write};
 use crate::support::{Shards, WITH_AOF, dump_path, load_in, rewrite, spread_keys};
@@ -163,4 +163,20 @@ fn a_snapshot_holds_a_large_hash_as_it_was_at_the_cut(shards: Shards) {
     let latest = dataset(&mut client);
     server.restart();
     dataset(&mut server.client()).assert_same(&latest);
+}
+
+#[test]
+fn a_small_hash_with_a_long_value_has_the_encoding_that_redis_gives_it() {
+    let (server, redis) = (Shards(2).start(WITH_AOF), Server::start(Peer::Redis8.path(), &[]));
+    let ends = ["HLEN h", "HDEL h long", "HSET h long short", "HPEXPIRE h 1 FIELDS 1 long"];
+    for (len, end) in [65, 255, 256].into_iter().flat_map(|len| ends.map(|end| (len, end))) {
+        let [ours, theirs] = [&server, &redis].map(|server| {
+            let (mut client, long) = (server.client(), "v".repeat(len));
+            write(&mut client, [cmd!["DEL", "h"], cmd!["HSET", "h", "a", 1, "long", long]]);
+            client.call(end);
+            sleep_ms(if end.starts_with("HPEXPIRE") { 3 } else { 0 });
+            client.pipeline(["HSETNX h a 2", "HMGET h a long", "OBJECT ENCODING h"])
+        });
+        assert_eq!(ours, theirs, "{len} bytes, {end}");
+    }
 }

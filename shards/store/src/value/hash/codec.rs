@@ -17,6 +17,11 @@ impl Stored for Hash<'_> {
 
     fn encoding(self) -> &'static str {
         match self.fields {
+            Fields::Packed(payload)
+                if packed::Fields::of(payload).any(|field| packed::is_long(field.value)) =>
+            {
+                "hashtable"
+            }
             Fields::Packed(_) if self.due_ms().is_some() => "listpackex",
             Fields::Packed(_) => "listpack",
             Fields::Paged(_) => "hashtable",

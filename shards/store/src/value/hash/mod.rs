@@ -203,13 +203,14 @@ impl HashMut<'_> {
     #[inline]
     pub fn put(&mut self, field: HashField) -> bool {
         let Form::Packed(payload) = self.0.form() else { return self.paged().put(field) };
-        let (range, old_ms, count) = match packed::find(payload, field.name) {
-            Ok((old, range)) => (range, old.expiry_ms, 0),
-            Err(count) => (payload.len()..payload.len(), None, count + 1),
+        let (range, old_ms, count, was_long) = match packed::find(payload, field.name) {
+            Ok((old, range)) => (range, old.expiry_ms, 0, packed::is_long(old.value)),
+            Err(count) => (payload.len()..payload.len(), None, count + 1, false),
         };
-        if !packed::has_room(payload.len(), count, field) {
-            self.0.make_large(Large::Hash(packed::Fields::of(payload).collect()));
-            return self.paged().put(field);
+        if !packed::has_room(payload.len(), count, field)
+            || (was_long && !packed::is_long(field.value))
+        {
+            return self.unpack().put(field);
         }
         let (is_new, mut encoded) = (range.is_empty(), packed::Buffer::new());
         packed::encode(&mut encoded, field);
@@ -234,9 +235,12 @@ impl HashMut<'_> {
     /// False if there was no such field.
     pub fn remove(&mut self, name: &[u8]) -> bool {
         let Form::Packed(payload) = self.0.form() else { return self.paged().remove(name) };
-        let Ok((HashField { expiry_ms, .. }, range)) = packed::find(payload, name) else {
+        let Ok((HashField { value, expiry_ms, .. }, range)) = packed::find(payload, name) else {
             return false;
         };
+        if packed::is_long(value) && range.len() < payload.len() {
+            return self.unpack().remove(name);
+        }
         self.0.splice(range, b"");
         if expiry_ms.is_some() {
             packed::update_header(self.0);
@@ -253,6 +257,11 @@ impl HashMut<'_> {
             names.iter().for_each(|name| _ = hash.remove(name));
             return names;
         };
+        if packed::Fields::of(payload).any(|it| it.is_expired(now_ms) && packed::is_long(it.value))
+        {
+            self.unpack();
+            return self.remove_due(now_ms);
+        }
         let (mut names, mut kept) = (Vec::new(), packed::Buffer::new());
         for field in packed::Fields::of(payload) {
             if field.is_expired(now_ms) {
@@ -264,6 +273,14 @@ impl HashMut<'_> {
         self.0.splice(0..payload.len(), &kept);
         packed::update_header(self.0);
         names
+    }
+
+    /// Also before a long value goes, since a hash that was a table in Redis stays one.
+    fn unpack(&mut self) -> &mut PagedHash {
+        if let Form::Packed(payload) = self.0.form() {
+            self.0.make_large(Large::Hash(packed::Fields::of(payload).collect()));
+        }
+        self.paged()
     }
 
     #[inline]

@@ -18,6 +18,9 @@ use crate::entry::Form;
 
 const MAX_FIELDS: usize = 512;
 const MAX_TEXT_BYTES: usize = 64;
+/// Redis would have a table for a hash with a value past [`MAX_TEXT_BYTES`]. A small one stays packed here
+/// while its values' lengths fit a byte, and only says that it is a table.
+const MAX_BYTES_WITH_LONG_VALUE: usize = 2048;
 const HAS_EXPIRY: u8 = 1 << 7;
 const HEADER: u8 = u8::MAX;
 const HEADER_BYTES: usize = 9;
@@ -28,9 +31,17 @@ pub(super) type Buffer = SmallVec<[u8; 256]>;
 /// Whether a payload of `bytes` can take `field` and then have `count` fields.
 #[inline]
 pub(super) fn has_room(bytes: usize, count: usize, field: HashField) -> bool {
+    let has_room_for_value = !is_long(field.value)
+        || (field.value.len() <= u8::MAX.into() && bytes <= MAX_BYTES_WITH_LONG_VALUE);
     count <= MAX_FIELDS
-        && field.name.len().max(field.value.len()) <= MAX_TEXT_BYTES
+        && field.name.len() <= MAX_TEXT_BYTES
+        && has_room_for_value
         && bytes + HEADER_BYTES + MAX_FIELD_BYTES <= usize::from(u16::MAX)
+}
+
+#[inline]
+pub(super) fn is_long(value: &[u8]) -> bool {
+    value.len() > MAX_TEXT_BYTES
 }
 
 #[inline]
