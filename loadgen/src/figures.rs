@@ -69,9 +69,12 @@ pub mod metric {
     pub const EVICTED: Metric = neutral("evicted_keys", "keys evicted");
     pub const WORST_WAIT: Metric = lower("worst_wait_ms", "worst wait, ms");
 
+    pub const JOB_RATE: Metric = higher("jobs_per_s", "jobs/s");
+
     pub const BATCH_SIZE: Metric = neutral("ops_per_batch", "operations a batch");
     pub const HOLDS: Metric = neutral("ledger_holds_per_batch", "ledger holds a batch");
     pub const HELD: Metric = neutral("ledger_ns_per_batch", "ledger time a batch, ns");
+    pub const TURNS: Metric = neutral("shard_turns_per_op", "shard turns an operation");
     pub const MESSAGES: Metric = neutral("messages_per_op", "core messages an operation");
     pub const WAKEUPS: Metric = neutral("wakeups_per_op", "core wake-ups an operation");
 }

@@ -9,6 +9,7 @@ mod cache;
 mod compare;
 mod control;
 mod figures;
+mod jobs;
 mod keys3m;
 mod limits;
 #[path = "../../packaging/manuals.rs"]

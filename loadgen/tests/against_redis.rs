@@ -6,7 +6,7 @@ use std::thread;
 use std::time::Duration;
 
 use serde_json::Value as Json;
-use shardkeep_testkit::{Peer, Server, Signal, Value, wait_until};
+use shardkeep_testkit::{Peer, Server, Signal, Value, node_with, wait_until};
 
 fn loadgen(flags: &str) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_shardkeep-loadgen"));
@@ -285,4 +285,34 @@ fn compare_reports_a_failed_case_and_keeps_the_rest() {
     assert!(report["failures"][0]["error"].as_str().unwrap().contains("unknown command"));
     assert!(report["cases"]["hset"]["ops_per_s"]["lead"].is_null());
     assert_positive(&report["cases"]["zadd"]["ops_per_s"], &["lead"]);
+}
+
+fn job_rates(cases: &str, prepare: impl FnOnce(&mut Command)) -> Json {
+    let servers = [("a", Peer::Redis8, ""), ("b", Peer::Valkey9, "")];
+    let mut command = compare(&format!("--json --runs 1 --cases {cases}"), servers);
+    prepare(&mut command);
+    serde_json::from_slice(&command.output().unwrap().stdout).unwrap()
+}
+
+#[test]
+fn the_bullmq_cases_finish_their_jobs_or_say_what_they_lack() {
+    let node = node_with(&["bullmq@6", "ioredis@6"]);
+    let search_path = std::env::var_os("PATH").unwrap();
+    let own_folder = std::path::Path::new(node.get_program()).parent().map(ToOwned::to_owned);
+    let folders = own_folder.into_iter().chain(std::env::split_paths(&search_path));
+    let report = job_rates("bullmq,bullmq-tag", |command| {
+        command.envs(node.get_envs().filter_map(|(name, value)| Some((name, value?))));
+        command.env("PATH", std::env::join_paths(folders).unwrap());
+    });
+    for case in ["bullmq", "bullmq-tag"] {
+        assert_positive(&report["cases"][case]["jobs_per_s"], &["lead"]);
+    }
+    let report = job_rates("bullmq", |command| _ = command.env("PATH", "/nowhere"));
+    assert!(report["failures"][0]["error"].as_str().unwrap().contains("needs node, with bullmq"));
+}
+
+#[test]
+#[ignore = "it needs Ruby with Sidekiq, which .ci/run installs before it runs this"]
+fn the_sidekiq_case_finishes_its_jobs() {
+    assert_positive(&job_rates("sidekiq", |_| ())["cases"]["sidekiq"]["jobs_per_s"], &["lead"]);
 }

@@ -5,6 +5,7 @@ use anyhow::Result;
 use super::Options;
 use crate::cache::{self, Cache};
 use crate::figures::{Figures, Metric, metric};
+use crate::jobs::{self, Library};
 use crate::keys3m::{self, Settings};
 use crate::limits::{self, Scene};
 use crate::target::Target;
@@ -22,6 +23,7 @@ enum Work {
     Release,
     Cache(Cache),
     Scene(Scene),
+    Jobs(Library),
     Bystander { fsync: &'static str },
     Mix { flags: &'static str, fsync: &'static str, limit: &'static str },
 }
@@ -45,6 +47,10 @@ const fn cache(
 
 const fn scene(name: &'static str, about: &'static str, scene: Scene) -> Case {
     Case { name, about, work: Work::Scene(scene) }
+}
+
+const fn jobs(name: &'static str, about: &'static str, library: Library) -> Case {
+    Case { name, about, work: Work::Jobs(library) }
 }
 
 pub const CASES: &[Case] = &[
@@ -91,6 +97,9 @@ pub const CASES: &[Case] = &[
     everysec("sort", "SORT of 5,000 elements", "--op sort -k 100"),
     everysec("brpop", "LPUSH with BRPOP workers", "--op brpop -k 10"),
     everysec("blmove", "LPUSH with BLMOVE workers", "--op blmove -k 10"),
+    jobs("bullmq", "10,000 jobs through BullMQ", jobs::BULLMQ),
+    jobs("bullmq-tag", "10,000 jobs through BullMQ, with a hash tag", jobs::TAGGED_BULLMQ),
+    jobs("sidekiq", "10,000 jobs through Sidekiq", jobs::SIDEKIQ),
     Case {
         name: "full-cache",
         about: "SET in a full cache, no pipelining",
@@ -127,6 +136,11 @@ pub const CASES: &[Case] = &[
 ];
 
 impl Case {
+    /// Whether `all` includes it. The others need more than this program.
+    pub fn is_self_contained(&self) -> bool {
+        !matches!(self.work, Work::Jobs(_))
+    }
+
     pub fn config(&self) -> String {
         // A run of seconds would catch an automatic save or rewrite only by chance.
         let steady = |fsync| {
@@ -136,7 +150,7 @@ impl Case {
         };
         match self.work {
             Work::Keys3m(settings, _) => settings.config().to_owned(),
-            Work::Strings3m | Work::Release => steady("everysec"),
+            Work::Strings3m | Work::Release | Work::Jobs(_) => steady("everysec"),
             Work::Cache(cache) => cache.config(),
             Work::Scene(scene) => steady("everysec") + scene.config,
             Work::Bystander { fsync } => steady(fsync),
@@ -152,6 +166,7 @@ impl Case {
             Work::Strings3m => &[metric::RESIDENT, metric::BGSAVE_MEMORY, metric::BGSAVE_WAIT],
             Work::Cache(_) => &[metric::HIT_RATE],
             Work::Scene(_) => &[metric::PEAK],
+            Work::Jobs(_) => &[metric::JOB_RATE],
             Work::Bystander { .. } => &[metric::P50],
             Work::Mix { .. } => &[metric::THROUGHPUT],
         }
@@ -167,6 +182,7 @@ impl Case {
             Work::Strings3m => strings3m::run(capped(strings3m::KEYS), target),
             Work::Cache(cache) => cache.run(capped(cache::KEYS), target),
             Work::Scene(scene) => scene.run(options.max_keys, target),
+            Work::Jobs(library) => library.run(capped(jobs::JOBS), target),
             Work::Bystander { .. } => {
                 bystander::run(capped(bystander::KEYS), options.seconds, target)
             }

@@ -91,7 +91,11 @@ pub fn run(options: &Options) -> Result<Summary> {
     for (index, name) in names.iter().enumerate() {
         ensure!(!names[..index].contains(name), "two servers are named {name}");
     }
-    let chosen = |case: &&Case| options.cases.iter().any(|name| name == case.name || name == "all");
+    let chosen = |case: &&Case| {
+        let picks =
+            |name: &String| name == case.name || (name == "all" && case.is_self_contained());
+        options.cases.iter().any(picks)
+    };
     let mut cases: Vec<_> =
         CASES.iter().filter(chosen).map(|case| CaseRuns::new(case, names.len())).collect();
     for round in 0..options.runs as usize {

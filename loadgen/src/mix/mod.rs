@@ -71,6 +71,7 @@ fn add_core_traffic(figures: &mut Figures, before: &Info, after: &Info, operatio
     figures.add(&metric::BATCH_SIZE, operations / batches);
     figures.add(&metric::HOLDS, growth("ledger_holds").map(|holds| holds / batches));
     figures.add(&metric::HELD, growth("ledger_held_usec").map(|usec| usec * 1e3 / batches));
+    figures.add(&metric::TURNS, growth("shard_turns").map(|count| count / operations));
     figures.add(&metric::MESSAGES, growth("core_messages").map(|count| count / operations));
     figures.add(&metric::WAKEUPS, growth("core_wakeups").map(|count| count / operations));
 }

@@ -23,7 +23,7 @@ pub enum Operation {
     Zadd,
     /// XADD to a stream that keeps about 1,000 entries
     Xadd,
-    /// RENAME to a key in the other half of the hash slots, and back
+    /// RENAME to a key on another shard, if their count is even, and back
     Rename,
     /// EVAL of a script that sets one key
     Eval,
@@ -59,8 +59,8 @@ impl Operation {
 }
 
 const STRING: &str = "key:";
-/// The slots of these two differ in their top bit, whatever number follows.
-const RENAMED: [&str; 2] = ["src:", "dst:"];
+/// The slots of these two differ in their lowest bit, whatever number follows.
+const RENAMED: [&str; 2] = ["src:", "alt:"];
 const SCRIPT: &str = "return redis.call('SET', KEYS[1], ARGV[1])";
 const LIMITER: &str = "local count = redis.call('INCR', KEYS[1])
 if count == 1 then redis.call('PEXPIRE', KEYS[1], ARGV[1]) end
@@ -265,11 +265,11 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_rename_crosses_the_middle_of_the_slots() {
+    fn a_rename_goes_between_an_even_and_an_odd_slot() {
         let crc = crc::Crc::<u16>::new(&crc::CRC_16_XMODEM);
         for number in (0..100_000_000).step_by(99_991) {
             let slot = |prefix| crc.checksum(format!("{prefix}{number:08}").as_bytes()) % 16384;
-            assert_ne!(slot(RENAMED[0]) / 8192, slot(RENAMED[1]) / 8192);
+            assert_ne!(slot(RENAMED[0]) % 2, slot(RENAMED[1]) % 2);
         }
     }
 }
