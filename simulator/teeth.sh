@@ -42,7 +42,15 @@ without "the shards of a script's undeclared keys" shards/commands/src/script_ro
 without "the wait for a change of code" shards/commands/src/script_routes.rs 's/(self.changes_begun.load(SeqCst) == ended)/true/'
 without "the wait of a read for its key" shards/engine/src/part.rs '/self.output.late_reads.extend(/d'
 without "the wait of a read for a flush" shards/store/src/recent.rs 's/if self.all > committed {/if false {/'
-without "the end of a convoy at another batch" shards/engine/src/ledger.rs '/^        self.convoy = None;/d'
+without "the wait for the pool's batches" shards/engine/src/pool.rs \
+  's/if state.batches_run == batches {/if !state.shards.is_empty() {/'
+without "the ring for a shard that leaves the pool" shards/engine/src/pool.rs '/state.leavers.push(/d'
+without "the ring for the pool's core" shards/engine/src/runner/pooled.rs \
+  's/|only| self.hub.environment.ring(only))/|_| ())/'
+without "the reports of the pool's shards" shards/engine/src/runner/pooled.rs 's/ || shard.keyspace.recent.has_new()//'
+without "the check of a shard's report" shards/engine/src/ledger.rs 's/last_write <= sighting.ticket && //'
+without "the placement of a segment's keys" shards/aof/src/recovery.rs 's/| segment.placement())/| Placement::Ranges)/'
+without "the place where a survey goes on" shards/aof/src/digest.rs 's/run.number < skipped/run.number <= skipped \&\& skipped > 0/'
 without "SELECT in the stream" shards/replication/src/encoder.rs '/put_command(out, &\[b"SELECT"/d'
 without "whole transactions on a replica" shards/replication/src/decoder.rs 's/ && !self.draft.is_in_transaction//'
 without "the old log while a new one is made" shards/keeper/src/keeper/base.rs \

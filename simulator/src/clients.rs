@@ -1,6 +1,10 @@
 //! The clients of one life: they send batches, read replies and events, wait, and give up.
 //!
 //! They see only what a connection could, and only on a turn of their own core.
+//!
+//! Their history is linearizable if one order explains every reply, and puts each command after all that
+//! were answered before it was sent. The oracle checks the first for the order of the tickets. For the
+//! second, each batch remembers how far the answers had got.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -27,6 +31,8 @@ struct Sent {
     /// As the oracle knows it.
     number: usize,
     may_block: usize,
+    /// The newest ticket that any client had been answered from when it was sent.
+    answered_before: Ticket,
     is_under_always: bool,
     /// The replies that came before it was ready, by their call. `None` until it has run.
     early: Option<BTreeMap<usize, Vec<u8>>>,
@@ -48,7 +54,7 @@ impl Sent {
                 reads.push(EarlyRead::new(unit.db, answer.command, answer.args, reply));
             }
         }
-        oracle.note_early_reads(self.number, hub.commit_point(), reads);
+        oracle.note_early_reads(self.number, self.answered_before, hub.commit_point(), reads);
     }
 }
 
@@ -58,12 +64,14 @@ pub struct Clients<'a> {
     blocked: Vec<Blocked>,
     /// Waiters whose cores have yet to hear that they were served, and by which ticket.
     served: Vec<(Ticket, Arc<Waiter>)>,
+    /// The newest ticket that any of them has been answered from.
+    answered: Ticket,
 }
 
 impl<'a> Clients<'a> {
     pub fn new(features: &'a Features) -> Self {
-        let (in_flight, blocked, served) = Default::default();
-        Self { workload: Workload::new(features), in_flight, blocked, served }
+        let (in_flight, blocked, served, answered) = Default::default();
+        Self { workload: Workload::new(features), in_flight, blocked, served, answered }
     }
 
     pub fn are_answered(&self) -> bool {
@@ -99,6 +107,7 @@ impl<'a> Clients<'a> {
             ticket,
             number,
             may_block,
+            answered_before: self.answered,
             is_under_always,
             early: None,
         });
@@ -164,6 +173,10 @@ impl<'a> Clients<'a> {
             }
             drop(answers);
             oracle.note_replies(sent.number, replies);
+            if sent.ticket < sent.answered_before {
+                return Err(Failure::NotLinearizable);
+            }
+            self.answered = self.answered.max(sent.ticket);
             // While the log has a fault, a read may show what is not written, except under `always`.
             let is_still_always =
                 sent.is_under_always && operator.is_always() && operator.is_idle();
@@ -176,10 +189,14 @@ impl<'a> Clients<'a> {
         let is_due = |sent: &&mut Sent| {
             sent.core == core && sent.early.is_none() && sent.batch.has_early_answers()
         };
-        self.in_flight.iter_mut().filter(is_due).for_each(|sent| sent.read_early(hub, oracle));
+        for sent in self.in_flight.iter_mut().filter(is_due) {
+            sent.read_early(hub, oracle);
+            self.answered = self.answered.max(hub.commit_point());
+        }
 
         for (ticket, waiter) in self.served.extract_if(.., |(_, it)| it.client().core == core) {
             waiter.commit();
+            self.answered = self.answered.max(ticket);
             promises.acknowledge(ticket, false);
         }
         for place in (0..self.blocked.len()).rev() {

@@ -10,6 +10,8 @@ use shardkeep_resp::Args;
 pub enum Failure {
     #[error("the reply to {command} is {got:?}, but should be {expected:?}")]
     WrongReply { command: String, got: String, expected: String },
+    #[error("a batch took effect before one that had been answered when it was sent")]
+    NotLinearizable,
     #[error("the start was refused: {0}")]
     Refused(#[from] LoadError),
     #[error("the recovered data is no state that existed, or older than was promised")]

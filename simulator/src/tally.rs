@@ -38,6 +38,8 @@ pub struct Tally {
     pub narrow_scripts: u64,
     /// Reads that were answered before their ticket had committed.
     pub early_reads: u64,
+    /// RANDOMKEYs that found a key.
+    pub random_keys: u64,
     pub watches_held: u64,
     pub watches_broken: u64,
     pub waiters_served: u64,

@@ -49,6 +49,7 @@ fn the_guarantees_hold_through_thousands_of_crashes() {
         &[tally.scripts, tally.function_calls, tally.half_done_scripts, tally.narrow_scripts],
     );
     assert_tried("a read that does not wait", &[tally.early_reads]);
+    assert_tried("a read of any one shard", &[tally.random_keys]);
     assert_tried("an outcome of WATCH", &[tally.watches_held, tally.watches_broken]);
     assert_tried(
         "an end of a wait",

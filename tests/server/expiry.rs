@@ -1,6 +1,6 @@
 //! Keys expire at one moment, whatever restarts and rewrites lie between.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use std::{fs, thread};
 
 use shardkeep_testkit::{Value, cmd, dataset, wait_until};
@@ -14,6 +14,8 @@ on_1_and_4_shards!(
     a_key_written_after_it_expired_starts_afresh_in_the_log_too,
     expired_keys_are_not_rewritten,
     expired_keys_are_removed_without_being_read,
+    keys_that_expire_all_the_time_are_swept_many_to_a_ticket,
+    the_sweep_keeps_up_with_scripts_that_each_set_many_keys,
     the_expiry_of_a_watched_key_aborts_the_transaction,
 );
 
@@ -81,6 +83,35 @@ fn expired_keys_are_removed_without_being_read(shards: Shards) {
     client.ok("SET lasting v EX 1000");
     wait_until("only one key is left", || client.call("DBSIZE") == Value::Int(1));
     client.wait_for_info("expired_keys", "500");
+}
+
+fn keys_that_expire_all_the_time_are_swept_many_to_a_ticket(shards: Shards) {
+    const KEYS: i64 = 20_000;
+    let server = shards.start(WITH_AOF);
+    let mut client = server.client();
+    write(&mut client, (0..KEYS).map(|n| cmd!["SET", n, "v", "PX", 500 + n / 20]));
+    let (start, before) = (Instant::now(), client.info_number("ledger_holds"));
+    wait_until("all keys are gone", || client.call("DBSIZE") == Value::Int(0));
+    let holds = client.info_number("ledger_holds") - before;
+    // A round ends with a rest of 20 ms. Its tickets take 32 keys or 8 pages, and there are at most 64 of those.
+    let elapsed_ms = start.elapsed().as_millis() as i64;
+    let tickets = (shards.0 as i64 + 8) * (elapsed_ms / 20 + 1) + KEYS / 32;
+    assert!(holds <= 3 * tickets + elapsed_ms, "{holds} in {elapsed_ms} ms");
+    assert_eq!(client.info_number("expired_keys"), KEYS);
+}
+
+fn the_sweep_keeps_up_with_scripts_that_each_set_many_keys(shards: Shards) {
+    const SCRIPT: &str = "local first = redis.call('INCRBY', 'next', 100)
+        for n = first, first + 99 do redis.call('SET', 'key:' .. n, 'v', 'PX', 1) end";
+    let server = shards.start(&["--save", ""]);
+    let mut client = server.client();
+    let mut most_keys = 0;
+    for _ in 0..60 {
+        client.pipeline((0..100).map(|_| cmd!["EVAL", SCRIPT, 0]));
+        most_keys = most_keys.max(client.call("DBSIZE").int());
+    }
+    assert_eq!(client.call("GET next"), Value::bulk("600000"));
+    assert!(most_keys < 200_000, "{most_keys}");
 }
 
 fn the_expiry_of_a_watched_key_aborts_the_transaction(shards: Shards) {

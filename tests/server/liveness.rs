@@ -6,12 +6,13 @@ use shardkeep_testkit::{Client, Value, cmd, wait_until};
 
 use crate::support::data::write;
 use crate::support::load::while_busy;
-use crate::support::{Shards, bgsave, spread_keys};
+use crate::support::{Shards, bgsave, rewrite, spread_keys};
 
 on_1_and_4_shards!(
     a_ticket_without_parts_commits,
     info_counts_the_keys_that_clients_wait_for,
     a_snapshot_and_expiry_end_under_a_stream_of_loans,
+    chores_end_under_a_stream_of_scripts_that_hold_all_shards,
     clients_that_must_wait_let_the_cores_sleep,
     a_transaction_that_kills_its_own_connection_is_answered_whole,
     a_transaction_cannot_grow_past_the_query_buffer_limit,
@@ -41,6 +42,32 @@ fn a_snapshot_and_expiry_end_under_a_stream_of_loans(shards: Shards) {
         bgsave(&mut client);
         client.wait_for_info("expired_keys", "1");
     });
+}
+
+fn chores_end_under_a_stream_of_scripts_that_hold_all_shards(shards: Shards) {
+    const SCRIPT: &str = "redis.call('SET', redis.call('ECHO', ARGV[1]), ARGV[2], 'PX', ARGV[3])";
+    let mut server = shards.start(&["--appendonly", "yes", "--maxmemory-policy", "allkeys-lru"]);
+    write(&mut server.client(), (0..40_000).map(|number| cmd!["SET", number, "v".repeat(100)]));
+    let call = |client: &mut Client, number, n| {
+        client.try_call(cmd!["EVAL", SCRIPT, 0, format!("busy:{number}"), n, 600_000]).map(drop)
+    };
+    let rounds = while_busy(&mut server, 12, call, |server, progress| {
+        progress.wait_for(5);
+        let mut client = server.client();
+        for key in spread_keys("brief") {
+            assert!(client.call(cmd!["EVAL", SCRIPT, 0, key, "v", 1]).is_null());
+        }
+        client.wait_for_info("expired_keys", "4");
+        bgsave(&mut client);
+        rewrite(&mut client);
+        client.ok("CONFIG SET maxmemory 3mb");
+        wait_until("the data fits", || client.info_number("evicted_keys") > 10_000);
+        client.ok("CONFIG SET maxmemory 0");
+        progress.wait_for(5);
+    });
+    server.restart();
+    let counts = server.client().call(cmd!["MGET"].args((0..12).map(|it| format!("busy:{it}"))));
+    assert_eq!(counts.into_items().iter().map(|it| it.int() as u64).collect::<Vec<_>>(), rounds);
 }
 
 fn clients_that_must_wait_let_the_cores_sleep(shards: Shards) {

@@ -1,6 +1,7 @@
 //! Clients cannot tell that the keyspace is sharded.
 
 use std::collections::BTreeSet;
+use std::sync::atomic::{AtomicI64, Ordering::SeqCst};
 
 use shardkeep_testkit::{Client, Value, cmd};
 
@@ -11,6 +12,7 @@ use crate::support::{Shards, WITH_AOF, spread_keys};
 on_1_and_4_shards!(
     no_reader_sees_a_pipelines_later_write_without_its_earlier_ones,
     an_acknowledged_write_is_seen_from_every_connection,
+    counters_are_linearizable_by_every_route,
     a_cross_shard_mset_is_seen_whole,
     a_key_being_renamed_has_exactly_one_name,
     transactions_are_seen_whole,
@@ -50,6 +52,38 @@ fn an_acknowledged_write_is_seen_from_every_connection(shards: Shards) {
         for reader in &mut clients {
             assert_eq!(reader.call(cmd!["GET", key]).int(), n as i64);
         }
+    }
+}
+
+/// Under `always`, where reads overtake the writes that wait for a sync.
+fn counters_are_linearizable_by_every_route(shards: Shards) {
+    const PROVEN: &str = "return redis.call(ARGV[1], KEYS[1])";
+    const UNPROVEN: &str = "return redis.call(ARGV[1], redis.call('ECHO', ARGV[2]))";
+    let keys = spread_keys("counter");
+    // For each counter: the increments sent, the highest value answered, and the sum of the increments' replies.
+    let [sent, answered, sums] = [(); 3].map(|()| keys.each_ref().map(|_| AtomicI64::new(0)));
+    let round = |client: &mut Client, number, n| {
+        let mut random = fastrand::Rng::with_seed(n << 8 | number as u64);
+        let (at, is_write) = (random.usize(..keys.len()), random.bool());
+        let (key, name) = (&keys[at], if is_write { "INCR" } else { "GET" });
+        sent[at].fetch_add(is_write.into(), SeqCst);
+        let least = answered[at].load(SeqCst) + i64::from(is_write);
+        let reply = match random.u8(..4) {
+            0 => client.call(cmd![name, key]),
+            1 => client.call(cmd!["EVAL", PROVEN, 1, key, name]),
+            2 => client.call(cmd!["EVAL", UNPROVEN, 0, name, key]),
+            _ => client.transaction([cmd!["DBSIZE"], cmd![name, key]]).into_items().remove(1),
+        };
+        let value = numbers(vec![reply])[0];
+        assert!((least..=sent[at].load(SeqCst)).contains(&value), "{name}: {value} after {least}");
+        answered[at].fetch_max(value, SeqCst);
+        sums[at].fetch_add(if is_write { value } else { 0 }, SeqCst);
+        Ok(())
+    };
+    let mut server = shards.start(&["--appendonly", "yes", "--appendfsync", "always"]);
+    while_busy(&mut server, 2 * CLIENTS, round, |_, busy| busy.wait_for(200));
+    for (count, sum) in sent.map(AtomicI64::into_inner).into_iter().zip(sums) {
+        assert_eq!(sum.into_inner(), count * (count + 1) / 2, "each value is given once");
     }
 }
 

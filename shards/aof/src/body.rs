@@ -146,16 +146,28 @@ impl FrameBody {
         self.implied = origin.following();
     }
 
-    #[inline]
+    #[inline(always)]
     fn line(&mut self, label: &[u8], numbers: &[u32]) {
         self.body.bytes.extend_from_slice(label);
         for (index, number) in numbers.iter().enumerate() {
             if index > 0 {
                 self.body.bytes.push(b'.');
             }
-            self.body.bytes.extend_from_slice(itoa::Buffer::new().format(*number).as_bytes());
+            put_number(&mut self.body.bytes, *number);
         }
         self.body.bytes.extend_from_slice(b"\r\n");
+    }
+}
+
+/// Each effect of a script has two numbers. Pieces of a fixed length are copied without a call.
+#[inline]
+fn put_number(out: &mut Vec<u8>, number: u32) {
+    let digit = |unit: u32| b'0' + (number / unit % 10) as u8;
+    match number {
+        0..10 => out.push(digit(1)),
+        10..100 => out.extend_from_slice(&[digit(10), digit(1)]),
+        100..1000 => out.extend_from_slice(&[digit(100), digit(10), digit(1)]),
+        _ => out.extend_from_slice(itoa::Buffer::new().format(number).as_bytes()),
     }
 }
 

@@ -4,8 +4,19 @@ use shardkeep_resp::Stretch;
 
 use crate::{Body, Generation, History, ShardId, WriteTicket};
 
-/// The version of the manifest and the segments. Format 1 lacks only the frames' meetings.
-pub const FORMAT_VERSION: u64 = 2;
+/// The version of the manifest and the segments. Format 1 has no meetings, and formats 1 and 2 have
+/// another [`Placement`].
+pub const FORMAT_VERSION: u64 = 3;
+
+/// How the slots of Redis Cluster are spread over the shards that wrote a segment.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum Placement {
+    /// Each shard has one range of slots.
+    Ranges,
+    /// The slots are dealt out one by one, so any range of them is spread evenly.
+    #[default]
+    Dealt,
+}
 
 pub(crate) const FRAME_MARK: &[u8] = b"#F ";
 /// What may fill the end of a segment. It is not zero, since a power cut leaves zeros.
@@ -34,9 +45,12 @@ impl SegmentId {
         )
     }
 
-    /// Whether `bytes` start with its header line, in any format. Those are all equally long.
-    pub(crate) fn heads(&self, bytes: &[u8]) -> bool {
-        (1..=FORMAT_VERSION).any(|it| bytes.starts_with(self.header_line_of(it).as_bytes()))
+    /// The segment's placement, if `bytes` start with its header line in any format. Those are all
+    /// equally long.
+    pub(crate) fn heads(&self, bytes: &[u8]) -> Option<Placement> {
+        let is_in = |version: &u64| bytes.starts_with(self.header_line_of(*version).as_bytes());
+        let version = (1..=FORMAT_VERSION).find(is_in)?;
+        Some(if version < 3 { Placement::Ranges } else { Placement::Dealt })
     }
 }
 
@@ -44,8 +58,10 @@ impl SegmentId {
 pub(crate) struct FrameSum(crc64fast::Digest);
 
 impl FrameSum {
-    fn new(id: &SegmentId, offset: u64, fields: &[u8]) -> Self {
-        let binding = [id.history.0, id.generation.0, u64::from(id.shard.0), offset];
+    fn new(id: &SegmentId, placement: Placement, offset: u64, fields: &[u8]) -> Self {
+        // A header line whose version is damaged must not send keys to the wrong shards.
+        let shard = u64::from(id.shard.0) | u64::from(placement == Placement::Dealt) << 32;
+        let binding = [id.history.0, id.generation.0, shard, offset];
         let mut digest = crc64fast::Digest::new();
         digest.write(binding.map(u64::to_le_bytes).as_flattened());
         digest.write(fields);
@@ -96,7 +112,7 @@ impl FrameHeader {
             out.extend_from_slice(itoa::Buffer::new().format(field).as_bytes());
             out.push(b' ');
         }
-        let mut sum = FrameSum::new(id, offset, &out[start..]);
+        let mut sum = FrameSum::new(id, Placement::default(), offset, &out[start..]);
         sum.add(&body.meetings);
         body.splices.stretches(&body.bytes).map(Stretch::bytes).for_each(|bytes| sum.add(bytes));
         out.extend_from_slice(&sum.digits());
@@ -128,7 +144,13 @@ impl FrameHeader {
 
 impl ParsedHeader {
     /// Starts the checksum of the `frame` that this header starts, at `offset` of segment `id`.
-    pub(crate) fn begin_sum(&self, frame: &[u8], id: &SegmentId, offset: u64) -> FrameSum {
-        FrameSum::new(id, offset, &frame[..self.line_len - CHECKSUM_DIGITS - 2])
+    pub(crate) fn begin_sum(
+        &self,
+        frame: &[u8],
+        id: &SegmentId,
+        placement: Placement,
+        offset: u64,
+    ) -> FrameSum {
+        FrameSum::new(id, placement, offset, &frame[..self.line_len - CHECKSUM_DIGITS - 2])
     }
 }

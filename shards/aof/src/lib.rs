@@ -4,6 +4,7 @@
 
 mod body;
 mod command_file;
+mod digest;
 mod directory;
 mod displacement;
 mod error;
@@ -25,16 +26,17 @@ mod writer;
 
 pub use body::{Body, BodyReader, Effect, FrameBody, Origin, Position};
 pub use command_file::{Break, CommandFile};
+pub use digest::SegmentDigest;
 pub use directory::LogDir;
 pub use error::{Damage, LogError};
-pub use frame::{FORMAT_VERSION, FrameHeader, SegmentId};
+pub use frame::{FORMAT_VERSION, FrameHeader, Placement, SegmentId};
 pub use ids::{Generation, History, ShardId, WriteTicket};
 pub use manifest::{Base, GenerationEntry, Manifest, StoredManifest};
 pub use meeting::Meeting;
 pub use merge::{Merger, merge};
 pub use provenance::{DumpHeader, EmptyStart, Provenance, Relation};
 pub use reader::{GenerationReader, SegmentReader};
-pub use recovery::{Kept, Survey, Tail, survey, survey_live};
+pub use recovery::{Kept, Survey, Tail, survey, survey_in_parallel, survey_live};
 pub use repair::{Loss, Repair};
 pub use unit::Unit;
 pub use unwritten::Piece;

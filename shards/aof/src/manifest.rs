@@ -235,8 +235,8 @@ mod tests {
 
     #[test]
     fn a_newer_version_is_refused_by_number() {
-        let error = parse(b"shardkeep-aof 3\nanything\n").unwrap_err();
-        assert!(matches!(error, LogError::NewerFormat { version: 3, .. }));
+        let error = parse(b"shardkeep-aof 4\nanything\n").unwrap_err();
+        assert!(matches!(error, LogError::NewerFormat { version: 4, .. }));
     }
 
     #[test]

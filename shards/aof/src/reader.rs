@@ -8,11 +8,11 @@ use shardkeep_disk::{DiskError, Window};
 use crate::frame::{FRAME_MARK, MAX_LINE_BYTES, PADDING};
 use crate::meeting::{MEETINGS_MARK, parse_meetings};
 use crate::{
-    Damage, FrameHeader, GenerationEntry, LogDir, LogError, Meeting, SegmentId, ShardId,
+    Damage, FrameHeader, GenerationEntry, LogDir, LogError, Meeting, Placement, SegmentId, ShardId,
     WriteTicket,
 };
 
-const BLOCK_BYTES: usize = 256 * 1024;
+pub(crate) const BLOCK_BYTES: usize = 256 * 1024;
 
 #[derive(Clone, Copy)]
 enum Place {
@@ -30,6 +30,7 @@ enum Place {
 /// Stands on one verified frame of a segment at a time.
 pub struct SegmentReader {
     id: SegmentId,
+    placement: Placement,
     window: Window,
     place: Place,
     /// A longer frame is verified, but not kept in memory.
@@ -42,7 +43,7 @@ impl SegmentReader {
     }
 
     /// Starts at the frame at `offset`, or at the first if that is later.
-    fn open_at(
+    pub(crate) fn open_at(
         dir: &LogDir,
         entry: &GenerationEntry,
         shard: ShardId,
@@ -55,20 +56,25 @@ impl SegmentReader {
         let mut window = Window::new(file, BLOCK_BYTES)?.ending_at(end);
         let header = id.header_line();
         window.fill(header.len())?;
-        if !id.heads(window.bytes()) {
+        let Some(placement) = id.heads(window.bytes()) else {
             return Err(LogError::damaged(window.path(), 0, Damage::SegmentHeader));
-        }
+        };
         window.consume(header.len());
         if offset > window.offset() {
             window.seek(offset);
         }
-        let mut reader = Self { id, window, place: Place::End, most_held_bytes };
+        let mut reader = Self { id, placement, window, place: Place::End, most_held_bytes };
         reader.place = reader.examine()?;
         Ok(reader)
     }
 
     pub fn shard(&self) -> ShardId {
         self.id.shard
+    }
+
+    /// Only a valid frame proves it.
+    pub fn placement(&self) -> Placement {
+        self.placement
     }
 
     pub fn path(&self) -> &Path {
@@ -161,7 +167,7 @@ impl SegmentReader {
         }
         let (line_len, len) = (parsed.line_len, parsed.line_len + parsed.body_len as usize);
         self.window.fill(len.min(self.most_held_bytes))?;
-        let mut sum = parsed.begin_sum(self.window.bytes(), &self.id, offset);
+        let mut sum = parsed.begin_sum(self.window.bytes(), &self.id, self.placement, offset);
         self.window.peek(line_len..len, |bytes| {
             sum.add(bytes);
             Ok(())

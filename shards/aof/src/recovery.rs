@@ -14,9 +14,10 @@ use std::path::PathBuf;
 
 use shardkeep_disk::{DiskError, File};
 
+use crate::digest::skip;
 use crate::{
-    Damage, GenerationEntry, GenerationReader, History, LogDir, LogError, Manifest, SegmentReader,
-    ShardId, WriteTicket,
+    Damage, GenerationEntry, GenerationReader, History, LogDir, LogError, Manifest, Placement,
+    SegmentDigest, SegmentReader, ShardId, WriteTicket,
 };
 
 /// Older tails are deleted, so that a crash loop cannot fill the disk.
@@ -28,6 +29,7 @@ const COPY_BLOCK_BYTES: u64 = 1 << 20;
 #[derive(Debug, Clone)]
 pub struct Kept {
     pub entry: GenerationEntry,
+    pub placement: Placement,
     /// It holds the tickets after `after`, up to `last`.
     pub after: WriteTicket,
     pub last: WriteTicket,
@@ -65,6 +67,16 @@ pub struct Survey {
 
 /// Verifies every frame. It changes nothing, and leaves the verdict to [`Survey::check`].
 pub fn survey(dir: &LogDir, manifest: Manifest) -> Result<Survey, LogError> {
+    survey_in_parallel(dir, manifest, |_, _| Ok(Vec::new()))
+}
+
+/// [`survey`] for a caller that has threads. `digest` gives that of each of a generation's segments, or
+/// none. It also gets the ticket that the generation follows.
+pub fn survey_in_parallel(
+    dir: &LogDir,
+    manifest: Manifest,
+    digest: impl Fn(&GenerationEntry, WriteTicket) -> Result<Vec<SegmentDigest>, LogError>,
+) -> Result<Survey, LogError> {
     let mut survey = Survey {
         kept: Vec::new(),
         tails: Vec::new(),
@@ -76,7 +88,10 @@ pub fn survey(dir: &LogDir, manifest: Manifest) -> Result<Survey, LogError> {
     };
     for entry in survey.manifest.generations.clone() {
         let after = survey.last;
-        let mut reader = GenerationReader::skim(dir, &entry, after, &[])?;
+        let (skipped, offsets) = skip(&entry, after, survey.synced, &digest(&entry, after)?);
+        let mut reader = GenerationReader::skim(dir, &entry, skipped, &offsets)?;
+        let first = reader.frames().next();
+        let placement = first.map(|(segment, ..)| segment.placement()).unwrap_or_default();
         let mut unsynced = VecDeque::new();
         while let Some(header) = reader.ticket() {
             survey.synced = survey.synced.max(header.synced);
@@ -99,7 +114,14 @@ pub fn survey(dir: &LogDir, manifest: Manifest) -> Result<Survey, LogError> {
             .iter()
             .rev()
             .for_each(|(_, shard, offset)| unsynced_starts[shard.index()] = *offset);
-        survey.kept.push(Kept { entry, after, last: survey.last, ends, unsynced_starts });
+        survey.kept.push(Kept {
+            entry,
+            placement,
+            after,
+            last: survey.last,
+            ends,
+            unsynced_starts,
+        });
         if survey.last > after {
             survey.ended.clear();
         }

@@ -53,9 +53,9 @@ impl Unwritten {
         &mut self.tail
     }
 
-    /// Adds `body`, and returns a buffer for the next one.
-    pub(crate) fn push(&mut self, body: Body) -> Vec<u8> {
-        if body.len_bytes() <= COPIED_BYTES && !body.has_long_commands() {
+    /// Adds `body`, as a copy if it has up to `copied_bytes`, and returns a buffer for the next one.
+    pub(crate) fn push(&mut self, body: Body, copied_bytes: usize) -> Vec<u8> {
+        if body.len_bytes() <= copied_bytes && !body.has_long_commands() {
             self.tail.extend_from_slice(&body.bytes);
             return body.bytes;
         }
@@ -119,7 +119,7 @@ mod tests {
             unwritten.tail().push(b'#');
             model.push(b'#');
             model.extend(&body);
-            unwritten.push(body.into());
+            unwritten.push(body.into(), COPIED_BYTES);
             let len = [0, model.len() / 3, model.len()][step % 7 % 3];
             unwritten.consume(len);
             model.drain(..len);

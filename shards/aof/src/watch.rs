@@ -107,7 +107,7 @@ impl LogWatch {
                 let mut header = id.header_line().into_bytes();
                 ensure_same(&*file, file.size()? >= header.len() as u64)?;
                 file.read_at(&mut header, 0)?;
-                ensure_same(&*file, id.heads(&header))?;
+                ensure_same(&*file, id.heads(&header).is_some())?;
                 if let Some((offset, byte)) = self.last_bytes.get(file.path()) {
                     ensure_holds(&*file, *offset, &[*byte])?;
                 }

@@ -14,6 +14,7 @@ use crate::frame::PADDING;
 use crate::unwritten::{COPIED_BYTES, Piece, Unwritten};
 use crate::{Body, FrameHeader, Generation, SegmentId, WriteTicket};
 
+const HURRIED_BYTES: usize = 256 * 1024;
 /// At least this much disk space is held ahead of the log, so that a full disk shows before a
 /// write that was already applied fails.
 const RESERVE_BYTES: u64 = 4 << 20;
@@ -102,9 +103,19 @@ struct OpenSegment {
 pub struct LogWriter {
     segments: VecDeque<OpenSegment>,
     appended: WriteTicket,
+    is_in_hurry: bool,
 }
 
 impl LogWriter {
+    /// In a hurry, [`Self::write_directly`] takes on longer writes.
+    pub fn set_hurry(&mut self, is_in_hurry: bool) {
+        self.is_in_hurry = is_in_hurry;
+    }
+
+    fn direct_bytes(&self) -> usize {
+        if self.is_in_hurry { HURRIED_BYTES } else { COPIED_BYTES }
+    }
+
     /// Ends the current segment. Later frames go to `next`.
     pub fn switch(&mut self, next: Option<Segment>, now_ms: u64) {
         if let Some(current) = self.segments.back_mut() {
@@ -135,7 +146,7 @@ impl LogWriter {
 
     /// Adds a frame, and returns a buffer for the next body.
     pub fn append(&mut self, header: &FrameHeader, body: impl Into<Body>) -> Vec<u8> {
-        let body = body.into();
+        let (body, direct_bytes) = (body.into(), self.direct_bytes());
         let segment = self.segments.back_mut().expect("effects are kept only while a log is on");
         assert!(!segment.closed, "no frame follows a segment's cut");
         assert!(header.ticket > self.appended, "a segment's tickets rise");
@@ -143,7 +154,7 @@ impl LogWriter {
         let offset = segment.written_size + segment.unwritten.len() as u64;
         header.encode(segment.unwritten.tail(), &segment.id, offset, &body);
         (segment.appended, self.appended) = (header.ticket, header.ticket);
-        segment.unwritten.push(body)
+        segment.unwritten.push(body, direct_bytes)
     }
 
     /// The next I/O to start. `now_ms` is a monotonic clock.
@@ -162,12 +173,13 @@ impl LogWriter {
     /// Writes on the spot, if there is little to write and no I/O is in flight that it could get
     /// stuck behind. Returns whether it tried.
     pub fn write_directly(&mut self, now_ms: u64, rule: SyncRule) -> bool {
+        let direct_bytes = self.direct_bytes();
         let [segment] = self.segments.make_contiguous() else { return false };
         let is_idle =
             segment.writing.is_none() && segment.syncing.is_none() && segment.reserving.is_none();
         let bytes = segment.unwritten.as_slice().unwrap_or_default();
         let is_due = matches!(segment.due(now_ms, rule), Some(Due::Write { padding: 0 }));
-        if !(1..=COPIED_BYTES).contains(&bytes.len()) || !is_idle || !is_due {
+        if !(1..=direct_bytes).contains(&bytes.len()) || !is_idle || !is_due {
             return false;
         }
         segment.writing = Some((bytes.len(), segment.appended));

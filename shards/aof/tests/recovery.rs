@@ -310,3 +310,46 @@ fn a_fault_in_a_live_log_counts_only_if_a_later_survey_stops_there_too() {
     let found = early.confirmed_by(log.survey());
     assert!(found.check().is_ok() && found.last == WriteTicket(1));
 }
+
+#[test]
+fn a_header_line_that_names_an_older_version_is_damage() {
+    let log = Log::padded(usize::MAX);
+    log.edit(0, |bytes| bytes["#shardkeep-aof ".len()] = b'2');
+    assert!(
+        Log { manifest: Manifest { synced: WriteTicket(1), ..log.manifest }, ..log }
+            .survey()
+            .check()
+            .is_err()
+    );
+}
+
+#[test]
+fn a_survey_in_parallel_finds_what_one_in_turn_does_after_any_damage() {
+    for seed in 0..150 {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let mut log =
+            Log { rule: SyncRule::Every { ms: 1000 }, bytes_a_write: usize::MAX, ..Log::new() };
+        let mut synced = 0;
+        for ticket in 1..random.u64(2..120) {
+            synced = if random.u8(..4) == 0 { random.u64(synced..ticket) } else { synced };
+            let shards = [0..1, 1..2, 0..2][random.usize(..3)].clone();
+            let parts = shards.len() as u16;
+            for shard in shards.filter(|_| random.u8(..200) > 0) {
+                log.write(shard, ticket, parts, synced);
+            }
+        }
+        log.edit(random.u16(..2), |bytes| {
+            let header_len = bytes.iter().position(|byte| *byte == b'\n').unwrap() + 1;
+            match (random.choice(header_len..bytes.len()), random.u8(..3)) {
+                (Some(place), 0) => bytes.truncate(place),
+                (Some(place), 1) => bytes[place] ^= 1,
+                _ => {}
+            }
+        });
+        let digest = |entry: &GenerationEntry, after| {
+            ShardId::all(2).map(|shard| SegmentDigest::of(&log.dir, entry, after, shard)).collect()
+        };
+        let found = survey_in_parallel(&log.dir, log.manifest.clone(), digest).unwrap();
+        assert_eq!(format!("{found:?}"), format!("{:?}", log.survey()), "seed {seed}");
+    }
+}

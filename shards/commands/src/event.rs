@@ -41,10 +41,15 @@ impl Event {
 
     /// Whether a client of `core` may have to hear of it.
     pub fn concerns(&self, core: ShardId) -> bool {
+        self.only_core().is_none_or(|only| only == core)
+    }
+
+    /// `None` if it may concern any core.
+    pub fn only_core(&self) -> Option<ShardId> {
         match self {
-            Self::Cache(CacheEvent::Read { client, .. }) => client.core == core,
-            Self::Message { .. } | Self::Cache(_) => true,
-            Self::Served(waiter) => waiter.client().core == core,
+            Self::Cache(CacheEvent::Read { client, .. }) => Some(client.core),
+            Self::Message { .. } | Self::Cache(_) => None,
+            Self::Served(waiter) => Some(waiter.client().core),
         }
     }
 }

@@ -18,6 +18,7 @@ mod scripting;
 mod settings;
 mod shard;
 mod slot;
+mod stopwatch;
 mod subscriptions;
 mod table;
 mod usage;
@@ -37,11 +38,12 @@ pub use scripting::{Attendant, Hardship, LongScript, ScriptKind, Scripting};
 pub use settings::{Eviction, Ranking, Settings};
 pub use shard::{Shard, ShardStats};
 pub use shardkeep_script::LogLevel;
-pub use slot::{ShardSet, shard_of};
+pub use slot::{ShardSet, shard_of, shard_under};
+pub use stopwatch::Stopwatch;
 pub use subscriptions::{Subscriptions, Topic};
 pub use table::{
-    Command, Flags, Group, KeyAccess, KeyUse, Keys, Merge, Route, Run, Secrets, Special, Table,
-    Unresolved,
+    Command, Flags, Group, KeyAccess, KeyUse, Keys, Merge, Route, Run, Sample, Secrets, Special,
+    Table, Unresolved,
 };
 pub use usage::initial_usage;
 pub use waiter::Waiter;

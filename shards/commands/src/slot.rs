@@ -3,7 +3,7 @@
 //! The log depends on this: a segment is replayed on the shard that wrote it.
 
 use crc::{CRC_16_XMODEM, Crc, Table};
-use shardkeep_aof::ShardId;
+use shardkeep_aof::{Placement, ShardId};
 use smallvec::SmallVec;
 
 const SLOTS: usize = 16384;
@@ -40,7 +40,16 @@ fn slot_of(key: &[u8]) -> usize {
 
 #[inline]
 pub fn shard_of(key: &[u8], shard_count: usize) -> ShardId {
-    ShardId(if shard_count == 1 { 0 } else { (slot_of(key) * shard_count / SLOTS) as u16 })
+    ShardId(if shard_count == 1 { 0 } else { slot_of(key) as u16 % shard_count as u16 })
+}
+
+/// [`shard_of`] for the replay of a log, which may be of an earlier format.
+#[inline]
+pub fn shard_under(placement: Placement, key: &[u8], shard_count: usize) -> ShardId {
+    match placement {
+        Placement::Dealt => shard_of(key, shard_count),
+        Placement::Ranges => ShardId((slot_of(key) * shard_count / SLOTS) as u16),
+    }
 }
 
 /// Some shards, in rising order.
@@ -97,6 +106,20 @@ mod tests {
         assert_eq!(slot_of(b"a{foo}b{bar}"), 12182);
         assert_eq!(slot_of(b"foo"), 12182);
         assert_ne!(slot_of(b"{}{foo}"), 12182);
-        assert_eq!(shard_of(b"foo", 4), ShardId(2));
+        assert_eq!(shard_of(b"foo", 5), ShardId(2));
+        assert_eq!(shard_under(Placement::Ranges, b"foo", 5), ShardId(3));
+    }
+
+    #[test]
+    fn the_keys_of_any_range_of_slots_are_spread_evenly() {
+        let keys = Vec::from_iter((0..200_000).map(|number| format!("user:{number}")));
+        for (slots, shard_count) in [(0..5461, 8), (10_923..SLOTS, 3), (700..2748, 32)] {
+            let mut counts = vec![0; shard_count];
+            let owned =
+                keys.iter().map(String::as_bytes).filter(|key| slots.contains(&slot_of(key)));
+            owned.for_each(|key| counts[shard_of(key, shard_count).index()] += 1);
+            let (least, most) = (counts.iter().min().unwrap(), counts.iter().max().unwrap());
+            assert!(most * 10 <= least * 12, "{slots:?}: {counts:?}");
+        }
     }
 }

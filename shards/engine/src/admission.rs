@@ -1,7 +1,8 @@
 //! The ticket step: gives a batch its place in the order, and each part its place in a queue.
 //!
-//! A batch is planned before the ledger is locked. Its plan rests on the claims of blocked commands and
-//! on the code of its scripts. Under the lock it is only checked that both still hold.
+//! A batch is planned before the ledger is locked. Its plan rests on the claims of blocked commands, on
+//! the code of its scripts, and on what shards have reported. Under the lock it is only checked that those
+//! still hold.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -13,6 +14,7 @@ use shardkeep_commands::Settings;
 use crate::batch::Batch;
 use crate::claims::{self, Claim, Claims};
 use crate::hub::places_for;
+use crate::inbox::Delivery;
 use crate::ledger::Ledger;
 use crate::route::Router;
 use crate::{BatchBuilder, Hub, InFlight, Listener};
@@ -39,35 +41,39 @@ impl Hub {
         let listener = origin.map_or(Listener::Link, Listener::Core);
         let may_find_codes = requests.has_script && self.shard_count() > 1 && origin.is_some();
         let mut edition = may_find_codes.then(|| requests.find_codes(routes)).flatten();
+        let mut trusts_reports = !requests.may_write;
         loop {
             let (claims, own_claims) = self.hold_claims(&requests).unzip();
             let router = Router {
                 hub: self,
-                origin: origin.unwrap_or(ShardId(0)),
+                origin,
+                trusts_reports,
                 claims: claims.as_deref().filter(|claims| !claims.is_empty()),
                 near_limit_from: self.first_call_near_limit(&requests),
             };
             let plan = router.plan(&mut requests);
-            let is_light = origin.is_some() && plan.is_light(&requests);
-            let mut batch = Batch::new(requests, plan, settings.clone(), is_light);
-            batch.origin = origin;
-            let batch = Arc::new(batch);
+            let batch = Arc::new(Batch::new(requests, plan, settings.clone(), origin));
             let (reading, mut places) = (self.read_clock(), places_for(&batch.plan));
-            let waiting_calls = batch.requests.calls_that_wait();
-            let stamp = self.update(|ledger| {
+            let placed = self.update(|ledger| {
                 let may_write = batch.requests.may_write;
                 let has_missed_claims =
                     may_write && claims.is_none() && self.has_claims.load(SeqCst);
-                if has_missed_claims || edition.is_some_and(|it| routes.edition() != Some(it)) {
+                ledger.clock.advance(reading);
+                if has_missed_claims
+                    || edition.is_some_and(|it| routes.edition() != Some(it))
+                    || !batch.plan.sightings.iter().all(|it| ledger.confirms(it))
+                {
                     return None;
                 }
-                ledger.clock.advance(reading);
-                let has_parts = !places.is_empty();
+                let has_parts = !places.is_empty() || batch.plan.is_pooled;
                 if may_write {
                     ledger.open_ticket(has_parts, ledger.durability);
                 }
-                let stamp = ledger.place_batch(&batch, &mut places);
-                ledger.count_calls(waiting_calls);
+                let placed = match batch.plan.is_pooled {
+                    true => ledger.place_in_pool(&mut places, may_write),
+                    false => (ledger.place(&mut places, may_write), 0),
+                };
+                ledger.count_calls(batch.requests.calls_that_wait());
                 ledger.traffic.batches += 1;
                 ledger.traffic.messages += places.len() as u64 + 1;
                 ledger.await_newest(Some(listener));
@@ -76,15 +82,20 @@ impl Hub {
                     // It has run already, and no shard will say so.
                     ledger.advance();
                 }
-                Some(stamp)
+                Some(placed)
             });
             drop(claims);
-            let Some(stamp) = stamp else {
+            let Some((stamp, loans)) = placed else {
                 let batch = Arc::into_inner(batch).expect("it is not shared yet");
-                (requests, edition) = (batch.requests, None);
+                (requests, edition, trusts_reports) = (batch.requests, None, false);
                 requests.forget_codes();
                 continue;
             };
+            if let Some(origin) = origin.filter(|_| batch.plan.is_pooled) {
+                self.pool.queue(Delivery { batch: batch.clone(), stamp, part: 0 }, loans);
+                // A turn on any shard in the pool runs it, or else the last to be lent does.
+                self.environment.ring(Listener::Shard(origin));
+            }
             self.deliver(&batch, stamp, places);
             return InFlight {
                 ticket: stamp.ticket,

@@ -3,8 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Acquire;
 
-use shardkeep_aof::ShardId;
-use shardkeep_commands::{Command, Merge, ShardSet, Waiter};
+use shardkeep_commands::{Command, Merge, Waiter};
 use shardkeep_resp::{Args, Splices, bulk_reply_len, put_header, split_header};
 use smallvec::{SmallVec, smallvec};
 
@@ -32,7 +31,7 @@ impl InFlight {
     /// it is ready. The core is rung when this turns true.
     #[inline]
     pub fn has_early_answers(&self) -> bool {
-        self.batch.requests.has_plain_read && self.batch.parts_left.load(Acquire) == 0
+        self.batch.requests.plain_reads > 0 && self.batch.parts_left.load(Acquire) == 0
     }
 
     /// Whether it ran after all that `ticket` did.
@@ -129,12 +128,12 @@ impl<'a> Answers<'a> {
         self.next_call += 1;
         let (command, args) = self.batch.requests.command(call).expect("a guard has no reply");
         let reader = match self.batch.plan.sources[call] {
-            Source::Part(shard) => &mut self.readers[shard.index()],
+            Source::Part(part) => &mut self.readers[usize::from(part)],
             Source::Meeting(meeting) => self.meeting_reader(meeting),
             Source::Split { merge, start, end } => {
                 let nanos = self.merge(
                     merge,
-                    &self.batch.plan.split_shards[start as usize..end as usize],
+                    &self.batch.plan.split_parts[start as usize..end as usize],
                     out,
                     splices,
                 );
@@ -173,7 +172,7 @@ impl<'a> Answers<'a> {
             return false;
         }
         let reader = match self.batch.plan.sources.get(self.next_call) {
-            Some(Source::Part(shard)) => shard.index(),
+            Some(Source::Part(part)) => usize::from(*part),
             Some(Source::Meeting(meeting)) => self.batch.plan.parts.len() + *meeting as usize,
             Some(Source::Split { .. }) | None => return false,
         };
@@ -209,11 +208,14 @@ impl<'a> Answers<'a> {
     fn readers_of(&self, call: usize) -> SmallVec<[usize; 8]> {
         let plan = &self.batch.plan;
         match plan.sources[call] {
-            Source::Part(shard) => smallvec![shard.index()],
+            Source::Part(part) => smallvec![part.into()],
             Source::Meeting(meeting) => smallvec![plan.parts.len() + meeting as usize],
             Source::Split { start, end, .. } => {
-                let shards = plan.split_shards[start as usize..end as usize].iter().copied();
-                ShardSet::from_iter(shards).iter().map(|shard| shard.index()).collect()
+                let parts = plan.split_parts[start as usize..end as usize].iter();
+                let mut parts: SmallVec<_> = parts.map(|part| usize::from(*part)).collect();
+                parts.sort_unstable();
+                parts.dedup();
+                parts
             }
         }
     }
@@ -243,24 +245,24 @@ impl<'a> Answers<'a> {
     fn merge(
         &mut self,
         merge: Merge,
-        shards: &[ShardId],
+        parts: &[u16],
         out: &mut Vec<u8>,
         splices: &mut Splices,
     ) -> u64 {
         let mut replies: SmallVec<[&[u8]; 16]> = smallvec![&[][..]; self.batch.plan.parts.len()];
         // For each shard whose reply shares strings: that reply's length, and those still to come.
         let (mut sharing, mut nanos) = (Vec::<(usize, usize, &[Shared])>::new(), 0);
-        for shard in shards.iter().map(|shard| shard.index()) {
-            if replies[shard].is_empty() {
-                let reader = &mut self.readers[shard];
+        for part in parts.iter().map(|part| usize::from(*part)) {
+            if replies[part].is_empty() {
+                let reader = &mut self.readers[part];
                 let shared = reader.output.expect("the part has run").shared_by(reader.next);
                 let (reply, spent) = reader.next();
-                (replies[shard], nanos) = (reply, nanos + spent);
-                sharing.extend((!shared.is_empty()).then_some((shard, reply.len(), shared)));
+                (replies[part], nanos) = (reply, nanos + spent);
+                sharing.extend((!shared.is_empty()).then_some((part, reply.len(), shared)));
             }
         }
         // A split command fails only on its arguments, and so on every shard alike.
-        let first = replies[shards[0].index()];
+        let first = replies[usize::from(parts[0])];
         if merge == Merge::Same || first.starts_with(b"-") {
             out.extend_from_slice(first);
             return nanos;
@@ -271,12 +273,10 @@ impl<'a> Answers<'a> {
             (total, *reply) = (total + number, rest);
         }
         put_header(out, first[0], total);
-        for shard in shards {
-            let rest = &mut replies[shard.index()];
+        for part in parts.iter().map(|part| usize::from(*part)) {
+            let rest = &mut replies[part];
             let mut len = if merge == Merge::ByKey { bulk_reply_len(rest) } else { rest.len() };
-            if let Some((_, reply_len, shared)) =
-                sharing.iter_mut().find(|it| it.0 == shard.index())
-            {
+            if let Some((_, reply_len, shared)) = sharing.iter_mut().find(|it| it.0 == part) {
                 let start = *reply_len - rest.len();
                 while let Some(next) = shared.first().filter(|next| next.offset < start + len) {
                     splices.add(out.len() + next.offset - start, next.bytes.clone());

@@ -14,9 +14,9 @@ use shardkeep_resp::{Args, CommandList};
 use shardkeep_store::Keyspace;
 
 use crate::Listener;
-use crate::convoy::Convoy;
 use crate::ledger::{Outcome, Seal, Whom};
 use crate::output::Output;
+use crate::sampling::Sighting;
 
 /// A buffer that has grown past this is not reused.
 const KEPT_BYTES: usize = 4 << 20;
@@ -60,9 +60,9 @@ pub struct BatchBuilder {
     pub(crate) may_block: bool,
     pub(crate) has_script: bool,
     pub(crate) changes_code: bool,
-    pub(crate) has_plain_read: bool,
+    pub(crate) plain_reads: usize,
     /// Its calls are expected to take long enough to be worth waking other cores.
-    is_slow: bool,
+    pub(crate) is_slow: bool,
     /// A command goes through whole shards, as KEYS does.
     has_sweep: bool,
     /// The commands are a primary's.
@@ -110,7 +110,7 @@ impl BatchBuilder {
         let args = self.commands.push(args) as u32;
         let is_plain_read =
             command.only_reads_its_keys() && self.callers.last().is_some_and(|it| !it.caches);
-        self.has_plain_read |= is_plain_read;
+        self.plain_reads += usize::from(is_plain_read);
         self.push(Work::Command { command, args }, is_plain_read);
     }
 
@@ -164,8 +164,15 @@ impl BatchBuilder {
     /// How many calls are sure to wait for the commit point.
     #[inline]
     pub(crate) fn calls_that_wait(&self) -> usize {
-        let reads = self.calls.iter().filter(|call| call.is_plain_read);
-        self.calls.len() - if self.has_plain_read { reads.count() } else { 0 }
+        self.calls.len() - self.plain_reads
+    }
+
+    /// Whether running it costs one core less than waking the others, unless it is slow.
+    #[inline]
+    pub(crate) fn is_small(&self) -> bool {
+        !self.has_sweep
+            && self.calls.len() <= LIGHT_CALLS
+            && self.commands.encoded_len() <= LIGHT_BYTES
     }
 
     /// Whether `maxmemory` bears on it.
@@ -241,12 +248,20 @@ pub(crate) enum Chore {
     Reclaim,
     /// An empty frame, which holds only its time.
     MarkClock,
+    /// Nothing, but that the shard leaves the pool.
+    ComeHome,
 }
 
-#[derive(Default)]
 pub(crate) struct Part {
+    pub(crate) shard: ShardId,
     pub(crate) steps: Vec<Step>,
     pub(crate) output: OnceLock<Output>,
+}
+
+impl Part {
+    pub(crate) fn new(shard: ShardId, steps: Vec<Step>) -> Self {
+        Self { shard, steps, output: OnceLock::new() }
+    }
 }
 
 /// Some neighbouring calls that run together on lent shards. Whoever lends the last one runs them.
@@ -258,12 +273,12 @@ pub(crate) struct Meeting {
     pub(crate) output: OnceLock<Output>,
 }
 
-/// Where a call's reply will be.
+/// Where a call's reply will be. Parts and meetings go by their places in the plan.
 #[derive(Clone, Copy)]
 pub(crate) enum Source {
-    Part(ShardId),
+    Part(u16),
     Meeting(u32),
-    /// The range of [`Plan::split_shards`] that has the shards; for `ByKey`, that of each key.
+    /// The range of [`Plan::split_parts`] that has the parts; for `ByKey`, that of each key.
     Split {
         merge: Merge,
         start: u32,
@@ -273,13 +288,19 @@ pub(crate) enum Source {
 
 #[derive(Default)]
 pub(crate) struct Plan {
-    /// One for each shard. Those without steps are not queued.
+    /// One for each shard that has steps.
     pub(crate) parts: Vec<Part>,
     pub(crate) meetings: Vec<Meeting>,
     pub(crate) sources: Vec<Source>,
-    pub(crate) split_shards: Vec<ShardId>,
+    pub(crate) split_parts: Vec<u16>,
     /// The batch may reach `maxmemory` by itself.
     pub(crate) is_near_limit: bool,
+    /// Any core may run its parts.
+    pub(crate) is_light: bool,
+    /// It has no parts, and one meeting, which runs in the pool.
+    pub(crate) is_pooled: bool,
+    /// It holds only while these are true.
+    pub(crate) sightings: Vec<Sighting>,
 }
 
 pub(crate) struct Batch {
@@ -293,10 +314,6 @@ pub(crate) struct Batch {
     pub(crate) outcome: Mutex<Outcome>,
     /// If it may write.
     pub(crate) seal: Option<Arc<Seal>>,
-    /// Any core may run its parts.
-    pub(crate) is_light: bool,
-    /// If it may write, and is all one loan of all shards: the batches that have joined it.
-    pub(crate) convoy: Option<Arc<Convoy>>,
     pub(crate) _code_change: Option<CodeChange>,
 }
 
@@ -306,63 +323,31 @@ impl Batch {
         requests: BatchBuilder,
         plan: Plan,
         settings: Arc<Settings>,
-        is_light: bool,
+        origin: Option<ShardId>,
     ) -> Self {
-        let (parts_left, (origin, outcome, seal)) =
-            (plan.shards().count().into(), Default::default());
-        let _code_change = requests.changes_code.then(|| settings.scripting.routes.begin_change());
-        let (shard_count, calls) = (plan.parts.len(), requests.len());
-        let is_whole =
-            |only: &Meeting| only.shards.len() == shard_count && only.calls.len() == calls;
-        let convoy =
-            (is_light && requests.may_write && plan.meetings.first().is_some_and(is_whole))
-                .then(|| Arc::new(Convoy::new(shard_count, calls)));
-        let mut batch = Self {
-            convoy,
+        Self {
+            parts_left: (plan.parts.len() + usize::from(plan.is_pooled)).into(),
+            outcome: Mutex::default(),
+            seal: requests.may_write.then(|| Arc::new(Seal::new(plan.worker()))),
+            _code_change: requests.changes_code.then(|| settings.scripting.routes.begin_change()),
             requests,
             plan,
             settings,
             origin,
-            parts_left,
-            outcome,
-            seal,
-            is_light,
-            _code_change,
-        };
-        batch.seal = batch.requests.may_write.then(|| Arc::new(Seal::new(batch.worker())));
-        batch
+        }
     }
 
     /// Whom to ring once it has run, since some of its replies may not have to wait.
     #[inline]
     pub(crate) fn early_reader(&self) -> Option<Listener> {
-        self.origin.filter(|_| self.requests.has_plain_read).map(Listener::Core)
-    }
-
-    /// Whom to ring when a shard has something to do for this batch.
-    pub(crate) fn worker(&self) -> Whom {
-        if self.is_light { Listener::Shard } else { Listener::Core }
+        self.origin.filter(|_| self.requests.plain_reads > 0).map(Listener::Core)
     }
 }
 
 impl Plan {
-    /// Whether running a client's batch costs one core less than waking the others.
+    /// Whom to ring when a shard has something to do for this batch.
     #[inline]
-    pub(crate) fn is_light(&self, requests: &BatchBuilder) -> bool {
-        let BatchBuilder { calls, commands, has_sweep, is_slow, .. } = requests;
-        // A meeting of all shards leaves the other cores idle, and a split call's time is in small pieces.
-        let is_parallel = *is_slow
-            && self.split_shards.is_empty()
-            && self.meetings.iter().all(|it| it.shards.len() < self.parts.len());
-        !has_sweep
-            && !is_parallel
-            && calls.len() <= LIGHT_CALLS
-            && commands.encoded_len() <= LIGHT_BYTES
-    }
-
-    /// Those that have a part.
-    pub(crate) fn shards(&self) -> impl Iterator<Item = ShardId> {
-        let all = ShardId::all(self.parts.len()).zip(&self.parts);
-        all.filter(|(_, part)| !part.steps.is_empty()).map(|(shard, _)| shard)
+    pub(crate) fn worker(&self) -> Whom {
+        if self.is_light { Listener::Shard } else { Listener::Core }
     }
 }

@@ -133,7 +133,7 @@ impl Hub {
                 ledger.clock.now_ms = times_ms[index];
                 ledger.open_mark();
                 let mut places = places_for(&batches[index].plan);
-                (ledger.place(&mut places), places)
+                (ledger.place(&mut places, true), places)
             }))
         });
         for (batch, (stamp, places)) in batches.iter().zip(placed.into_iter().flatten()) {

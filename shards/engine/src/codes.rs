@@ -35,9 +35,12 @@ impl BatchBuilder {
                 }
             };
             self.calls[call].code = place;
-            if command.flags.contains(Flags::READ) && self.has_known_keys(call) {
-                self.calls[call].is_plain_read = !self.caller(call).caches;
-                self.has_plain_read = true;
+            if command.flags.contains(Flags::READ)
+                && !self.caller(call).caches
+                && self.has_known_keys(call)
+            {
+                self.calls[call].is_plain_read = true;
+                self.plain_reads += 1;
             }
         }
         (!self.codes.is_empty()).then_some(edition)
@@ -53,6 +56,7 @@ impl BatchBuilder {
 
     pub(crate) fn forget_codes(&mut self) {
         for call in self.calls.iter_mut().filter(|call| call.code.is_some()) {
+            self.plain_reads -= usize::from(call.is_plain_read);
             (call.code, call.is_plain_read) = (None, false);
         }
         self.codes.clear();

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, AtomicUsize};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, RwLock};
-use shardkeep_aof::{Generation, ShardId, SyncRule, WriteTicket};
+use shardkeep_aof::{Body, Generation, ShardId, SyncRule, WriteTicket};
 use shardkeep_commands::{Eviction, Memory, Settings};
 use smallvec::SmallVec;
 
@@ -16,10 +16,11 @@ use crate::batch::{Batch, BatchBuilder, Chore, Cut, Part, Plan, Step};
 use crate::claims::Claims;
 use crate::clock::{Clock, Reading};
 use crate::faults::Faults;
-use crate::feed::FeedGauges;
+use crate::feed::{Fed, FeedGauges};
 use crate::inbox::{Delivery, Inbox, Place, Stamp};
-use crate::ledger::{CommittedEvents, Ledger};
+use crate::ledger::{CommittedEvents, Ledger, News, Outcome, Seal};
 use crate::memory::Pressure;
+use crate::pool::Pool;
 use crate::{
     Durability, Environment, Listener, LogPoints, ShardReport, SnapshotQueue, Ticket, Traffic,
 };
@@ -36,18 +37,24 @@ pub(crate) type Places = SmallVec<[(ShardId, Place); 8]>;
 pub(crate) struct PerShard {
     has_parts: AtomicBool,
     has_events: AtomicBool,
+    turns: AtomicU64,
     pub(crate) must_compact: AtomicBool,
     pub(crate) is_compacting: AtomicBool,
     inbox: Mutex<Inbox<Delivery>>,
     pub(crate) report: Mutex<ShardReport>,
+    /// What batches in the pool have left for its log, in their order.
+    pub(crate) pooled_frames: Mutex<Vec<(Body, Arc<Seal>)>>,
 }
 
 pub struct Hub {
     pub(crate) environment: Arc<dyn Environment>,
     pub(crate) shards: Box<[PerShard]>,
+    pub(crate) pool: Pool,
     pub(crate) memory: Memory,
     pub(crate) pressure: Pressure,
     pub(crate) compactions: AtomicU64,
+    /// Seeds the next choice of a shard by chance.
+    pub(crate) draws: AtomicU64,
     pub snapshot: SnapshotQueue,
     pub(crate) feed: FeedGauges,
     pub(crate) ledger: Mutex<Ledger>,
@@ -77,9 +84,11 @@ impl Hub {
         let reading = Reading::exact(&*environment);
         Arc::new(Self {
             shards: (0..shard_count).map(|_| PerShard::default()).collect(),
+            pool: Pool::new(shard_count),
             memory: Memory::new(shard_count),
             pressure: Pressure::default(),
             compactions: AtomicU64::new(0),
+            draws: AtomicU64::new(reading.offset_ms() as u64),
             snapshot: SnapshotQueue::new(shard_count, environment.clone()),
             feed: FeedGauges::default(),
             ledger: Mutex::new(Ledger::new(shard_count, Clock::new(reading))),
@@ -162,9 +171,11 @@ impl Hub {
             .for_each(|shard| self.environment.ring(Listener::Core(shard)));
     }
 
-    /// Moves the parts that have arrived for `shard` to the end of `into`.
+    /// At the start of a turn: moves the parts that have arrived for `shard` to the end of `into`.
     pub(crate) fn collect_parts(&self, shard: ShardId, into: &mut VecDeque<Delivery>) {
-        let PerShard { has_parts, inbox, .. } = &self.shards[shard.index()];
+        let PerShard { has_parts, inbox, turns, .. } = &self.shards[shard.index()];
+        // One core at a time has the turn.
+        turns.store(turns.load(Relaxed) + 1, Relaxed);
         if has_parts.load(Acquire) {
             let mut inbox = inbox.lock();
             has_parts.store(false, Relaxed);
@@ -205,14 +216,23 @@ impl Hub {
     }
 
     pub(crate) fn deliver(&self, batch: &Arc<Batch>, stamp: Stamp, places: Places) {
-        for (shard, place) in places {
+        for (part, (shard, place)) in places.into_iter().enumerate() {
             let PerShard { has_parts, inbox, .. } = &self.shards[shard.index()];
             let mut inbox = inbox.lock();
-            inbox.put(place, Delivery { batch: batch.clone(), stamp });
+            inbox.put(place, Delivery { batch: batch.clone(), stamp, part });
             has_parts.store(true, Release);
             drop(inbox);
-            self.environment.ring(batch.worker()(shard));
+            self.environment.ring(batch.plan.worker()(shard));
         }
+    }
+
+    /// Tells the ledger that the last part of a ticket has run.
+    #[inline]
+    pub(crate) fn ticket_ran(&self, ticket: Ticket, outcome: Outcome, seal: Arc<Seal>) {
+        let Outcome { framed, events, bodies } = outcome;
+        let frames = (!framed.is_empty()).then_some((framed, seal));
+        let (news, fed) = (News::of(events), (!bodies.is_empty()).then(|| Fed::of(bodies)));
+        self.update(|ledger| ledger.ticket_ran(ticket, frames, news, fed));
     }
 
     pub(crate) fn chore_batch(
@@ -220,17 +240,17 @@ impl Hub {
         chores: impl IntoIterator<Item = (ShardId, Chore)>,
     ) -> Arc<Batch> {
         let mut plan = Plan::default();
-        plan.parts.resize_with(self.shard_count(), Part::default);
         let (mut requests, mut is_light) = (BatchBuilder::default(), true);
         for (shard, chore) in chores {
-            is_light &= matches!(chore, Chore::Reclaim);
+            is_light &= matches!(chore, Chore::Reclaim | Chore::ComeHome);
             // New data comes with its own libraries.
             requests.changes_code |=
                 matches!(&chore, Chore::Cut(cut) if cut.lock().keyspace.is_some());
-            plan.parts[shard.index()].steps.push(Step::Chore(chore));
+            requests.may_write |= !matches!(chore, Chore::ComeHome);
+            plan.parts.push(Part::new(shard, vec![Step::Chore(chore)]));
         }
-        requests.may_write = true;
-        Arc::new(Batch::new(requests, plan, self.settings(), is_light))
+        plan.is_light = is_light;
+        Arc::new(Batch::new(requests, plan, self.settings(), None))
     }
 
     /// Takes a ticket for some shards' chores. `open` opens it.
@@ -243,7 +263,7 @@ impl Hub {
         let mut places = places_for(&batch.plan);
         let (result, stamp) = self.update(|ledger| {
             ledger.clock.advance(reading);
-            (open(ledger), ledger.place(&mut places))
+            (open(ledger), ledger.place(&mut places, batch.requests.may_write))
         });
         self.deliver(&batch, stamp, places);
         result
@@ -251,6 +271,11 @@ impl Hub {
 
     pub(crate) fn submit_chore(&self, shard: ShardId, chore: Chore) {
         self.submit_chores([(shard, chore)], |ledger| ledger.open_ticket(true, ledger.durability));
+    }
+
+    /// Takes a shard out of the pool, for the chores that it does between parts. That needs no ticket.
+    pub(crate) fn call_home(&self, shard: ShardId) {
+        self.submit_chores([(shard, Chore::ComeHome)], |_| {});
     }
 
     /// A ticket on all shards, with one [`Cut`] for each. The keeper is rung when it is sealed and
@@ -387,6 +412,11 @@ impl Hub {
         self.ledger.lock().traffic
     }
 
+    /// How often any core has taken a turn on any shard.
+    pub fn shard_turns(&self) -> u64 {
+        self.shards.iter().map(|shard| shard.turns.load(Relaxed)).sum()
+    }
+
     /// How long the oldest frame that is not synced has waited, or 0.
     pub fn oldest_unsynced_age_ms(&self) -> u64 {
         let since_ms = self.shards.iter().filter_map(|it| it.report.lock().unsynced_since_ms).min();
@@ -400,5 +430,5 @@ impl Hub {
 }
 
 pub(crate) fn places_for(plan: &Plan) -> Places {
-    plan.shards().map(|shard| (shard, 0)).collect()
+    plan.parts.iter().map(|part| (part.shard, 0)).collect()
 }

@@ -14,12 +14,15 @@ pub(crate) struct Stamp {
     pub(crate) now_ms: i64,
     /// Its effects go to the replicas.
     pub(crate) is_fed: bool,
+    /// How many batches before it run in the pool.
+    pub(crate) pooled_before: Place,
 }
 
-#[derive(Clone)]
 pub(crate) struct Delivery {
     pub(crate) batch: Arc<Batch>,
     pub(crate) stamp: Stamp,
+    /// Which of the batch's parts it is. A batch for the pool has none.
+    pub(crate) part: usize,
 }
 
 /// Counts a shard's parts. It wraps around.
@@ -41,6 +44,10 @@ impl<T> Inbox<T> {
         let index = place.wrapping_sub(self.first) as usize;
         self.slots.resize_with(self.slots.len().max(index + 1), || None);
         assert!(self.slots[index].replace(item).is_none(), "each place is given once");
+    }
+
+    pub(crate) fn peek(&self) -> Option<&T> {
+        self.slots.front()?.as_ref()
     }
 
     /// The next in order, if it has arrived.

@@ -11,19 +11,19 @@
 use std::collections::VecDeque;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
-use std::sync::{Arc, OnceLock, Weak};
+use std::sync::{Arc, OnceLock};
 
 use shardkeep_aof::{Body, FrameHeader, ShardId, WriteTicket};
-use shardkeep_commands::Event;
+use shardkeep_commands::{Event, ShardSet};
 use smallvec::SmallVec;
 
-use crate::batch::Batch;
 use crate::clock::Clock;
-use crate::convoy::{Convoy, Forerunner};
 use crate::feed::{Fed, Feed};
 use crate::hub::Places;
-use crate::inbox::{Delivery, Place, Stamp};
+use crate::inbox::{Place, Stamp};
 use crate::part::Events;
+use crate::pool::Roster;
+use crate::sampling::Sighting;
 use crate::sync_rounds::SyncRounds;
 use crate::{Listener, Traffic};
 
@@ -61,8 +61,27 @@ pub(crate) struct Outcome {
     pub(crate) events: Events,
     /// The effects for the feed.
     pub(crate) bodies: Vec<Body>,
-    /// The batches ahead of it in its convoy.
-    pub(crate) forerunners: Vec<Forerunner>,
+}
+
+/// A ticket's events in their order, made ready before the ledger is locked.
+pub(crate) struct News {
+    events: Arc<[Event]>,
+    bytes: usize,
+    /// `None` if they concern every core.
+    cores: Option<ShardSet>,
+}
+
+impl News {
+    #[inline]
+    pub(crate) fn of(mut events: Events) -> Option<Self> {
+        if events.is_empty() {
+            return None;
+        }
+        events.sort_by_key(|(position, _)| *position);
+        let events: Arc<[Event]> = events.into_iter().map(|(_, event)| event).collect();
+        let bytes = events.iter().map(Event::memory_bytes).sum();
+        Some(Self { cores: events.iter().map(Event::only_core).collect(), bytes, events })
+    }
 }
 
 /// What the ledger and a ticket's shards share of its frames.
@@ -103,8 +122,15 @@ struct Open {
     /// Once it is sealed: the newest write ticket up to and including it.
     through: WriteTicket,
     wake: SmallVec<[Listener; 2]>,
-    events: Events,
+    news: Option<News>,
     fed: Option<Fed>,
+}
+
+/// The end of a shard's queue.
+#[derive(Clone, Default)]
+struct Queue {
+    next_place: Place,
+    last_write: Ticket,
 }
 
 /// Who is to be rung once the lock is released.
@@ -128,6 +154,7 @@ impl Notices {
 pub(crate) struct Ledger {
     /// For each core, with the size of all that it has to take.
     events: Vec<(CommittedEvents, usize)>,
+    cores_with_events: usize,
     /// The largest of those sizes. The cores share each event.
     pub(crate) message_bytes: usize,
     pub(crate) feed: Feed,
@@ -148,9 +175,9 @@ pub(crate) struct Ledger {
     /// The tickets after `committed`. The first `sealed` of them are.
     open: VecDeque<Open>,
     sealed: usize,
-    next_places: Vec<Place>,
-    /// That of the batch which was placed last, and whether its effects are fed.
-    convoy: Option<(Weak<Convoy>, bool)>,
+    queues: Vec<Queue>,
+    last_pooled_write: Ticket,
+    roster: Roster,
     /// The write tickets after `points.written`.
     unwritten: VecDeque<Arc<Seal>>,
     /// Each shard's oldest frame that is not synced, and the oldest of those.
@@ -163,7 +190,8 @@ impl Ledger {
         Self {
             clock,
             events: vec![Default::default(); shard_count],
-            next_places: vec![0; shard_count],
+            queues: vec![Queue::default(); shard_count],
+            roster: Roster::new(shard_count),
             unsynced: vec![None; shard_count],
             ..Self::default()
         }
@@ -185,7 +213,7 @@ impl Ledger {
             frames: None,
             through: WriteTicket::default(),
             wake: SmallVec::new(),
-            events: Vec::new(),
+            news: None,
             fed: None,
         });
     }
@@ -229,65 +257,85 @@ impl Ledger {
     }
 
     /// Gives each of these parts its place in its shard's queue, under the newest ticket.
-    pub(crate) fn place(&mut self, parts: &mut [(ShardId, Place)]) -> Stamp {
-        self.convoy = None;
+    #[inline]
+    pub(crate) fn place(&mut self, parts: &mut [(ShardId, Place)], may_write: bool) -> Stamp {
+        let newest = self.newest();
+        for (shard, _) in parts.iter() {
+            self.roster.release(*shard);
+            if may_write {
+                self.queues[shard.index()].last_write = newest;
+            }
+        }
+        self.give_places(parts)
+    }
+
+    /// Likewise for a batch that runs in the pool, whose parts are the loans that it lacks. Also returns
+    /// how many loans the pool must have had by then.
+    pub(crate) fn place_in_pool(&mut self, parts: &mut Places, may_write: bool) -> (Stamp, u64) {
+        if may_write {
+            self.last_pooled_write = self.newest();
+        }
+        self.roster.call_in(parts);
+        (self.give_places(parts), self.roster.count_batch())
+    }
+
+    #[inline]
+    fn give_places(&mut self, parts: &mut [(ShardId, Place)]) -> Stamp {
         for (shard, place) in parts {
-            let next = &mut self.next_places[shard.index()];
+            let next = &mut self.queues[shard.index()].next_place;
             *place = std::mem::replace(next, next.wrapping_add(1));
         }
-        self.stamp()
+        let (now_ms, is_fed) = (self.clock.now_ms, self.feed.is_on);
+        Stamp { ticket: self.newest(), now_ms, is_fed, pooled_before: self.roster.batches() }
     }
 
-    fn stamp(&self) -> Stamp {
-        Stamp { ticket: self.newest(), now_ms: self.clock.now_ms, is_fed: self.feed.is_on }
+    /// Whether a part that is placed now would find its shard as it was reported.
+    pub(crate) fn confirms(&self, sighting: &Sighting) -> bool {
+        let last_write = self.queues[sighting.shard.index()].last_write.max(self.last_pooled_write);
+        last_write <= sighting.ticket && self.clock.now_ms <= sighting.due_ms
     }
 
-    /// [`Self::place`] for a client's batch. If it joins a convoy instead, no parts are left.
-    #[inline]
-    pub(crate) fn place_batch(&mut self, batch: &Arc<Batch>, parts: &mut Places) -> Stamp {
-        let (Some(own), stamp) = (&batch.convoy, self.stamp()) else { return self.place(parts) };
-        // The shards keep effects for the feed, or do not, for as long as they are lent.
-        let ahead = self.convoy.as_ref().filter(|(_, is_fed)| *is_fed == stamp.is_fed);
-        let ahead = ahead.and_then(|(convoy, _)| convoy.upgrade());
-        if ahead.is_some_and(|ahead| ahead.join(Delivery { batch: batch.clone(), stamp })) {
-            parts.clear();
-        } else {
-            self.place(parts);
-            self.convoy = Some((Arc::downgrade(own), stamp.is_fed));
-        }
-        stamp
-    }
-
-    pub(crate) fn ticket_ran(&mut self, ticket: Ticket, outcome: Outcome, seal: Option<Arc<Seal>>) {
-        let Outcome { framed, events, bodies, .. } = outcome;
+    pub(crate) fn ticket_ran(
+        &mut self,
+        ticket: Ticket,
+        frames: Option<(Shards, Arc<Seal>)>,
+        news: Option<News>,
+        fed: Option<Fed>,
+    ) {
         let open = &mut self.open[(ticket.0 - self.committed.0 - 1) as usize];
         assert!(!open.has_run, "a ticket runs once");
-        (open.has_run, open.events) = (true, events);
-        open.frames = seal.filter(|_| !framed.is_empty()).map(|seal| (framed, seal));
-        if !bodies.is_empty() {
-            open.fed.get_or_insert_with(|| Fed::of(bodies));
+        (open.has_run, open.news, open.frames) = (true, news, frames);
+        if open.fed.is_none() {
+            open.fed = fed;
         }
         self.advance();
     }
 
     pub(crate) fn take_events(&mut self, core: ShardId) -> CommittedEvents {
         let (events, bytes) = std::mem::take(&mut self.events[core.index()]);
-        if bytes == self.message_bytes {
+        self.cores_with_events -= usize::from(!events.is_empty());
+        if self.cores_with_events == 0 {
+            self.message_bytes = 0;
+        } else if bytes == self.message_bytes {
             self.message_bytes = self.events.iter().map(|(_, bytes)| *bytes).max().unwrap_or(0);
         }
         events
     }
 
     /// Gives the events of a read a ticket of their own.
-    pub(crate) fn add_events(&mut self, events: Events) {
+    pub(crate) fn add_news(&mut self, news: News) {
         self.open_ticket(true, self.durability);
-        self.ticket_ran(self.newest(), Outcome { events, ..Outcome::default() }, None);
+        self.ticket_ran(self.newest(), None, Some(news), None);
     }
 
     /// A shard must say this of a frame before it counts the frame as written.
     pub(crate) fn set_oldest_unsynced(&mut self, shard: ShardId, ticket: Option<WriteTicket>) {
-        self.unsynced[shard.index()] = ticket;
-        self.oldest_unsynced = self.unsynced.iter().flatten().min().copied();
+        let before = std::mem::replace(&mut self.unsynced[shard.index()], ticket);
+        self.oldest_unsynced = if before.is_some() && before == self.oldest_unsynced {
+            self.unsynced.iter().flatten().min().copied()
+        } else {
+            self.oldest_unsynced.into_iter().chain(ticket).min()
+        };
         self.advance();
     }
 
@@ -351,7 +399,7 @@ impl Ledger {
     }
 
     fn commit_next(&mut self) {
-        let Open { durability, through, calls, mut wake, mut events, fed, .. } =
+        let Open { durability, through, calls, mut wake, news, fed, .. } =
             self.open.pop_front().expect("it is sealed");
         assert!(through <= self.points.written, "no reply shows what is not written");
         self.sealed -= 1;
@@ -364,19 +412,21 @@ impl Ledger {
             wake.push(Listener::Feeder);
         }
         self.notices.woken.extend(wake);
-        if events.is_empty() {
-            return;
-        }
-        events.sort_by_key(|(position, _)| *position);
-        let events: Arc<[Event]> = events.into_iter().map(|(_, event)| event).collect();
-        let bytes: usize = events.iter().map(Event::memory_bytes).sum();
-        for (core, (queue, queued_bytes)) in ShardId::all(self.events.len()).zip(&mut self.events) {
-            if events.iter().any(|event| event.concerns(core)) {
-                queue.push((self.committed, events.clone()));
-                *queued_bytes += bytes;
-                self.message_bytes = self.message_bytes.max(*queued_bytes);
-                self.notices.with_events.push(core);
+        match &news {
+            Some(news @ News { cores: Some(cores), .. }) => {
+                cores.iter().for_each(|core| self.tell(*core, news))
             }
+            Some(news) => ShardId::all(self.events.len()).for_each(|core| self.tell(core, news)),
+            None => {}
         }
+    }
+
+    fn tell(&mut self, core: ShardId, news: &News) {
+        let (queue, queued_bytes) = &mut self.events[core.index()];
+        self.cores_with_events += usize::from(queue.is_empty());
+        queue.push((self.committed, news.events.clone()));
+        *queued_bytes += news.bytes;
+        self.message_bytes = self.message_bytes.max(*queued_bytes);
+        self.notices.with_events.push(core);
     }
 }

@@ -2,7 +2,7 @@
 
 use shardkeep_aof::Position;
 use shardkeep_commands::Group::{Geo, Hash, List, Set, SortedSet, Stream};
-use shardkeep_commands::{Attendant, Db, Error, Event, Flags, Lookahead, Shard};
+use shardkeep_commands::{Attendant, Db, Error, Event, Flags, Lookahead, Shard, Stopwatch};
 use shardkeep_resp::Reply;
 use shardkeep_store::prefetch;
 
@@ -10,7 +10,6 @@ use crate::Hub;
 use crate::batch::{Meeting, Source, Step, Work};
 use crate::inbox::Delivery;
 use crate::output::Output;
-use crate::stopwatch::Stopwatch;
 
 const PREFETCHED_LINES: usize = 16;
 /// An excess below this part of the limit is evicted at the end of the part, in one go.
@@ -65,7 +64,7 @@ impl<'a> CallRunner<'a> {
                     || batch.requests.has_script
                     || hub.memory().pinned_bytes(batch.settings.eviction) > *limit_bytes)
         });
-        let committed = batch.requests.has_plain_read.then(|| hub.commit_point());
+        let committed = (batch.requests.plain_reads > 0).then(|| hub.commit_point());
         let committed = committed.filter(|it| *it < delivery.stamp.ticket).map(|it| it.0);
         Self {
             hub,
@@ -217,7 +216,7 @@ impl<'a> CallRunner<'a> {
     fn finish(mut self) {
         self.enter(None);
         self.limit_bytes.inspect(|limit_bytes| self.make_room(*limit_bytes));
-        let nanos_a_tick = self.stopwatch.nanos_a_tick();
+        let nanos_a_tick = Stopwatch::nanos_a_tick();
         for (_, time) in &mut self.output.ends[self.first_reply..] {
             *time = (*time as f64 * nanos_a_tick) as u64;
         }

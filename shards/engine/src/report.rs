@@ -5,6 +5,8 @@ use std::time::Duration;
 use shardkeep_commands::{Shard, ShardStats};
 use shardkeep_store::DbStats;
 
+use crate::Ticket;
+
 #[derive(Debug, Clone, Default)]
 pub struct ShardReport {
     pub stats: ShardStats,
@@ -22,6 +24,10 @@ pub struct ShardReport {
     pub sync_times: SyncTimes,
     /// When its oldest unsynced frame was sealed, on the monotonic clock.
     pub(crate) unsynced_since_ms: Option<u64>,
+    /// The rest shows all writes up to this one.
+    pub(crate) ticket: Ticket,
+    /// No key expires before this.
+    pub(crate) due_ms: i64,
 }
 
 /// How long a shard's syncs took.
@@ -59,10 +65,12 @@ impl ShardReport {
     }
 
     #[inline]
-    pub(crate) fn refresh(&mut self, shard: &Shard, may_have_written: bool) {
+    pub(crate) fn refresh(&mut self, shard: &Shard, ticket: Ticket, may_have_written: bool) {
+        self.ticket = ticket;
         self.stats = shard.stats.clone();
         if may_have_written {
             self.data_bytes = shard.keyspace.footprint().bytes;
+            self.due_ms = shard.keyspace.due_ms();
             self.dbs.clear();
             self.dbs.extend((0..shard.keyspace.db_count()).map(|db| shard.keyspace.stats(db)));
         }

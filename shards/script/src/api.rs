@@ -1,6 +1,7 @@
 //! The `redis` table.
 
 use shardkeep_resp::{CommandList, DoubleText, Protocol, Reply};
+use smallvec::SmallVec;
 
 use crate::lua::{Native, Outcome, Raise, Stack, Type};
 use crate::{LogLevel, Sha, convert};
@@ -70,6 +71,21 @@ fn give_bool(stack: &mut Stack, value: bool) -> Outcome<i32> {
     Ok(1)
 }
 
+enum Word<'s> {
+    Text(&'s [u8]),
+    Number(DoubleText),
+}
+
+impl Word<'_> {
+    #[inline]
+    fn bytes(&self) -> &[u8] {
+        match self {
+            Self::Text(text) => text,
+            Self::Number(text) => text.as_ref(),
+        }
+    }
+}
+
 /// Pops all arguments into a command.
 #[inline]
 fn take_command(stack: &mut Stack) -> Result<CommandList, &'static str> {
@@ -77,22 +93,30 @@ fn take_command(stack: &mut Stack) -> Result<CommandList, &'static str> {
     if count == 0 {
         return Err("Please specify at least one argument for this redis lib call");
     }
+    let mut words = SmallVec::<[Word; 8]>::new();
     for index in 1..=count {
-        // Lua's own spelling of a number has only 14 digits.
-        if stack.type_of(index) == Type::Number {
-            stack.push_bytes(DoubleText::of(stack.number(index).unwrap_or_default() + 0.0));
-            stack.replace(index);
-        }
-        let word = stack.text(index);
-        let len = word.ok_or("Lua redis lib command arguments must be strings or integers")?.len();
+        let word = match stack.type_of(index) {
+            // Lua's own spelling of a number has only 14 digits.
+            Type::Number => {
+                Word::Number(DoubleText::of(stack.number(index).unwrap_or_default() + 0.0))
+            }
+            _ => Word::Text(
+                stack
+                    .text(index)
+                    .ok_or("Lua redis lib command arguments must be strings or integers")?,
+            ),
+        };
+        let len = word.bytes().len();
         total_bytes += len;
         if len > MOST_ARGUMENT_BYTES || total_bytes > MOST_COMMAND_BYTES {
             return Err("Lua redis lib command arguments are too long");
         }
+        words.push(word);
     }
-    let (mut request, words) = (stack.session().request.take(), &*stack);
+    let mut request = stack.session().request.take();
     request.clear();
-    request.push_words((1..count + 1).map(|index| words.text(index).unwrap_or_default()));
+    request.push_words(words.iter().map(Word::bytes));
+    drop(words);
     stack.set_height(0);
     Ok(request)
 }

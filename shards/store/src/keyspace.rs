@@ -248,6 +248,12 @@ impl Keyspace {
         self.table(db).is_some_and(|table| table.may_have_due(now_ms))
     }
 
+    /// Nothing in any database expires before this.
+    #[inline]
+    pub fn due_ms(&self) -> i64 {
+        self.dbs.all().iter().map(|database| database.table.due_ms()).min().unwrap_or(i64::MAX)
+    }
+
     /// Makes [`Self::take_due_keys`] find `key` once the first of its fields has expired.
     pub fn note_due(&mut self, db: u32, key: &[u8]) {
         if let Some(Database { table, .. }) = self.dbs.edit(db)
@@ -260,7 +266,17 @@ impl Keyspace {
     /// Some keys that have expired by `now_ms` or whose fields may have, possibly none. The caller
     /// must remove each, or call [`Self::note_due`] for it. `None` once there are no more.
     pub fn take_due_keys(&mut self, db: u32, now_ms: i64) -> Option<Vec<Box<[u8]>>> {
-        self.dbs.edit(db)?.table.take_due_keys(now_ms)
+        self.take_keys_due_since(db, now_ms, now_ms)
+    }
+
+    /// Likewise, but only from pages that had something due at `since_ms` already.
+    pub fn take_keys_due_since(
+        &mut self,
+        db: u32,
+        since_ms: i64,
+        now_ms: i64,
+    ) -> Option<Vec<Box<[u8]>>> {
+        self.dbs.edit(db)?.table.take_due_keys(since_ms, now_ms)
     }
 
     /// Moves one page and its entries to fresh memory, and returns where to go on.

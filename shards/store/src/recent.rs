@@ -60,6 +60,12 @@ impl RecentWrites {
         self.all = self.ticket;
     }
 
+    /// Whether the running ticket may have written anything.
+    #[inline]
+    pub fn has_new(&self) -> bool {
+        self.all == self.ticket || self.writes.back().is_some_and(|(_, it)| *it == self.ticket)
+    }
+
     /// Whether a ticket after `committed` may have written `key`, in any database.
     #[inline]
     pub fn has(&mut self, key: &[u8], committed: u64) -> bool {

@@ -10,6 +10,7 @@ mod reference;
 mod waiters;
 
 use std::collections::{BTreeMap, VecDeque};
+use std::rc::Rc;
 use std::sync::Arc;
 
 pub use census::count_recovered;
@@ -53,8 +54,8 @@ pub struct Oracle {
     noted: Ticket,
     judged: Ticket,
     events: BTreeMap<Ticket, Arc<[Event]>>,
-    /// With the commit point at which they were answered, and their clock.
-    early_reads: VecDeque<(Ticket, i64, Vec<EarlyRead>)>,
+    /// With the ticket whose state they must show, and their clock.
+    early_reads: VecDeque<(Ticket, i64, Rc<[EarlyRead]>)>,
     /// The reference's data, and whether the history lacks that.
     state: State,
     has_changed: bool,
@@ -108,8 +109,19 @@ impl Oracle {
         self.steps[number - self.steps_done].replies = Some(replies);
     }
 
-    pub fn note_early_reads(&mut self, number: usize, committed: Ticket, reads: Vec<EarlyRead>) {
-        self.early_reads.push_back((committed, self.steps[number - self.steps_done].now_ms, reads));
+    /// They must show what had `committed`, and nothing older than was `answered` before they were sent.
+    pub fn note_early_reads(
+        &mut self,
+        number: usize,
+        answered: Ticket,
+        committed: Ticket,
+        reads: Vec<EarlyRead>,
+    ) {
+        let (now_ms, reads) = (self.steps[number - self.steps_done].now_ms, Rc::from(reads));
+        for ticket in std::iter::once(committed).chain((answered > committed).then_some(answered)) {
+            let place = self.early_reads.partition_point(|(other, ..)| *other <= ticket);
+            self.early_reads.insert(place, (ticket, now_ms, Rc::clone(&reads)));
+        }
     }
 
     /// Before the reference goes on to `ticket`.
@@ -240,7 +252,10 @@ impl Oracle {
         for call in &unit.calls {
             let (args, got) = (batch.args(call), replies.next().unwrap_or_default());
             expected.clear();
-            if call.command.name != "spop" {
+            if call.command.name == "randomkey" && session.could_be_random_key(got) {
+                tally.random_keys += 1;
+                expected.extend_from_slice(got);
+            } else if call.command.name != "spop" {
                 session
                     .run(call.command, args, &mut expected)
                     .into_iter()

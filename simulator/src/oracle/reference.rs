@@ -124,6 +124,12 @@ impl Session<'_> {
         rest.is_empty().then_some(count as usize)
     }
 
+    /// Whether the reply names a key that exists.
+    pub fn could_be_random_key(&mut self, told: &[u8]) -> bool {
+        let key = split_header(told).and_then(|(len, rest)| rest.get(..len.try_into().ok()?));
+        key.is_some_and(|key| self.run_words(&[b"EXISTS", key]) == b":1\r\n")
+    }
+
     pub fn finish(mut self) {
         self.db.serve_waiters();
         for (_, event) in self.db.into_events() {

@@ -1,7 +1,7 @@
 //! The commands, as templates that [`super::template`] fills in.
 //!
 //! None has a reply that depends on the shard count, on when a sweep came by, or on what a restart
-//! need not keep. That rules out DBSIZE, SCAN, RANDOMKEY and XINFO CONSUMERS.
+//! need not keep. That rules out DBSIZE, SCAN and XINFO CONSUMERS.
 
 use crate::Tally;
 
@@ -174,7 +174,7 @@ pub static OTHERS: [Family; 3] = [
     Family {
         rarity: 1,
         keys: &[],
-        reads: &["EXISTS $k $a $a", "TYPE $k", "PTTL $k", "TOUCH $k $a"],
+        reads: &["EXISTS $k $a $a", "TYPE $k", "PTTL $k", "TOUCH $k $a", "RANDOMKEY"],
         writes: &[
             "DEL $k $a", "UNLINK $k", "PEXPIRE $k $t", "PEXPIRE $k $t", "PEXPIRE $k $t",
             "PEXPIRE $k $t LT", "EXPIRE $k $i", "PERSIST $k", "RENAME $k $k", "RENAME $k $k",

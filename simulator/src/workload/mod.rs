@@ -126,7 +126,9 @@ impl<'a> Workload<'a> {
 
     pub fn batch(&mut self, random: &mut Rng, mut now: Circumstances) -> Batch {
         let (mut batch, mut filler) = (Batch::default(), Filler::new(random, self.features));
-        for _ in 0..filler.random().usize(1..6) {
+        // Long batches take other ways through the engine.
+        let lengths = if filler.random().u8(..200) == 0 { 50..70 } else { 1..6 };
+        for _ in 0..filler.random().usize(lengths) {
             let unit = self.unit(&mut filler, now, &mut batch.commands);
             now.waiters += usize::from(unit.may_block());
             batch.units.push(unit);

@@ -129,7 +129,8 @@ fn forge(segment: &Path, from: &str, to: &str) {
     assert!(contents.contains(from) && from.len() == to.len());
     let (fields, contents) = (&line[..line.len() - 16], contents.replacen(from, to, 1));
     let history = u64::from_str_radix(id[3], 16).unwrap();
-    let binding = [history, id[5].parse().unwrap(), id[7].parse().unwrap(), start as u64];
+    let dealt_shard = id[7].parse::<u64>().unwrap() | 1 << 32;
+    let binding = [history, id[5].parse().unwrap(), dealt_shard, start as u64];
     let checked =
         [binding.map(u64::to_le_bytes).as_flattened(), fields.as_bytes(), contents.as_bytes()]
             .concat();

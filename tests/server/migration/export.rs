@@ -131,7 +131,7 @@ fn inspect_summarises_the_data_and_filters_the_log() {
     write(&mut server.client(), commands);
     write(&mut server.client(), ["SELECT 2", "SADD user:2 x", "FLUSHDB", "SAVE"]);
     let summary = stdout(&mut admin("inspect", &server.dir()));
-    assert_says(&summary, &["format version 2", "logged writes: 4, from 2", "keys: 2", "list: 1"]);
+    assert_says(&summary, &["format version 3", "logged writes: 4, from 2", "keys: 2", "list: 1"]);
     assert!(
         summary.split("largest keys").nth(1).unwrap().lines().nth(1).unwrap().ends_with("queue")
     );

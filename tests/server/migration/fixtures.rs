@@ -41,13 +41,18 @@ fn a_log_and_a_dump_of_format_2_open_whole() {
 }
 
 #[test]
+fn a_log_and_a_dump_of_format_3_open_whole() {
+    assert_opens_whole(3, &["commands.txt", "moves.txt"]);
+}
+
+#[test]
 fn a_newer_format_is_refused_by_its_number_and_left_alone() {
     let mut server = fixture(1);
     let manifest = aof_dir(&server).join("appendonly.aof.manifest");
     let text = fs::read_to_string(&manifest).unwrap();
-    fs::write(&manifest, text.replace("shardkeep-aof 1", "shardkeep-aof 3")).unwrap();
+    fs::write(&manifest, text.replace("shardkeep-aof 1", "shardkeep-aof 4")).unwrap();
     let before = contents(&aof_dir(&server));
-    let phrases = ["appendonly.aof.manifest", "format version 3", "newer shardkeep"];
+    let phrases = ["appendonly.aof.manifest", "format version 4", "newer shardkeep"];
     assert_says(&refusal(&mut server, WITH_AOF), &phrases);
     assert_says(&failure(&mut admin("check --fix --yes", &server.dir())), &phrases);
     assert!(contents(&aof_dir(&server)) == before);

@@ -42,7 +42,7 @@ impl Shards {
 
     pub fn owner_of(self, key: &str) -> usize {
         let slot = crc::Crc::<u16>::new(&crc::CRC_16_XMODEM).checksum(key.as_bytes()) % 16384;
-        usize::from(slot) * self.0 / 16384
+        usize::from(slot) % self.0
     }
 }
 

@@ -33,7 +33,7 @@ impl Db<'_> {
     #[inline]
     pub(crate) fn changed_quietly(&mut self, key: &[u8], count: usize) {
         self.run.has_changed = true;
-        if self.shards.len() > 1 {
+        if self.run.key_places.len() > 1 {
             self.run.changed_keys.push((self.origin.db, SmallVec::from_slice(key)));
         }
         self.shard_mut(key).stats.changes += count as u64;
@@ -153,7 +153,9 @@ impl Db<'_> {
             return;
         }
         let mut places = 0..1;
-        if self.shards.len() > 1 {
+        if let [(_, place)] = self.run.key_places[..] {
+            places = place..place + 1;
+        } else if self.shards.len() > 1 {
             let mut key_places = command.keys.of(args).map(|key| self.place_of(key));
             places = match key_places.next() {
                 None => 0..self.shards.len(),

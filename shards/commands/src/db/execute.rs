@@ -13,10 +13,10 @@ pub(super) struct Running {
     pub(super) is_read: bool,
     pub(super) has_changed: bool,
     pub(super) has_logged: bool,
-    /// Kept only while several shards are held.
-    pub(super) changed_keys: Vec<(u32, SmallVec<[u8; 48]>)>,
-    /// Likewise: where its first keys lie among its arguments, and their shards among those held.
+    /// While several shards are held: where its first keys lie among its arguments, and their shards.
     pub(super) key_places: SmallVec<[(*const [u8], usize); 2]>,
+    /// Kept only if there are several of those.
+    pub(super) changed_keys: Vec<(u32, SmallVec<[u8; 48]>)>,
     pub(super) may_block: bool,
     pub(super) block: Option<Block>,
 }
@@ -70,12 +70,10 @@ impl<'a> Db<'a> {
     /// [`Self::replay`] for a command that a log says needs just the held shards, which are several.
     pub fn replay_meeting(&mut self, db: u32, args: Args<'_>, scratch: &mut Vec<u8>) -> Result {
         let command = Table::get().resolve(args).map_err(|unresolved| unresolved.error)?;
+        // No command that reads other keys than it names is logged so.
         let needed = match command.route {
-            Route::Keys | Route::SplitKeys(_) => {
-                Some(command.key_shards(args, self.shard_count).collect())
-            }
-            Route::AllUnless(enough) => enough(args, self.shard_count),
             Route::EachShard(_) => None,
+            _ => Some(command.keys.of(args).map(|key| self.shard_of(key)).collect()),
         };
         let held = self.shards.iter().map(|shard| &shard.id);
         if !needed.is_some_and(|needed: ShardSet| needed.iter().eq(held)) {
@@ -109,9 +107,11 @@ impl<'a> Db<'a> {
         (self.run.has_changed, self.run.has_logged) = (false, false);
         self.run.changed_keys.clear();
         if self.shards.len() > 1 {
-            let keys = command.keys.of(args).take(self.run.key_places.inline_size());
-            self.run.key_places =
-                keys.filter_map(|key| Some((&raw const *key, self.find_place(key)?))).collect();
+            self.run.key_places.clear();
+            for key in command.keys.of(args).take(self.run.key_places.inline_size()) {
+                let Some(place) = self.find_place(key) else { continue };
+                self.run.key_places.push((&raw const *key, place));
+            }
         }
         if command.flags.contains(Flags::WRITE) && self.may_have_expired() {
             command.keys.of(args).for_each(|key| self.expire_if_due(key));

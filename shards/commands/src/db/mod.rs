@@ -19,13 +19,13 @@ use std::sync::Arc;
 
 pub(crate) use blocking::Block;
 pub use lookahead::Lookahead;
-use shardkeep_aof::{Origin, Position};
+use shardkeep_aof::{Origin, Placement, Position, ShardId};
 use shardkeep_resp::Bytes;
 use shardkeep_store::{Edit, Entry, View};
 
 use crate::{
-    Attendant, Caller, Class, Error, Event, FoundCode, Result, Settings, Shard, Waiter, shard_of,
-    usage,
+    Attendant, Caller, Class, Error, Event, FoundCode, Result, Settings, Shard, Waiter,
+    shard_under, usage,
 };
 
 type DbKey = (u32, Box<[u8]>);
@@ -34,6 +34,7 @@ pub struct Db<'a> {
     /// In rising order of id.
     shards: &'a mut [Shard],
     shard_count: usize,
+    placement: Placement,
     settings: &'a Settings,
     now_ms: i64,
     /// Whatever expires before this is gone. It is the clock, except in a replay.
@@ -72,6 +73,7 @@ impl<'a> Db<'a> {
         Self {
             shards,
             shard_count,
+            placement: Placement::default(),
             settings,
             now_ms,
             horizon_ms: now_ms,
@@ -94,6 +96,11 @@ impl<'a> Db<'a> {
     /// Nothing expires from now on: the log that is replayed says what did, and when.
     pub fn replaying(self) -> Self {
         Self { horizon_ms: i64::MIN, is_tracked: false, is_replay: true, ..self }
+    }
+
+    /// For the replay of a log whose keys lie otherwise.
+    pub fn placed_by(self, placement: Placement) -> Self {
+        Self { placement, ..self }
     }
 
     /// For the scripts that run next. They may read and delete all the same.
@@ -174,13 +181,14 @@ impl<'a> Db<'a> {
     }
 
     #[inline]
+    pub(crate) fn shard_of(&self, key: &[u8]) -> ShardId {
+        shard_under(self.placement, key, self.shard_count)
+    }
+
+    #[inline]
     fn place_of(&self, key: &[u8]) -> usize {
         if self.shards.len() == 1 {
-            debug_assert_eq!(
-                shard_of(key, self.shard_count),
-                self.shards[0].id,
-                "an undeclared key"
-            );
+            debug_assert_eq!(self.shard_of(key), self.shards[0].id, "an undeclared key");
             return 0;
         }
         let known = self.run.key_places.iter().find(|(known, _)| std::ptr::eq(*known, key));
@@ -189,7 +197,10 @@ impl<'a> Db<'a> {
     }
 
     fn find_place(&self, key: &[u8]) -> Option<usize> {
-        let id = shard_of(key, self.shard_count);
+        let id = self.shard_of(key);
+        if self.holds_all_shards() {
+            return Some(id.index());
+        }
         self.shards.binary_search_by_key(&id, |shard| shard.id).ok()
     }
 

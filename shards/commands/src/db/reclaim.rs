@@ -95,14 +95,20 @@ impl Db<'_> {
 
     /// Deletes the expired keys in up to `pages` pages of the held shard, and the expired fields in
     /// about as many pages of hashes. True if that was all. The databases take turns to come first.
-    pub fn sweep_expired(&mut self, mut pages: usize) -> bool {
+    pub fn sweep_expired(&mut self, pages: usize) -> bool {
+        self.sweep_due_since(self.horizon_ms, pages)
+    }
+
+    /// Likewise, but only in pages that had something due at `since_ms` already.
+    pub fn sweep_due_since(&mut self, since_ms: i64, mut pages: usize) -> bool {
+        let (since_ms, now_ms) = (since_ms.min(self.horizon_ms), self.horizon_ms);
         let mut fields = pages.saturating_mul(FIELDS_PER_PAGE);
         let (first, count) = (self.shards[0].next_swept_db, self.shards[0].keyspace.db_count());
         for db in (0..count).map(|step| (first + step) % count) {
             self.origin.db = db;
-            while pages > 0 && fields > 0 && self.may_have_expired() {
+            while pages > 0 && fields > 0 && self.shards[0].keyspace.may_have_due(db, since_ms) {
                 self.shards[0].next_swept_db = db + 1;
-                let keys = self.shards[0].keyspace.take_due_keys(db, self.horizon_ms);
+                let keys = self.shards[0].keyspace.take_keys_due_since(db, since_ms, now_ms);
                 for key in keys.iter().flatten() {
                     self.expire_if_due(key);
                     self.sweep_fields(key, &mut fields);

@@ -6,7 +6,7 @@ use shardkeep_store::ScanPosition;
 
 use super::prelude::*;
 use super::scan::{self, Scan};
-use crate::ShardSet;
+use crate::{Sample, ShardSet};
 
 #[rustfmt::skip]
 pub(super) fn commands() -> Vec<Command> {
@@ -17,9 +17,10 @@ pub(super) fn commands() -> Vec<Command> {
             .doc("Counts the keys of the database."),
         keyless("keys", 2, READ | Flags::DANGEROUS, keys).route(Route::EachShard(Merge::Concat))
             .doc("Gives every key that matches a pattern."),
-        keyless("scan", -2, READ, scan).route(Route::AllUnless(scan_shard))
+        keyless("scan", -2, READ, scan).route(Route::AllUnless(scan_shard)).samples(scan_sample)
             .doc("Gives the next few keys of the database."),
-        keyless("randomkey", 1, READ, randomkey).on_all_shards().doc("Gives any one key."),
+        keyless("randomkey", 1, READ, randomkey).on_all_shards().samples(|_| Sample::Any)
+            .doc("Gives any one key."),
         keyless("flushdb", -1, drastic, flushdb).route(Route::EachShard(Merge::Same))
             .doc("Deletes every key of the database."),
         keyless("flushall", -1, drastic, flushall).route(Route::EachShard(Merge::Same))
@@ -54,11 +55,16 @@ fn split_cursor(cursor: u64) -> (u64, ScanPosition) {
     (cursor >> 32, ScanPosition(cursor as u32))
 }
 
-/// The first call borrows all shards, so that a small database comes in one reply, as from Redis.
+/// The first call may need all shards, so that a small database comes in one reply, as from Redis.
 fn scan_shard(args: Args, shard_count: usize) -> Option<ShardSet> {
     let cursor = scan::cursor(&args[1]).ok().filter(|cursor| *cursor != 0)?;
     let shard = split_cursor(cursor).0.min(shard_count as u64 - 1);
     Some(ShardSet::from_iter([ShardId(shard as u16)]))
+}
+
+fn scan_sample(args: Args) -> Sample {
+    let scan = Scan::parse(Options::new(args, 2), scan::Subject::Keys);
+    Sample::First(scan.map_or(0, |scan| scan.items_left))
 }
 
 fn scan(db: &mut Db, args: Args, out: &mut Reply) -> Result {

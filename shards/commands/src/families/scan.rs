@@ -17,7 +17,7 @@ pub(super) struct Scan<'a> {
     pub(super) kind: Option<&'a [u8]>,
     pub(super) no_values: bool,
     /// How many more items to look at, and how many more steps to take in a sparse table.
-    items_left: usize,
+    pub(super) items_left: usize,
     steps_left: usize,
 }
 

@@ -142,6 +142,15 @@ pub enum Route {
     AllUnless(fn(Args<'_>, usize) -> Option<crate::ShardSet>),
 }
 
+/// What a command reads that is routed to all shards, but may be answered by one with enough keys.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Sample {
+    /// So many keys, from the start of the first shard on.
+    First(usize),
+    /// Any one key.
+    Any,
+}
+
 /// How the replies of several shards become one.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Merge {
@@ -172,6 +181,7 @@ pub struct Command {
     pub route: Route,
     /// For a command that can add far more than its own length: at most how many bytes.
     pub(crate) growth: Option<fn(Args<'_>) -> usize>,
+    pub(crate) sample: Option<fn(Args<'_>) -> Sample>,
     pub(crate) code: Option<Code>,
     pub(crate) only_reads_its_keys: bool,
     pub run: Run,
@@ -194,6 +204,7 @@ fn declare(name: &'static str, arity: i32, flags: Flags, run: Run) -> Command {
         keys: Keys::None,
         route: Route::Keys,
         growth: None,
+        sample: None,
         code: None,
         only_reads_its_keys: false,
         run,
@@ -249,6 +260,15 @@ impl Command {
                 |word: &[u8]| word.get(..5).is_some_and(|it| it.eq_ignore_ascii_case(b"store"));
             if args.from(2).any(is_store) { usize::MAX } else { 0 }
         })
+    }
+
+    pub(crate) fn samples(self, sample: fn(Args<'_>) -> Sample) -> Self {
+        Self { sample: Some(sample), ..self }
+    }
+
+    #[inline]
+    pub fn sample(&self, args: Args<'_>) -> Option<Sample> {
+        self.sample.map(|sample| sample(args))
     }
 
     /// A loan of all shards.

@@ -9,7 +9,7 @@ mod keys;
 use std::sync::LazyLock;
 
 pub(crate) use command::Code;
-pub use command::{Command, Flags, Group, Merge, Route, Run, Secrets, Special};
+pub use command::{Command, Flags, Group, Merge, Route, Run, Sample, Secrets, Special};
 pub(crate) use command::{container, data, server, session};
 use foldhash::HashMap;
 pub use key_use::{KeyAccess, KeyUse};

@@ -128,8 +128,13 @@ impl ShardLog {
 }
 
 impl ShardRunner {
-    pub(super) fn append_sealed_frames(&mut self) {
+    /// Returns whether there were any, which must then be reported.
+    pub(super) fn append_sealed_frames(&mut self) -> bool {
+        self.take_pooled_frames();
         let (log, environment) = (&mut self.log, &self.hub.environment);
+        let before = log.unsealed.len();
+        // The pool's core would hear of a finished write only after its next batch.
+        log.writer.set_hurry(self.stay.is_some());
         let is_due = |pending: &mut Pending| match pending {
             Pending::Frame(_, seal) => seal.header().is_some(),
             Pending::Switch(_) => true,
@@ -147,16 +152,16 @@ impl ShardRunner {
                 }
             }
         }
-        self.report_log();
+        log.unsealed.len() < before
     }
 
     /// Writes a few frames with a plain system call, if the disk has nothing else of this shard's to
     /// do. io_uring would hand them to a kernel worker, which costs far more than the write.
     pub fn write_directly(&mut self) {
-        let (rule, log, environment) = (self.sync_rule(), &mut self.log, &self.hub.environment);
-        if log.unwritten.is_empty() {
+        if self.log.unwritten.is_empty() {
             return;
         }
+        let (rule, log, environment) = (self.sync_rule(), &mut self.log, &self.hub.environment);
         let start_ms = environment.monotonic_ms();
         if start_ms >= log.direct_writes_from_ms && log.writer.write_directly(start_ms, rule) {
             let end_ms = environment.monotonic_ms();
@@ -213,7 +218,7 @@ impl ShardRunner {
         self.log.writer.holds(generation)
     }
 
-    fn report_log(&mut self) {
+    pub(super) fn report_log(&mut self) {
         let log = &mut self.log;
         if log.writer.is_closed() {
             return;

@@ -3,6 +3,9 @@
 mod chores;
 mod loans;
 mod log;
+mod pooled;
+mod settle;
+mod sweep;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -12,8 +15,9 @@ pub use log::IoResult;
 use shardkeep_aof::ShardId;
 use shardkeep_commands::{Attendant, Shard};
 
-use crate::batch::{Batch, Step};
+use crate::batch::{Batch, Chore, Step};
 use crate::inbox::Delivery;
+use crate::ledger::{News, Outcome};
 use crate::output::Output;
 use crate::part::{Attending, Events, Venue, run_calls};
 use crate::{Hub, Listener, Ticket};
@@ -29,7 +33,7 @@ struct Progress {
 /// Why a part could not be run to its end.
 #[derive(PartialEq, Eq)]
 enum Halt {
-    /// Other shards are not at its meeting yet.
+    /// Other shards are not at its meeting yet, or the pool still needs the shard.
     Lent,
     /// Its next step is not for a guest.
     NeedsOwner,
@@ -46,12 +50,15 @@ pub struct ShardRunner {
     id: ShardId,
     /// `None` while it is lent.
     shard: Option<Shard>,
+    /// Set while it is in the pool.
+    stay: Option<pooled::Stay>,
     parts: VecDeque<Delivery>,
     /// The ticket of the last part that ran.
     last_ticket: Ticket,
     progress: Progress,
     log: log::ShardLog,
     chores: chores::Chores,
+    sweep: sweep::Sweep,
     /// The last turn ended with the shard lent. Under a stream of loans every turn does.
     are_chores_overdue: bool,
 }
@@ -62,11 +69,13 @@ impl ShardRunner {
             hub,
             id,
             shard: Some(Shard::new(id, seed)),
+            stay: None,
             parts: VecDeque::new(),
             last_ticket: Ticket::default(),
             progress: Progress::default(),
             log: log::ShardLog::default(),
             chores: chores::Chores::default(),
+            sweep: sweep::Sweep::default(),
             are_chores_overdue: false,
         }
     }
@@ -86,8 +95,10 @@ impl ShardRunner {
     fn take_turn(&mut self, attendant: Attending<'_>) {
         _ = self.run_parts(Worker { is_guest: false, attendant });
         self.append_sealed_frames();
+        self.report_log();
         self.are_chores_overdue = self.shard.is_none();
         self.start_chores();
+        self.call_home_if_due();
     }
 
     /// A turn on another core, which saves waking the shard's own for a few commands. Returns
@@ -103,7 +114,9 @@ impl ShardRunner {
 
     fn take_turn_as_guest(&mut self, attendant: Attending<'_>) -> bool {
         let ended = self.run_parts(Worker { is_guest: true, attendant });
-        self.append_sealed_frames();
+        if self.append_sealed_frames() {
+            self.report_log();
+        }
         self.start_overdue_chores();
         ended == Err(Halt::NeedsOwner)
     }
@@ -119,25 +132,27 @@ impl ShardRunner {
     fn run_parts(&mut self, mut worker: Worker) -> Result<(), Halt> {
         self.hub.collect_parts(self.id, &mut self.parts);
         while let Some(delivery) = self.parts.pop_front() {
-            if let Err(halt) = self.run_part(&delivery, &mut worker) {
+            if delivery.batch.plan.is_pooled {
+                self.lend_to_pool();
+                continue;
+            }
+            let ran = self.leave_pool(&delivery, &mut worker);
+            if let Err(halt) = ran.and_then(|()| self.run_part(&delivery, &mut worker)) {
                 self.parts.push_front(delivery);
                 return Err(halt);
             }
-            let delivery = self.leave_convoy(delivery);
-            if delivery.batch.requests.may_write {
-                self.settle_memory(&delivery);
-            }
             self.finish_part(delivery);
         }
+        self.run_pool(&mut worker);
         Ok(())
     }
 
     fn run_part(&mut self, delivery: &Delivery, worker: &mut Worker) -> Result<(), Halt> {
         let batch = &*delivery.batch;
-        if worker.is_guest && !batch.is_light {
+        if worker.is_guest && !batch.plan.is_light {
             return Err(Halt::NeedsOwner);
         }
-        let steps = &batch.plan.parts[self.id.index()].steps;
+        let steps = &batch.plan.parts[delivery.part].steps;
         if let Some(shard) = &mut self.shard {
             self.log.prepare(shard, delivery.stamp.is_fed);
             if batch.requests.may_write {
@@ -166,45 +181,53 @@ impl ShardRunner {
         Ok(())
     }
 
-    fn finish_part(&mut self, Delivery { batch, stamp }: Delivery) {
+    fn finish_part(&mut self, delivery: Delivery) {
         let Progress { output, mut events, .. } = std::mem::take(&mut self.progress);
         let shard = self.shard.as_mut().expect("the shard is back");
-        self.hub.shards[self.id.index()].report.lock().refresh(shard, batch.requests.may_write);
+        let (batch, part) = (&*delivery.batch, &delivery.batch.plan.parts[delivery.part]);
+        if batch.requests.may_write {
+            // One step may be a meeting for many calls.
+            let calls = part.steps.len().max(batch.requests.calls.len() / self.hub.shard_count());
+            let is_reclaim = matches!(part.steps[..], [Step::Chore(Chore::Reclaim)]);
+            settle::after_writes(&self.hub, shard, &delivery, (calls, is_reclaim), &mut events);
+        }
+        settle::report(&self.hub, shard, &delivery);
+        assert!(part.output.set(output).is_ok(), "a part runs once");
+        let Delivery { batch, stamp, .. } = delivery;
         assert!(self.last_ticket <= stamp.ticket, "parts run in the order of their tickets");
         self.last_ticket = stamp.ticket;
-        let is_first = batch.plan.parts[self.id.index()].output.set(output).is_ok();
-        assert!(is_first, "a part runs once");
         let Some(seal) = &batch.seal else {
             debug_assert!(shard.effects.as_ref().is_none_or(|it| it.is_empty()), "a read wrote");
             return self.finish_read(batch, events);
         };
         let (is_framed, mut bodies) = self.log.keep_frame(shard, stamp.is_fed, seal);
-        self.hand_over();
         let mut outcome = batch.outcome.lock();
         outcome.framed.extend(is_framed.then_some(self.id));
         outcome.events.append(&mut events);
         outcome.bodies.append(&mut bodies);
         drop(outcome);
         if batch.parts_left.fetch_sub(1, AcqRel) == 1 {
-            let (mut outcome, seal) =
-                (std::mem::take(&mut *batch.outcome.lock()), batch.seal.clone());
-            let reader = batch.early_reader();
-            // Letting go first leaves the buffers to the origin for its next batch.
-            drop(batch);
-            if !outcome.forerunners.is_empty() {
-                self.finish_forerunners(std::mem::take(&mut outcome.forerunners));
-            }
-            self.hub.update(|ledger| ledger.ticket_ran(stamp.ticket, outcome, seal));
-            reader.inspect(|reader| self.hub.environment.ring(*reader));
+            let outcome = std::mem::take(&mut *batch.outcome.lock());
+            self.finish_write(batch, stamp.ticket, outcome);
         }
+    }
+
+    /// After the batch's last part.
+    #[inline]
+    fn finish_write(&self, batch: Arc<Batch>, ticket: Ticket, outcome: Outcome) {
+        let (seal, reader) = (batch.seal.clone().expect("it may write"), batch.early_reader());
+        // Letting go first leaves the buffers to the origin for its next batch.
+        drop(batch);
+        self.hub.ticket_ran(ticket, outcome, seal);
+        reader.inspect(|reader| self.hub.environment.ring(*reader));
     }
 
     fn finish_read(&self, batch: Arc<Batch>, events: Events) {
         let is_last = batch.parts_left.fetch_sub(1, AcqRel) == 1;
         let origin = batch.origin.filter(|_| is_last);
         drop(batch);
-        if !events.is_empty() {
-            self.hub.update(|ledger| ledger.add_events(events));
+        if let Some(news) = News::of(events) {
+            self.hub.update(|ledger| ledger.add_news(news));
         }
         origin.inspect(|origin| self.hub.environment.ring(Listener::Core(*origin)));
     }

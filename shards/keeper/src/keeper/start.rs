@@ -7,7 +7,8 @@ use std::path::PathBuf;
 use std::sync::atomic::Ordering::Relaxed;
 
 use shardkeep_aof::{
-    EmptyStart, LogDir, LogError, Manifest, Provenance, Relation, Segment, Survey, survey,
+    EmptyStart, LogDir, LogError, Manifest, Provenance, Relation, Segment, SegmentDigest, ShardId,
+    Survey, survey_in_parallel,
 };
 use shardkeep_commands::Shard;
 use shardkeep_disk::temporary_path;
@@ -19,6 +20,7 @@ use super::log::LiveLog;
 use super::{Keeper, Then};
 use crate::Workers;
 use crate::load::{DumpOptions, LoadError, Loader, Standing, StoredLog, dump_header};
+use crate::workers::map;
 
 /// What a start is going to load.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -64,8 +66,11 @@ fn with_remedy(error: LoadError, path: PathBuf) -> LoadError {
     }
 }
 
-fn good_part(dir: &LogDir, manifest: &Manifest) -> Result<Survey, LogError> {
-    let survey = survey(dir, manifest.clone())?;
+fn good_part(dir: &LogDir, manifest: &Manifest, workers: &dyn Workers) -> Result<Survey, LogError> {
+    let survey = survey_in_parallel(dir, manifest.clone(), |entry, after| {
+        let digest = |shard| SegmentDigest::of(dir, entry, after, shard);
+        map(workers, ShardId::all(entry.shards), digest).into_iter().collect()
+    })?;
     survey.check().map(|()| survey)
 }
 
@@ -115,7 +120,7 @@ impl Keeper {
             shard_count,
         );
         let in_log = |error| with_remedy(error, dir.manifest_path());
-        match self.find_source(&dir).map_err(in_log)? {
+        match self.find_source(&dir, workers).map_err(in_log)? {
             Source::Log(survey) => {
                 self.load_log(&mut loader, &dir, &survey).map_err(in_log)?;
                 self.go_on_from_log(dir, &survey, loader.finish(shard_count))?;
@@ -147,9 +152,9 @@ impl Keeper {
         Ok(())
     }
 
-    fn find_source(&mut self, dir: &LogDir) -> Result<Source, LoadError> {
+    fn find_source(&mut self, dir: &LogDir, workers: &dyn Workers) -> Result<Source, LoadError> {
         if !self.policy.log_on {
-            self.pass_over_log(dir);
+            self.pass_over_log(dir, workers);
             return Ok(Source::Dump);
         }
         let (log, dump_path) = (StoredLog::find(dir)?, &self.policy.dump_path);
@@ -166,7 +171,7 @@ impl Keeper {
         let Some(log) = log else { return Ok(Source::Dump) };
         let surveyed = OnceCell::new();
         let standing = log.standing_of(dir, dump_path, self.hub.clock_ms(), |manifest| {
-            let survey = surveyed.get_or_init(|| good_part(dir, manifest));
+            let survey = surveyed.get_or_init(|| good_part(dir, manifest, workers));
             survey.as_ref().ok().map(|survey| (survey.last, survey.clock_ms))
         });
         match (standing, log) {
@@ -183,7 +188,8 @@ impl Keeper {
             }
             (_, StoredLog::Foreign(paths)) => Ok(Source::ForeignLog(paths)),
             (_, StoredLog::Own(manifest)) => {
-                let survey = surveyed.into_inner().unwrap_or_else(|| good_part(dir, &manifest))?;
+                let survey =
+                    surveyed.into_inner().unwrap_or_else(|| good_part(dir, &manifest, workers))?;
                 let dump = dump_header(&*self.disk, dump_path).unwrap_or_default();
                 if dump.provenance.is_none() && dump.made_ms > Some(survey.clock_ms) {
                     tracing::warn!(
@@ -199,10 +205,11 @@ impl Keeper {
     }
 
     /// Notes how the dump stands to a log that is not loaded, for the dumps to come.
-    fn pass_over_log(&mut self, dir: &LogDir) {
+    fn pass_over_log(&mut self, dir: &LogDir, workers: &dyn Workers) {
         let Ok(Some(log)) = StoredLog::find(dir) else { return };
-        let end =
-            |manifest: &Manifest| good_part(dir, manifest).ok().map(|it| (it.last, it.clock_ms));
+        let end = |manifest: &Manifest| {
+            good_part(dir, manifest, workers).ok().map(|it| (it.last, it.clock_ms))
+        };
         let standing = log.standing_of(dir, &self.policy.dump_path, self.hub.clock_ms(), end);
         let has_all = matches!(standing, Standing::Level | Standing::Ahead);
         if has_all || log.blank_since_ms(dir).is_some() {

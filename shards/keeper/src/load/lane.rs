@@ -53,7 +53,8 @@ pub(super) struct Lane<'a> {
 
 impl Replay<'_> {
     fn db<'s>(&'s self, shards: &'s mut [Shard], header: &FrameHeader) -> Db<'s> {
-        Db::new(shards, self.kept.entry.shards, self.settings, header.time_ms).replaying()
+        let db = Db::new(shards, self.kept.entry.shards, self.settings, header.time_ms);
+        db.replaying().placed_by(self.kept.placement)
     }
 
     #[inline]

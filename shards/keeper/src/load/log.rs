@@ -1,7 +1,7 @@
 //! Loads a log: its base, and then each generation, with its segments side by side.
 //!
 //! A generation is replayed on as many shards as wrote it, with no merge. The data is spread anew where
-//! the count changes.
+//! the count or the placement changes.
 
 use shardkeep_aof::{Damage, LogDir, LogError, Survey};
 
@@ -13,7 +13,7 @@ impl Loader<'_> {
     pub fn load_log(&mut self, dir: &LogDir, survey: &Survey) -> Result<(), LoadError> {
         let mut generations = survey.kept.iter().filter(|kept| kept.last > kept.after).peekable();
         if let Some(first) = generations.peek() {
-            self.shards = empty_shards(first.entry.shards);
+            (self.shards, self.placement) = (empty_shards(first.entry.shards), first.placement);
         }
         let base = survey.manifest.base;
         let file = dir.open(dir.base_path(base.generation))?;
@@ -25,7 +25,7 @@ impl Loader<'_> {
             return Err(LogError::damaged(file.path(), 0, Damage::WrongBase).into());
         }
         for kept in generations {
-            self.reshard(kept.entry.shards);
+            self.reshard(kept.entry.shards, kept.placement);
             let replay = Replay { dir, kept, settings: &self.settings, progress: self.progress };
             let lanes = self.shards.drain(..).map(|shard| Lane::open(&replay, shard));
             self.shards = relay::run(self.workers, lanes.collect::<Result<_, _>>()?)?;

@@ -15,8 +15,8 @@ use std::sync::atomic::Ordering::Relaxed;
 pub use choice::{Standing, StoredLog, dump_header};
 pub use dump::DumpOptions;
 pub use foreign::{ForeignReport, has_preamble};
-use shardkeep_aof::{LogError, ShardId};
-use shardkeep_commands::{Settings, Shard, shard_of};
+use shardkeep_aof::{LogError, Placement, ShardId};
+use shardkeep_commands::{Settings, Shard, shard_under};
 use shardkeep_disk::DiskError;
 
 use crate::Workers;
@@ -89,6 +89,7 @@ pub struct Loader<'a> {
     hll_sparse_max_bytes: usize,
     now_ms: i64,
     shards: Vec<Shard>,
+    placement: Placement,
     stream_db: u32,
 }
 
@@ -111,6 +112,7 @@ impl<'a> Loader<'a> {
             hll_sparse_max_bytes: settings.hll_sparse_max_bytes,
             now_ms,
             shards: empty_shards(shard_count),
+            placement: Placement::default(),
             stream_db: 0,
         }
     }
@@ -122,7 +124,7 @@ impl<'a> Loader<'a> {
 
     /// The data, spread over `shard_count` shards.
     pub fn finish(mut self, shard_count: usize) -> Vec<Shard> {
-        self.reshard(shard_count);
+        self.reshard(shard_count, Placement::default());
         let dbs = self
             .shards
             .iter()
@@ -132,8 +134,9 @@ impl<'a> Loader<'a> {
     }
 
     /// Moves every entry to the shard that it has among `count`. Only pointers move.
-    fn reshard(&mut self, count: usize) {
-        if count == self.shards.len() {
+    fn reshard(&mut self, count: usize, placement: Placement) {
+        let is_alike = std::mem::replace(&mut self.placement, placement) == placement || count == 1;
+        if is_alike && count == self.shards.len() {
             return;
         }
         let mut old = std::mem::replace(&mut self.shards, empty_shards(count));
@@ -141,7 +144,7 @@ impl<'a> Loader<'a> {
         let sorted = map(self.workers, old, |shard| {
             let mut by_shard: Vec<Vec<_>> = (0..count).map(|_| Vec::new()).collect();
             shard.keyspace.drain(|db, entry| {
-                by_shard[shard_of(entry.key(), count).index()].push((db, entry))
+                by_shard[shard_under(placement, entry.key(), count).index()].push((db, entry))
             });
             by_shard
         });

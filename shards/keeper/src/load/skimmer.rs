@@ -4,7 +4,8 @@ use std::borrow::Cow;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::Relaxed;
 
-use shardkeep_commands::{Settings, initial_usage, shard_of};
+use shardkeep_aof::Placement;
+use shardkeep_commands::{Settings, initial_usage, shard_under};
 use shardkeep_disk::Window;
 use shardkeep_rdb::{self as rdb, Checksum, Header, Item, ValueType};
 use shardkeep_resp::parse_i64;
@@ -36,6 +37,7 @@ pub(super) struct Skimmer<'a> {
     progress: &'a Progress,
     now_ms: i64,
     shard_count: usize,
+    placement: Placement,
     offset: u64,
     checksum: Checksum,
     has_ended: bool,
@@ -76,6 +78,7 @@ impl<'a> Skimmer<'a> {
             progress: loader.progress,
             now_ms: loader.now_ms,
             shard_count: loader.shards.len(),
+            placement: loader.placement,
             offset: Header::LENGTH as u64,
             checksum,
             has_ended: false,
@@ -139,7 +142,8 @@ impl<'a> Skimmer<'a> {
                 }
                 Item::Key { key, expiry_ms, idle_seconds, frequency, value_type, value } => {
                     let usage = initial_usage(&self.settings, self.now_ms, idle_seconds, frequency);
-                    let records = &mut block.by_shard[shard_of(&key, self.shard_count).index()];
+                    let shard = shard_under(self.placement, &key, self.shard_count);
+                    let records = &mut block.by_shard[shard.index()];
                     let db = self.db;
                     records.push(Record { offset, db, key, value_type, value, expiry_ms, usage });
                 }

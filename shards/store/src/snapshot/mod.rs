@@ -142,6 +142,11 @@ impl Keyspace {
         }
     }
 
+    #[inline]
+    pub fn is_saving(&self) -> bool {
+        self.saver.is_some()
+    }
+
     /// Hands out what has been saved, and says whether that was the last of it.
     pub fn take_snapshot_pieces(&mut self) -> (Vec<Piece>, bool) {
         let Some(saver) = &mut self.saver else { return (Vec::new(), true) };

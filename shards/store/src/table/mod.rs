@@ -326,12 +326,13 @@ impl<B: Buckets> Table<B> {
         self.pages.iter().filter(|page| page.due_ms < i64::MAX).flat_map(Page::entries)
     }
 
-    /// The keys that are due before `now_ms` in the next page that may have some. The caller must
-    /// deal with them all: the page forgets their deadlines.
-    pub(crate) fn take_due_keys(&mut self, now_ms: i64) -> Option<Vec<Box<[u8]>>> {
+    /// The keys that are due before `now_ms` in the next page that may have had some at `since_ms`. The
+    /// caller must deal with them all: the page forgets their deadlines.
+    pub(crate) fn take_due_keys(&mut self, since_ms: i64, now_ms: i64) -> Option<Vec<Box<[u8]>>> {
+        debug_assert!(since_ms <= now_ms, "or the page would be found again");
         let count = self.pages.len();
         let mut order = (0..count).map(|step| (self.sweep_from + step) % count);
-        let Some(index) = order.find(|index| self.pages[*index].due_ms < now_ms) else {
+        let Some(index) = order.find(|index| self.pages[*index].due_ms < since_ms) else {
             self.due_ms = self.pages.iter().map(|page| page.due_ms).min().unwrap_or(i64::MAX);
             return None;
         };

@@ -71,7 +71,7 @@ fn the_sweep_finds_exactly_the_due_keys() {
     let mut table = Table::<Owned>::default();
     (0..6_000).for_each(|key| insert(&mut table, key, (key < 5_000).then_some(key.into())));
     for now_ms in [1_000, 4_900] {
-        while let Some(keys) = table.take_due_keys(now_ms.into()) {
+        while let Some(keys) = table.take_due_keys(now_ms.into(), now_ms.into()) {
             keys.iter().for_each(|key| _ = table.remove(key));
         }
         assert_eq!(contents(&table), (now_ms..6_000).collect());

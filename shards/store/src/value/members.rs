@@ -50,6 +50,6 @@ impl MemberTable {
     }
 
     pub(super) fn take_due_keys(&mut self, now_ms: i64) -> Option<Vec<Box<[u8]>>> {
-        self.table.take_due_keys(now_ms)
+        self.table.take_due_keys(now_ms, now_ms)
     }
 }

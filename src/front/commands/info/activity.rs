@@ -163,6 +163,7 @@ pub fn shards(facts: &Facts, text: &mut Text) {
     text.field("batches", batches);
     text.field("ledger_holds", holds);
     text.field("ledger_held_usec", held_nanos / 1000);
+    text.field("shard_turns", facts.server.hub.shard_turns());
     text.field("core_messages", messages);
     let doorbells = facts.server.host.doorbells.iter();
     text.field("core_wakeups", doorbells.map(|doorbell| doorbell.wakeups()).sum::<u64>());

@@ -11,7 +11,6 @@ use smallvec::SmallVec;
 use super::push_name;
 use crate::db::Block;
 use crate::families::prelude::*;
-use crate::shard_of;
 
 fn parse_end(arg: &[u8]) -> Result<ListEnd> {
     match Keyword::of(arg).get() {
@@ -158,7 +157,7 @@ fn transfer(db: &mut Db, args: Args, out: &mut Reply, [from, to]: [ListEnd; 2]) 
     db.changed_by(target, Class::LIST, push_name(to), 0);
     db.changed(source, Class::LIST, pop_name(from));
     db.remove_if_emptied(source);
-    if shard_of(source, db.shard_count()) == shard_of(target, db.shard_count()) {
+    if db.shard_of(source) == db.shard_of(target) {
         db.log(source, &[b"LMOVE", source, target, end_name(from), end_name(to)]);
     } else {
         db.log(source, &[pop_name(from).as_bytes(), source]);

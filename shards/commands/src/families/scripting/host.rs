@@ -7,7 +7,7 @@ use shardkeep_script::{Host, LogLevel, ScriptFlags};
 
 use crate::acl::{Refusal, Setting};
 use crate::families::prelude::*;
-use crate::{Hardship, LongScript, Run, ScriptKind, Table};
+use crate::{Hardship, LongScript, Run, ScriptKind, Stopwatch, Table};
 
 /// From then on other clients' commands wait before their ticket, where they can still get BUSY.
 const LONG: Duration = Duration::from_millis(10);
@@ -105,7 +105,7 @@ impl<'h, 'a> ScriptHost<'h, 'a> {
             self.db.tell_attendant(|attendant| attendant.count_refusal(command));
             return verdict;
         }
-        let (start, mark) = (Instant::now(), reply.mark());
+        let (mut stopwatch, mark) = (Stopwatch::start(), reply.mark());
         if !matches!(command.run, Run::Data(_)) {
             self.run_own(command, args, reply).unwrap_or_else(|error| reply.error(error));
         } else if args[0].eq_ignore_ascii_case(named.name.as_bytes()) {
@@ -116,7 +116,8 @@ impl<'h, 'a> ScriptHost<'h, 'a> {
             proper.push_words(std::iter::once(named.name.as_bytes()).chain(args.from(1)));
             self.db.run_nested(command, proper.get(0), reply);
         }
-        let (nanos, failed) = (start.elapsed().as_nanos() as u64, reply.since(mark)[0] == b'-');
+        let nanos = (stopwatch.lap() as f64 * Stopwatch::nanos_a_tick()) as u64;
+        let failed = reply.since(mark)[0] == b'-';
         self.db.tell_attendant(|attendant| attendant.count_call(command, nanos, failed));
         Ok(())
     }
