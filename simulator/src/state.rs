@@ -62,7 +62,7 @@ fn stream_digest(stream: Stream) -> u64 {
     let (it, records) = (stream.body.counters, stream.body.rising(StreamId::MIN..=StreamId::MAX));
     digest((
         (it.length, it.first_id, it.last_id, it.max_deleted_id, it.entries_added),
-        in_order(records.map(|record| (record.id, in_order(record.fields())))),
+        in_order(records.map(|record| (record.id, in_order(record.items())))),
         in_any_order(stream.groups().map(|(name, group)| (name, group_digest(group)))),
     ))
 }
@@ -72,14 +72,15 @@ impl Item {
         let (mut fields, mut gone_after_ms) = (Vec::new(), entry.expiry_ms().unwrap_or(i64::MAX));
         let value = match entry.kind() {
             Kind::String => digest(Text::of(entry).0),
-            Kind::Set => in_any_order(Set::of(entry).iter()),
-            Kind::List => in_order(List::of(entry).iter()),
-            Kind::SortedSet => {
-                in_order(SortedSet::of(entry).iter().map(|(name, score)| (name, score.to_bits())))
-            }
+            Kind::Set => in_any_order(Set::of(entry).members()),
+            Kind::List => in_order(List::of(entry).elements()),
+            Kind::SortedSet => in_order(
+                SortedSet::of(entry).elements().map(|(name, score)| (name, score.to_bits())),
+            ),
             Kind::Stream => stream_digest(Stream::of(entry)),
             Kind::Hash => {
-                let all = Hash::of(entry).iter().map(|it| (it.expiry_ms, (it.name, it.value)));
+                let all =
+                    Hash::of(entry).fields().map(|it| (it.expiry_ms, (it.name(), it.value())));
                 fields.extend(all.clone().filter_map(|(ms, field)| Some((ms?, digest(field)))));
                 fields.sort_unstable();
                 let last_ms = all.clone().map(|(ms, _)| ms.unwrap_or(i64::MAX)).max();

@@ -14,6 +14,7 @@ use shardkeep_config::{AclFileError, Address, AppendFsync, Config, MaxmemoryPoli
 use shardkeep_engine::Hub;
 use shardkeep_keeper::{Policy, Refusal, Request, SaveRule, SyncPolicy};
 use shardkeep_process::{DirLock, log};
+use shardkeep_store::{EncodingLimits, PackedLimit};
 
 use super::Server;
 use super::tls::Tls;
@@ -50,6 +51,7 @@ impl State {
             self.lock_log(&config)?;
         }
         hub.set_settings(settings_of(&config, &hub.settings()));
+        encoding_limits_of(&config).apply();
         hub.set_memory_limit(config.maxmemory_bytes as usize);
         log::set_level(config.loglevel);
         self.config = Arc::new(config);
@@ -216,6 +218,23 @@ pub fn policy_of(config: &Config) -> Policy {
         load_torn_log: config.aof_load_truncated,
         rewrite_growth_percent: config.auto_aof_rewrite_percentage,
         rewrite_min_bytes: config.auto_aof_rewrite_min_size_bytes,
+    }
+}
+
+fn encoding_limits_of(config: &Config) -> EncodingLimits {
+    let limit = |entries, value_bytes| PackedLimit { entries, value_bytes };
+    EncodingLimits {
+        hash: limit(
+            config.hash_max_listpack_entries,
+            config.hash_max_listpack_value_bytes as usize,
+        ),
+        set: limit(config.set_max_listpack_entries, config.set_max_listpack_value_bytes),
+        sorted_set: limit(
+            config.zset_max_listpack_entries,
+            config.zset_max_listpack_value_bytes as usize,
+        ),
+        intset_entries: config.set_max_intset_entries,
+        list_size: config.list_max_listpack_size,
     }
 }
 

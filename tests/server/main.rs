@@ -31,6 +31,7 @@ mod cores;
 mod diagnostics;
 mod differential;
 mod doctor;
+mod encodings;
 mod expiry;
 mod hashes;
 mod interruptions;

@@ -153,6 +153,19 @@ pub(super) static DIRECTIVES: &[Directive] = &[
     honoured("lazyfree-lazy-eviction", Bool, field!(lazyfree_lazy_eviction)),
     honoured("lfu-log-factor", COUNT, field!(lfu_log_factor)),
     honoured("lfu-decay-time", COUNT, field!(lfu_decay_time_minutes)),
+    honoured("hash-max-listpack-entries", LONG, field!(hash_max_listpack_entries))
+        .alias("hash-max-ziplist-entries"),
+    honoured("hash-max-listpack-value", SIZE, field!(hash_max_listpack_value_bytes))
+        .alias("hash-max-ziplist-value"),
+    honoured("list-max-listpack-size", SIGNED, field!(list_max_listpack_size))
+        .alias("list-max-ziplist-size"),
+    honoured("set-max-intset-entries", LONG, field!(set_max_intset_entries)),
+    honoured("set-max-listpack-entries", LONG, field!(set_max_listpack_entries)),
+    honoured("set-max-listpack-value", LONG, field!(set_max_listpack_value_bytes)),
+    honoured("zset-max-listpack-entries", LONG, field!(zset_max_listpack_entries))
+        .alias("zset-max-ziplist-entries"),
+    honoured("zset-max-listpack-value", SIZE, field!(zset_max_listpack_value_bytes))
+        .alias("zset-max-ziplist-value"),
     honoured("stream-node-max-entries", LONG, field!(stream_node_max_entries)),
     honoured("stream-node-max-bytes", SIZE, field!(stream_node_max_bytes)),
     honoured("hll-sparse-max-bytes", SIZE, field!(hll_sparse_max_bytes)),
@@ -206,15 +219,7 @@ pub(super) static DIRECTIVES: &[Directive] = &[
     unsupported("gopher-enabled", Bool, "no", "Gopher").file_only(),
 
     // Ignored: encodings
-    ignored("hash-max-listpack-entries", LONG, "512").alias("hash-max-ziplist-entries"),
-    ignored("hash-max-listpack-value", SIZE, "64").alias("hash-max-ziplist-value"),
     ignored("list-compress-depth", COUNT, "0"),
-    ignored("list-max-listpack-size", SIGNED, "-2").alias("list-max-ziplist-size"),
-    ignored("set-max-intset-entries", LONG, "512"),
-    ignored("set-max-listpack-entries", LONG, "128"),
-    ignored("set-max-listpack-value", LONG, "64"),
-    ignored("zset-max-listpack-entries", LONG, "128").alias("zset-max-ziplist-entries"),
-    ignored("zset-max-listpack-value", SIZE, "64").alias("zset-max-ziplist-value"),
 
     // Ignored: memory management
     ignored("active-defrag-cycle-max", Int(1, 99), "25"),

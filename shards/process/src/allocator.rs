@@ -1,4 +1,4 @@
-//! mimalloc, with a count of the bytes in use for INFO and for giving memory back.
+//! mimalloc, and a heap of our own for middling entries, with a count of the bytes in use for INFO and for giving memory back.
 
 use std::alloc::{GlobalAlloc, Layout};
 use std::cell::Cell;
@@ -6,6 +6,9 @@ use std::sync::atomic::AtomicIsize;
 use std::sync::atomic::Ordering::Relaxed;
 
 use libmimalloc_sys as mi;
+use shardkeep_store::fitted_bytes;
+
+use crate::fitted;
 
 /// A thread adds to the shared count only this often, so that cores do not fight over it.
 const UNCOUNTED_BYTES: isize = 16 * 1024;
@@ -26,8 +29,8 @@ thread_local! {
 pub struct Allocator;
 
 #[inline]
-fn block_bytes(size: usize) -> isize {
-    shardkeep_store::block_bytes(size) as isize
+fn allocated_bytes(layout: Layout) -> isize {
+    shardkeep_store::allocated_bytes(layout) as isize
 }
 
 #[inline]
@@ -73,15 +76,24 @@ impl Allocator {
     pub fn purge() {
         // SAFETY: as in `release_empty_pages`.
         unsafe { mi::mi_collect(true) };
+        fitted::purge();
+    }
+
+    /// Keeps new entries out of sparse memory, so that moving all entries empties it.
+    pub(crate) fn prepare_compaction() {
+        fitted::close_sparse_regions();
     }
 }
 
-// SAFETY: every call goes to mimalloc with the size and alignment asked for, and counting allocates
-// nothing.
+// SAFETY: a layout alone decides which of the two heaps has its block, both give the size and alignment
+// asked for, and counting allocates nothing.
 unsafe impl GlobalAlloc for Allocator {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        count(block_bytes(layout.size()));
+        count(allocated_bytes(layout));
+        if let Some(size) = fitted_bytes(layout) {
+            return fitted::allocate(size);
+        }
         // SAFETY: any size is allowed, and a layout's alignment is a power of two.
         unsafe {
             match layout.align() {
@@ -93,20 +105,37 @@ unsafe impl GlobalAlloc for Allocator {
 
     #[inline]
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
-        count(-block_bytes(layout.size()));
-        // SAFETY: the caller passes a live block of this allocator.
-        unsafe { mi::mi_free(block.cast()) };
+        count(-allocated_bytes(layout));
+        // SAFETY: the caller passes a live block, which came from the heap for its layout.
+        unsafe {
+            match fitted_bytes(layout) {
+                Some(_) => fitted::free(block),
+                None => mi::mi_free(block.cast()),
+            }
+        }
     }
 
     #[inline]
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
-        count(block_bytes(size) - block_bytes(layout.size()));
-        // SAFETY: as in `alloc` and `dealloc`.
+        // SAFETY: the caller promises a size that makes a layout. The rest is as in `alloc` and
+        // `dealloc`, and a new block cannot overlap the old one.
         unsafe {
-            match layout.align() {
-                ..=NATURAL_ALIGNMENT => mi::mi_realloc(block.cast(), size).cast(),
-                align => mi::mi_realloc_aligned(block.cast(), size, align).cast(),
-            }
+            let new = Layout::from_size_align_unchecked(size, layout.align());
+            let resized = match (fitted_bytes(layout), fitted_bytes(new), layout.align()) {
+                (None, None, ..=NATURAL_ALIGNMENT) => mi::mi_realloc(block.cast(), size).cast(),
+                (None, None, align) => mi::mi_realloc_aligned(block.cast(), size, align).cast(),
+                (Some(old), Some(new), _) if old == new || fitted::resize(block, new) => block,
+                _ => {
+                    let moved = self.alloc(new);
+                    if !moved.is_null() {
+                        moved.copy_from_nonoverlapping(block, size.min(layout.size()));
+                        self.dealloc(block, layout);
+                    }
+                    return moved;
+                }
+            };
+            count(allocated_bytes(new) - allocated_bytes(layout));
+            resized
         }
     }
 }

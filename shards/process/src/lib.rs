@@ -3,6 +3,7 @@
 
 mod allocator;
 mod dir_lock;
+mod fitted;
 pub mod huge_pages;
 mod locked_memory;
 pub mod log;

@@ -82,6 +82,7 @@ impl Upkeep {
         let is_shrinking = std::mem::replace(&mut self.used_at_purge, used) > used + used / 16;
         if has_holes && has_shrunk && !is_shrinking {
             self.peak_since_compaction = used;
+            Allocator::prepare_compaction();
             tenant.compact();
         }
     }

@@ -1,12 +1,12 @@
 //! One database of one shard: its table, and the sums over its entries.
 
 use crate::snapshot::{Cursor, Saver};
-use crate::table::{Owned, Slot, Table};
+use crate::table::{Slot, Table};
 use crate::{DbStats, Entry, Footprint, KeyHash};
 
 #[derive(Default)]
 pub(crate) struct Database {
-    pub(crate) table: Table<Owned>,
+    pub(crate) table: Table,
     expiring: usize,
     expiry_sum_ms: i128,
     /// The sum over all entries but the one that was last handed out for a change.

@@ -4,20 +4,28 @@
 //! header (8) | expiry (8, optional) | key length (4, from 255 bytes up) | key | payload
 //! ```
 //!
-//! The payload is the packed value, or the bytes of a `Box<Large>`. Large sets and hashes use the
-//! same type for their members.
+//! The payload is the packed value, or the bytes of a `Box<Large>`.
 
 use std::alloc::{self, Layout};
 use std::ops::Range;
 use std::ptr::{self, NonNull};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 
+use crate::footprint::{ENTRY_ALIGNMENT, allocated_bytes};
+use crate::limits::Fit;
+use crate::packed::Buffer;
 use crate::value::{Kind, Large};
 
 const KIND_BITS: u8 = 0b111;
 const HAS_EXPIRY: u8 = 1 << 3;
 const IS_LARGE: u8 = 1 << 4;
 const MARK: u8 = 1 << 5;
+const IS_OUTGROWN: u8 = 1 << 6;
+const IS_VARIANT: u8 = 1 << 7;
+/// The flags that describe the value.
+const VALUE_BITS: u8 = KIND_BITS | IS_LARGE | IS_OUTGROWN | IS_VARIANT;
+const MOST_PAYLOAD_BYTES: usize = u16::MAX as usize;
 const LONG_KEY: u8 = u8::MAX;
 const HEADER_BYTES: usize = size_of::<Header>();
 const POINTER_BYTES: usize = size_of::<*mut Large>();
@@ -46,8 +54,10 @@ pub(crate) enum Form<'a> {
     Large(&'a Large),
 }
 
+#[inline]
 fn layout(size: usize) -> Layout {
-    Layout::from_size_align(size, align_of::<Header>()).expect("an entry is under 8 GiB")
+    const { assert!(align_of::<Header>() == ENTRY_ALIGNMENT) };
+    Layout::from_size_align(size, ENTRY_ALIGNMENT).expect("an entry is under 8 GiB")
 }
 
 fn payload_len(len: usize) -> u16 {
@@ -55,9 +65,12 @@ fn payload_len(len: usize) -> u16 {
 }
 
 impl Entry {
-    /// An entry whose value is `payload`, of at most 65,535 bytes.
+    /// An entry whose value is `payload`.
     #[inline]
     pub(crate) fn packed(key: &[u8], kind: Kind, payload: &[u8], expiry_ms: Option<i64>) -> Self {
+        if payload.len() > MOST_PAYLOAD_BYTES {
+            return Self::large(key, Large::Packed(kind, Arc::new(payload.to_vec())), expiry_ms);
+        }
         Self::build(key, kind as u8, payload, expiry_ms)
     }
 
@@ -112,7 +125,7 @@ impl Entry {
     /// # Safety
     /// `range` must lie in the allocation, after the header.
     #[inline]
-    unsafe fn bytes(&self, range: Range<usize>) -> &[u8] {
+    unsafe fn slice(&self, range: Range<usize>) -> &[u8] {
         // SAFETY: every byte there is initialised, and changes only through `&mut self`.
         unsafe {
             std::slice::from_raw_parts(self.0.cast::<u8>().as_ptr().add(range.start), range.len())
@@ -136,7 +149,7 @@ impl Entry {
             return start..start + usize::from(self.header().key_len);
         }
         // SAFETY: a long key's length follows the header and the expiry.
-        let len = unsafe { self.bytes(start..start + 4) };
+        let len = unsafe { self.slice(start..start + 4) };
         start + 4..start + 4 + u32::from_ne_bytes(len.try_into().expect("4 bytes")) as usize
     }
 
@@ -149,7 +162,7 @@ impl Entry {
     #[inline]
     fn payload(&self) -> &[u8] {
         // SAFETY: the payload ends the allocation.
-        unsafe { self.bytes(self.payload_range()) }
+        unsafe { self.slice(self.payload_range()) }
     }
 
     #[inline]
@@ -166,6 +179,12 @@ impl Entry {
         self.payload_range().end
     }
 
+    /// What the allocator sets aside for that.
+    #[inline]
+    pub(crate) fn own_bytes(&self) -> usize {
+        allocated_bytes(layout(self.size()))
+    }
+
     /// Where the entry lies, for prefetching.
     #[inline]
     pub(crate) fn address(&self) -> *const u8 {
@@ -175,7 +194,7 @@ impl Entry {
     #[inline]
     pub fn key(&self) -> &[u8] {
         // SAFETY: `key_range` follows the layout.
-        unsafe { self.bytes(self.key_range()) }
+        unsafe { self.slice(self.key_range()) }
     }
 
     #[inline]
@@ -187,7 +206,7 @@ impl Entry {
     pub fn expiry_ms(&self) -> Option<i64> {
         self.has(HAS_EXPIRY).then(|| {
             // SAFETY: with the flag set, the expiry follows the header.
-            let bytes = unsafe { self.bytes(HEADER_BYTES..HEADER_BYTES + 8) };
+            let bytes = unsafe { self.slice(HEADER_BYTES..HEADER_BYTES + 8) };
             i64::from_ne_bytes(bytes.try_into().expect("8 bytes"))
         })
     }
@@ -220,22 +239,54 @@ impl Entry {
         self.set_flag(MARK, mark);
     }
 
+    /// Whether a packed value has its kind's second layout: a set of numbers, or a hash with expiries.
+    #[inline]
+    pub(crate) fn is_variant(&self) -> bool {
+        self.has(IS_VARIANT)
+    }
+
+    #[inline]
+    pub(crate) fn set_variant(&mut self, is_variant: bool) {
+        self.set_flag(IS_VARIANT, is_variant);
+    }
+
+    #[inline]
+    pub(crate) fn fit(&self) -> Fit {
+        match self.form() {
+            Form::Large(_) => Fit::Paged,
+            Form::Packed(_) if self.has(IS_OUTGROWN) => Fit::Outgrown,
+            Form::Packed(_) => Fit::Packed,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn set_fit(&mut self, fit: Fit) {
+        self.set_flag(IS_OUTGROWN, fit != Fit::Packed);
+    }
+
+    /// The part of the value that lies outside the entry.
+    #[inline]
+    pub(crate) fn large_part(&self) -> Option<&Large> {
+        // SAFETY: the pointer came from `Box::into_raw`, and this entry owns the box.
+        self.large_pointer().map(|large| unsafe { &*large })
+    }
+
     #[inline]
     pub(crate) fn form(&self) -> Form<'_> {
-        match self.large_pointer() {
-            // SAFETY: the pointer came from `Box::into_raw`, and this entry owns the box.
-            Some(large) => Form::Large(unsafe { &*large }),
+        match self.large_part() {
             None => Form::Packed(self.payload()),
+            Some(Large::Packed(_, payload)) => Form::Packed(payload),
+            Some(large) => Form::Large(large),
         }
     }
 
     #[inline]
     pub(crate) fn large_mut(&mut self) -> Option<&mut Large> {
-        // SAFETY: as in `form`, and `&mut self` makes the access exclusive.
+        // SAFETY: as in `large_part`, and `&mut self` makes the access exclusive.
         self.large_pointer().map(|large| unsafe { &mut *large })
     }
 
-    /// Replaces `range` of a packed payload with `bytes`.
+    /// Replaces `range` of a payload that lies in the entry, and stays there, with `bytes`.
     #[inline]
     pub(crate) fn splice(&mut self, range: Range<usize>, bytes: &[u8]) {
         let payload = self.payload_range();
@@ -262,39 +313,56 @@ impl Entry {
     unsafe fn reshape(&mut self, range: Range<usize>, bytes: &[u8]) {
         let old_size = self.size();
         let new_size = old_size - range.len() + bytes.len();
-        let new_layout = layout(new_size);
-        let mut start = self.0.as_ptr().cast::<u8>();
-        // SAFETY: `layout(old_size)` is what the allocation has. The tail moves while the
-        // allocation has the larger of the two sizes, and `bytes` cannot alias `&mut self`.
+        // SAFETY: the tail moves while the allocation has the larger of the two sizes, and `bytes`
+        // cannot alias `&mut self`.
         unsafe {
-            let resize = |start| match alloc::realloc(start, layout(old_size), new_size) {
-                moved if moved.is_null() => alloc::handle_alloc_error(new_layout),
-                moved => moved,
-            };
-            if new_size > old_size {
-                start = resize(start);
-            }
-            if new_size != old_size && range.end < old_size {
-                let to = start.add(range.start + bytes.len());
-                ptr::copy(start.add(range.end), to, old_size - range.end);
-            }
-            ptr::copy_nonoverlapping(bytes.as_ptr(), start.add(range.start), bytes.len());
-            if new_size < old_size {
-                start = resize(start);
-            }
-            self.0 = NonNull::new_unchecked(start).cast();
+            self.reallocate(old_size, new_size, |start| {
+                if new_size != old_size && range.end < old_size {
+                    let to = start.add(range.start + bytes.len());
+                    ptr::copy(start.add(range.end), to, old_size - range.end);
+                }
+                ptr::copy_nonoverlapping(bytes.as_ptr(), start.add(range.start), bytes.len());
+            });
         }
+    }
+
+    /// Gives the allocation `new_size`, and shows its start to `change` while it has the larger size.
+    ///
+    /// # Safety
+    /// It must have `old_size`. `change` must initialise what is added, and the rest is as for
+    /// [`Self::reshape`].
+    #[inline]
+    unsafe fn reallocate(
+        &mut self,
+        old_size: usize,
+        new_size: usize,
+        change: impl FnOnce(*mut u8),
+    ) {
+        let new_layout = layout(new_size);
+        // SAFETY: it is called once at most, on the allocation that has `layout(old_size)`.
+        let resize = |start| match unsafe { alloc::realloc(start, layout(old_size), new_size) } {
+            moved if moved.is_null() => alloc::handle_alloc_error(new_layout),
+            moved => moved,
+        };
+        let mut start = self.0.as_ptr().cast::<u8>();
+        if new_size > old_size {
+            start = resize(start);
+        }
+        change(start);
+        if new_size < old_size {
+            start = resize(start);
+        }
+        self.0 = NonNull::new(start).expect("it was allocated").cast();
     }
 
     /// Changes a packed value to its large form, or replaces a large one.
     pub(crate) fn make_large(&mut self, value: Large) {
-        *self = Self::large(self.key(), value, self.expiry_ms()).with_history_of(self);
+        *self = self.holding(value);
     }
 
-    /// Replaces the value with a packed one of the same kind.
-    pub(crate) fn make_packed(&mut self, payload: &[u8]) {
-        let packed = Self::packed(self.key(), self.kind(), payload, self.expiry_ms());
-        *self = packed.with_history_of(self);
+    /// Replaces the value with that of `new`, which has the same key.
+    pub(crate) fn take_value_of(&mut self, new: Self) {
+        *self = new.with_expiry(self.expiry_ms()).with_history_of(self);
     }
 
     /// The same value and expiry under another key.
@@ -310,15 +378,27 @@ impl Entry {
         self
     }
 
-    /// Moves to a new allocation. A large value stays where it is.
+    /// Moves to a new allocation. What a large value points to stays where it is.
     pub(crate) fn relocate(&mut self) {
-        self.rebuild(None);
+        match self.large_mut() {
+            Some(large) => {
+                let value = std::mem::replace(large, Large::Packed(Kind::String, Arc::default()));
+                *self = self.holding(value);
+            }
+            None => self.rebuild(None),
+        }
+    }
+
+    /// An entry like this one, with `value` in place of its own.
+    fn holding(&self, value: Large) -> Self {
+        let mut entry = Self::large(self.key(), value, self.expiry_ms()).with_history_of(self);
+        entry.header_mut().flags |= self.header().flags & (IS_OUTGROWN | IS_VARIANT);
+        entry
     }
 
     fn rebuild(&mut self, new_key: Option<&[u8]>) {
         let (key, flags) = (new_key.unwrap_or(self.key()), self.header().flags);
-        let new =
-            Self::build(key, flags & (KIND_BITS | IS_LARGE), self.payload(), self.expiry_ms());
+        let new = Self::build(key, flags & VALUE_BITS, self.payload(), self.expiry_ms());
         // The new entry owns any large value now.
         self.set_flag(IS_LARGE, false);
         *self = new.with_history_of(self);
@@ -340,13 +420,45 @@ impl Entry {
 /// Freezes a large value rather than copying it: its pages are shared until one side writes.
 impl Clone for Entry {
     fn clone(&self) -> Self {
-        match self.form() {
-            Form::Packed(payload) => {
-                Self::packed(self.key(), self.kind(), payload, self.expiry_ms())
+        match self.large_part() {
+            Some(large) => self.holding(large.clone()),
+            None => {
+                let flags = self.header().flags & VALUE_BITS;
+                Self::build(self.key(), flags, self.payload(), self.expiry_ms())
+                    .with_history_of(self)
             }
-            Form::Large(large) => Self::large(self.key(), large.clone(), self.expiry_ms()),
         }
-        .with_history_of(self)
+    }
+}
+
+/// The payload of a packed value. One that outgrows the entry gets a buffer of its own.
+impl Buffer for Entry {
+    #[inline]
+    fn bytes(&self) -> &[u8] {
+        let Form::Packed(payload) = self.form() else { unreachable!("the value is packed") };
+        payload
+    }
+
+    #[inline]
+    fn resize_around(&mut self, len: usize, change: impl FnOnce(&mut [u8])) {
+        if len > MOST_PAYLOAD_BYTES && !self.has(IS_LARGE) {
+            self.make_large(Large::Packed(self.kind(), Arc::new(self.payload().to_vec())));
+        }
+        if let Some(large) = self.large_mut() {
+            let Large::Packed(_, payload) = large else { unreachable!("the value is packed") };
+            return Arc::make_mut(payload).resize_around(len, change);
+        }
+        let old = self.payload_range();
+        let added = len.saturating_sub(old.len());
+        // SAFETY: what is added is zeroed, the slice is the payload at its larger size, and the
+        // header gets the new length next.
+        unsafe {
+            self.reallocate(old.end, old.start + len, |start| {
+                start.add(old.end).write_bytes(0, added);
+                change(std::slice::from_raw_parts_mut(start.add(old.start), old.len() + added));
+            });
+        }
+        self.header_mut().payload_len = payload_len(len);
     }
 }
 

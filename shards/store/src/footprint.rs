@@ -4,13 +4,41 @@
 //! holds no buffer of the server's, no frozen copy and nothing that waits to be freed. A value that
 //! COPY made counts in full, although it shares its pages until one side is written.
 
+use std::alloc::Layout;
 use std::ops::{Add, Sub};
+
+/// A compaction leaves longer blocks alone. They have pages of their own, and so leave no holes.
+pub(crate) const MOST_RELOCATED_BYTES: usize = 256 * 1024;
 
 /// About what the allocator sets aside for `size` bytes: it has four size classes to each doubling.
 #[inline]
 pub fn block_bytes(size: usize) -> usize {
     let step = if size <= 128 { 16 } else { (1 << (size.ilog2() - 2)).min(4096) };
     (size + step - 1) & !(step - 1)
+}
+
+/// Entries ask for this alignment and hardly anything else does, so an allocator can tell them by it.
+pub(crate) const ENTRY_ALIGNMENT: usize = 4;
+
+/// What an entry takes where the allocator cuts blocks to measure, with the header of such a block.
+/// `None` for smaller ones, whose size classes are as close, and for whatever is no entry.
+#[inline]
+pub fn fitted_bytes(layout: Layout) -> Option<usize> {
+    const HEADER_BYTES: usize = 4;
+    // The steps leave a collection room to change a little without moving.
+    let step = match layout.size() {
+        _ if layout.align() != ENTRY_ALIGNMENT => return None,
+        129..1024 => 16,
+        1024..=MOST_RELOCATED_BYTES => 32,
+        _ => return None,
+    };
+    Some((layout.size() + HEADER_BYTES + step - 1) & !(step - 1))
+}
+
+/// About what the server's allocator sets aside for `layout`.
+#[inline]
+pub fn allocated_bytes(layout: Layout) -> usize {
+    fitted_bytes(layout).unwrap_or_else(|| block_bytes(layout.size()))
 }
 
 /// The memory of some keys, with their values and tables.

@@ -6,9 +6,8 @@
 use std::any::Any;
 
 use crate::database::{Database, Databases};
-use crate::entry::Form;
 use crate::snapshot::Saver;
-use crate::table::{Owned, Table};
+use crate::table::Table;
 use crate::{Entry, Footprint, Hand, KeyHash, Kind, Piece, RecentWrites, ScanPosition};
 
 /// Values that take less than this are freed on the spot.
@@ -23,13 +22,6 @@ pub struct DbStats {
     pub expiring: usize,
     /// The sum of their expiry times, from which the average TTL follows.
     pub expiry_sum_ms: i128,
-}
-
-/// How far a compaction has come. The default is the start.
-#[derive(Debug, Clone, Copy, Default)]
-pub struct Compaction {
-    db: usize,
-    position: ScanPosition,
 }
 
 /// The function libraries, in whatever form runs them.
@@ -63,7 +55,7 @@ impl Bin {
     #[inline]
     fn discard(&mut self, entry: Option<Entry>) {
         if let Some(entry) = entry
-            && matches!(entry.form(), Form::Large(_))
+            && entry.large_part().is_some()
             && let bytes @ FREE_AT_ONCE_BYTES.. = entry.memory_bytes()
         {
             self.add(Box::new(entry), bytes);
@@ -73,7 +65,7 @@ impl Bin {
 
 impl Keyspace {
     #[inline]
-    fn table(&self, db: u32) -> Option<&Table<Owned>> {
+    fn table(&self, db: u32) -> Option<&Table> {
         self.dbs.all().get(db as usize).map(|database| &database.table)
     }
 
@@ -219,7 +211,19 @@ impl Keyspace {
         from: ScanPosition,
         visit: impl FnMut(&'a Entry),
     ) -> Option<ScanPosition> {
-        self.table(db)?.scan(from, visit)
+        self.scan_about(db, from, 1, visit)
+    }
+
+    /// Likewise, for up to about `wanted` entries.
+    #[inline]
+    pub fn scan_about<'a>(
+        &'a self,
+        db: u32,
+        from: ScanPosition,
+        wanted: usize,
+        visit: impl FnMut(&'a Entry),
+    ) -> Option<ScanPosition> {
+        self.table(db)?.scan(from, wanted, visit)
     }
 
     pub fn random(&self, db: u32, random: &mut fastrand::Rng) -> Option<&Entry> {
@@ -277,14 +281,6 @@ impl Keyspace {
         now_ms: i64,
     ) -> Option<Vec<Box<[u8]>>> {
         self.dbs.edit(db)?.table.take_due_keys(since_ms, now_ms)
-    }
-
-    /// Moves one page and its entries to fresh memory, and returns where to go on.
-    pub fn compact(&mut self, Compaction { db, position }: Compaction) -> Option<Compaction> {
-        Some(match self.dbs.all_mut().get_mut(db)?.table.relocate_page(position) {
-            Some(position) => Compaction { db, position },
-            None => Compaction { db: db + 1, position: ScanPosition::default() },
-        })
     }
 
     /// Call this some lookups ahead, and [`Self::prefetch_entry`] a little later.

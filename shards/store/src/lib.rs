@@ -5,23 +5,28 @@
 //! thread can save or free the clone.
 
 pub mod codec;
+mod compaction;
 mod database;
 mod entry;
 mod filling;
 mod footprint;
 mod hash;
 mod keyspace;
+mod limits;
 mod packed;
 mod recent;
 mod snapshot;
 mod table;
 pub mod value;
 
+pub use compaction::Compaction;
 pub use entry::Entry;
 pub use filling::{Filling, RepeatedKey};
-pub use footprint::{Footprint, block_bytes};
+use footprint::MOST_RELOCATED_BYTES;
+pub use footprint::{Footprint, allocated_bytes, block_bytes, fitted_bytes};
 pub use hash::{KeyHash, seed_hash};
-pub use keyspace::{Compaction, DbStats, Garbage, Keyspace, Libraries};
+pub use keyspace::{DbStats, Garbage, Keyspace, Libraries};
+pub use limits::{EncodingLimits, PackedLimit};
 pub use recent::RecentWrites;
 pub use snapshot::{Piece, PieceWriter, Saved};
 pub use table::{Hand, ScanPosition, prefetch};

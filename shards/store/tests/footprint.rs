@@ -5,10 +5,11 @@ use std::cell::Cell;
 
 use fastrand::Rng;
 use shardkeep_store::value::*;
-use shardkeep_store::{Edit, Entry, Footprint, Keyspace, Kind, block_bytes};
+use shardkeep_store::{Compaction, Edit, Entry, Footprint, Keyspace, Kind, allocated_bytes, codec};
 
 thread_local! {
     static ALLOCATED: Cell<usize> = const { Cell::new(0) };
+    static FREED: Cell<usize> = const { Cell::new(0) };
 }
 
 struct Counting;
@@ -16,13 +17,14 @@ struct Counting;
 // SAFETY: every call goes to the system's allocator unchanged, and counting allocates nothing.
 unsafe impl GlobalAlloc for Counting {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        ALLOCATED.set(ALLOCATED.get().wrapping_add(block_bytes(layout.size())));
+        ALLOCATED.set(ALLOCATED.get().wrapping_add(allocated_bytes(layout)));
         // SAFETY: the caller's promises are passed on.
         unsafe { System.alloc(layout) }
     }
 
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
-        ALLOCATED.set(ALLOCATED.get().wrapping_sub(block_bytes(layout.size())));
+        ALLOCATED.set(ALLOCATED.get().wrapping_sub(allocated_bytes(layout)));
+        FREED.set(FREED.get() + allocated_bytes(layout));
         // SAFETY: as in `alloc`.
         unsafe { System.dealloc(block, layout) }
     }
@@ -106,4 +108,30 @@ fn the_count_never_drifts_from_the_entries() {
         keyspace.remove(db, &key);
     }
     assert_eq!(keyspace.footprint(), Footprint::default());
+}
+
+#[test]
+fn a_compaction_moves_the_elements_of_large_values_and_changes_nothing_else() {
+    let (before, mut keyspace) = (ALLOCATED.get(), Keyspace::default());
+    let shapes = [(10, 12_000), (100, 2_000), (5_000, 20)];
+    for (kind, (len, elements)) in Kind::ALL.iter().flat_map(|it| shapes.map(|s| (*it, s))) {
+        let (entry, _) = keyspace.edit_or_create(0, format!("{kind:?} {len}").as_bytes(), kind);
+        (0..elements).for_each(|number| add(entry, number, len));
+    }
+    let allocated = ALLOCATED.get().wrapping_sub(before);
+    let dumps = |keyspace: &Keyspace| {
+        Vec::from_iter(
+            keyspace.entries(0).map(|entry| (codec::dump(entry, false), entry.memory_bytes())),
+        )
+    };
+    let (old, freed_before) = (dumps(&keyspace), FREED.get());
+    let steps =
+        std::iter::successors(Some(Compaction::default()), |from| keyspace.compact(*from)).count();
+    let moved = FREED.get() - freed_before;
+    // The lists of pending entries stay where they are.
+    assert!(
+        moved > allocated * 3 / 4 && moved / steps < 400_000,
+        "{moved} of {allocated} in {steps}"
+    );
+    assert!(dumps(&keyspace) == old);
 }

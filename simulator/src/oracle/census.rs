@@ -21,7 +21,7 @@ pub fn count_recovered(keyspace: &Keyspace, tally: &mut Tally) {
             let pending = Stream::of(entry).groups().map(|(_, group)| group.pending_len() as u64);
             tally.pending_entries_recovered += pending.sum::<u64>();
         } else if entry.kind() == Kind::Hash {
-            let expiring = Hash::of(entry).iter().filter(|field| field.expiry_ms.is_some());
+            let expiring = Hash::of(entry).fields().filter(|field| field.expiry_ms.is_some());
             tally.expiring_fields_recovered += expiring.count() as u64;
         }
     }

@@ -55,7 +55,7 @@ impl Db<'_> {
         let horizon_ms = self.horizon_ms;
         let Some(mut hash) = self.hash_with_due_fields(key) else { return };
         let remove_if_expired = |name: &&[u8]| {
-            hash.view().get(name).is_some_and(|field| field.is_expired(horizon_ms))
+            hash.view().field(name).is_some_and(|field| field.is_expired(horizon_ms))
                 && hash.remove(name)
         };
         let expired: Vec<_> = names.filter(remove_if_expired).collect();

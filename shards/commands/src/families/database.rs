@@ -77,7 +77,7 @@ fn scan(db: &mut Db, args: Args, out: &mut Reply) -> Result {
             break;
         }
         let next = scan.run(position, |scan, from| {
-            shard.keyspace.scan(db.number(), from, |entry| {
+            shard.keyspace.scan_about(db.number(), from, scan.items_left, |entry| {
                 let is_wanted = scan
                     .kind
                     .is_none_or(|kind| kind.eq_ignore_ascii_case(entry.kind().name().as_bytes()));

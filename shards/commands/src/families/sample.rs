@@ -1,5 +1,7 @@
 //! Random elements of a collection, for SRANDMEMBER and its relatives.
 
+use std::hash::Hash;
+
 use foldhash::HashSet;
 
 use super::prelude::*;
@@ -22,11 +24,11 @@ pub(super) struct Population<All, One, Name> {
     pub(super) name: Name,
 }
 
-impl<'a, T: Copy, All, One, Name> Population<All, One, Name>
+impl<T, Key: Hash + Eq, All, One, Name> Population<All, One, Name>
 where
     All: Iterator<Item = T>,
     One: Fn(&mut fastrand::Rng) -> Option<T>,
-    Name: Fn(T) -> &'a [u8],
+    Name: Fn(&T) -> Key,
 {
     /// Up to `count` distinct elements, or exactly `-count` with repeats.
     pub(super) fn sample(self, db: &Db, count: i64) -> Result<Vec<T>> {
@@ -44,7 +46,7 @@ where
         } else {
             let mut seen = HashSet::default();
             let picks = std::iter::from_fn(|| (self.one)(&mut random));
-            picks.filter(|pick| seen.insert((self.name)(*pick))).take(wanted).collect()
+            picks.filter(|pick| seen.insert((self.name)(pick))).take(wanted).collect()
         })
     }
 }

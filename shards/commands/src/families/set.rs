@@ -1,6 +1,6 @@
 //! Sets.
 
-use shardkeep_store::value::{Set, SetMut};
+use shardkeep_store::value::{Item, Set, SetBuilder, SetMut};
 
 use super::prelude::*;
 use super::sample::{self, Population};
@@ -94,10 +94,11 @@ fn smove(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     Ok(())
 }
 
-fn sample<'d>(db: &'d Db, key: &[u8], count: i64) -> Result<Vec<&'d [u8]>> {
+fn sample<'d>(db: &'d Db, key: &[u8], count: i64) -> Result<Vec<Item<'d>>> {
     let Some(set) = db.read::<Set>(key)? else { return Ok(Vec::new()) };
-    let one = |random: &mut _| set.random(random);
-    Population { len: set.len(), all: set.iter(), one, name: |member| member }.sample(db, count)
+    let one = |random: &mut _| set.random_member(random);
+    Population { len: set.len(), all: set.members(), one, name: |member: &Item<'d>| *member }
+        .sample(db, count)
 }
 
 fn optional_count(args: Args, parse: fn(&[u8]) -> Result<i64>) -> Result<Option<i64>> {
@@ -108,7 +109,7 @@ fn spop(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     let key = &args[1];
     let count = optional_count(args, |arg| Ok(parse::count(arg, 0, Error::NOT_POSITIVE)? as i64))?;
     let members: Vec<_> =
-        sample(db, key, count.unwrap_or(1))?.into_iter().map(<[u8]>::to_vec).collect();
+        sample(db, key, count.unwrap_or(1))?.iter().map(|member| member.to_vec()).collect();
     match count {
         Some(_) => reply_set(out, members.len(), &members),
         None => out.bulk_or_null(members.first()),
@@ -122,7 +123,7 @@ fn spop(db: &mut Db, args: Args, out: &mut Reply) -> Result {
 fn srandmember(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     match optional_count(args, sample::signed_count)? {
         Some(count) => out.bulks(&sample(db, &args[1], count)?),
-        None => out.bulk_or_null(read(db, &args[1])?.random(&mut db.random())),
+        None => out.bulk_or_null(read(db, &args[1])?.random_member(&mut db.random())),
     }
     Ok(())
 }
@@ -151,13 +152,13 @@ fn reply_set(out: &mut Reply, len: usize, members: impl IntoIterator<Item: AsRef
 
 fn smembers(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     let set = read(db, &args[1])?;
-    reply_set(out, set.len(), set.iter());
+    reply_set(out, set.len(), set.members());
     Ok(())
 }
 
 fn sscan(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     scan::collection(db, args, out, scan::Subject::Members, |set: Set, scan, from, items| {
-        set.scan(from, |member| items.extend(scan.admits(member).then_some(member)))
+        set.scan_members(from, |member| items.extend(scan.admits(&member).then_some(member)))
     })
 }
 
@@ -172,37 +173,41 @@ fn read_all<'d, 'k>(db: &'d Db, keys: impl Iterator<Item = &'k [u8]>) -> Result<
     keys.map(|key| read(db, key)).collect()
 }
 
-fn intersection(mut sets: Vec<Set<'_>>) -> impl Iterator<Item = &[u8]> {
-    sets.sort_by_cached_key(|set| set.len());
-    sets[0].iter().filter(move |member| sets[1..].iter().all(|set| set.contains(member)))
+/// The members of the result. Those of a union may repeat.
+fn combine<'d>(sets: Vec<Set<'d>>, algebra: Algebra, mut add: impl FnMut(Item<'d>)) {
+    match algebra {
+        Algebra::Intersection => Set::intersection(sets).for_each(add),
+        Algebra::Union => sets.into_iter().for_each(|set| set.members().for_each(&mut add)),
+        Algebra::Difference => {
+            let is_only_in_first =
+                |member: &Item| !sets[1..].iter().any(|set| set.contains(member));
+            sets[0].members().filter(is_only_in_first).for_each(add);
+        }
+    }
 }
 
 /// The result as a set named `key`.
-fn combine(key: &[u8], sets: Vec<Set>, algebra: Algebra) -> Entry {
-    let mut result = Entry::empty(key, Kind::Set);
-    let mut set = SetMut::of(&mut result);
-    let add = |member| _ = set.insert(member);
-    match algebra {
-        Algebra::Intersection => intersection(sets).for_each(add),
-        Algebra::Union => sets.into_iter().flat_map(Set::iter).for_each(add),
-        Algebra::Difference => {
-            let is_only_in_first =
-                |member: &&[u8]| !sets[1..].iter().any(|set| set.contains(member));
-            sets[0].iter().filter(is_only_in_first).for_each(add);
-        }
-    }
-    result
+fn combined(key: &[u8], sets: Vec<Set>, algebra: Algebra) -> Entry {
+    let mut builder = SetBuilder::default();
+    combine(sets, algebra, |member| builder.add(&member));
+    builder.finish(key)
 }
 
 fn give(db: &mut Db, args: Args, out: &mut Reply, algebra: Algebra) -> Result {
-    let result = combine(b"", read_all(db, args.from(1))?, algebra);
-    let set = Set::of(&result);
-    reply_set(out, set.len(), set.iter());
+    let sets = read_all(db, args.from(1))?;
+    // Redis gives an intersection in the order of the smallest set, and the others as a new set.
+    if let Algebra::Intersection = algebra {
+        let members: Vec<_> = Set::intersection(sets).collect();
+        reply_set(out, members.len(), &members);
+    } else {
+        let result = combined(b"", sets, algebra);
+        reply_set(out, Set::of(&result).len(), Set::of(&result).members());
+    }
     Ok(())
 }
 
 fn store(db: &mut Db, args: Args, out: &mut Reply, algebra: Algebra, event: &str) -> Result {
-    let result = combine(&args[1], read_all(db, args.from(2))?, algebra);
+    let result = combined(&args[1], read_all(db, args.from(2))?, algebra);
     out.count(Set::of(&result).len());
     db.store(result, Class::SET, event);
     Ok(())
@@ -220,7 +225,7 @@ fn sintercard(db: &mut Db, args: Args, out: &mut Reply) -> Result {
         }
         limit = parse::count(options.value()?, 0, Error::new("ERR LIMIT can't be negative"))?;
     }
-    let common = intersection(read_all(db, args.from(2).take(key_count))?);
+    let common = Set::intersection(read_all(db, args.from(2).take(key_count))?);
     out.count(common.take(if limit == 0 { usize::MAX } else { limit }).count());
     Ok(())
 }

@@ -6,7 +6,7 @@ use std::cmp::Ordering;
 use std::ops::Range;
 
 use memchr::{memchr, memmem};
-use shardkeep_store::value::{List, ListEnd, ListMut, Set, SortedSet, Text};
+use shardkeep_store::value::{Item, List, ListEnd, ListMut, Set, SortedSet, Text};
 
 use super::prelude::*;
 use crate::{ShardSet, Table, shard_of};
@@ -46,15 +46,15 @@ impl<'a> Pattern<'a> {
         }
     }
 
-    fn apply<'d>(self, db: &'d Db, element: &'d [u8]) -> Option<&'d [u8]> {
+    fn apply<'d>(self, db: &'d Db, element: &'d [u8]) -> Option<Item<'d>> {
         match self {
-            Self::Element => Some(element),
+            Self::Element => Some(element.into()),
             Self::Nothing => None,
             Self::Lookup { prefix, suffix, field } => {
                 let entry = db.get(&[prefix, element, suffix].concat())?;
                 match field {
-                    Some(name) => Some(entry.as_hash()?.at(db.horizon_ms()).get(name)?.value),
-                    None => (entry.kind() == Kind::String).then(|| Text::of(entry).0),
+                    Some(name) => Some(entry.as_hash()?.at(db.horizon_ms()).field(name)?.value()),
+                    None => (entry.kind() == Kind::String).then(|| Text::of(entry).0.into()),
                 }
             }
         }
@@ -130,11 +130,11 @@ impl<'a> Request<'a> {
     }
 
     /// The elements of `source` that the reply is about, in order.
-    fn choose<'d>(&mut self, db: &'d Db, source: &'d Entry) -> Result<Vec<&'d [u8]>> {
+    fn choose<'d>(&mut self, db: &'d Db, source: &'d Entry) -> Result<Vec<Item<'d>>> {
         match source.kind() {
-            Kind::List => self.arrange(db, List::of(source).iter()),
+            Kind::List => self.arrange(db, List::of(source).elements()),
             Kind::SortedSet => {
-                self.arrange(db, SortedSet::of(source).iter().map(|(member, _)| member))
+                self.arrange(db, SortedSet::of(source).elements().map(|(member, _)| member))
             }
             Kind::Set => {
                 // A set has no order of its own to store or to show to a script, so it gets one.
@@ -146,7 +146,7 @@ impl<'a> Request<'a> {
                     Pattern::Nothing => self.is_descending = false,
                     _ => {}
                 }
-                self.arrange(db, Set::of(source).iter().collect::<Vec<_>>().into_iter())
+                self.arrange(db, Set::of(source).members().collect::<Vec<_>>().into_iter())
             }
             _ => Err(Error::WRONG_TYPE),
         }
@@ -155,8 +155,8 @@ impl<'a> Request<'a> {
     fn arrange<'d>(
         &self,
         db: &'d Db,
-        elements: impl DoubleEndedIterator<Item = &'d [u8]> + ExactSizeIterator,
-    ) -> Result<Vec<&'d [u8]>> {
+        elements: impl DoubleEndedIterator<Item = Item<'d>> + ExactSizeIterator,
+    ) -> Result<Vec<Item<'d>>> {
         let window = self.window(elements.len());
         match self.by {
             Pattern::Nothing if self.is_descending => {
@@ -164,33 +164,38 @@ impl<'a> Request<'a> {
             }
             Pattern::Nothing => Ok(elements.take(window.end).skip(window.start).collect()),
             by => {
-                let weigh = |(place, element)| {
-                    let weight = by.apply(db, element);
+                let elements: Vec<_> = elements.collect();
+                let looked_up: Vec<_> = match by {
+                    Pattern::Element => Vec::new(),
+                    _ => elements.iter().map(|element| by.apply(db, element)).collect(),
+                };
+                let weigh = |place: usize| {
+                    let element = Some(&*elements[place]);
+                    let weight = looked_up.get(place).map_or(element, Option::as_deref);
                     if self.is_alpha {
-                        return Ok(Weighed { number: 0.0, text: weight, place, element });
+                        return Ok(Weighed { number: 0.0, text: weight, place });
                     }
                     let number = weight.map_or(Ok(0.0), parse_weight)?;
-                    Ok(Weighed { number, text: Some(element), place, element })
+                    Ok(Weighed { number, text: element, place })
                 };
-                let mut items = elements.enumerate().map(weigh).collect::<Result<Vec<_>>>()?;
+                let mut items = (0..elements.len()).map(weigh).collect::<Result<Vec<_>>>()?;
                 let order = |a: &Weighed, b: &Weighed| a.compare(b, self.is_descending);
                 if window.end < items.len() {
                     items.select_nth_unstable_by(window.end, order);
                     items.truncate(window.end);
                 }
                 items.sort_unstable_by(order);
-                Ok(items[window].iter().map(|item| item.element).collect())
+                Ok(items[window].iter().map(|item| elements[item.place]).collect())
             }
         }
     }
 }
 
-/// An element, after what it is sorted by.
+/// The place of an element, after what it is sorted by.
 struct Weighed<'a> {
     number: f64,
     text: Option<&'a [u8]>,
     place: usize,
-    element: &'a [u8],
 }
 
 impl Weighed<'_> {
@@ -262,7 +267,7 @@ fn sort(db: &mut Db, args: Args, out: &mut Reply, may_store: bool) -> Result {
     };
     let mut result = Entry::empty(target, Kind::List);
     let mut list = ListMut::of(&mut result);
-    values.for_each(|value| list.push(ListEnd::Tail, value.unwrap_or_default()));
+    values.for_each(|value| list.push(ListEnd::Tail, &value.unwrap_or_default()));
     if count > 0 || db.peek(target).is_some() {
         db.store(result, Class::LIST, "sortstore");
         // What a pattern finds depends on other shards and on the clock, and its ties on a table's order.

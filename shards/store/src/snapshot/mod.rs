@@ -15,7 +15,6 @@ pub use piece::{Piece, PieceWriter, Saved};
 use shardkeep_rdb::{Encoder, write};
 
 use crate::codec::ValueWriter;
-use crate::entry::Form;
 use crate::{Entry, Keyspace, ScanPosition};
 
 const CHUNK_BYTES: usize = 256 * 1024;
@@ -54,7 +53,7 @@ impl Saver {
         if entry.is_expired(self.cut_ms) {
             return VISIT_COST_BYTES;
         }
-        if let Form::Large(_) = entry.form() {
+        if entry.large_part().is_some() {
             let piece = Piece::frozen(db, entry, will_change);
             let weight = piece.weight_bytes();
             self.adopt(piece);

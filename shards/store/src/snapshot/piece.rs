@@ -4,7 +4,7 @@ use shardkeep_rdb::{Encoder, write};
 
 use crate::Entry;
 use crate::codec::{MAX_COMPRESSED_BYTES, OLDEST_VERSION, ValueWriter};
-use crate::table::{Owned, Table};
+use crate::table::Table;
 use crate::value::FrozenText;
 
 /// A piece up to this size is written in a few milliseconds.
@@ -60,7 +60,7 @@ enum Contents {
     },
     Flushed {
         db: u32,
-        table: Table<Owned>,
+        table: Table,
         saved_mark: bool,
         cut_ms: i64,
     },
@@ -82,7 +82,7 @@ impl Piece {
         })
     }
 
-    pub(crate) fn flushed(db: u32, table: Table<Owned>, saved_mark: bool, cut_ms: i64) -> Self {
+    pub(crate) fn flushed(db: u32, table: Table, saved_mark: bool, cut_ms: i64) -> Self {
         Self(Contents::Flushed { db, table, saved_mark, cut_ms })
     }
 

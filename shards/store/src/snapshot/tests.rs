@@ -12,7 +12,7 @@ const CUT_MS: i64 = 50;
 
 fn add(contents: &mut Contents, db: u32, entry: &Entry) {
     let mut parts: Vec<_> = match entry.kind() {
-        Kind::Set => Set::of(entry).iter().map(<[u8]>::to_vec).collect(),
+        Kind::Set => Set::of(entry).members().map(|member| member.to_vec()).collect(),
         _ => vec![Text::of(entry).to_vec()],
     };
     parts.sort();

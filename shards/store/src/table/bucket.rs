@@ -1,13 +1,10 @@
-//! One cache line of a table, and the two ways in which a page can own its buckets.
-
-use std::ops::Deref;
-use std::sync::Arc;
+//! One cache line of a table.
 
 use crate::Entry;
 
 pub(super) const SLOTS: usize = 7;
 
-#[derive(Clone, Default)]
+#[derive(Default)]
 #[repr(C, align(64))]
 pub(crate) struct Bucket {
     /// A byte of each entry's hash, or 0 for a free slot. The last byte counts the entries that
@@ -96,27 +93,4 @@ pub fn prefetch(address: *const u8) {
     }
     #[cfg(not(target_arch = "x86_64"))]
     let _ = address;
-}
-
-pub(crate) trait Buckets: Deref<Target = [Bucket]> + FromIterator<Bucket> {
-    fn edit(&mut self) -> &mut [Bucket];
-}
-
-/// For a keyspace, which is never cloned.
-pub(crate) type Owned = Box<[Bucket]>;
-/// For a large value: clones share a page until one of them writes to it.
-pub(crate) type Shared = Arc<[Bucket]>;
-
-impl Buckets for Owned {
-    #[inline]
-    fn edit(&mut self) -> &mut [Bucket] {
-        self
-    }
-}
-
-impl Buckets for Shared {
-    #[inline]
-    fn edit(&mut self) -> &mut [Bucket] {
-        Arc::make_mut(self)
-    }
 }

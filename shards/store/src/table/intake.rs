@@ -4,7 +4,7 @@
 //! again at each split. So entries are first dealt into bins by hash, and each bin then fills a few
 //! neighbouring pages that have their final shape.
 
-use super::bucket::{Owned, SLOTS, prefetch};
+use super::bucket::{SLOTS, prefetch};
 use super::page::{FULL_BUCKETS, Page};
 use super::{MAX_DEPTH, Table};
 use crate::{Entry, KeyHash};
@@ -29,7 +29,7 @@ pub(crate) struct Intake {
 }
 
 impl Intake {
-    pub(crate) fn starting_with(table: Table<Owned>) -> Self {
+    pub(crate) fn starting_with(table: Table) -> Self {
         let bins = std::iter::repeat_with(Bin::default).take(1 << BIN_BITS).collect();
         let mut intake = Self { bins, len: 0 };
         table.drain(|entry| intake.add(KeyHash::of(entry.key()), entry));
@@ -48,7 +48,7 @@ impl Intake {
     }
 
     /// It fails with an entry whose key came twice.
-    pub(crate) fn into_table(self) -> Result<Table<Owned>, Entry> {
+    pub(crate) fn into_table(self) -> Result<Table, Entry> {
         let pages = self.len.div_ceil(FULL_BUCKETS * (SLOTS - 1));
         let depth = (pages.next_power_of_two().ilog2() as u8).min(MAX_DEPTH);
         let start = |index: u32| (u64::from(index) << (32 - depth)) as u32;
@@ -71,7 +71,7 @@ impl Intake {
     }
 }
 
-impl Table<Owned> {
+impl Table {
     /// Without deadlines, it hardly ever has to read an entry.
     fn insert_chunk(&mut self, chunk: Chunk, has_deadlines: bool) -> Result<(), Entry> {
         let mut chunk = chunk.into_iter();

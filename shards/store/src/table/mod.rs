@@ -14,14 +14,12 @@ mod tests;
 
 use std::ops::ControlFlow;
 
+use bucket::SLOTS;
 pub use bucket::prefetch;
-use bucket::{Buckets, SLOTS};
-pub(crate) use bucket::{Owned, Shared};
 pub(crate) use intake::Intake;
 use page::{FULL_BUCKETS, Page, Place, prefetch_ahead};
 pub use sample::Hand;
 
-use crate::entry::Form;
 use crate::{Entry, KeyHash, block_bytes};
 
 /// Leaves enough bits of a position to pick a bucket. Pages this deep grow instead of splitting.
@@ -32,7 +30,7 @@ const MAX_DEPTH: u8 = 24;
 pub struct ScanPosition(pub u32);
 
 impl ScanPosition {
-    fn before_end(position: u64) -> Option<Self> {
+    pub(crate) fn before_end(position: u64) -> Option<Self> {
         u32::try_from(position).ok().map(Self)
     }
 }
@@ -45,11 +43,10 @@ pub(crate) struct Slot {
     place: Place,
 }
 
-#[derive(Clone)]
-pub(crate) struct Table<B> {
+pub(crate) struct Table {
     /// Indexes into `pages`. Its length is a power of two, or zero while the table is empty.
     directory: Vec<u32>,
-    pages: Vec<Page<B>>,
+    pages: Vec<Page>,
     len: usize,
     /// Nothing in the table is due before this.
     due_ms: i64,
@@ -59,14 +56,14 @@ pub(crate) struct Table<B> {
     buckets: usize,
 }
 
-impl<B> Default for Table<B> {
+impl Default for Table {
     fn default() -> Self {
         let (directory, pages) = Default::default();
         Self { directory, pages, len: 0, due_ms: i64::MAX, sweep_from: 0, buckets: 0 }
     }
 }
 
-impl<B: Buckets> Table<B> {
+impl Table {
     #[inline]
     pub(crate) fn len(&self) -> usize {
         self.len
@@ -102,7 +99,14 @@ impl<B: Buckets> Table<B> {
     /// If the change brings the entry's deadline forward, call [`Self::note_due`] after it.
     #[inline]
     pub(crate) fn at_mut(&mut self, Slot { page, place, .. }: Slot) -> &mut Entry {
-        self.pages[page].buckets.edit()[place.0].get_mut(place.1).expect("the slot is current")
+        self.pages[page].buckets[place.0].get_mut(place.1).expect("the slot is current")
+    }
+
+    /// The entry at `address`, which must be in the table.
+    pub(crate) fn at_address(&mut self, hash: KeyHash, address: *const u8) -> &mut Entry {
+        let page = self.page_index(hash.position()).expect("it has an entry");
+        let found = self.pages[page].find_by(hash, |entry| entry.address() == address);
+        self.at_mut(Slot { hash, page, place: found.expect("the entry is there").0 })
     }
 
     #[inline]
@@ -145,6 +149,7 @@ impl<B: Buckets> Table<B> {
         entry
     }
 
+    #[cfg(test)]
     pub(crate) fn remove(&mut self, key: &[u8]) -> Option<Entry> {
         self.find(KeyHash::of(key), key).map(|slot| self.remove_at(slot))
     }
@@ -224,21 +229,16 @@ impl<B: Buckets> Table<B> {
         self.pages.into_iter().for_each(|page| page.drain(|_, entry| receive(entry)));
     }
 
-    /// Visits the few entries that come next from `from`, and returns where to go on. A scan sees
-    /// every entry that stays in the table throughout, exactly once.
+    /// Visits about `wanted` entries that come next from `from`, or fewer at the end of a page, and
+    /// returns where to go on. A scan sees every entry that stays in the table throughout, exactly once.
+    #[inline]
     pub(crate) fn scan<'a>(
         &'a self,
         from: ScanPosition,
+        wanted: usize,
         visit: impl FnMut(&'a Entry),
     ) -> Option<ScanPosition> {
-        let page = &self.pages[self.page_index(from.0)?];
-        let home = page.home(from.0);
-        let range = u64::from(from.0)..page.end_of_home(home);
-        let nearby = page.chain(home).flat_map(|bucket| bucket.entries());
-        nearby
-            .filter(|entry| range.contains(&KeyHash::of(entry.key()).position().into()))
-            .for_each(visit);
-        ScanPosition::before_end(range.end)
+        ScanPosition::before_end(self.pages[self.page_index(from.0)?].scan(from.0, wanted, visit))
     }
 
     /// Visits the whole page at `from`, and returns where to go on: the same place if `visit`
@@ -249,7 +249,7 @@ impl<B: Buckets> Table<B> {
         mut visit: impl FnMut(&mut Entry) -> ControlFlow<()>,
     ) -> Option<ScanPosition> {
         let index = self.page_index(from.0)?;
-        let buckets = self.pages[index].buckets.edit();
+        let buckets = &mut self.pages[index].buckets;
         for at in 0..buckets.len() {
             prefetch_ahead(buckets, at);
             if buckets[at].entries_mut().try_for_each(&mut visit).is_break() {
@@ -263,7 +263,7 @@ impl<B: Buckets> Table<B> {
     pub(crate) fn relocate_page(&mut self, from: ScanPosition) -> Option<ScanPosition> {
         let index = self.page_index(from.0)?;
         let buckets = &mut self.pages[index].buckets;
-        *buckets = buckets.edit().iter_mut().map(std::mem::take).collect();
+        *buckets = buckets.iter_mut().map(std::mem::take).collect();
         self.visit_page_mut(from, |entry| {
             entry.relocate();
             ControlFlow::Continue(())
@@ -294,31 +294,6 @@ impl<B: Buckets> Table<B> {
     #[inline]
     pub(crate) fn due_ms(&self) -> i64 {
         self.due_ms
-    }
-
-    /// Counts the entries that are due before `now_ms`, in the first `most_pages` that may have some.
-    pub(crate) fn count_due(&self, now_ms: i64, most_pages: usize) -> usize {
-        if !self.may_have_due(now_ms) {
-            return 0;
-        }
-        let pages = self.pages.iter().filter(|page| page.due_ms < now_ms).take(most_pages);
-        pages.flat_map(Page::entries).filter(|entry| entry.due_ms() < now_ms).count()
-    }
-
-    /// The first deadline from `now_ms` on. After `most_pages` were searched the others' hints are
-    /// believed, which errs towards too early.
-    pub(crate) fn next_due_ms(&self, now_ms: i64, mut most_pages: usize) -> Option<i64> {
-        let mut next_ms = i64::MAX;
-        for page in &self.pages {
-            if page.due_ms < next_ms && most_pages > 0 {
-                let deadlines = page.entries().map(Entry::due_ms);
-                next_ms = deadlines.filter(|due_ms| *due_ms >= now_ms).fold(next_ms, i64::min);
-                most_pages -= 1;
-            } else {
-                next_ms = next_ms.min(page.due_ms);
-            }
-        }
-        (next_ms < i64::MAX).then_some(next_ms)
     }
 
     /// The entries of the pages in which something may have a deadline.
@@ -373,29 +348,35 @@ impl<B: Buckets> Table<B> {
         }
     }
 
-    /// A third step, for a collection: once its entry has come, what that points to.
+    /// A third step, for a collection: once its entry has come, the rest of it or what it points to.
     #[inline]
     pub(crate) fn prefetch_large_value(&self, hash: KeyHash) {
         let Some(page) = self.page_index(hash.position()).map(|index| &self.pages[index]) else {
             return;
         };
         let bucket = &page.buckets[page.home(hash.position())];
-        if let Some(entry) = bucket.matching(hash.tag()).next().and_then(|slot| bucket.get(slot))
-            && let Form::Large(large) = entry.form()
-        {
+        let Some(entry) = bucket.matching(hash.tag()).next().and_then(|slot| bucket.get(slot))
+        else {
+            return;
+        };
+        if let Some(large) = entry.large_part() {
             let start = std::ptr::from_ref(large).cast::<u8>();
             (0..size_of_val(large) + 63)
                 .step_by(64)
                 .for_each(|at| prefetch(start.wrapping_add(at)));
+        } else {
+            // A run is read from its end.
+            let end = entry.address().wrapping_add(entry.size());
+            [1, 65].into_iter().for_each(|back| prefetch(end.wrapping_sub(back)));
         }
     }
 
     /// Without the entries.
     #[inline]
     pub(crate) fn own_bytes(&self) -> usize {
-        // A page takes about one more, for its counts of owners or as the allocator rounds it up.
+        // A page takes about one more, as the allocator rounds it up.
         (self.buckets + self.pages.len()) * size_of::<bucket::Bucket>()
-            + block_bytes(self.pages.capacity() * size_of::<Page<B>>())
+            + block_bytes(self.pages.capacity() * size_of::<Page>())
             + block_bytes(size_of_val(&self.directory[..]))
     }
 }

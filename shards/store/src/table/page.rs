@@ -1,18 +1,19 @@
 //! A small open-addressed table for the entries whose hashes share a prefix.
 
-use super::bucket::{Bucket, Buckets, SLOTS};
+use super::bucket::{Bucket, SLOTS};
 use crate::{Entry, KeyHash};
 
-/// One short of a power of two, so that a shared page with its counts is exactly 16 KiB.
+/// One short of a power of two, so that a page with the allocator's padding is exactly 16 KiB.
 /// At 8 KiB the allocator would waste an eighth.
 pub(super) const FULL_BUCKETS: usize = 255;
+
+const BURST_BUCKETS: usize = 4;
 
 /// A bucket and a slot in it.
 pub(super) type Place = (usize, usize);
 
-#[derive(Clone)]
-pub(super) struct Page<B> {
-    pub(super) buckets: B,
+pub(super) struct Page {
+    pub(super) buckets: Box<[Bucket]>,
     pub(super) len: u32,
     /// The first position that the page covers, and how many leading bits all of them share.
     pub(super) start: u32,
@@ -21,7 +22,7 @@ pub(super) struct Page<B> {
     pub(super) due_ms: i64,
 }
 
-impl<B: Buckets> Page<B> {
+impl Page {
     pub(super) fn new(start: u32, depth: u8, buckets: usize) -> Self {
         let buckets = std::iter::repeat_with(Bucket::default).take(buckets).collect();
         Self { buckets, len: 0, start, depth, due_ms: i64::MAX }
@@ -61,11 +62,38 @@ impl<B: Buckets> Page<B> {
         if bucket + 1 == self.buckets.len() { 0 } else { bucket + 1 }
     }
 
-    /// The buckets that can hold an entry whose home is `home`.
-    pub(super) fn chain(&self, home: usize) -> impl Iterator<Item = &Bucket> {
-        let next =
-            |bucket: &usize| self.buckets[*bucket].has_overflow().then(|| self.after(*bucket));
-        std::iter::successors(Some(home), next).take(self.buckets.len()).map(|at| &self.buckets[at])
+    /// Visits the entries from the position `from` up to the one that is returned, about `wanted`.
+    #[inline]
+    pub(super) fn scan<'a>(
+        &'a self,
+        from: u32,
+        wanted: usize,
+        mut visit: impl FnMut(&'a Entry),
+    ) -> u64 {
+        let (first, count) = (self.home(from), self.buckets.len());
+        let homes =
+            (wanted.saturating_mul(count) / self.len.max(1) as usize).clamp(1, count - first);
+        let range = u64::from(from)..self.end_of_home(first + homes - 1);
+        self.buckets[first..first + homes]
+            .iter()
+            .take(2 * BURST_BUCKETS)
+            .for_each(Bucket::prefetch_entries);
+        // Only the buckets into which others overflow at either edge have entries of other positions.
+        let (mut at, mut is_at_start) = (first, true);
+        for step in 0..count {
+            let bucket = &self.buckets[at];
+            prefetch_ahead(&self.buckets[..first + homes], at);
+            let is_inside = |entry: &&Entry| {
+                (!is_at_start && step < homes)
+                    || range.contains(&KeyHash::of(entry.key()).position().into())
+            };
+            bucket.entries().filter(is_inside).for_each(&mut visit);
+            if !bucket.has_overflow() && step + 1 >= homes {
+                break;
+            }
+            (at, is_at_start) = (self.after(at), is_at_start && bucket.has_overflow());
+        }
+        range.end
     }
 
     #[inline]
@@ -107,7 +135,7 @@ impl<B: Buckets> Page<B> {
         self.len += 1;
         self.due_ms = self.due_ms.min(due_ms);
         let mut at = self.home(hash.position());
-        let buckets = self.buckets.edit();
+        let buckets = &mut self.buckets;
         loop {
             if let Some(slot) = buckets[at].free_slot() {
                 buckets[at].put(slot, hash.tag(), entry);
@@ -121,16 +149,16 @@ impl<B: Buckets> Page<B> {
     pub(super) fn remove(&mut self, hash: KeyHash, (bucket, slot): Place) -> Entry {
         let mut at = self.home(hash.position());
         while at != bucket {
-            self.buckets.edit()[at].count_overflow(-1);
+            self.buckets[at].count_overflow(-1);
             at = self.after(at);
         }
         self.len -= 1;
-        self.buckets.edit()[bucket].take(slot).expect("the place was just found")
+        self.buckets[bucket].take(slot).expect("the place was just found")
     }
 
     /// Hands every entry to `receive`, with its hash.
     pub(super) fn drain(mut self, mut receive: impl FnMut(KeyHash, Entry)) {
-        let buckets = self.buckets.edit();
+        let buckets = &mut self.buckets;
         for at in 0..buckets.len() {
             prefetch_ahead(buckets, at);
             for entry in (0..SLOTS).filter_map(|slot| buckets[at].take(slot)) {
@@ -151,7 +179,6 @@ impl<B: Buckets> Page<B> {
 /// addresses translated together.
 #[inline]
 pub(super) fn prefetch_ahead(buckets: &[Bucket], at: usize) {
-    const BURST_BUCKETS: usize = 4;
     if at.is_multiple_of(BURST_BUCKETS) {
         let ahead = buckets.iter().skip(at + BURST_BUCKETS).take(BURST_BUCKETS);
         ahead.for_each(Bucket::prefetch_entries);

@@ -2,7 +2,6 @@
 //! that random picks cost, and looks at no entry twice in a round.
 
 use super::Table;
-use super::bucket::Buckets;
 use super::page::prefetch_ahead;
 use crate::Entry;
 
@@ -16,7 +15,7 @@ pub struct Hand {
     bucket: usize,
 }
 
-impl<B: Buckets> Table<B> {
+impl Table {
     /// Visits about `wanted` entries, and at least one if there is any.
     pub(crate) fn sample<'a>(
         &'a self,

@@ -3,7 +3,7 @@ use std::collections::BTreeSet;
 use super::*;
 use crate::Kind;
 
-fn insert<B: Buckets>(table: &mut Table<B>, number: u32, expiry_ms: Option<i64>) {
+fn insert(table: &mut Table, number: u32, expiry_ms: Option<i64>) {
     let key = number.to_be_bytes();
     table.insert(KeyHash::of(&key), Entry::packed(&key, Kind::String, b"", expiry_ms));
 }
@@ -12,13 +12,13 @@ fn number(key: &[u8]) -> u32 {
     u32::from_be_bytes(key.try_into().unwrap())
 }
 
-fn contents<B: Buckets>(table: &Table<B>) -> BTreeSet<u32> {
+fn contents(table: &Table) -> BTreeSet<u32> {
     table.iter().map(|entry| number(entry.key())).collect()
 }
 
 #[test]
 fn the_table_agrees_with_a_plain_set_while_it_grows_and_shrinks() {
-    let (mut table, mut model) = (Table::<Owned>::default(), BTreeSet::new());
+    let (mut table, mut model) = (Table::default(), BTreeSet::new());
     let mut random = fastrand::Rng::with_seed(1);
     for insert_percent in [90, 2, 60, 0] {
         for _ in 0..60_000 {
@@ -37,12 +37,12 @@ fn the_table_agrees_with_a_plain_set_while_it_grows_and_shrinks() {
 
 #[test]
 fn a_scan_sees_each_lasting_key_once_through_growth_and_shrinking() {
-    let mut table = Table::<Owned>::default();
+    let mut table = Table::default();
     (0..2_000).for_each(|key| insert(&mut table, key, None));
     let (mut seen, mut position) = (Vec::new(), Some(ScanPosition::default()));
     let mut extra = 2_000..2_000;
     while let Some(from) = position {
-        position = table.scan(from, |entry| seen.push(number(entry.key())));
+        position = table.scan(from, 1 << (from.0 % 7), |entry| seen.push(number(entry.key())));
         if from.0 < u32::MAX / 2 && extra.len() < 20_000 {
             (extra.end..extra.end + 100).for_each(|key| insert(&mut table, key, None));
             extra.end += 100;
@@ -56,19 +56,8 @@ fn a_scan_sees_each_lasting_key_once_through_growth_and_shrinking() {
 }
 
 #[test]
-fn a_clone_keeps_its_contents_while_the_original_changes() {
-    let mut table = Table::<Shared>::default();
-    (0..5_000).for_each(|key| insert(&mut table, key, None));
-    let frozen = table.clone();
-    (0..4_000u32).for_each(|key| _ = table.remove(&key.to_be_bytes()));
-    (5_000..9_000).for_each(|key| insert(&mut table, key, None));
-    assert_eq!(contents(&frozen), (0..5_000).collect());
-    assert_eq!(contents(&table), (4_000..9_000).collect());
-}
-
-#[test]
 fn the_sweep_finds_exactly_the_due_keys() {
-    let mut table = Table::<Owned>::default();
+    let mut table = Table::default();
     (0..6_000).for_each(|key| insert(&mut table, key, (key < 5_000).then_some(key.into())));
     for now_ms in [1_000, 4_900] {
         while let Some(keys) = table.take_due_keys(now_ms.into(), now_ms.into()) {
@@ -81,9 +70,9 @@ fn the_sweep_finds_exactly_the_due_keys() {
 
 #[test]
 fn relocation_moves_every_entry_and_changes_none() {
-    let mut table = Table::<Owned>::default();
+    let mut table = Table::default();
     (0..5_000).for_each(|key| insert(&mut table, key, Some(key.into())));
-    let addresses = |table: &Table<Owned>| Vec::from_iter(table.iter().map(Entry::address));
+    let addresses = |table: &Table| Vec::from_iter(table.iter().map(Entry::address));
     let before = addresses(&table);
     let mut position = Some(ScanPosition::default());
     while let Some(from) = position {

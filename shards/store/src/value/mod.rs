@@ -1,6 +1,7 @@
 //! The kinds of value. Each has a view for reading and one for editing, which hide whether the
 //! value is packed or large.
 
+mod deprecated;
 mod hash;
 mod list;
 mod members;
@@ -8,6 +9,9 @@ mod set;
 mod sorted_set;
 mod stream;
 mod string;
+mod walk;
+
+use std::sync::Arc;
 
 pub use hash::*;
 pub use list::*;
@@ -17,10 +21,12 @@ use shardkeep_rdb::{self as rdb, ValueType};
 pub use sorted_set::*;
 pub use stream::*;
 pub use string::*;
+use walk::{Walk, locate};
 
 use crate::codec::ValueWriter;
-use crate::entry::Form;
-use crate::{Entry, block_bytes};
+use crate::limits::Fit;
+pub use crate::packed::Item;
+use crate::{Entry, MOST_RELOCATED_BYTES, block_bytes};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
@@ -54,7 +60,9 @@ impl Kind {
 #[derive(Clone)]
 pub(crate) enum Large {
     String(LongText),
-    Set(MemberTable),
+    /// A packed collection that its entry cannot hold, since a directive has raised its limits.
+    Packed(Kind, Arc<Vec<u8>>),
+    Set(PagedSet),
     List(PagedList),
     Hash(PagedHash),
     SortedSet(PagedSortedSet),
@@ -65,6 +73,7 @@ impl Large {
     pub(crate) fn kind(&self) -> Kind {
         match self {
             Self::String(_) => Kind::String,
+            Self::Packed(kind, _) => *kind,
             Self::Set(_) => Kind::Set,
             Self::List(_) => Kind::List,
             Self::Hash(_) => Kind::Hash,
@@ -76,13 +85,62 @@ impl Large {
     fn memory_bytes(&self) -> usize {
         match self {
             Self::String(text) => text.memory_bytes(),
+            Self::Packed(_, payload) => block_bytes(payload.len()),
             Self::Set(table) => table.memory_bytes(),
             Self::List(list) => list.memory_bytes(),
-            Self::Hash(hash) => hash.memory_bytes(),
+            Self::Hash(hash) => hash.table.memory_bytes(),
             Self::SortedSet(set) => set.memory_bytes(),
             Self::Stream(stream) => stream.memory_bytes(),
         }
     }
+
+    /// Moves a small part to fresh memory, without changing what the value counts. It starts from
+    /// zero, and may be changed between steps. `None` once no part is left.
+    pub(crate) fn relocate(&mut self, from: u128) -> Option<Relocation> {
+        match self {
+            Self::String(text) => (from == 0).then(|| Relocation::only(text.relocate())),
+            Self::Packed(_, payload) => {
+                (from == 0).then(|| Relocation::only(relocate_buffer(payload)))
+            }
+            Self::Set(table) => table.relocate(from, 1, |_, _| {}),
+            Self::List(list) => list.relocate(from as usize),
+            Self::Hash(hash) => hash.table.relocate(from, 1, |_, _| {}),
+            Self::SortedSet(set) => set.relocate(from),
+            Self::Stream(stream) => stream.relocate(from),
+        }
+    }
+}
+
+/// One step of moving a large value.
+pub(crate) struct Relocation {
+    pub(crate) moved_bytes: usize,
+    /// Where to go on.
+    pub(crate) next: u128,
+}
+
+impl Relocation {
+    fn only(moved_bytes: usize) -> Self {
+        Self { moved_bytes, next: 1 }
+    }
+}
+
+/// Moves `bytes` to a new block of the same capacity, unless it is long. Returns the bytes moved.
+fn relocate_bytes(bytes: &mut Vec<u8>) -> usize {
+    if bytes.capacity() > MOST_RELOCATED_BYTES {
+        return 0;
+    }
+    let mut moved = Vec::with_capacity(bytes.capacity());
+    moved.extend_from_slice(bytes);
+    *bytes = moved;
+    bytes.len()
+}
+
+/// Likewise, unless it is shared.
+fn relocate_buffer(buffer: &mut Arc<Vec<u8>>) -> usize {
+    let Some(bytes) = Arc::get_mut(buffer) else { return 0 };
+    let moved_bytes = relocate_bytes(bytes);
+    *buffer = Arc::new(std::mem::take(bytes));
+    moved_bytes
 }
 
 /// Reads an entry of one kind.
@@ -102,7 +160,7 @@ pub trait Edit<'a>: Sized {
 /// What the rest of the store needs from each kind's view.
 pub(crate) trait Stored: Copy {
     fn is_emptied(self) -> bool;
-    fn encoding(self) -> &'static str;
+    fn encoding(self, fit: Fit) -> &'static str;
     /// The oldest RDB type that can hold the value.
     fn value_type(self) -> ValueType;
     /// Writes the value as [`Self::value_type`].
@@ -140,19 +198,16 @@ impl Entry {
         with_view!(self.kind(), V => V::of(self).is_emptied())
     }
 
-    /// The name of the Redis encoding that is closest to how the value is stored.
+    /// The name of the encoding that Redis would have for the value.
     pub fn encoding(&self) -> &'static str {
-        with_view!(self.kind(), V => V::of(self).encoding())
+        with_view!(self.kind(), V => V::of(self).encoding(self.fit()))
     }
 
     /// What it counts towards `maxmemory`. It takes constant time, and changes only with the entry.
     #[inline]
     pub fn memory_bytes(&self) -> usize {
-        let large_bytes = match self.form() {
-            Form::Packed(_) => 0,
-            Form::Large(large) => block_bytes(size_of::<Large>()) + large.memory_bytes(),
-        };
-        block_bytes(self.size()) + large_bytes
+        let large_bytes = |large: &Large| block_bytes(size_of::<Large>()) + large.memory_bytes();
+        self.own_bytes() + self.large_part().map_or(0, large_bytes)
     }
 
     /// Once the clock has passed this, something in the entry has expired.

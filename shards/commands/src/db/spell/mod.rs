@@ -6,8 +6,7 @@
 
 mod stream;
 
-use std::borrow::Cow;
-
+use either::Either;
 use shardkeep_resp::{DoubleText, MOST_REQUEST_BYTES};
 use shardkeep_store::value::{Hash, List, Set, SortedSet, Stream, Text};
 use shardkeep_store::{Entry, Kind, View, codec};
@@ -38,8 +37,8 @@ pub(super) fn entry(entry: &Entry, most_bytes: usize, out: Sink) {
         Kind::String => {
             Text::of(entry).0.chunks(RUN_BYTES).for_each(|run| out(&[b"APPEND", key, run]))
         }
-        Kind::List => in_runs(&[b"RPUSH", key], List::of(entry).iter().map(|it| [it]), out),
-        Kind::Set => in_runs(&[b"SADD", key], Set::of(entry).iter().map(|it| [it]), out),
+        Kind::List => in_runs(&[b"RPUSH", key], List::of(entry).elements().map(|it| [it]), out),
+        Kind::Set => in_runs(&[b"SADD", key], Set::of(entry).members().map(|it| [it]), out),
         Kind::SortedSet => sorted_set(key, SortedSet::of(entry), out),
         Kind::Hash => hash(key, Hash::of(entry), out),
         Kind::Stream => stream::spell(key, Stream::of(entry), out),
@@ -93,15 +92,15 @@ pub(super) fn in_runs<W: AsRef<[u8]>, const N: usize>(
 }
 
 fn sorted_set(key: &[u8], set: SortedSet, out: Sink) {
-    let text = |score| Cow::from(DoubleText::of(score).as_ref().to_vec());
-    let items = set.iter().map(|(member, score)| [text(score), member.into()]);
+    let words = |(member, score)| [Either::Left(DoubleText::of(score)), Either::Right(member)];
+    let items = set.elements().map(words);
     in_runs(&[b"ZADD", key], items, out);
 }
 
 fn hash(key: &[u8], hash: Hash, out: Sink) {
-    in_runs(&[b"HSET", key], hash.iter().map(|field| [field.name, field.value]), out);
+    in_runs(&[b"HSET", key], hash.fields().map(|field| [field.name(), field.value()]), out);
     let mut digits = itoa::Buffer::new();
-    for (name, ms) in hash.iter().filter_map(|field| Some((field.name, field.expiry_ms?))) {
-        out(&[b"HPEXPIREAT", key, digits.format(ms).as_bytes(), b"FIELDS", b"1", name]);
+    for (name, ms) in hash.fields().filter_map(|field| Some((field.name(), field.expiry_ms?))) {
+        out(&[b"HPEXPIREAT", key, digits.format(ms).as_bytes(), b"FIELDS", b"1", &name]);
     }
 }

@@ -12,7 +12,7 @@ pub(super) fn defies_xadd(stream: Stream) -> bool {
     records(stream).any(|record| {
         record.id == StreamId::MIN
             || record.field_count() == 0
-            || record.fields().map(<[u8]>::len).sum::<usize>() > MAX_RECORD_BYTES
+            || record.items().map(|item| item.len()).sum::<usize>() > MAX_RECORD_BYTES
     })
 }
 
@@ -61,7 +61,8 @@ fn add_records(key: &[u8], stream: Stream, gone: &BTreeSet<StreamId>, out: Sink)
         while let Some(id) = gone.next_if(|id| **id < record.id) {
             add(*id, &stand_in);
         }
-        add(record.id, &record.fields().collect::<Vec<_>>());
+        let items: Vec<_> = record.items().collect();
+        add(record.id, &items.iter().map(|item| &**item).collect::<Vec<_>>());
     }
     gone.for_each(|id| add(*id, &stand_in));
     if stream.body.counters.length == 0 && stream.group_count() == 0 {

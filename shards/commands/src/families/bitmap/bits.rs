@@ -1,6 +1,10 @@
 //! Counts, finds and combines bits, many bytes at a time.
+//!
+//! Each loop is compiled for several sets of vector instructions, and the processor's best is used.
 
 use std::ops::Range;
+
+use multiversion::multiversion;
 
 /// Bits beyond the end are clear.
 pub(super) fn is_set(bytes: &[u8], bit: usize) -> bool {
@@ -14,6 +18,7 @@ fn split(bits: Range<usize>) -> (Range<usize>, Range<usize>, Range<usize>) {
     (bits.start..start, start / 8..end / 8, end..bits.end)
 }
 
+#[multiversion(targets("x86_64+avx512bw+avx512vbmi+avx512vpopcntdq+popcnt", "x86_64+avx2+popcnt"))]
 pub(super) fn count(bytes: &[u8], bits: Range<usize>) -> usize {
     let (before, whole, after) = split(bits);
     let (words, rest) = bytes[whole].as_chunks::<8>();
@@ -24,21 +29,26 @@ pub(super) fn count(bytes: &[u8], bits: Range<usize>) -> usize {
 }
 
 /// The first of `bits` that has the value `wanted`.
+#[multiversion(targets("x86_64+avx512bw+avx512vbmi+avx512vpopcntdq+popcnt", "x86_64+avx2+popcnt"))]
 pub(super) fn find(bytes: &[u8], bits: Range<usize>, wanted: bool) -> Option<usize> {
-    const BLOCK_BYTES: usize = 32;
+    const BLOCK_BYTES: usize = 256;
     let search = |mut bits: Range<usize>| bits.find(|bit| is_set(bytes, *bit) == wanted);
     let (before, whole, after) = split(bits);
     search(before).or_else(|| {
-        let other = [if wanted { 0 } else { u8::MAX }; BLOCK_BYTES];
+        let other = if wanted { 0 } else { u8::MAX };
         let (blocks, _) = bytes[whole.clone()].as_chunks::<BLOCK_BYTES>();
-        let start = whole.start + BLOCK_BYTES * blocks.iter().take_while(|b| **b == other).count();
-        let byte = (start..whole.end).find(|at| bytes[*at] != other[0]);
+        let lacks_it = |block: &&[u8; BLOCK_BYTES]| {
+            block.iter().fold(0, |any, byte| any | (byte ^ other)) == 0
+        };
+        let start = whole.start + BLOCK_BYTES * blocks.iter().take_while(lacks_it).count();
+        let byte = (start..whole.end).find(|at| bytes[*at] != other);
         search(byte.map_or(after, |byte| byte * 8..byte * 8 + 8))
     })
 }
 
 /// Combines one or more strings byte by byte. The shorter ones count as padded with zeros.
-pub(super) fn fold(sources: &[&[u8]], combine: impl Fn(u8, u8) -> u8) -> Vec<u8> {
+#[multiversion(targets("x86_64+avx512bw+avx512vbmi+avx512vpopcntdq+popcnt", "x86_64+avx2+popcnt"))]
+pub(super) fn fold<F: Fn(u8, u8) -> u8>(sources: &[&[u8]], combine: F) -> Vec<u8> {
     let len = sources.iter().map(|source| source.len()).max().unwrap_or(0);
     let mut result = Vec::with_capacity(len);
     result.extend_from_slice(sources[0]);
@@ -61,11 +71,11 @@ mod tests {
     fn counting_and_finding_agree_with_a_walk_over_each_bit() {
         let mut random = fastrand::Rng::with_seed(1);
         for _ in 0..2_000 {
-            let mut bytes = vec![if random.bool() { 0 } else { u8::MAX }; 100];
-            (0..random.usize(..3)).for_each(|_| bytes[random.usize(..100)] = random.u8(..));
-            let start = random.usize(..=800);
-            let most = if random.bool() { 12 } else { 800 };
-            let bits = start..(start + random.usize(..most)).min(800);
+            let mut bytes = vec![if random.bool() { 0 } else { u8::MAX }; 1_000];
+            (0..random.usize(..3)).for_each(|_| bytes[random.usize(..1_000)] = random.u8(..));
+            let start = random.usize(..=8_000);
+            let most = if random.bool() { 12 } else { 8_000 };
+            let bits = start..(start + random.usize(..most)).min(8_000);
             let each = || bits.clone().map(|bit| is_set(&bytes, bit));
             assert_eq!(count(&bytes, bits.clone()), each().filter(|bit| *bit).count());
             for wanted in [false, true] {

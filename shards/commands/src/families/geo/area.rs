@@ -3,7 +3,7 @@
 //! The search looks at the cell around the centre and at those of its eight neighbours that the
 //! area reaches. Depth and order are chosen as in Redis, because unsorted replies show them.
 
-use shardkeep_store::value::SortedSet;
+use shardkeep_store::value::{Item, SortedSet};
 use smallvec::SmallVec;
 
 use super::grid::{Cell, EARTH_RADIUS_M, MAX_DEPTH, Point, RADIANS_PER_DEGREE};
@@ -26,7 +26,7 @@ pub(super) struct Area {
 }
 
 pub(super) struct Found<'a> {
-    pub(super) member: &'a [u8],
+    pub(super) member: Item<'a>,
     pub(super) score: f64,
     pub(super) distance_m: f64,
 }
@@ -35,7 +35,8 @@ impl Area {
     pub(super) fn search(self, set: SortedSet<'_>) -> impl Iterator<Item = Found<'_>> {
         let rank = move |score| set.count_below_score(score, false);
         let scores = self.cells().into_iter().map(Cell::scores);
-        let nearby = scores.flat_map(move |scores| set.range(rank(scores.start)..rank(scores.end)));
+        let nearby =
+            scores.flat_map(move |scores| set.elements_in(rank(scores.start)..rank(scores.end)));
         nearby.filter_map(move |(member, score)| {
             let distance_m = self.distance_if_inside_m(Point::of_score(score))?;
             Some(Found { member, score, distance_m })

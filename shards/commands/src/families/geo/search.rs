@@ -183,7 +183,8 @@ impl<'a> Query<'a> {
                 let by_distance = a.distance_m.total_cmp(&b.distance_m);
                 let by_distance =
                     if is_nearest_first { by_distance } else { by_distance.reverse() };
-                by_distance.then_with(|| a.score.total_cmp(&b.score).then(a.member.cmp(b.member)))
+                by_distance
+                    .then_with(|| a.score.total_cmp(&b.score).then_with(|| a.member.cmp(&b.member)))
             };
             if count < found.len() {
                 found.select_nth_unstable_by(count, order);
@@ -225,7 +226,7 @@ pub(super) fn search(db: &mut Db, args: Args, out: &mut Reply, spelling: Spellin
     let elements = found.into_iter().map(|Found { member, score, distance_m }| {
         (member, if query.stores_distance { distance_m / query.unit_m } else { score })
     });
-    let result = Entry::sorted_set(destination, elements);
+    let result = Entry::sorted_set_of_items(destination, elements);
     let event = if spelling == Spelling::SearchStore { "geosearchstore" } else { "georadiusstore" };
     db.store(result, Class::SORTED_SET, event);
     // A replica may break ties, and round distances, in another way.

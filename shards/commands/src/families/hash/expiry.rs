@@ -63,7 +63,7 @@ fn change_each<'a>(
     out.array(names.len());
     for name in names {
         let outcome = hash.as_mut().and_then(|hash| {
-            let expiry_ms = hash.view().get(name)?.expiry_ms;
+            let expiry_ms = hash.view().field(name)?.expiry_ms;
             Some(change(hash, name, expiry_ms))
         });
         out.integer(outcome.unwrap_or(NO_FIELD));
@@ -139,7 +139,7 @@ pub(super) fn get(db: &mut Db, args: Args, out: &mut Reply, unit: Unit) -> Resul
     let (hash, names) = (read(db, &args[1])?, field_names(args, 2, BAD_COUNT)?);
     out.array(names.len());
     for name in names {
-        out.integer(match hash.get(name).map(|field| field.expiry_ms) {
+        out.integer(match hash.field(name).map(|field| field.expiry_ms) {
             None => NO_FIELD,
             Some(None) => NO_EXPIRY,
             Some(Some(at_ms)) => (at_ms - unit.origin_ms(db) + unit.ms - 1) / unit.ms,

@@ -6,7 +6,7 @@ pub(super) mod newer;
 mod tests;
 
 use shardkeep_resp::parse_i64;
-use shardkeep_store::value::{Hash, HashField, HashMut};
+use shardkeep_store::value::{Field, Hash, HashField, HashMut, Item};
 
 use super::expiry::Unit;
 use super::prelude::*;
@@ -28,9 +28,9 @@ pub(super) fn commands() -> Vec<Command> {
         data("hexists", 3, READ | FAST, hexists).doc("Says whether a hash has a field."),
         data("hstrlen", 3, READ | FAST, hstrlen).doc("Gives the length of a field's value."),
         data("hlen", 2, READ | FAST, hlen).doc("Counts the fields of a hash."),
-        data("hkeys", 2, READ, |db, args, out| give_each(db, args, out, |field| field.name))
+        data("hkeys", 2, READ, |db, args, out| give_each(db, args, out, |field| field.name()))
             .doc("Gives the names of all fields."),
-        data("hvals", 2, READ, |db, args, out| give_each(db, args, out, |field| field.value))
+        data("hvals", 2, READ, |db, args, out| give_each(db, args, out, |field| field.value()))
             .doc("Gives the values of all fields."),
         data("hgetall", 2, READ, hgetall).doc("Gives all fields with their values."),
         data("hrandfield", -2, READ, hrandfield).doc("Gives random fields of a hash."),
@@ -88,7 +88,7 @@ fn hmset(db: &mut Db, args: Args, out: &mut Reply) -> Result {
 }
 
 fn hsetnx(db: &mut Db, args: Args, out: &mut Reply) -> Result {
-    let is_free = read(db, &args[1])?.get(&args[2]).is_none();
+    let is_free = read(db, &args[1])?.field(&args[2]).is_none();
     out.count(if is_free { store_pairs(db, args, "hsetnx")? } else { 0 });
     Ok(())
 }
@@ -111,8 +111,8 @@ fn hincrby(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     db.expire_fields_if_due(key, [name].into_iter());
     // Only a field that exists can fail, so an error leaves no empty hash behind.
     let mut hash = db.edit_or_create::<HashMut>(key)?;
-    let old = hash.view().get(name);
-    let sum = old.map_or(Some(0), |old| parse_i64(old.value));
+    let old = hash.view().field(name);
+    let sum = old.map_or(Some(0), |old| parse_i64(&old.value()));
     let sum = sum.ok_or(Error::new("ERR hash value is not an integer"))?;
     let sum = sum.checked_add(step).ok_or(Error::OVERFLOW)?;
     let expiry_ms = old.and_then(|old| old.expiry_ms);
@@ -128,8 +128,8 @@ fn hincrbyfloat(db: &mut Db, args: Args, out: &mut Reply) -> Result {
         return Err(Error::new("ERR value is NaN or Infinity"));
     }
     db.expire_fields_if_due(key, [name].into_iter());
-    let old = read(db, key)?.get(name);
-    let number = old.map_or(Some(Decimal::ZERO), |old| Decimal::parse(old.value));
+    let old = read(db, key)?.field(name);
+    let number = old.map_or(Some(Decimal::ZERO), |old| Decimal::parse(&old.value()));
     let sum = number.ok_or(Error::new("ERR hash value is not a float"))?.sum_text(step)?;
     let (value, expiry_ms) = (sum.as_bytes(), old.and_then(|old| old.expiry_ms));
     db.edit_or_create::<HashMut>(key)?.put(HashField { name, value, expiry_ms });
@@ -143,24 +143,24 @@ fn hincrbyfloat(db: &mut Db, args: Args, out: &mut Reply) -> Result {
 }
 
 fn hget(db: &mut Db, args: Args, out: &mut Reply) -> Result {
-    out.bulk_or_null(read(db, &args[1])?.get(&args[2]).map(|field| field.value));
+    out.bulk_or_null(read(db, &args[1])?.field(&args[2]).map(|field| field.value()));
     Ok(())
 }
 
 fn hmget(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     let hash = read(db, &args[1])?;
     out.array(args.len() - 2);
-    args.from(2).for_each(|name| out.bulk_or_null(hash.get(name).map(|field| field.value)));
+    args.from(2).for_each(|name| out.bulk_or_null(hash.field(name).map(|field| field.value())));
     Ok(())
 }
 
 fn hexists(db: &mut Db, args: Args, out: &mut Reply) -> Result {
-    out.flag(read(db, &args[1])?.get(&args[2]).is_some());
+    out.flag(read(db, &args[1])?.field(&args[2]).is_some());
     Ok(())
 }
 
 fn hstrlen(db: &mut Db, args: Args, out: &mut Reply) -> Result {
-    out.count(read(db, &args[1])?.get(&args[2]).map_or(0, |field| field.value.len()));
+    out.count(read(db, &args[1])?.field(&args[2]).map_or(0, |field| field.value().len()));
     Ok(())
 }
 
@@ -169,38 +169,37 @@ fn hlen(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     Ok(())
 }
 
-fn give_each(db: &mut Db, args: Args, out: &mut Reply, part: fn(HashField<'_>) -> &[u8]) -> Result {
+fn give_each(db: &mut Db, args: Args, out: &mut Reply, part: impl Fn(Field) -> Item) -> Result {
     let hash = read(db, &args[1])?;
     out.array(hash.len());
-    hash.iter().for_each(|field| out.bulk(part(field)));
+    hash.fields().for_each(|field| out.bulk(part(field)));
     Ok(())
 }
 
 fn hgetall(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     let hash = read(db, &args[1])?;
     out.map(hash.len());
-    hash.iter().for_each(|field| {
-        out.bulk(field.name);
-        out.bulk(field.value);
+    hash.fields().for_each(|field| {
+        out.bulk(field.name());
+        out.bulk(field.value());
     });
     Ok(())
 }
 
-fn sample<'d>(db: &'d Db, key: &[u8], count: i64) -> Result<Vec<HashField<'d>>> {
+fn sample<'d>(db: &'d Db, key: &[u8], count: i64) -> Result<Vec<Field<'d>>> {
     let hash = read(db, key)?;
-    match hash.picker() {
+    match hash.field_picker() {
         (0, _) => Ok(Vec::new()),
         (len, one) => {
-            let name = |field: HashField<'d>| field.name;
-            Population { len, all: hash.iter(), one, name }.sample(db, count)
+            Population { len, all: hash.fields(), one, name: Field::name }.sample(db, count)
         }
     }
 }
 
 fn hrandfield(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     let Some(count) = args.get(2).map(sample::signed_count).transpose()? else {
-        let (_, pick) = read(db, &args[1])?.picker();
-        out.bulk_or_null(pick(&mut db.random()).map(|field| field.name));
+        let (_, pick) = read(db, &args[1])?.field_picker();
+        out.bulk_or_null(pick(&mut db.random()).map(|field| field.name()));
         return Ok(());
     };
     let with_values = args.len() > 3;
@@ -215,9 +214,9 @@ fn hrandfield(db: &mut Db, args: Args, out: &mut Reply) -> Result {
         if with_values && out.is_resp3() {
             out.array(2);
         }
-        out.bulk(field.name);
+        out.bulk(field.name());
         if with_values {
-            out.bulk(field.value);
+            out.bulk(field.value());
         }
     }
     Ok(())
@@ -226,10 +225,11 @@ fn hrandfield(db: &mut Db, args: Args, out: &mut Reply) -> Result {
 fn hscan(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     let horizon_ms = db.horizon_ms();
     scan::collection(db, args, out, scan::Subject::Fields, |hash: Hash, scan, from, items| {
-        hash.at(horizon_ms).scan(from, |field| {
-            if scan.admits(field.name) {
-                items.push(field.name);
-                items.extend((!scan.no_values).then_some(field.value));
+        hash.at(horizon_ms).scan_fields(from, |field| {
+            let name = field.name();
+            if scan.admits(&name) {
+                items.push(name);
+                items.extend((!scan.no_values).then(|| field.value()));
             }
         })
     })

@@ -33,8 +33,11 @@ fn hsetex(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     }
     for (name, value) in args.pairs_from(at + 2) {
         let mut hash = db.edit_or_create::<HashMut>(key)?;
-        let expiry_ms =
-            if keeps_expiry { hash.view().get(name).and_then(|old| old.expiry_ms) } else { new_ms };
+        let expiry_ms = if keeps_expiry {
+            hash.view().field(name).and_then(|old| old.expiry_ms)
+        } else {
+            new_ms
+        };
         hash.put(HashField { name, value, expiry_ms });
         db.log(key, &[b"HSET", key, name, value]);
         if let Some(ms) = expiry_ms {

@@ -1,6 +1,8 @@
 //! From elements to registers, and from registers to a count. Both must give exactly what Redis
 //! gives, or counters could not move between the two.
 
+use multiversion::multiversion;
+
 pub(super) const REGISTERS: usize = 1 << INDEX_BITS;
 const INDEX_BITS: u32 = 14;
 /// The bits of a hash that are left for the rank.
@@ -29,9 +31,26 @@ fn murmur64a(bytes: &[u8], seed: u64) -> u64 {
     fold(spread(fold(hash)))
 }
 
-pub(super) fn histogram(registers: impl IntoIterator<Item = u8>) -> Histogram {
-    let mut histogram = [0; 64];
-    registers.into_iter().for_each(|value| histogram[usize::from(value & 63)] += 1);
+/// Few values occur, and a vector's worth of registers is compared with one of them at once.
+#[multiversion(targets("x86_64+avx512bw+avx512vbmi+avx512vpopcntdq+popcnt", "x86_64+avx2+popcnt"))]
+pub(super) fn histogram(registers: &[u8; REGISTERS]) -> Histogram {
+    const LANES: usize = 256;
+    let (mut histogram, mut counted) = ([0; 64], 0);
+    let lowest = registers.iter().fold(u8::MAX, |lowest, register| lowest.min(*register));
+    for value in lowest..64 {
+        let mut lanes = [0u8; LANES];
+        for chunk in registers.as_chunks::<LANES>().0 {
+            lanes
+                .iter_mut()
+                .zip(chunk)
+                .for_each(|(lane, register)| *lane += u8::from(*register == value));
+        }
+        histogram[usize::from(value)] = lanes.iter().map(|lane| u32::from(*lane)).sum();
+        counted += histogram[usize::from(value)];
+        if counted == REGISTERS as u32 {
+            break;
+        }
+    }
     histogram
 }
 

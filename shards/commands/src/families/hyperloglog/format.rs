@@ -14,6 +14,7 @@
 //!
 //! Any client can write these bytes, so nothing about them is trusted.
 
+use multiversion::multiversion;
 use smallvec::SmallVec;
 
 use super::estimate::{self, Histogram, REGISTERS};
@@ -72,10 +73,6 @@ impl<'a> Counter<'a> {
         (std::mem::replace(&mut four[index % 4], value) < value).then(|| (at, pack(four)))
     }
 
-    fn dense_fours(self) -> impl Iterator<Item = [u8; 4]> {
-        self.0[HEADER_BYTES..].as_chunks().0.iter().copied().map(unpack)
-    }
-
     /// For a sparse counter.
     pub(super) fn runs(self) -> impl Iterator<Item = Run> {
         let first = Run::at(self.0, HEADER_BYTES);
@@ -97,7 +94,9 @@ impl<'a> Counter<'a> {
 
     pub(super) fn histogram(self) -> Result<Histogram> {
         if self.is_dense() {
-            return Ok(estimate::histogram(self.dense_fours().flatten()));
+            let mut registers = [0; REGISTERS];
+            merge_dense(&self.0[HEADER_BYTES..], &mut registers);
+            return Ok(estimate::histogram(&registers));
         }
         let mut histogram = [0; 64];
         self.checked_runs(|_, run| histogram[usize::from(run.value)] += run.len as u32)?;
@@ -107,9 +106,7 @@ impl<'a> Counter<'a> {
     /// Raises each of `highest` to this counter's register.
     pub(super) fn merge_into(self, highest: &mut Registers) -> Result {
         if self.is_dense() {
-            for (old, new) in highest.as_chunks_mut::<4>().0.iter_mut().zip(self.dense_fours()) {
-                *old = std::array::from_fn(|at| old[at].max(new[at]));
-            }
+            merge_dense(&self.0[HEADER_BYTES..], highest);
             return Ok(());
         }
         self.checked_runs(|first, run| {
@@ -120,15 +117,30 @@ impl<'a> Counter<'a> {
     }
 }
 
+/// It works on single bytes, so that a vector can take many at once. So does [`pack`].
+#[inline]
 fn unpack([low, middle, high]: [u8; 3]) -> [u8; 4] {
-    let bits = u32::from_le_bytes([low, middle, high, 0]);
-    [0, 6, 12, 18].map(|shift| (bits >> shift) as u8 & 63)
+    [low & 63, low >> 6 | (middle & 15) << 2, middle >> 4 | (high & 3) << 4, high >> 2]
 }
 
-fn pack(four: [u8; 4]) -> [u8; 3] {
-    let bits = four.iter().rev().fold(0, |bits, value| bits << 6 | u32::from(*value));
-    let [low, middle, high, _] = bits.to_le_bytes();
-    [low, middle, high]
+#[inline]
+fn pack([a, b, c, d]: [u8; 4]) -> [u8; 3] {
+    [a | b << 6, b >> 2 | c << 4, c >> 4 | d << 2]
+}
+
+#[multiversion(targets("x86_64+avx512bw+avx512vbmi+avx512vpopcntdq+popcnt", "x86_64+avx2+popcnt"))]
+fn merge_dense(dense: &[u8], highest: &mut Registers) {
+    for (old, new) in highest.as_chunks_mut::<4>().0.iter_mut().zip(dense.as_chunks::<3>().0) {
+        let new = unpack([new[0], new[1], new[2]]);
+        (0..4).for_each(|at| old[at] = old[at].max(new[at]));
+    }
+}
+
+#[multiversion(targets("x86_64+avx512bw+avx512vbmi+avx512vpopcntdq+popcnt", "x86_64+avx2+popcnt"))]
+fn write_dense(registers: &Registers, dense: &mut [u8]) {
+    for (three, four) in dense.as_chunks_mut::<3>().0.iter_mut().zip(registers.as_chunks::<4>().0) {
+        [three[0], three[1], three[2]] = pack([four[0], four[1], four[2], four[3]]);
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -201,9 +213,9 @@ impl Draft {
     }
 
     pub(super) fn set_dense(&mut self, registers: &Registers) {
-        self.0.truncate(HEADER_BYTES);
+        self.0.resize(DENSE_BYTES, 0);
         self.0[ENCODING_AT] = 0;
-        self.0.extend(registers.as_chunks().0.iter().copied().flat_map(pack));
+        write_dense(registers, &mut self.0[HEADER_BYTES..]);
     }
 
     /// False if the register was that high already.
@@ -289,7 +301,8 @@ mod tests {
             }
             let counter = Counter::of(draft.bytes()).unwrap();
             assert_eq!((registers(counter), counter.is_dense()), (Ok(model), ends_dense));
-            assert_eq!(counter.histogram(), Ok(estimate::histogram(model)));
+            let count = |value| model.iter().filter(|it| usize::from(**it) == value).count() as u32;
+            assert_eq!(counter.histogram(), Ok(std::array::from_fn(count)));
         }
     }
 

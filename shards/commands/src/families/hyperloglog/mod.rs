@@ -92,7 +92,7 @@ fn union(db: &Db, args: Args) -> Result<(Registers, bool)> {
 fn pfcount(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     let count = match args.len() {
         2 => count_and_cache(db, &args[1])?,
-        _ => cardinality(&estimate::histogram(union(db, args)?.0)),
+        _ => cardinality(&estimate::histogram(&union(db, args)?.0)),
     };
     out.integer(count.cast_signed());
     Ok(())

@@ -87,7 +87,7 @@ fn linsert(db: &mut Db, args: Args, out: &mut Reply) -> Result {
         out.count(0);
         return Ok(());
     };
-    let pivot = list.view().iter().position(|element| element == &args[3]);
+    let pivot = list.view().positions(&args[3], Head, usize::MAX).next();
     match pivot {
         Some(pivot) => {
             list.insert(pivot + offset, &args[4]);
@@ -161,7 +161,9 @@ fn llen(db: &mut Db, args: Args, out: &mut Reply) -> Result {
 
 fn lindex(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     match db.read::<List>(&args[1])? {
-        Some(list) => out.bulk_or_null(place(list, &args[2])?.and_then(|place| list.get(place))),
+        Some(list) => {
+            out.bulk_or_null(place(list, &args[2])?.and_then(|place| list.element(place)))
+        }
         None => out.null(),
     }
     Ok(())
@@ -170,7 +172,7 @@ fn lindex(db: &mut Db, args: Args, out: &mut Reply) -> Result {
 fn lrange(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     let (first, last) = (parse::integer(&args[2])?, parse::integer(&args[3])?);
     let list = read(db, &args[1])?;
-    let elements = list.range(parse::rank_range(first, last, list.len()));
+    let elements = list.elements_in(parse::rank_range(first, last, list.len()));
     out.array(elements.len());
     elements.for_each(|element| out.bulk(element));
     Ok(())

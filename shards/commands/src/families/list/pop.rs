@@ -45,7 +45,7 @@ fn pop_into(
     if count.is_some() {
         out.array(popped);
     }
-    list.view().iter_from(end).take(popped).for_each(|element| out.bulk(element));
+    list.view().elements_from(end).take(popped).for_each(|element| out.bulk(element));
     list.remove(range);
     if popped > 0 {
         db.changed_by(key, Class::LIST, pop_name(end), popped);
@@ -150,8 +150,8 @@ fn transfer(db: &mut Db, args: Args, out: &mut Reply, [from, to]: [ListEnd; 2]) 
         return Err(Error::WRONG_TYPE);
     }
     let range = from.range(1, list.view().len());
-    let element = list.view().get(range.start).expect("a stored list is not empty");
-    let element = SmallVec::<[u8; 128]>::from_slice(element);
+    let element = list.view().element(range.start).expect("a stored list is not empty");
+    let element = SmallVec::<[u8; 128]>::from_slice(&element);
     list.remove(range);
     db.edit_or_create::<ListMut>(target)?.push(to, &element);
     db.changed_by(target, Class::LIST, push_name(to), 0);

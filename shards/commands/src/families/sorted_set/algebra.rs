@@ -1,7 +1,7 @@
 //! Unions, intersections and differences. A plain set takes part with a score of 1 for each member.
 
 use foldhash::{HashMap, HashSet};
-use shardkeep_store::value::{Scored, Set, SortedSet};
+use shardkeep_store::value::{Item, ScoredItem, Set, SortedSet};
 
 use super::Listing;
 use crate::families::prelude::*;
@@ -42,8 +42,9 @@ impl<'a> Source<'a> {
         Ok(Self { sorted, plain, len: sorted.len() + plain.len(), weight: 1.0 })
     }
 
-    fn weighted(self) -> impl Iterator<Item = Scored<'a>> {
-        let elements = self.sorted.iter().chain(self.plain.iter().map(|member| (member, 1.0)));
+    fn weighted(self) -> impl Iterator<Item = ScoredItem<'a>> {
+        let elements =
+            self.sorted.elements().chain(self.plain.members().map(|member| (member, 1.0)));
         elements.map(move |(member, score)| (member, zero_if_nan(score * self.weight)))
     }
 
@@ -127,17 +128,23 @@ impl<'a> Request<'a> {
         Ok(())
     }
 
-    /// In any order.
-    fn elements(&self) -> Vec<Scored<'a>> {
-        match self.algebra {
+    /// From the lowest score up.
+    fn elements(&self) -> impl ExactSizeIterator<Item = ScoredItem<'a>> + use<'a> {
+        let elements = match self.algebra {
             Algebra::Union => self.union(),
             Algebra::Intersection => self.intersection().collect(),
             Algebra::Difference => self.difference(),
-        }
+        };
+        // Places are quicker to move than elements. Adding zero makes the two zeros equal.
+        let mut places: Vec<_> = elements.iter().map(|(_, score)| score + 0.0).zip(0..).collect();
+        places.sort_unstable_by(|a: &(f64, usize), b| {
+            a.0.total_cmp(&b.0).then_with(|| elements[a.1].0.cmp(&elements[b.1].0))
+        });
+        places.into_iter().map(move |(_, place)| elements[place])
     }
 
-    fn union(&self) -> Vec<Scored<'a>> {
-        let mut totals = HashMap::<&[u8], f64>::default();
+    fn union(&self) -> Vec<ScoredItem<'a>> {
+        let mut totals = HashMap::<Item, f64>::default();
         totals.reserve(self.sources.last().map_or(0, |largest| largest.len));
         for (member, score) in self.sources.iter().flat_map(|source| source.weighted()) {
             let combine = |total: &mut f64| *total = (self.aggregate)(*total, score);
@@ -146,9 +153,9 @@ impl<'a> Request<'a> {
         totals.into_iter().collect()
     }
 
-    fn intersection(&self) -> impl Iterator<Item = Scored<'a>> {
+    fn intersection(&self) -> impl Iterator<Item = ScoredItem<'a>> {
         self.sources[0].weighted().filter_map(|(member, first)| {
-            let mut others = self.sources[1..].iter().map(|source| source.weighted_score(member));
+            let mut others = self.sources[1..].iter().map(|source| source.weighted_score(&member));
             let total =
                 others.try_fold(first, |total, score| Some((self.aggregate)(total, score?)));
             Some((member, total?))
@@ -156,13 +163,13 @@ impl<'a> Request<'a> {
     }
 
     /// Each source costs the smaller of its own size and the first one's.
-    fn difference(&self) -> Vec<Scored<'a>> {
+    fn difference(&self) -> Vec<ScoredItem<'a>> {
         let first = self.sources[0];
         let (smaller, larger): (Vec<Source>, Vec<_>) =
             self.sources[1..].iter().partition(|source| source.len < first.len);
         let excluded: HashSet<_> =
             smaller.into_iter().flat_map(Source::weighted).map(|(member, _)| member).collect();
-        let is_only_in_first = |(member, _): &Scored| {
+        let is_only_in_first = |(member, _): &ScoredItem| {
             !excluded.contains(member)
                 && larger.iter().all(|source| source.weighted_score(member).is_none())
         };
@@ -172,11 +179,7 @@ impl<'a> Request<'a> {
 
 pub(super) fn give(db: &mut Db, args: Args, out: &mut Reply, algebra: Algebra) -> Result {
     let request = Request::parse(db, args, algebra, Outcome::Reply)?;
-    let mut elements = request.elements();
-    // Adding zero makes the two zeros equal.
-    elements
-        .sort_unstable_by(|a, b| (a.1 + 0.0).total_cmp(&(b.1 + 0.0)).then_with(|| a.0.cmp(b.0)));
-    Listing::of(request.with_scores, out).reply(out, elements.into_iter());
+    Listing::of(request.with_scores, out).reply(out, request.elements());
     Ok(())
 }
 
@@ -189,7 +192,7 @@ pub(super) fn store(
 ) -> Result {
     let elements = Request::parse(db, args, algebra, Outcome::Store)?.elements();
     out.count(elements.len());
-    let result = Entry::sorted_set(&args[1], elements.into_iter());
+    let result = Entry::sorted_set_of_items(&args[1], elements);
     db.store(result, Class::SORTED_SET, event);
     Ok(())
 }

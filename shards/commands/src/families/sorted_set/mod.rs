@@ -6,10 +6,9 @@ mod bounds;
 mod pop;
 mod range;
 
-use std::borrow::Cow;
-
+use either::Either;
 use shardkeep_resp::DoubleText;
-use shardkeep_store::value::{Scored, SortedSet, SortedSetMut};
+use shardkeep_store::value::{ScoredItem, SortedSet, SortedSetMut};
 
 pub(super) use self::add::{AddOptions, add};
 use self::algebra::Algebra;
@@ -121,7 +120,7 @@ impl Listing {
         }
     }
 
-    fn reply<'a>(self, out: &mut Reply, elements: impl ExactSizeIterator<Item = Scored<'a>>) {
+    fn reply<'a>(self, out: &mut Reply, elements: impl ExactSizeIterator<Item = ScoredItem<'a>>) {
         out.array(elements.len() * if self == Self::Flat { 2 } else { 1 });
         for (member, score) in elements {
             if self == Self::Pairs {
@@ -205,7 +204,9 @@ fn rank(db: &mut Db, args: Args, out: &mut Reply, from: End) -> Result {
 
 fn zrandmember(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     let Some(count) = args.get(2).map(sample::signed_count).transpose()? else {
-        out.bulk_or_null(read(db, &args[1])?.random(&mut db.random()).map(|(member, _)| member));
+        out.bulk_or_null(
+            read(db, &args[1])?.random_element(&mut db.random()).map(|(member, _)| member),
+        );
         return Ok(());
     };
     let with_scores = has_last_option(args, b"withscores")?;
@@ -214,9 +215,9 @@ fn zrandmember(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     }
     let mut picks = Vec::new();
     if let Some(set) = db.read::<SortedSet>(&args[1])? {
-        let (one, name) = (|random: &mut _| set.random(random), |(member, _)| member);
-        picks =
-            Population { len: set.len(), all: set.iter().rev(), one, name }.sample(db, count)?;
+        let (one, name) = (|random: &mut _| set.random_element(random), |(member, _): &_| *member);
+        picks = Population { len: set.len(), all: set.elements().rev(), one, name }
+            .sample(db, count)?;
     }
     Listing::of(with_scores, out).reply(out, picks.into_iter());
     Ok(())
@@ -224,9 +225,9 @@ fn zrandmember(db: &mut Db, args: Args, out: &mut Reply) -> Result {
 
 fn zscan(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     scan::collection(db, args, out, scan::Subject::Members, |set: SortedSet, scan, from, items| {
-        set.scan(from, |(member, score)| {
-            if scan.admits(member) {
-                items.extend([Cow::from(member), DoubleText::of(score).as_ref().to_vec().into()]);
+        set.scan_elements(from, |(member, score)| {
+            if scan.admits(&member) {
+                items.extend([Either::Left(member), Either::Right(DoubleText::of(score))]);
             }
         })
     })

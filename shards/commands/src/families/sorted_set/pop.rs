@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use shardkeep_store::value::{Scored, SortedSet, SortedSetMut};
+use shardkeep_store::value::{ScoredItem, SortedSet, SortedSetMut};
 
 use super::{Listing, note_removed};
 use crate::db::Block;
@@ -28,7 +28,7 @@ impl End {
         self,
         out: &mut Reply,
         listing: Listing,
-        elements: impl DoubleEndedIterator<Item = Scored<'a>> + ExactSizeIterator,
+        elements: impl DoubleEndedIterator<Item = ScoredItem<'a>> + ExactSizeIterator,
     ) {
         match self {
             Self::Min => listing.reply(out, elements),
@@ -67,7 +67,9 @@ pub(super) fn zpop(db: &mut Db, args: Args, out: &mut Reply, end: End) -> Result
         3 => (parse::count(&args[2], 0, Error::NOT_POSITIVE)?, Listing::of(true, out)),
         _ => return Err(Error::SYNTAX),
     };
-    if !pop(db, &args[1], (end, count), |set, ranks| end.reply(out, listing, set.range(ranks)))? {
+    if !pop(db, &args[1], (end, count), |set, ranks| {
+        end.reply(out, listing, set.elements_in(ranks))
+    })? {
         out.array(0);
     }
     Ok(())
@@ -82,7 +84,7 @@ pub(super) fn bzpop(db: &mut Db, args: Args, out: &mut Reply, end: End) -> Resul
     let timeout_ms = parse::timeout(&args[keys.end], db.now_ms())?;
     for key in keys.clone().map(|index| args.at(index)) {
         let reply = |set: SortedSet, ranks| {
-            for (member, score) in set.range(ranks) {
+            for (member, score) in set.elements_in(ranks) {
                 out.array(3);
                 out.bulk(key);
                 out.bulk(member);
@@ -133,7 +135,7 @@ impl MultiPop {
             let reply = |set: SortedSet, ranks| {
                 out.array(2);
                 out.bulk(key);
-                self.end.reply(out, Listing::Pairs, set.range(ranks));
+                self.end.reply(out, Listing::Pairs, set.elements_in(ranks));
             };
             if pop(db, key, (self.end, self.count), reply)? {
                 return Ok(true);

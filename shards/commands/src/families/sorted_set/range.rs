@@ -77,7 +77,7 @@ impl<'a> Query<'a> {
 pub(super) fn give(db: &mut Db, args: Args, out: &mut Reply, preset: Option<(By, End)>) -> Result {
     let query = Query::parse(args, false, preset)?;
     let set = read(db, &args[1])?;
-    query.from.reply(out, Listing::of(query.with_scores, out), set.range(query.ranks(set)));
+    query.from.reply(out, Listing::of(query.with_scores, out), set.elements_in(query.ranks(set)));
     Ok(())
 }
 
@@ -91,10 +91,10 @@ pub(super) fn store(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     let set = read(db, &args[2])?;
     let score_of = |(_, score)| score;
     let is_arbitrary = query.by == By::Name
-        && set.iter().next().map(score_of) != set.iter().next_back().map(score_of);
-    let elements = set.range(query.ranks(set));
+        && set.elements().next().map(score_of) != set.elements().next_back().map(score_of);
+    let elements = set.elements_in(query.ranks(set));
     out.count(elements.len());
-    let result = Entry::sorted_set(&args[1], elements);
+    let result = Entry::sorted_set_of_items(&args[1], elements);
     db.store(result, Class::SORTED_SET, "zrangestore");
     if is_arbitrary || has_lax_bound(args, 3) {
         db.log_whole(&args[1]);

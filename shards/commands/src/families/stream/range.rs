@@ -13,7 +13,7 @@ pub(super) fn put_record(out: &mut Reply, record: Record) {
     out.array(2);
     out.bulk(id::text(record.id));
     out.array(record.field_count());
-    record.fields().for_each(|field| out.bulk(field));
+    record.items().for_each(|field| out.bulk(field));
 }
 
 pub(super) fn put_records<'a>(out: &mut Reply, records: impl Iterator<Item = Record<'a>> + Clone) {

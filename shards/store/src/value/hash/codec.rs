@@ -2,29 +2,26 @@
 
 use shardkeep_rdb::{self as rdb, ExpiringHash, Flavour, ValueType, Visitor};
 
-use super::{Fields, Hash, HashField, PagedHash, packed};
+use super::{Hash, HashField, Layout, PagedHash, packed};
+use crate::Entry;
 use crate::codec::{ValueWriter, unless_duplicate};
-use crate::value::{Kind, Large, Stored};
-use crate::{Entry, KeyHash};
+use crate::limits::{self, Fit};
+use crate::packed::{Code, Gathered, RunBuilder};
+use crate::value::{Large, Stored};
 
 impl Stored for Hash<'_> {
     fn is_emptied(self) -> bool {
-        match self.fields {
-            Fields::Packed(payload) => payload.is_empty(),
-            Fields::Paged(hash) => hash.table.len() == 0,
+        match self.layout {
+            Layout::Packed(hash) => hash.len() == 0,
+            Layout::Paged(hash) => hash.table.len() == 0,
         }
     }
 
-    fn encoding(self) -> &'static str {
-        match self.fields {
-            Fields::Packed(payload)
-                if packed::Fields::of(payload).any(|field| packed::is_long(field.value)) =>
-            {
-                "hashtable"
-            }
-            Fields::Packed(_) if self.due_ms().is_some() => "listpackex",
-            Fields::Packed(_) => "listpack",
-            Fields::Paged(_) => "hashtable",
+    fn encoding(self, fit: Fit) -> &'static str {
+        match fit {
+            Fit::Packed if self.due_ms().is_some() => "listpackex",
+            Fit::Packed => "listpack",
+            _ => "hashtable",
         }
     }
 
@@ -37,14 +34,14 @@ impl Stored for Hash<'_> {
     fn write(self, writer: &mut ValueWriter) {
         let Some(due_ms) = self.due_ms() else {
             writer.length(self.len());
-            return self.iter().for_each(|field| {
-                writer.string(field.name);
-                writer.string(field.value);
+            return self.fields().for_each(|field| {
+                writer.string(&field.name());
+                writer.string(&field.value());
             });
         };
         let hash = ExpiringHash::begin(writer.out, Flavour::Redis, self.len() as u64, due_ms);
-        for HashField { name, value, expiry_ms } in self.iter() {
-            hash.field(writer.encoder, writer.out, name, value, expiry_ms);
+        for field in self.fields() {
+            hash.field(writer.encoder, writer.out, &field.name(), &field.value(), field.expiry_ms);
             writer.spill_if_full();
         }
     }
@@ -53,25 +50,46 @@ impl Stored for Hash<'_> {
     fn decode(key: &[u8], value_type: ValueType, raw: &[u8]) -> Result<Entry, rdb::Error> {
         let mut builder = Builder::default();
         rdb::decode(value_type, raw, &mut builder)?;
-        if let Some(hash) = builder.paged {
-            return Ok(Entry::large(key, Large::Hash(hash), None));
-        }
-        let mut entry = Entry::packed(key, Kind::Hash, &builder.payload, None);
-        if builder.has_expiry {
-            packed::update_header(&mut entry);
-        }
-        Ok(entry)
+        Ok(builder.finish(key))
     }
 }
 
 #[derive(Default)]
 struct Builder {
-    payload: packed::Buffer,
-    count: usize,
-    has_expiry: bool,
-    /// A bit for each name in `payload`, by its hash, so that few need a search for a duplicate.
-    seen: [u128; 32],
+    names: Gathered,
+    values: Gathered,
+    /// It ends with the last field that has one.
+    expiries: Vec<Option<i64>>,
+    fit: Fit,
     paged: Option<PagedHash>,
+}
+
+impl Builder {
+    fn fields(&self) -> impl Iterator<Item = HashField<'_>> {
+        (self.names.iter().zip(self.values.iter()).enumerate()).map(|(at, (name, value))| {
+            HashField { name, value, expiry_ms: self.expiries.get(at).copied().flatten() }
+        })
+    }
+
+    #[inline]
+    fn finish(self, key: &[u8]) -> Entry {
+        if let Some(hash) = self.paged {
+            return Entry::large(key, Large::Hash(hash), None);
+        }
+        let stems = [self.names.stem(), self.values.stem()];
+        let stems = stems.each_ref().map(|stem| stem.bytes());
+        let (mut run, has_expiries) = (RunBuilder::with_stems(&stems), !self.expiries.is_empty());
+        for HashField { name, value, expiry_ms } in self.fields() {
+            run.push(Code::of(name, stems[0]).cell());
+            run.push(Code::of(value, stems[1]).cell());
+            if has_expiries {
+                run.push(Code::optional_number(expiry_ms).cell());
+            }
+        }
+        let mut entry = packed::entry(key, has_expiries, run.finish());
+        entry.set_fit(self.fit);
+        entry
+    }
 }
 
 impl Visitor for Builder {
@@ -84,18 +102,22 @@ impl Visitor for Builder {
     ) -> Result<(), rdb::Error> {
         let expiry_ms = expiry_ms.map(|ms| ms.min(ExpiringHash::LATEST_REDIS_EXPIRY_MS));
         let field = HashField { name, value, expiry_ms };
-        self.count += 1;
-        if self.paged.is_some() || !packed::has_room(self.payload.len(), self.count, field) {
-            let hash =
-                self.paged.get_or_insert_with(|| packed::Fields::of(&self.payload).collect());
+        if let Some(hash) = &mut self.paged {
             return unless_duplicate(hash.put(field));
         }
-        let position = KeyHash::of(name).position() as usize;
-        let (word, bit) = (&mut self.seen[position / 128 % 32], 1 << (position % 128));
-        unless_duplicate(*word & bit == 0 || packed::find(&self.payload, name).is_err())?;
-        *word |= bit;
-        self.has_expiry |= expiry_ms.is_some();
-        packed::encode(&mut self.payload, field);
+        let (bytes, count) = (self.names.text_bytes() + self.values.text_bytes(), self.names.len());
+        self.fit = limits::HASH.fit(self.fit, bytes, count + 1, name.len().max(value.len()));
+        if self.fit == Fit::Paged {
+            let mut hash = PagedHash::new([self.names.stem(), self.values.stem()]);
+            self.fields().for_each(|old| _ = hash.put(old));
+            return unless_duplicate(self.paged.insert(hash).put(field));
+        }
+        unless_duplicate(self.names.push_distinct(name))?;
+        self.values.push(value);
+        if expiry_ms.is_some() {
+            self.expiries.resize(count, None);
+            self.expiries.push(expiry_ms);
+        }
         Ok(())
     }
 }

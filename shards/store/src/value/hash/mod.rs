@@ -1,48 +1,40 @@
-//! Hashes: packed while they are small, then a table of shared pages. Each field may have an expiry.
+//! Hashes: packed while they are small, then a table. Each field may have an expiry.
 //!
 //! As with keys, an expired field stays stored until a write removes it. A view hides such fields
 //! once it is given the time, with [`Hash::at`].
 
 mod codec;
+mod field;
 mod packed;
 mod paged;
 #[cfg(test)]
 mod tests;
 
 use either::Either;
+use field::Fields;
+pub use field::{Field, HashField};
+use packed::PackedHash;
 pub(crate) use paged::PagedHash;
-use paged::field_of;
+use smallvec::SmallVec;
 
 use super::{Edit, Kind, Large, View};
 use crate::entry::Form;
+use crate::limits::{self, Fit};
+use crate::packed::{Stem, splice};
 use crate::{Entry, ScanPosition};
 
 /// How many pages a question about expiries may search if it must be quick.
 const QUICK_PAGES: usize = 32;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct HashField<'a> {
-    pub name: &'a [u8],
-    pub value: &'a [u8],
-    pub expiry_ms: Option<i64>,
-}
-
-impl HashField<'_> {
-    #[inline]
-    pub fn is_expired(&self, now_ms: i64) -> bool {
-        self.expiry_ms.is_some_and(|expiry_ms| expiry_ms < now_ms)
-    }
-}
-
 #[derive(Clone, Copy)]
 pub struct Hash<'a> {
-    fields: Fields<'a>,
+    layout: Layout<'a>,
     now_ms: i64,
 }
 
 #[derive(Clone, Copy)]
-enum Fields<'a> {
-    Packed(&'a [u8]),
+enum Layout<'a> {
+    Packed(PackedHash<'a>),
     Paged(&'a PagedHash),
 }
 
@@ -51,18 +43,18 @@ impl<'a> View<'a> for Hash<'a> {
 
     #[inline]
     fn of(entry: &'a Entry) -> Self {
-        let fields = match entry.form() {
-            Form::Packed(payload) => Fields::Packed(payload),
-            Form::Large(Large::Hash(hash)) => Fields::Paged(hash),
+        let layout = match entry.form() {
+            Form::Packed(_) => Layout::Packed(PackedHash::of(entry)),
+            Form::Large(Large::Hash(hash)) => Layout::Paged(hash),
             Form::Large(_) => unreachable!("the entry is a hash"),
         };
-        Self { fields, now_ms: i64::MIN }
+        Self { layout, now_ms: i64::MIN }
     }
 }
 
 impl Default for Hash<'_> {
     fn default() -> Self {
-        Self { fields: Fields::Packed(&[]), now_ms: i64::MIN }
+        Self { layout: Layout::Packed(PackedHash::default()), now_ms: i64::MIN }
     }
 }
 
@@ -84,63 +76,64 @@ impl<'a> Hash<'a> {
     }
 
     fn len_searching(self, pages: usize) -> usize {
-        match self.fields {
-            Fields::Packed(_) => self.iter().count(),
-            Fields::Paged(hash) => hash.table.len() - hash.table.count_due(self.now_ms, pages),
+        match self.layout {
+            Layout::Packed(hash) if !self.may_have_due(self.now_ms) => hash.len(),
+            Layout::Packed(_) => self.fields().count(),
+            Layout::Paged(hash) => hash.table.len() - hash.count_due(self.now_ms, pages),
         }
     }
 
     pub fn is_empty(self) -> bool {
-        self.iter().next().is_none()
+        self.fields().next().is_none()
     }
 
     #[inline]
-    pub fn get(self, name: &[u8]) -> Option<HashField<'a>> {
-        let field = match self.fields {
-            Fields::Packed(payload) => packed::find(payload, name).ok()?.0,
-            Fields::Paged(hash) => field_of(hash.table.get(name)?),
+    pub fn field(self, name: &[u8]) -> Option<Field<'a>> {
+        let field = match self.layout {
+            Layout::Packed(hash) => hash.find(name)?.0,
+            Layout::Paged(hash) => hash.get(name)?,
         };
         (!field.is_expired(self.now_ms)).then_some(field)
     }
 
     #[inline]
-    pub fn iter(self) -> impl Iterator<Item = HashField<'a>> + Clone {
-        let stored = match self.fields {
-            Fields::Packed(payload) => Either::Left(packed::Fields::of(payload)),
-            Fields::Paged(hash) => Either::Right(hash.table.iter().map(field_of)),
+    pub fn fields(self) -> impl Iterator<Item = Field<'a>> + Clone {
+        let stored = match self.layout {
+            Layout::Packed(hash) => Either::Left(hash.fields()),
+            Layout::Paged(hash) => Either::Right(hash.fields()),
         };
         stored.filter(move |field| !field.is_expired(self.now_ms))
     }
 
     /// The number of fields, and a function that picks any of them, each as likely as the others.
-    pub fn picker(self) -> (usize, impl Fn(&mut fastrand::Rng) -> Option<HashField<'a>>) {
-        let len = self.len();
+    pub fn field_picker(self) -> (usize, impl Fn(&mut fastrand::Rng) -> Option<Field<'a>>) {
+        let (len, stored_len) = (self.len(), self.at(i64::MIN).len());
         // Trying until a pick is alive is quick only if a good share of them are.
-        let source = match self.fields {
-            Fields::Paged(hash) if len > hash.table.len() / 8 => Either::Left(&hash.table),
-            _ => Either::Right(self.iter().collect::<Vec<_>>()),
-        };
-        let pick = move |random: &mut fastrand::Rng| match &source {
-            Either::Left(table) => std::iter::from_fn(|| table.random(random).map(field_of))
-                .find(|field| !field.is_expired(self.now_ms)),
-            Either::Right(fields) => random.choice(fields).copied(),
+        let alive = (len <= stored_len / 8).then(|| self.fields().collect::<Vec<_>>());
+        let pick = move |random: &mut fastrand::Rng| match &alive {
+            Some(alive) => random.choice(alive).copied(),
+            None => std::iter::from_fn(|| match self.layout {
+                Layout::Packed(hash) => Some(hash.at(random.usize(..stored_len))),
+                Layout::Paged(hash) => hash.random(random),
+            })
+            .find(|field| !field.is_expired(self.now_ms)),
         };
         (len, pick)
     }
 
     /// Visits the next few fields, and returns where to go on. A packed hash comes whole.
-    pub fn scan(
+    pub fn scan_fields(
         self,
         from: ScanPosition,
-        mut visit: impl FnMut(HashField<'a>),
+        mut visit: impl FnMut(Field<'a>),
     ) -> Option<ScanPosition> {
-        let Fields::Paged(hash) = self.fields else {
-            self.iter().for_each(visit);
+        let Layout::Paged(hash) = self.layout else {
+            self.fields().for_each(visit);
             return None;
         };
-        hash.table.scan(from, |entry| {
-            if !entry.is_expired(self.now_ms) {
-                visit(field_of(entry));
+        hash.scan(from, |field| {
+            if !field.is_expired(self.now_ms) {
+                visit(field);
             }
         })
     }
@@ -148,18 +141,18 @@ impl<'a> Hash<'a> {
     /// When the next field expires. For a very large hash the answer may be too early.
     pub fn next_expiry_ms(self) -> Option<i64> {
         self.due_ms()?;
-        match self.fields {
-            Fields::Packed(_) => self.iter().filter_map(|field| field.expiry_ms).min(),
-            Fields::Paged(hash) => hash.table.next_due_ms(self.now_ms, QUICK_PAGES),
+        match self.layout {
+            Layout::Packed(_) => self.fields().filter_map(|field| field.expiry_ms).min(),
+            Layout::Paged(hash) => hash.next_due_ms(self.now_ms, QUICK_PAGES),
         }
     }
 
     /// No stored field expires before this. `None` if none has an expiry.
     #[inline]
     pub(crate) fn due_ms(self) -> Option<i64> {
-        match self.fields {
-            Fields::Packed(payload) => packed::earliest_expiry_ms(payload),
-            Fields::Paged(hash) => hash.due_ms(),
+        match self.layout {
+            Layout::Packed(hash) => hash.earliest_expiry_ms(),
+            Layout::Paged(hash) => hash.due_ms(),
         }
     }
 
@@ -173,9 +166,9 @@ impl<'a> Hash<'a> {
     #[inline]
     pub(crate) fn has_only_expired(self, now_ms: i64) -> bool {
         self.may_have_due(now_ms)
-            && match self.fields {
-                Fields::Packed(_) => self.at(now_ms).is_empty(),
-                Fields::Paged(hash) => hash.has_only_expired(now_ms),
+            && match self.layout {
+                Layout::Packed(_) => self.at(now_ms).is_empty(),
+                Layout::Paged(hash) => hash.has_only_expired(now_ms),
             }
     }
 }
@@ -202,48 +195,45 @@ impl HashMut<'_> {
     /// False if it replaced a field.
     #[inline]
     pub fn put(&mut self, field: HashField) -> bool {
-        let Form::Packed(payload) = self.0.form() else { return self.paged().put(field) };
-        let (range, old_ms, count, was_long) = match packed::find(payload, field.name) {
-            Ok((old, range)) => (range, old.expiry_ms, 0, packed::is_long(old.value)),
-            Err(count) => (payload.len()..payload.len(), None, count + 1, false),
-        };
-        if !packed::has_room(payload.len(), count, field)
-            || (was_long && !packed::is_long(field.value))
-        {
-            return self.unpack().put(field);
+        let Layout::Packed(hash) = self.view().layout else { return self.paged().put(field) };
+        if field.expiry_ms.is_some() && !hash.has_expiries {
+            packed::rewrite(self.0, true, |_| true);
         }
-        let (is_new, mut encoded) = (range.is_empty(), packed::Buffer::new());
-        packed::encode(&mut encoded, field);
-        self.0.splice(range, &encoded);
-        if old_ms != field.expiry_ms {
-            packed::update_header(self.0);
+        let hash = PackedHash::of(self.0);
+        let old = hash.find(field.name).map(|(old, row)| (old.expiry_ms, row.span()));
+        let (old_ms, span) = old.unzip();
+        let (count, text_bytes) =
+            (hash.len() + usize::from(old.is_none()), field.name.len().max(field.value.len()));
+        match limits::HASH.fit(self.0.fit(), hash.payload.len(), count, text_bytes) {
+            Fit::Paged => return self.unpack().put(field),
+            fit => self.0.set_fit(fit),
         }
-        is_new
+        packed::put(self.0, span, field);
+        if old_ms.flatten() != field.expiry_ms {
+            packed::note_expiries(self.0);
+        }
+        old.is_none()
     }
 
     /// Does nothing if there is no such field.
     pub fn set_expiry(&mut self, name: &[u8], expiry_ms: Option<i64>) {
-        let Form::Packed(payload) = self.0.form() else {
+        let Layout::Packed(hash) = self.view().layout else {
             return self.paged().set_expiry(name, expiry_ms);
         };
-        if let Ok((old, _)) = packed::find(payload, name) {
-            let value = packed::Buffer::from_slice(old.value);
+        if let Some((old, _)) = hash.find(name) {
+            let value = SmallVec::<[u8; 256]>::from_slice(&old.value());
             self.put(HashField { name, value: &value, expiry_ms });
         }
     }
 
     /// False if there was no such field.
     pub fn remove(&mut self, name: &[u8]) -> bool {
-        let Form::Packed(payload) = self.0.form() else { return self.paged().remove(name) };
-        let Ok((HashField { value, expiry_ms, .. }, range)) = packed::find(payload, name) else {
-            return false;
-        };
-        if packed::is_long(value) && range.len() < payload.len() {
-            return self.unpack().remove(name);
-        }
-        self.0.splice(range, b"");
-        if expiry_ms.is_some() {
-            packed::update_header(self.0);
+        let Layout::Packed(hash) = self.view().layout else { return self.paged().remove(name) };
+        let Some((old, row)) = hash.find(name) else { return false };
+        let (had_expiry, span) = (old.expiry_ms.is_some(), row.span());
+        splice(self.0, span, &[]);
+        if had_expiry {
+            packed::note_expiries(self.0);
         }
         true
     }
@@ -251,35 +241,30 @@ impl HashMut<'_> {
     /// Removes the fields that have expired by `now_ms` from one page, and returns their names.
     /// Call it while [`Hash::may_have_due`].
     pub fn remove_due(&mut self, now_ms: i64) -> Vec<Box<[u8]>> {
-        let Form::Packed(payload) = self.0.form() else {
-            let hash = self.paged();
-            let names = hash.table.take_due_keys(now_ms).unwrap_or_default();
-            names.iter().for_each(|name| _ = hash.remove(name));
-            return names;
-        };
-        if packed::Fields::of(payload).any(|it| it.is_expired(now_ms) && packed::is_long(it.value))
-        {
-            self.unpack();
-            return self.remove_due(now_ms);
-        }
-        let (mut names, mut kept) = (Vec::new(), packed::Buffer::new());
-        for field in packed::Fields::of(payload) {
-            if field.is_expired(now_ms) {
-                names.push(field.name.into());
-            } else {
-                packed::encode(&mut kept, field);
-            }
-        }
-        self.0.splice(0..payload.len(), &kept);
-        packed::update_header(self.0);
+        let Layout::Packed(_) = self.view().layout else { return self.paged().remove_due(now_ms) };
+        let mut names = Vec::new();
+        packed::rewrite(self.0, true, |field| {
+            names.extend(field.is_expired(now_ms).then(|| (*field.name()).into()));
+            !field.is_expired(now_ms)
+        });
+        packed::note_expiries(self.0);
         names
     }
 
-    /// Also before a long value goes, since a hash that was a table in Redis stays one.
+    #[cold]
     fn unpack(&mut self) -> &mut PagedHash {
-        if let Form::Packed(payload) = self.0.form() {
-            self.0.make_large(Large::Hash(packed::Fields::of(payload).collect()));
+        let old = PackedHash::of(self.0);
+        let stems = [Field::name, Field::value];
+        let mut hash =
+            PagedHash::new(stems.map(|text| Stem::choose(old.len(), |at| text(&old.at(at)))));
+        for field in old.fields() {
+            hash.put(HashField {
+                name: &field.name(),
+                value: &field.value(),
+                expiry_ms: field.expiry_ms,
+            });
         }
+        self.0.make_large(Large::Hash(hash));
         self.paged()
     }
 

@@ -1,122 +1,124 @@
-//! The packed form of a hash: its fields in the order in which they were added.
+//! The packed form of a hash: a sheet of its fields, in the order in which they were added.
 //!
-//! ```text
-//! payload: [ 255 | earliest expiry (8) ] field...
-//! field:   name length (1) | value length (1) | name | value | [ expiry (8) ]
-//! ```
-//!
-//! The top bit of a name's length says that the field has an expiry. The header is there only if
-//! some field has, so a hash without expiries pays nothing for them.
+//! A row is a name and a value. While some field has an expiry the entry is a variant: its payload
+//! starts with the earliest expiry, and each row has a third code. So other hashes pay nothing for that.
 
-use std::ops::Range;
+use super::{Field, Fields, HashField};
+use crate::packed::{Buffer, Code, Run, RunBuilder, Sheet, Span, fit_stems, splice};
+use crate::{Entry, Kind};
 
-use smallvec::SmallVec;
+const HEADER_BYTES: usize = size_of::<i64>();
 
-use super::HashField;
-use crate::Entry;
-use crate::entry::Form;
-
-const MAX_FIELDS: usize = 512;
-const MAX_TEXT_BYTES: usize = 64;
-/// Redis would have a table for a hash with a value past [`MAX_TEXT_BYTES`]. A small one stays packed here
-/// while its values' lengths fit a byte, and only says that it is a table.
-const MAX_BYTES_WITH_LONG_VALUE: usize = 2048;
-const HAS_EXPIRY: u8 = 1 << 7;
-const HEADER: u8 = u8::MAX;
-const HEADER_BYTES: usize = 9;
-const MAX_FIELD_BYTES: usize = 2 + 2 * MAX_TEXT_BYTES + 8;
-
-pub(super) type Buffer = SmallVec<[u8; 256]>;
-
-/// Whether a payload of `bytes` can take `field` and then have `count` fields.
-#[inline]
-pub(super) fn has_room(bytes: usize, count: usize, field: HashField) -> bool {
-    let has_room_for_value = !is_long(field.value)
-        || (field.value.len() <= u8::MAX.into() && bytes <= MAX_BYTES_WITH_LONG_VALUE);
-    count <= MAX_FIELDS
-        && field.name.len() <= MAX_TEXT_BYTES
-        && has_room_for_value
-        && bytes + HEADER_BYTES + MAX_FIELD_BYTES <= usize::from(u16::MAX)
+#[derive(Clone, Copy, Default)]
+pub(super) struct PackedHash<'a> {
+    pub(super) payload: &'a [u8],
+    pub(super) has_expiries: bool,
 }
 
-#[inline]
-pub(super) fn is_long(value: &[u8]) -> bool {
-    value.len() > MAX_TEXT_BYTES
-}
-
-#[inline]
-pub(super) fn encode(out: &mut Buffer, field: HashField) {
-    let flag = if field.expiry_ms.is_some() { HAS_EXPIRY } else { 0 };
-    out.extend_from_slice(&[field.name.len() as u8 | flag, field.value.len() as u8]);
-    out.extend_from_slice(field.name);
-    out.extend_from_slice(field.value);
-    if let Some(expiry_ms) = field.expiry_ms {
-        out.extend_from_slice(&expiry_ms.to_le_bytes());
-    }
-}
-
-#[inline]
-pub(super) fn earliest_expiry_ms(payload: &[u8]) -> Option<i64> {
-    payload.strip_prefix(&[HEADER])?.first_chunk().copied().map(i64::from_le_bytes)
-}
-
-/// Brings the header up to date, after an expiry came or went.
-pub(super) fn update_header(entry: &mut Entry) {
-    let Form::Packed(payload) = entry.form() else { unreachable!("the hash is packed") };
-    let fields = Fields::of(payload);
-    let old = 0..payload.len() - fields.0.len();
-    match fields.filter_map(|field| field.expiry_ms).min() {
-        Some(earliest_ms) => {
-            let mut header = [HEADER; HEADER_BYTES];
-            header[1..].copy_from_slice(&earliest_ms.to_le_bytes());
-            entry.splice(old, &header);
-        }
-        None => entry.splice(old, b""),
-    }
-}
-
-/// The field `name` and where it lies. If there is none, the error is the number of fields.
-#[inline]
-pub(super) fn find<'a>(
-    payload: &'a [u8],
-    name: &[u8],
-) -> Result<(HashField<'a>, Range<usize>), usize> {
-    let (mut fields, mut count) = (Fields::of(payload), 0usize);
-    loop {
-        let start = payload.len() - fields.0.len();
-        let field = fields.next().ok_or(count)?;
-        // Names tend to differ at their ends, and looking there first saves most calls to memcmp.
-        if field.name.last() == name.last() && field.name == name {
-            return Ok((field, start..payload.len() - fields.0.len()));
-        }
-        count += 1;
-    }
-}
-
-#[derive(Clone)]
-pub(super) struct Fields<'a>(&'a [u8]);
-
-impl<'a> Fields<'a> {
+impl<'a> PackedHash<'a> {
     #[inline]
-    pub(super) fn of(payload: &'a [u8]) -> Self {
-        Self(if payload.first() == Some(&HEADER) { &payload[HEADER_BYTES..] } else { payload })
+    pub(super) fn of(entry: &'a Entry) -> Self {
+        Self { payload: entry.bytes(), has_expiries: entry.is_variant() }
     }
-}
-
-impl<'a> Iterator for Fields<'a> {
-    type Item = HashField<'a>;
 
     #[inline]
-    fn next(&mut self) -> Option<HashField<'a>> {
-        let (&[name_len, value_len], rest) = self.0.split_first_chunk()?;
-        let (name, rest) = rest.split_at((name_len & !HAS_EXPIRY).into());
-        let (value, mut rest) = rest.split_at(value_len.into());
-        let mut expiry_ms = None;
-        if name_len & HAS_EXPIRY != 0 {
-            let (bytes, after) = rest.split_first_chunk()?;
-            (expiry_ms, rest) = (Some(i64::from_le_bytes(*bytes)), after);
-        }
-        self.0 = rest;
-        Some(HashField { name, value, expiry_ms })
+    fn start(self) -> usize {
+        if self.has_expiries { HEADER_BYTES } else { 0 }
     }
+
+    #[inline]
+    fn width(self) -> usize {
+        if self.has_expiries { 3 } else { 2 }
+    }
+
+    #[inline]
+    fn sheet(self) -> Sheet<'a> {
+        Sheet::of(self.payload, self.start())
+    }
+
+    #[inline]
+    pub(super) fn fields(self) -> Fields<'a> {
+        let Sheet { stems, run } = self.sheet();
+        Fields { run, stems, has_expiries: self.has_expiries }
+    }
+
+    #[inline]
+    pub(super) fn len(self) -> usize {
+        if self.has_expiries { self.sheet().run.len() / 3 } else { self.sheet().run.len() / 2 }
+    }
+
+    /// `index` must be that of a field.
+    pub(super) fn at(self, index: usize) -> Field<'a> {
+        let all = self.fields();
+        all.in_row(all.run.split_at(index * self.width()).1)
+    }
+
+    #[inline]
+    pub(super) fn find(self, name: &[u8]) -> Option<(Field<'a>, Run<'a>)> {
+        let sheet = self.sheet();
+        let row =
+            if self.has_expiries { sheet.find_row::<3>(name) } else { sheet.find_row::<2>(name) };
+        row.map(|row| (self.fields().in_row(row), row))
+    }
+
+    #[inline]
+    pub(super) fn earliest_expiry_ms(self) -> Option<i64> {
+        self.payload.first_chunk().filter(|_| self.has_expiries).copied().map(i64::from_le_bytes)
+    }
+}
+
+/// The entry for a whole `sheet`.
+#[inline]
+pub(super) fn entry(key: &[u8], has_expiries: bool, sheet: &[u8]) -> Entry {
+    if !has_expiries {
+        return Entry::packed(key, Kind::Hash, sheet, None);
+    }
+    let mut entry = Entry::packed(key, Kind::Hash, &[&[0; HEADER_BYTES], sheet].concat(), None);
+    entry.set_variant(true);
+    note_expiries(&mut entry);
+    entry
+}
+
+/// Writes `field` over the row `old`, or after the others. If it changes an expiry, [`note_expiries`]
+/// must follow.
+#[inline]
+pub(super) fn put(entry: &mut Entry, old: Option<Span>, field: HashField) {
+    let HashField { name, value, expiry_ms } = field;
+    let hash = PackedHash::of(entry);
+    let (start, width) = (hash.start(), hash.width());
+    debug_assert!(hash.has_expiries || expiry_ms.is_none());
+    if old.is_none() {
+        fit_stems(entry, start, width, &[name, value]);
+    }
+    let Sheet { stems, run } = Sheet::of(entry.bytes(), start);
+    let codes =
+        [Code::of(name, stems[0]), Code::of(value, stems[1]), Code::optional_number(expiry_ms)];
+    let span = old.unwrap_or(run.span().end());
+    splice(entry, span, &codes.each_ref().map(Code::cell)[..width]);
+}
+
+/// Brings the header up to date, or drops it with the last expiry.
+pub(super) fn note_expiries(entry: &mut Entry) {
+    match PackedHash::of(entry).fields().filter_map(|field| field.expiry_ms).min() {
+        Some(earliest_ms) => entry.resize_around(entry.bytes().len(), |payload| {
+            payload[..HEADER_BYTES].copy_from_slice(&earliest_ms.to_le_bytes());
+        }),
+        None => rewrite(entry, false, |_| true),
+    }
+}
+
+/// Keeps the fields that are `wanted`, in rows with or without expiries. The header is left to
+/// [`note_expiries`].
+pub(super) fn rewrite(entry: &mut Entry, has_expiries: bool, wanted: impl FnMut(&Field) -> bool) {
+    let fields = PackedHash::of(entry).fields();
+    let mut builder = RunBuilder::with_stems(&fields.stems);
+    for field in fields.filter(wanted) {
+        builder.push(field.name);
+        builder.push(field.value);
+        if has_expiries {
+            builder.push(Code::optional_number(field.expiry_ms).cell());
+        }
+    }
+    entry.set_variant(has_expiries);
+    entry.replace_from(PackedHash::of(entry).start(), builder.finish());
 }

@@ -4,11 +4,12 @@ use shardkeep_rdb::{self as rdb, ValueType};
 
 use super::*;
 use crate::codec;
+use crate::packed::tests::any_text;
 
 type Model = BTreeMap<Vec<u8>, (Vec<u8>, Option<i64>)>;
 
-fn model_of<'a>(fields: impl IntoIterator<Item = HashField<'a>>) -> Model {
-    let owned = |field: HashField| (field.name.to_vec(), (field.value.to_vec(), field.expiry_ms));
+fn model_of<'a>(fields: impl IntoIterator<Item = Field<'a>>) -> Model {
+    let owned = |field: Field| (field.name().to_vec(), (field.value().to_vec(), field.expiry_ms));
     fields.into_iter().map(owned).collect()
 }
 
@@ -21,17 +22,17 @@ fn alive(model: &Model, now_ms: i64) -> Model {
 #[track_caller]
 fn compare(entry: &Entry, model: &Model, now_ms: i64) {
     let (hash, alive) = (Hash::of(entry).at(now_ms), alive(model, now_ms));
-    assert_eq!(model_of(hash.iter()), alive);
-    assert_eq!(model_of(model.keys().filter_map(|name| hash.get(name))), alive);
+    assert_eq!(model_of(hash.fields()), alive);
+    assert_eq!(model_of(model.keys().filter_map(|name| hash.field(name))), alive);
     assert_eq!((hash.len(), hash.quick_len()), (alive.len(), alive.len()));
     assert_eq!(hash.next_expiry_ms(), alive.values().filter_map(|field| field.1).min());
     let (mut scanned, mut next) = (Vec::new(), Some(ScanPosition::default()));
     while let Some(from) = next {
-        next = hash.scan(from, |field| scanned.push(field));
+        next = hash.scan_fields(from, |field| scanned.push(field));
     }
     assert_eq!(model_of(scanned), alive);
-    let pick = hash.picker().1(&mut fastrand::Rng::with_seed(1));
-    assert!(pick.map_or(alive.is_empty(), |field| alive.contains_key(field.name)));
+    let pick = hash.field_picker().1(&mut fastrand::Rng::with_seed(1));
+    assert!(pick.map_or(alive.is_empty(), |field| alive.contains_key(&*field.name())));
 }
 
 #[test]
@@ -43,7 +44,9 @@ fn a_hash_and_its_frozen_clones_agree_with_a_plain_one_in_each_form() {
         let (mut entry, mut model) = (Entry::empty(b"k", Kind::Hash), Model::new());
         let mut frozen = Vec::new();
         for step in 0..6_000 {
-            let name = random.u32(..names).to_string().into_bytes();
+            let name =
+                format!("{}{}", random.choice(["", "name:"]).unwrap(), random.u32(..names / 2));
+            let name = name.into_bytes();
             let expiry_ms = random.bool().then(|| random.i64(1..1_000));
             let mut hash = HashMut::of(&mut entry);
             match random.u8(..5) {
@@ -53,7 +56,15 @@ fn a_hash_and_its_frozen_clones_agree_with_a_plain_one_in_each_form() {
                     model.entry(name).and_modify(|field| field.1 = expiry_ms);
                 }
                 _ => {
-                    let value = vec![random.u8(..); random.usize(..=longest)];
+                    let mut value = any_text(&mut random);
+                    value.resize(
+                        if random.bool() {
+                            value.len().min(longest)
+                        } else {
+                            random.usize(..=longest)
+                        },
+                        0,
+                    );
                     let is_new = hash.put(HashField { name: &name, value: &value, expiry_ms });
                     assert_eq!(is_new, model.insert(name, (value, expiry_ms)).is_none());
                 }
@@ -93,9 +104,14 @@ fn filled(count: usize, expiry_ms: Option<i64>) -> Entry {
 }
 
 #[test]
-fn the_longest_packed_fields_outgrow_the_payload_before_the_count() {
-    assert_eq!(filled(400, Some(5)).encoding(), "listpackex");
-    assert_eq!(Hash::of(&filled(512, Some(5))).len(), 512);
+fn a_hash_that_its_entry_cannot_hold_keeps_its_order_and_can_be_frozen() {
+    let mut entry = filled(512, Some(5));
+    let frozen = entry.clone();
+    assert!(entry.size() < 100 && HashMut::of(&mut entry).remove(&[b'0'; 64]));
+    for (entry, len) in [(entry, 511), (frozen, 512)] {
+        assert_eq!((entry.encoding(), Hash::of(&entry).len()), ("listpackex", len));
+        assert!(Hash::of(&entry).fields().map(|field| field.name()).is_sorted());
+    }
 }
 
 #[test]

@@ -1,25 +1,24 @@
-//! Lists: a count and one run of elements while they fit in a page, then a tree of such runs.
+//! Lists: one sheet of elements while they fit in a page, then a tree of such sheets.
 
-mod run;
+mod leaf;
 #[cfg(test)]
 mod tests;
 mod tree;
 
 use std::ops::Range;
 
-use run::Run;
+use leaf::Leaf;
 use shardkeep_rdb::{self as rdb, ValueType, Visitor};
+use shardkeep_resp::parse_i64;
 use smallvec::SmallVec;
-use tree::PAGE_BYTES;
 pub(crate) use tree::PagedList;
 
-use super::{Edit, Kind, Large, Stored, View};
+use super::{Edit, Item, Kind, Large, Stored, View, Walk};
 use crate::Entry;
 use crate::codec::ValueWriter;
 use crate::entry::Form;
-
-/// The count that starts a packed list. A new list has no payload at all.
-const COUNT_BYTES: usize = size_of::<u16>();
+use crate::limits::{self, Fit};
+use crate::packed::{Buffer, Cell, Code};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum ListEnd {
@@ -43,7 +42,7 @@ pub struct List<'a>(Elements<'a>);
 
 #[derive(Clone, Copy)]
 enum Elements<'a> {
-    Packed(Run<'a>),
+    Packed(&'a [u8]),
     Paged(&'a PagedList),
 }
 
@@ -53,10 +52,7 @@ impl<'a> View<'a> for List<'a> {
     #[inline]
     fn of(entry: &'a Entry) -> Self {
         Self(match entry.form() {
-            Form::Packed([low, high, bytes @ ..]) => {
-                Elements::Packed(Run { bytes, len: u16::from_le_bytes([*low, *high]).into() })
-            }
-            Form::Packed(_) => Elements::Packed(Run::default()),
+            Form::Packed(payload) => Elements::Packed(payload),
             Form::Large(Large::List(tree)) => Elements::Paged(tree),
             Form::Large(_) => unreachable!("the entry is a list"),
         })
@@ -65,7 +61,7 @@ impl<'a> View<'a> for List<'a> {
 
 impl Default for List<'_> {
     fn default() -> Self {
-        Self(Elements::Packed(Run::default()))
+        Self(Elements::Packed(&[]))
     }
 }
 
@@ -73,7 +69,7 @@ impl<'a> List<'a> {
     #[inline]
     pub fn len(self) -> usize {
         match self.0 {
-            Elements::Packed(run) => run.len,
+            Elements::Packed(payload) => Leaf::of(payload).len(),
             Elements::Paged(tree) => tree.len(),
         }
     }
@@ -84,29 +80,28 @@ impl<'a> List<'a> {
     }
 
     #[inline]
-    pub fn get(self, index: usize) -> Option<&'a [u8]> {
-        let (run, index) = (index < self.len()).then(|| self.run_at(index))?;
-        run.slice(index..index + 1).next()
+    pub fn element(self, index: usize) -> Option<Item<'a>> {
+        (index < self.len()).then(|| self.elements_in(index..index + 1).next())?
     }
 
     #[inline]
-    pub fn iter(self) -> impl DoubleEndedIterator<Item = &'a [u8]> + ExactSizeIterator {
-        self.range(0..self.len())
+    pub fn elements(self) -> impl DoubleEndedIterator<Item = Item<'a>> + ExactSizeIterator {
+        self.elements_in(0..self.len())
     }
 
     /// `range` must lie in the list.
     #[inline]
-    pub fn range(
+    pub fn elements_in(
         self,
         range: Range<usize>,
-    ) -> impl DoubleEndedIterator<Item = &'a [u8]> + ExactSizeIterator {
-        Walk { list: self, range, front: Run::default(), back: Run::default() }
+    ) -> impl DoubleEndedIterator<Item = Item<'a>> + ExactSizeIterator {
+        self.cells(range).map(|(cell, stem)| cell.text(stem))
     }
 
     /// The elements from one end on.
     #[inline]
-    pub fn iter_from(self, end: ListEnd) -> impl Iterator<Item = &'a [u8]> {
-        let mut elements = self.iter();
+    pub fn elements_from(self, end: ListEnd) -> impl Iterator<Item = Item<'a>> {
+        let mut elements = self.elements();
         std::iter::from_fn(move || match end {
             ListEnd::Head => elements.next(),
             ListEnd::Tail => elements.next_back(),
@@ -120,72 +115,83 @@ impl<'a> List<'a> {
         end: ListEnd,
         most: usize,
     ) -> impl Iterator<Item = usize> {
-        let nearest = self.iter_from(end).take(most).enumerate();
-        nearest.filter(move |(_, element)| *element == wanted).map(move |(steps, _)| match end {
-            ListEnd::Head => steps,
-            ListEnd::Tail => self.len() - 1 - steps,
+        let mut open = end.range(most, self.len());
+        // The places in one leaf, with the next one last.
+        let mut found = SmallVec::<[usize; 4]>::new();
+        std::iter::from_fn(move || {
+            while found.is_empty() && !open.is_empty() {
+                let nearest = if end == ListEnd::Head { open.start } else { open.end - 1 };
+                let (Leaf { run, stem }, index) = self.leaf_at(nearest);
+                let start = nearest - index;
+                let searched = open.start.max(start)..open.end.min(start + run.len());
+                let (mut rest, code) = (
+                    run.slice(searched.start - start..searched.end - start),
+                    Code::of(wanted, stem),
+                );
+                while let Some(row) = rest.find_row::<1>(code.cell()) {
+                    rest = rest.after_part(row);
+                    found.push(searched.end - rest.len() - 1);
+                }
+                match end {
+                    ListEnd::Head => {
+                        open.start = searched.end;
+                        found.reverse();
+                    }
+                    ListEnd::Tail => open.end = searched.start,
+                }
+            }
+            found.pop()
         })
     }
 
     #[inline]
-    fn run_at(self, index: usize) -> (Run<'a>, usize) {
+    fn cells(
+        self,
+        range: Range<usize>,
+    ) -> impl DoubleEndedIterator<Item = (Cell<'a>, &'a [u8])> + ExactSizeIterator {
+        Walk::new(range, move |index| {
+            let (leaf, index) = self.leaf_at(index);
+            leaf.around(index)
+        })
+    }
+
+    #[inline]
+    fn leaf_at(self, index: usize) -> (Leaf<'a>, usize) {
         match self.0 {
-            Elements::Packed(run) => (run, index),
+            Elements::Packed(payload) => (Leaf::of(payload), index),
             Elements::Paged(tree) => tree.leaf_at(index),
         }
     }
 }
 
-/// Walks a range of a list, and looks up the next run whenever one is used up.
-struct Walk<'a> {
-    list: List<'a>,
-    range: Range<usize>,
-    front: Run<'a>,
-    back: Run<'a>,
-}
-
-impl<'a> Iterator for Walk<'a> {
-    type Item = &'a [u8];
-
-    #[inline]
-    fn next(&mut self) -> Option<&'a [u8]> {
-        let index = self.range.next()?;
-        if self.front.len == 0 {
-            let (run, index) = self.list.run_at(index);
-            self.front = run.slice(index..run.len);
-        }
-        self.front.next()
-    }
-
-    fn size_hint(&self) -> (usize, Option<usize>) {
-        self.range.size_hint()
+/// What an element takes in Redis's listpack.
+fn listpack_bytes(element: Item) -> usize {
+    match (parse_i64(&element), element.len()) {
+        (Some(0..128), _) => 2,
+        (Some(-4096..4096), _) => 3,
+        (Some(number), _) => match number.max(!number).ilog2() + 2 {
+            ..=16 => 4,
+            ..=24 => 5,
+            ..=32 => 6,
+            _ => 10,
+        },
+        (None, len @ ..64) => len + 2,
+        (None, len @ ..126) => len + 3,
+        (None, len @ ..4096) => len + 4,
+        (None, len) => len + 7,
     }
 }
-
-impl<'a> DoubleEndedIterator for Walk<'a> {
-    #[inline]
-    fn next_back(&mut self) -> Option<&'a [u8]> {
-        let index = self.range.next_back()?;
-        if self.back.len == 0 {
-            let (run, index) = self.list.run_at(index);
-            self.back = run.slice(0..index + 1);
-        }
-        self.back.next_back()
-    }
-}
-
-impl ExactSizeIterator for Walk<'_> {}
 
 impl Stored for List<'_> {
     fn is_emptied(self) -> bool {
         self.is_empty()
     }
 
-    fn encoding(self) -> &'static str {
-        match self.0 {
-            Elements::Packed(_) => "listpack",
-            Elements::Paged(_) => "quicklist",
-        }
+    /// Codes are shorter than Redis's, so a list stays packed for longer than it says.
+    fn encoding(self, fit: Fit) -> &'static str {
+        const HEADER_BYTES: usize = 7;
+        let bytes = || HEADER_BYTES + self.elements().map(listpack_bytes).sum::<usize>();
+        if fit == Fit::Packed && bytes() <= limits::list().1 { "listpack" } else { "quicklist" }
     }
 
     fn value_type(self) -> ValueType {
@@ -195,7 +201,7 @@ impl Stored for List<'_> {
     #[inline]
     fn write(self, writer: &mut ValueWriter) {
         writer.length(self.len());
-        self.iter().for_each(|element| writer.string(element));
+        self.elements().for_each(|element| writer.string(&element));
     }
 
     fn decode(key: &[u8], value_type: ValueType, raw: &[u8]) -> Result<Entry, rdb::Error> {
@@ -237,16 +243,15 @@ impl ListMut<'_> {
     /// `index` is at most the length.
     #[inline]
     pub fn insert(&mut self, index: usize, element: &[u8]) {
-        let Elements::Packed(run) = self.view().0 else {
+        let Elements::Packed(payload) = self.view().0 else {
             return self.tree().insert(index, element);
         };
-        if run.bytes.len() + run::encoded_len(element) > PAGE_BYTES {
-            let tree = PagedList::around(run, index, element);
-            return self.0.make_large(Large::List(tree));
+        let (len, (most_elements, most_bytes)) = (Leaf::of(payload).len(), limits::list());
+        if !leaf::insert(self.0, index, element, |bytes| len < most_elements && bytes <= most_bytes)
+        {
+            let tree = PagedList::around(self.0.bytes(), index, element);
+            self.0.make_large(Large::List(tree));
         }
-        let (offset, len, mut encoded) = (run.offset(index), run.len, SmallVec::<[u8; 256]>::new());
-        run::encode(element, |piece| encoded.extend_from_slice(piece));
-        self.splice_packed(offset..offset, &encoded, len + 1);
     }
 
     /// `index` must be that of an element.
@@ -260,9 +265,7 @@ impl ListMut<'_> {
     pub fn remove(&mut self, range: Range<usize>) {
         match self.view().0 {
             _ if range.is_empty() => {}
-            Elements::Packed(run) => {
-                self.splice_packed(run.span(range.clone()), b"", run.len - range.len());
-            }
+            Elements::Packed(_) => leaf::remove(self.0, range),
             Elements::Paged(_) => self.remove_paged(range, None),
         }
     }
@@ -275,40 +278,33 @@ impl ListMut<'_> {
         }
         match self.view().0 {
             _ if count == 0 => {}
-            Elements::Packed(run) => {
-                let (kept, _) = run.without(first..last + 1, unwanted).expect("some are equal");
-                self.splice_packed(0..run.bytes.len(), &kept, run.len - count);
+            Elements::Packed(payload) => {
+                let kept = Leaf::of(payload).without(first..last + 1, unwanted);
+                self.0.replace_from(0, &kept.expect("some are equal"));
             }
             Elements::Paged(_) => self.remove_paged(first..last + 1, Some(unwanted)),
         }
         count
     }
 
-    /// A list is packed again at half a page, so that one near the limit does not go to and fro.
+    /// A list is packed again at half its limits, so that one near the limit does not go to and fro.
     #[inline]
     fn remove_paged(&mut self, range: Range<usize>, only: Option<&[u8]>) {
         let tree = self.tree();
         tree.remove(range, only);
-        if tree.run_bytes() <= PAGE_BYTES / 2 {
+        let (most_elements, most_bytes) = limits::list();
+        if tree.len() <= most_elements / 2 && tree.sheet_bytes() <= most_bytes / 2 {
             self.pack();
         }
     }
 
     #[cold]
     fn pack(&mut self) {
-        let mut payload = (self.view().len() as u16).to_le_bytes().to_vec();
-        for element in self.view().iter() {
-            run::encode(element, |piece| payload.extend_from_slice(piece));
+        let mut packed = Entry::empty(self.0.key(), Kind::List);
+        for (index, element) in self.view().elements().enumerate() {
+            leaf::insert(&mut packed, index, &element, |_| true);
         }
-        self.0.make_packed(&payload);
-    }
-
-    /// Replaces `span` of the packed run, which then has `len` elements.
-    #[inline]
-    fn splice_packed(&mut self, span: Range<usize>, bytes: &[u8], len: usize) {
-        let old_count = if matches!(self.0.form(), Form::Packed([])) { 0 } else { COUNT_BYTES };
-        self.0.splice(0..old_count, &(len as u16).to_le_bytes());
-        self.0.splice(COUNT_BYTES + span.start..COUNT_BYTES + span.end, bytes);
+        self.0.take_value_of(packed);
     }
 
     #[inline]

@@ -1,5 +1,6 @@
 use super::*;
 use crate::codec;
+use crate::packed::tests::any_text;
 
 type Model = Vec<Vec<u8>>;
 
@@ -7,6 +8,7 @@ fn element(random: &mut fastrand::Rng, longest: usize) -> Vec<u8> {
     let len = match random.u8(..20) {
         0 => random.usize(..=longest),
         1..8 => random.usize(250..260).min(longest),
+        8..14 if longest > 40 => return any_text(random),
         _ => random.usize(..3),
     };
     vec![random.u8(254..); len]
@@ -48,16 +50,22 @@ fn change(random: &mut fastrand::Rng, list: &mut ListMut, model: &mut Model, lon
 fn compare(random: &mut fastrand::Rng, entry: &Entry, model: &Model) -> usize {
     let (list, start) = (List::of(entry), random.usize(..=model.len()));
     let range = start..random.usize(start..=model.len());
-    assert!(list.iter().eq(model));
-    assert!(list.range(range.clone()).rev().eq(model[range].iter().rev()));
-    assert_eq!(list.get(start), model.get(start).map(Vec::as_slice));
+    assert!(list.elements().eq(model));
+    assert!(list.elements_in(range.clone()).rev().eq(model[range].iter().rev()));
+    assert_eq!(list.element(start).as_deref(), model.get(start).map(Vec::as_slice));
+    let wanted = model.get(start).cloned().unwrap_or_default();
+    let places = (0..model.len()).filter(|at| model[*at] == wanted);
+    assert!(
+        list.positions(&wanted, ListEnd::Head, start).eq(places.clone().filter(|at| *at < start))
+    );
+    assert!(list.positions(&wanted, ListEnd::Tail, usize::MAX).eq(places.rev()));
     if let Elements::Paged(tree) = list.0 { tree.check() } else { 0 }
 }
 
 #[test]
 fn a_list_and_its_frozen_clones_agree_with_a_plain_one_as_it_grows_and_shrinks() {
     let random = &mut fastrand::Rng::with_seed(1);
-    for (longest, depths) in [(2, 0..1), (300, 3..9), (3 * PAGE_BYTES, 4..12)] {
+    for (longest, depths) in [(2, 0..1), (300, 3..9), (3 * limits::list().1, 4..12)] {
         let (mut entry, mut model) = (Entry::empty(b"k", Kind::List), Model::new());
         let mut frozen = Vec::new();
         for step in 0..3_000 {
@@ -94,5 +102,19 @@ fn a_long_element_is_shared_with_a_frozen_clone_whatever_happens_beside_it() {
     list.push(ListEnd::Head, b"before");
     list.push(ListEnd::Tail, b"after");
     list.remove(0..1);
-    assert!(std::ptr::eq(list.view().get(0).unwrap(), List::of(&frozen).get(0).unwrap()));
+    assert!(std::ptr::eq(
+        &*list.view().element(0).unwrap(),
+        &*List::of(&frozen).element(0).unwrap()
+    ));
+}
+
+#[test]
+fn a_long_list_of_ids_fills_its_blocks() {
+    for end in [ListEnd::Head, ListEnd::Tail] {
+        let mut entry = Entry::empty(b"k", Kind::List);
+        (0..50_000).for_each(|id| {
+            ListMut::of(&mut entry).push(end, format!("job:{}", 100_000 + id).as_bytes())
+        });
+        assert!(entry.memory_bytes() < 50_000 * 43 / 10, "{}", entry.memory_bytes());
+    }
 }

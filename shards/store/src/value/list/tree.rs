@@ -1,4 +1,4 @@
-//! The large form of a list: a B-tree that is searched by position, with runs as its leaves.
+//! The large form of a list: a B-tree that is searched by position, with sheets as its leaves.
 //!
 //! Nodes are shared, so a clone takes constant time and a write copies one path at most. An
 //! element that is larger than a page has a leaf to itself, and is never copied.
@@ -8,10 +8,12 @@ use std::sync::Arc;
 
 use smallvec::{SmallVec, smallvec};
 
-use super::run::{self, Run};
-use crate::block_bytes;
+use super::leaf::{self, Leaf};
+use crate::value::{Relocation, locate, relocate_bytes};
+use crate::{block_bytes, limits};
 
-pub(super) const PAGE_BYTES: usize = 8 * 1024;
+/// A leaf with this many elements grows no further than its block, since a search walks its tags.
+const ENOUGH_ELEMENTS: usize = 512;
 /// Tests use few, to get deep trees.
 const MAX_CHILDREN: usize = if cfg!(test) { 4 } else { 32 };
 
@@ -19,7 +21,7 @@ const MAX_CHILDREN: usize = if cfg!(test) { 4 } else { 32 };
 #[derive(Clone)]
 pub(crate) struct PagedList {
     len: usize,
-    /// The size of all its runs.
+    /// The size of all its sheets.
     bytes: usize,
     /// What all its nodes take.
     memory_bytes: usize,
@@ -51,19 +53,18 @@ impl Node {
 type Overflow = SmallVec<[PagedList; 2]>;
 
 impl PagedList {
-    /// A tree of a packed list's `run`, with `element` inserted at `index`.
-    pub(super) fn around(run: Run, index: usize, element: &[u8]) -> Self {
-        if run.len == 0 {
+    /// A tree of a packed list's `sheet`, with `element` inserted at `index`.
+    pub(super) fn around(sheet: &[u8], index: usize, element: &[u8]) -> Self {
+        if Leaf::of(sheet).len() == 0 {
             return Self::single(element);
         }
-        let mut tree = Self::leaf(run.bytes.to_vec(), run.len);
+        let mut tree = Self::leaf(sheet.to_vec());
         tree.insert(index, element);
         tree
     }
 
-    /// `run` is `len` elements, and fits in a page unless it is only one.
-    fn leaf(run: Vec<u8>, len: usize) -> Self {
-        Self::of(len, run.len(), Node::Leaf(run))
+    fn leaf(sheet: Vec<u8>) -> Self {
+        Self::of(Leaf::of(&sheet).len(), sheet.len(), Node::Leaf(sheet))
     }
 
     fn of(len: usize, bytes: usize, node: Node) -> Self {
@@ -71,9 +72,9 @@ impl PagedList {
     }
 
     fn single(element: &[u8]) -> Self {
-        let mut run = Vec::with_capacity(run::encoded_len(element));
-        run::encode(element, |piece| run.extend_from_slice(piece));
-        Self::leaf(run, 1)
+        let mut sheet = Vec::new();
+        leaf::insert(&mut sheet, 0, element, |_| true);
+        Self::leaf(sheet)
     }
 
     fn branch(children: Vec<Self>) -> Self {
@@ -87,7 +88,7 @@ impl PagedList {
     }
 
     #[inline]
-    pub(super) fn run_bytes(&self) -> usize {
+    pub(super) fn sheet_bytes(&self) -> usize {
         self.bytes
     }
 
@@ -97,19 +98,23 @@ impl PagedList {
 
     #[inline]
     fn weigh(&mut self) {
+        self.bytes = match &*self.node {
+            Node::Leaf(sheet) => sheet.len(),
+            Node::Branch(children) => children.iter().map(|child| child.bytes).sum(),
+        };
         self.memory_bytes = self.node.memory_bytes();
     }
 
     /// The leaf that holds the element at `index`, and the element's place in it.
     #[inline]
-    pub(super) fn leaf_at(&self, mut index: usize) -> (Run<'_>, usize) {
+    pub(super) fn leaf_at(&self, mut index: usize) -> (Leaf<'_>, usize) {
         let mut tree = self;
         loop {
             match &*tree.node {
-                Node::Leaf(bytes) => return (Run { bytes, len: tree.len }, index),
+                Node::Leaf(bytes) => return (Leaf::of(bytes), index),
                 Node::Branch(children) => {
                     let place;
-                    (place, index) = locate(children, tree.len, index);
+                    (place, index) = locate(children, Self::len, tree.len, index);
                     tree = &children[place];
                 }
             }
@@ -124,21 +129,33 @@ impl PagedList {
     }
 
     fn insert_below(&mut self, index: usize, element: &[u8]) -> Option<Overflow> {
-        let size = run::encoded_len(element);
-        if matches!(*self.node, Node::Leaf(_)) && self.bytes + size > PAGE_BYTES {
+        let (len, page_bytes) = (self.len, limits::list().1);
+        // A long element is not to be copied, even if a clone shares its leaf.
+        if matches!(*self.node, Node::Leaf(_)) && self.bytes.max(element.len()) > page_bytes {
             return Some(self.split_leaf(index, element));
         }
-        let len = self.len;
-        (self.len, self.bytes) = (len + 1, self.bytes + size);
         let mut split_off = None;
         match Arc::make_mut(&mut self.node) {
-            Node::Leaf(bytes) => insert_in_run(bytes, Run { bytes, len }.offset(index), element),
+            Node::Leaf(sheet) => {
+                let is_full = len >= ENOUGH_ELEMENTS;
+                let most_bytes = if is_full { block_bytes(sheet.len()) } else { page_bytes };
+                let is_in = leaf::insert(sheet, index, element, |bytes| {
+                    bytes <= most_bytes.min(page_bytes)
+                });
+                self.len += usize::from(is_in);
+                if !is_in {
+                    self.weigh();
+                    return Some(self.split_leaf(index, element));
+                }
+            }
             Node::Branch(children) => {
-                let (place, index) = locate(children, len, index);
-                let old_memory_bytes = children[place].memory_bytes;
-                let Some(overflow) = children[place].insert_below(index, element) else {
-                    self.memory_bytes += children[place].memory_bytes;
-                    self.memory_bytes -= old_memory_bytes;
+                let (place, index) = locate(children, Self::len, len, index);
+                let child = &mut children[place];
+                (self.len, self.bytes) = (len + 1, self.bytes - child.bytes);
+                self.memory_bytes -= child.memory_bytes;
+                let Some(overflow) = child.insert_below(index, element) else {
+                    self.bytes += child.bytes;
+                    self.memory_bytes += child.memory_bytes;
                     return None;
                 };
                 let changed = place..place + 1 + overflow.len();
@@ -147,7 +164,7 @@ impl PagedList {
                 if children.len() > MAX_CHILDREN {
                     let upper = Self::branch(children.split_off(children.len() / 2));
                     children.shrink_to_fit();
-                    (self.len, self.bytes) = (self.len - upper.len, self.bytes - upper.bytes);
+                    self.len -= upper.len;
                     split_off = Some(smallvec![upper]);
                 }
             }
@@ -165,10 +182,9 @@ impl PagedList {
         } else if index == self.len {
             return smallvec![single];
         }
-        let (run, _) = self.leaf_at(0);
-        let (lower, upper) = run.bytes.split_at(run.offset(index));
-        let upper = Self::leaf(upper.to_vec(), self.len - index);
-        *self = Self::leaf(lower.to_vec(), index);
+        let (whole, _) = self.leaf_at(0);
+        let upper = Self::leaf(whole.copy(|at, _| at >= index));
+        *self = Self::leaf(whole.copy(|at, _| at < index));
         smallvec![single, upper]
     }
 
@@ -189,8 +205,8 @@ impl PagedList {
         match (&*self.node, only) {
             (_, None) if range.len() == len => return (self.len, self.bytes) = (0, 0),
             (Node::Leaf(bytes), Some(unwanted)) => {
-                if let Some((kept, removed)) = (Run { bytes, len }).without(range, unwanted) {
-                    *self = Self::leaf(kept, len - removed);
+                if let Some(kept) = Leaf::of(bytes).without(range, unwanted) {
+                    *self = Self::leaf(kept);
                 }
                 return;
             }
@@ -198,12 +214,12 @@ impl PagedList {
         }
         match Arc::make_mut(&mut self.node) {
             Node::Leaf(bytes) => {
-                bytes.drain(Run { bytes, len }.span(range.clone()));
-                (self.len, self.bytes) = (len - range.len(), bytes.len());
+                self.len -= range.len();
+                leaf::remove(bytes, range);
             }
             Node::Branch(children) => {
                 let old_count = children.len();
-                let (first, mut start) = locate(children, len, range.start);
+                let (first, mut start) = locate(children, Self::len, len, range.start);
                 let (mut place, mut left) = (first, range.len());
                 while left > 0 {
                     let child = &mut children[place];
@@ -213,7 +229,7 @@ impl PagedList {
                     child.remove_below(start..start + count, only);
                     self.memory_bytes += child.memory_bytes;
                     self.len -= old_len - child.len;
-                    self.bytes -= old_bytes - child.bytes;
+                    self.bytes = self.bytes + child.bytes - old_bytes;
                     (start, left) = (0, left - count);
                     if child.len == 0 {
                         children.remove(place);
@@ -234,43 +250,52 @@ impl PagedList {
     #[inline]
     fn fits_with(&self, next: &Self) -> bool {
         match &*self.node {
-            Node::Leaf(_) => self.bytes + next.bytes <= PAGE_BYTES * 3 / 4,
+            Node::Leaf(_) => {
+                self.bytes + next.bytes <= limits::list().1 * 3 / 4
+                    && self.len + next.len <= ENOUGH_ELEMENTS * 3 / 4
+            }
             Node::Branch(children) => matches!(&*next.node, Node::Branch(more)
                 if children.len() + more.len() <= MAX_CHILDREN * 3 / 4),
         }
     }
 
     fn absorb(&mut self, next: Self) {
-        (self.len, self.bytes) = (self.len + next.len, self.bytes + next.bytes);
+        self.len += next.len;
         match (Arc::make_mut(&mut self.node), Arc::unwrap_or_clone(next.node)) {
-            (Node::Leaf(bytes), Node::Leaf(more)) => {
-                reserve(bytes, more.len());
-                bytes.extend(more);
-            }
+            (Node::Leaf(sheet), Node::Leaf(more)) => leaf::append(sheet, &more),
             (Node::Branch(children), Node::Branch(more)) => children.extend(more),
             _ => unreachable!("neighbours are equally deep"),
         }
         self.weigh();
     }
-}
 
-/// The child that holds the element at `index` of `len`, and its place there. The place after the
-/// last element is in the last child.
-#[inline]
-fn locate(children: &[PagedList], len: usize, index: usize) -> (usize, usize) {
-    let (mut place, mut start) = (0, 0);
-    if index < len / 2 {
-        while start + children[place].len <= index {
-            (place, start) = (place + 1, start + children[place].len);
-        }
-    } else {
-        place = children.len() - 1;
-        start = len - children[place].len;
-        while start > index {
-            (place, start) = (place - 1, start - children[place - 1].len);
-        }
+    /// Moves the leaf at `index` to fresh memory, with the branches that start there, unless a clone
+    /// shares them.
+    pub(in crate::value) fn relocate(&mut self, index: usize) -> Option<Relocation> {
+        let (moved_bytes, settled) = (index < self.len).then(|| self.relocate_below(index))?;
+        Some(Relocation { moved_bytes, next: (index + settled) as u128 })
     }
-    (place, index - start)
+
+    /// Returns the bytes moved, and how many places that settles.
+    fn relocate_below(&mut self, index: usize) -> (usize, usize) {
+        let Some(node) = Arc::get_mut(&mut self.node) else { return (0, self.len - index) };
+        let done = match node {
+            Node::Leaf(sheet) => (relocate_bytes(sheet), self.len - index),
+            Node::Branch(children) => {
+                if index == 0 {
+                    let mut moved = Vec::with_capacity(children.capacity());
+                    moved.append(children);
+                    *children = moved;
+                }
+                let (place, index) = locate(children, Self::len, self.len, index);
+                children[place].relocate_below(index)
+            }
+        };
+        if index == 0 {
+            self.node = Arc::new(std::mem::replace(node, Node::Leaf(Vec::new())));
+        }
+        done
+    }
 }
 
 /// Joins the children in `changed` with each other and with their neighbours, where they are small.
@@ -284,35 +309,17 @@ fn merge_around(children: &mut Vec<PagedList>, changed: Range<usize>) {
     }
 }
 
-/// Grows in powers of two, so never beyond a page.
-#[inline]
-fn reserve(bytes: &mut Vec<u8>, more: usize) {
-    if bytes.capacity() < bytes.len() + more {
-        bytes.reserve_exact((bytes.len() + more).next_power_of_two() - bytes.len());
-    }
-}
-
-#[inline]
-fn insert_in_run(bytes: &mut Vec<u8>, mut offset: usize, element: &[u8]) {
-    let (old_len, size) = (bytes.len(), run::encoded_len(element));
-    reserve(bytes, size);
-    bytes.resize(old_len + size, 0);
-    bytes.copy_within(offset..old_len, offset + size);
-    run::encode(element, |piece| {
-        bytes[offset..offset + piece.len()].copy_from_slice(piece);
-        offset += piece.len();
-    });
-}
-
 #[cfg(test)]
 impl PagedList {
     /// Checks the counts and the bounds, and returns the depth.
     pub(super) fn check(&self) -> usize {
         match &*self.node {
             Node::Leaf(bytes) => {
-                assert_eq!(Run { bytes, len: self.len }.count(), self.len);
+                assert_eq!(Leaf::of(bytes).count(), self.len);
                 assert_eq!(bytes.len(), self.bytes);
-                assert!(self.len == 1 || (self.len > 1 && bytes.capacity() <= PAGE_BYTES));
+                assert!(
+                    self.len == 1 || (self.len > 1 && bytes.capacity() <= 2 * limits::list().1)
+                );
                 1
             }
             Node::Branch(children) => {

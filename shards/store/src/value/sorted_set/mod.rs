@@ -1,11 +1,12 @@
-//! Sorted sets: packed while they are small, then a pair of copy-on-write trees.
+//! Sorted sets: packed while they are small, then a table and a tree.
 //!
 //! Elements are in the order of their scores and then of their members. Every query by score or by
 //! member comes down to a range of ranks. A score is never NaN, and a negative zero is stored as
 //! zero, so that the two forms cannot be told apart.
 
-mod packed;
+mod builder;
 mod paged;
+mod rows;
 #[cfg(test)]
 mod tests;
 mod tree;
@@ -14,27 +15,21 @@ use std::ops::Range;
 
 use either::Either;
 pub(crate) use paged::PagedSortedSet;
-use shardkeep_rdb::{self as rdb, ValueType, Visitor};
+use shardkeep_rdb::{self as rdb, ValueType};
 
-use self::packed::{MAX_MEMBER_BYTES, MAX_MEMBERS, Record, Records};
-use self::paged::Sorted;
-use self::tree::Element;
-use super::{Edit, Kind, Large, Stored, View};
-use crate::codec::{ValueWriter, unless_duplicate};
+use self::builder::Builder;
+use self::rows::{Rows, WIDTH, score_in};
+use super::{Edit, Item, Kind, Large, Stored, View};
+use crate::codec::ValueWriter;
 use crate::entry::Form;
+use crate::limits::{self, Fit};
+use crate::packed::{Buffer, Code, Sheet, Stem, fit_stems, splice};
 use crate::{Entry, ScanPosition};
 
 /// A member and its score.
 pub type Scored<'a> = (&'a [u8], f64);
-
-#[inline]
-fn scored(element: &Element) -> Scored<'_> {
-    (element.member(), element.score())
-}
-
-fn element((member, score): Scored) -> Element {
-    Element::new(member, score + 0.0)
-}
+/// A stored member and its score.
+pub type ScoredItem<'a> = (Item<'a>, f64);
 
 #[derive(Clone, Copy)]
 pub struct SortedSet<'a>(Elements<'a>);
@@ -68,7 +63,7 @@ impl<'a> SortedSet<'a> {
     #[inline]
     pub fn len(self) -> usize {
         match self.0 {
-            Elements::Packed(payload) => Records::of(payload).len(),
+            Elements::Packed(payload) => Rows::packed(payload).len(),
             Elements::Paged(paged) => paged.len(),
         }
     }
@@ -81,97 +76,114 @@ impl<'a> SortedSet<'a> {
     #[inline]
     pub fn score(self, member: &[u8]) -> Option<f64> {
         match self.0 {
-            Elements::Packed(payload) => packed::find(payload, member).map(|(score, _)| score),
+            Elements::Packed(payload) => {
+                Sheet::of(payload, 0).find_row::<WIDTH>(member).map(score_in)
+            }
             Elements::Paged(paged) => paged.score(member),
         }
     }
 
     pub fn rank_and_score(self, member: &[u8]) -> Option<(usize, f64)> {
+        self.score(member).map(|score| (self.rank((member, score)), score))
+    }
+
+    /// How many elements come before this one, which need not be there.
+    #[inline]
+    fn rank(self, element: Scored) -> usize {
         match self.0 {
-            Elements::Packed(payload) => (Records::of(payload).enumerate())
-                .find_map(|(rank, old)| (old.member() == member).then(|| (rank, old.score()))),
-            Elements::Paged(paged) => {
-                paged.score(member).map(|score| (paged.rank(member, score), score))
+            Elements::Packed(payload) => {
+                self.len() - Rows::packed(payload).starting_at(element).len()
             }
+            Elements::Paged(paged) => paged.rank(element),
         }
     }
 
     /// How many scores are less than `score`, or also equal to it.
     pub fn count_below_score(self, score: f64, or_equal: bool) -> usize {
-        match self.0 {
-            Elements::Packed(payload) => (Records::of(payload).map(Record::score))
-                .take_while(|old| *old < score || (or_equal && *old == score))
-                .count(),
-            Elements::Paged(paged) => paged.count_below_score(score, or_equal),
+        match (score, or_equal) {
+            (f64::NEG_INFINITY, false) => 0,
+            (f64::INFINITY, true) => self.len(),
+            _ => self.rank((b"", if or_equal { score.next_up() } else { score })),
         }
     }
 
-    /// The same for members. Unless all scores are equal, the answer is some arbitrary rank.
+    /// The same for members. Unless they rise with their scores, the answer is some arbitrary rank.
     pub fn count_below_member(self, member: &[u8], or_equal: bool) -> usize {
-        let is_below = |old: &[u8]| if or_equal { old <= member } else { old < member };
-        match self.0 {
-            Elements::Packed(payload) => {
-                Records::of(payload).take_while(|old| is_below(old.member())).count()
+        let is_below =
+            |(old, _): ScoredItem| if or_equal { *old <= *member } else { *old < *member };
+        let mut scores = self.elements().map(|(_, score)| score);
+        match (scores.next(), scores.next_back()) {
+            (Some(score), Some(last)) if score == last && or_equal => {
+                self.rank((&[member, b"\0"].concat(), score))
             }
-            Elements::Paged(paged) => paged.count_leading(is_below),
+            (Some(score), Some(last)) if score == last => self.rank((member, score)),
+            _ if matches!(self.0, Elements::Packed(_)) => {
+                self.elements().take_while(|it| is_below(*it)).count()
+            }
+            _ => {
+                let mut open = 0..self.len();
+                while !open.is_empty() {
+                    let middle = open.start.midpoint(open.end);
+                    let is_below = self.elements_in(middle..middle + 1).all(is_below);
+                    open = if is_below { middle + 1..open.end } else { open.start..middle };
+                }
+                open.start
+            }
         }
     }
 
     /// From the lowest score up.
     #[inline]
-    pub fn iter(self) -> impl DoubleEndedIterator<Item = Scored<'a>> + ExactSizeIterator + Clone {
-        self.range(0..self.len())
+    pub fn elements(
+        self,
+    ) -> impl DoubleEndedIterator<Item = ScoredItem<'a>> + ExactSizeIterator + Clone {
+        self.elements_in(0..self.len())
     }
 
     /// The elements with these ranks, which must all exist.
     #[inline]
-    pub fn range(
+    pub fn elements_in(
         self,
         ranks: Range<usize>,
-    ) -> impl DoubleEndedIterator<Item = Scored<'a>> + ExactSizeIterator + Clone {
+    ) -> impl DoubleEndedIterator<Item = ScoredItem<'a>> + ExactSizeIterator + Clone {
         match self.0 {
-            Elements::Packed(payload) => {
-                Either::Left(Records::of(payload).narrowed(ranks).map(Record::scored))
-            }
-            Elements::Paged(paged) => {
-                Either::Right(paged.range(ranks).map(|slot| scored(&slot.element)))
-            }
+            Elements::Packed(payload) => Either::Left(Rows::packed(payload).slice(ranks)),
+            Elements::Paged(paged) => Either::Right(paged.range(ranks)),
         }
     }
 
-    pub fn random(self, random: &mut fastrand::Rng) -> Option<Scored<'a>> {
-        self.range(random.usize(..self.len().max(1))..self.len()).next()
+    pub fn random_element(self, random: &mut fastrand::Rng) -> Option<ScoredItem<'a>> {
+        self.elements_in(random.usize(..self.len().max(1))..self.len()).next()
     }
 
     /// Visits the next few elements, and returns where to go on. A packed set comes whole.
-    pub fn scan(
+    pub fn scan_elements(
         self,
         from: ScanPosition,
-        mut visit: impl FnMut(Scored<'a>),
+        visit: impl FnMut(ScoredItem<'a>),
     ) -> Option<ScanPosition> {
-        match self.0 {
-            Elements::Packed(_) => {
-                self.iter().for_each(visit);
-                None
-            }
-            Elements::Paged(paged) => paged.scan(from, |element| visit(scored(element))),
-        }
+        let Elements::Paged(paged) = self.0 else {
+            self.elements().for_each(visit);
+            return None;
+        };
+        paged.scan(from, visit)
     }
 }
 
 impl Entry {
     /// A sorted set of `elements`, in any order. Their members must be distinct.
     pub fn sorted_set<'a>(key: &[u8], elements: impl Iterator<Item = Scored<'a>>) -> Self {
-        build(key, Sorted::of(elements.map(element).collect()))
+        Self::sorted_set_of_items(key, elements.map(|(member, score)| (member.into(), score)))
     }
-}
 
-fn build(key: &[u8], sorted: Sorted) -> Entry {
-    let elements = || sorted.by_score.iter().map(|slot| scored(&slot.element));
-    if elements().len() <= MAX_MEMBERS && elements().all(|old| old.0.len() <= MAX_MEMBER_BYTES) {
-        Entry::packed(key, Kind::SortedSet, &packed::payload(elements()), None)
-    } else {
-        Entry::large(key, Large::SortedSet(sorted.into()), None)
+    /// Likewise. A large one is built fastest from rising scores.
+    pub fn sorted_set_of_items<'a>(
+        key: &[u8],
+        elements: impl Iterator<Item = ScoredItem<'a>>,
+    ) -> Self {
+        let mut builder = Builder::default();
+        elements.for_each(|(member, score)| _ = builder.add((&member, score)));
+        builder.finish(key)
     }
 }
 
@@ -180,11 +192,8 @@ impl Stored for SortedSet<'_> {
         self.is_empty()
     }
 
-    fn encoding(self) -> &'static str {
-        match self.0 {
-            Elements::Packed(_) => "listpack",
-            Elements::Paged(_) => "skiplist",
-        }
+    fn encoding(self, fit: Fit) -> &'static str {
+        if fit == Fit::Packed { "listpack" } else { "skiplist" }
     }
 
     fn value_type(self) -> ValueType {
@@ -194,29 +203,15 @@ impl Stored for SortedSet<'_> {
     fn write(self, writer: &mut ValueWriter) {
         writer.length(self.len());
         // Redis loads a falling order fastest.
-        for (member, score) in self.iter().rev() {
-            writer.string(member);
+        for (member, score) in self.elements().rev() {
+            writer.string(&member);
             rdb::write::binary_double(writer.out, score);
         }
     }
 
     fn decode(key: &[u8], value_type: ValueType, raw: &[u8]) -> Result<Entry, rdb::Error> {
-        struct Collector(Vec<Element>);
-        impl Visitor for Collector {
-            fn size_hint(&mut self, elements: usize) {
-                self.0.reserve(elements);
-            }
-
-            fn sorted_set_member(&mut self, member: &[u8], score: f64) -> Result<(), rdb::Error> {
-                self.0.push(element((member, score)));
-                Ok(())
-            }
-        }
-        let mut collector = Collector(Vec::new());
-        rdb::decode(value_type, raw, &mut collector)?;
-        let sorted = Sorted::of(collector.0);
-        unless_duplicate(sorted.has_distinct_members())?;
-        Ok(build(key, sorted))
+        let mut builder = Builder::default();
+        rdb::decode(value_type, raw, &mut builder).map(|()| builder.finish(key))
     }
 }
 
@@ -241,45 +236,47 @@ impl SortedSetMut<'_> {
     /// `None` changes nothing.
     #[inline]
     pub fn update(&mut self, member: &[u8], decide: impl FnOnce(Option<f64>) -> Option<f64>) {
-        let (old, record) = match self.view().0 {
-            Elements::Packed(payload) => packed::find(payload, member).unzip(),
-            Elements::Paged(paged) => (paged.score(member), None),
+        let decide = |old| {
+            let score = decide(old).filter(|score| Some(*score) != old)?;
+            debug_assert!(!score.is_nan());
+            Some(score + 0.0)
         };
-        let Some(score) = decide(old).filter(|score| Some(*score) != old) else { return };
-        debug_assert!(!score.is_nan());
-        let new = (member, score + 0.0);
-        if let Elements::Packed(payload) = self.view().0 {
-            let len = self.view().len() + usize::from(old.is_none());
-            if len <= MAX_MEMBERS && member.len() <= MAX_MEMBER_BYTES {
-                return self.set_packed(record, packed::place_for(payload, new), new, len);
-            }
-            let sorted = Sorted::of(self.view().iter().map(element).collect());
-            self.0.make_large(Large::SortedSet(sorted.into()));
+        let Elements::Packed(payload) = self.view().0 else {
+            return self.paged().update(member, decide);
+        };
+        let old = Sheet::of(payload, 0).find_row::<WIDTH>(member);
+        let Some(score) = decide(old.map(score_in)) else { return };
+        let (old, len) =
+            (old.map(|row| row.span()), self.view().len() + usize::from(old.is_none()));
+        match old {
+            Some(row) => splice(self.0, row, &[]),
+            None => match limits::SORTED_SET.fit(self.0.fit(), payload.len(), len, member.len()) {
+                Fit::Paged => return self.unpack().update(member, |_| Some(score)),
+                fit => self.0.set_fit(fit),
+            },
         }
-        self.paged().set(member, old, new.1);
+        fit_stems(self.0, 0, WIDTH, &[member]);
+        let rows = Rows::packed(self.0.bytes());
+        let codes = [Code::of(member, rows.stem), Code::score(score)];
+        let place = rows.starting_at((member, score)).run.span().start();
+        splice(self.0, place, &codes.each_ref().map(Code::cell));
     }
 
-    #[inline]
-    fn set_packed(&mut self, old: Option<Range<usize>>, place: usize, new: Scored, len: usize) {
-        let target = match old {
-            None => place..place,
-            Some(old) if place == old.start || place == old.end => old,
-            Some(old) => {
-                let place = if place > old.end { place - old.len() } else { place };
-                self.0.splice(old, b"");
-                place..place
-            }
-        };
-        packed::splice(self.0, target, Some(new), len);
+    #[cold]
+    fn unpack(&mut self) -> &mut PagedSortedSet {
+        let rows = Rows::packed(self.0.bytes());
+        let member_at = |rank| rows.slice(rank..rank + 1).next().expect("a rank").0;
+        let mut paged = PagedSortedSet::new(Stem::choose(rows.len(), member_at));
+        rows.for_each(|(member, score)| paged.update(&member, |_| Some(score)));
+        self.0.make_large(Large::SortedSet(paged));
+        self.paged()
     }
 
     /// False if it was no member.
     pub fn remove(&mut self, member: &[u8]) -> bool {
         let Elements::Packed(payload) = self.view().0 else { return self.paged().remove(member) };
-        let Some((_, record)) = packed::find(payload, member) else { return false };
-        let len = self.view().len() - 1;
-        packed::splice(self.0, record, None, len);
-        true
+        let row = Sheet::of(payload, 0).find_row::<WIDTH>(member).map(|row| row.span());
+        row.map(|row| splice(self.0, row, &[])).is_some()
     }
 
     /// Removes the elements with these ranks, which must all exist.
@@ -287,8 +284,8 @@ impl SortedSetMut<'_> {
         let Elements::Packed(payload) = self.view().0 else {
             return self.paged().remove_range(ranks);
         };
-        let (len, records) = (self.view().len() - ranks.len(), packed::span(payload, ranks));
-        packed::splice(self.0, records, None, len);
+        let rows = Rows::packed(payload).slice(ranks).run.span();
+        splice(self.0, rows, &[]);
     }
 
     #[inline]

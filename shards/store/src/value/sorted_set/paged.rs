@@ -1,151 +1,158 @@
-//! The large form: two trees over the same elements, one by score and one by the member's hash.
+//! The large form: each row twice, in a table by its member and in a tree by its score.
 //!
-//! Sharing the elements stores each member once, and a write after a freeze copies only pointers,
-//! however long the members are.
+//! Two short codes take less room than pointers to one copy, and reading them misses the cache less.
+//! A long member is stored once, and both share it.
 
 use std::ops::Range;
 
-use super::tree::{Element, Slot, Slots, Tree};
-use crate::{KeyHash, ScanPosition, block_bytes};
+use super::rows::{Rows, WIDTH, score_in};
+use super::tree::{Target, Tree, Whole};
+use super::{Scored, ScoredItem};
+use crate::ScanPosition;
+use crate::packed::{Block, Cell, Code, Run, Stem};
+use crate::value::{MemberTable, Relocation, Walk};
 
 #[derive(Clone)]
 pub(crate) struct PagedSortedSet {
+    by_member: MemberTable<WIDTH>,
     by_score: Tree,
-    by_hash: Tree,
-    memory_bytes: usize,
+    tree_bytes: usize,
 }
 
+/// Replaces the `old` rows of the tree that start at the place of `element` with `cells`.
 #[inline]
-fn element_bytes(member: &[u8]) -> usize {
-    const HEADER_BYTES: usize = 24;
-    /// Two slots, with their share of the nodes and of spare room.
-    const TREE_BYTES: usize = 42;
-    block_bytes(HEADER_BYTES + member.len()) + TREE_BYTES
-}
-
-/// A number that sorts as the score does.
-#[inline]
-fn score_key(score: f64) -> u64 {
-    let bits = (score + 0.0).to_bits();
-    if score < 0.0 { !bits } else { bits | 1 << 63 }
-}
-
-#[inline]
-fn hash_key(member: &[u8]) -> u64 {
-    KeyHash::of(member).position().into()
-}
-
-/// Elements in both orders, from which either form is built in one pass.
-pub(super) struct Sorted {
-    pub(super) by_score: Vec<Slot>,
-    by_hash: Vec<Slot>,
-}
-
-impl Sorted {
-    pub(super) fn of(elements: Vec<Element>) -> Self {
-        let (mut by_score, mut by_hash): (Vec<_>, Vec<_>) = (elements.into_iter())
-            .map(|element| {
-                let by_score = Slot { key: score_key(element.score()), element: element.clone() };
-                (by_score, Slot { key: hash_key(element.member()), element })
-            })
-            .unzip();
-        for slots in [&mut by_score, &mut by_hash] {
-            slots.sort_unstable_by(|a, b| {
-                a.key.cmp(&b.key).then_with(|| a.element.member().cmp(b.element.member()))
-            });
-        }
-        Self { by_score, by_hash }
-    }
-
-    pub(super) fn has_distinct_members(&self) -> bool {
-        self.by_hash.is_sorted_by(|a, b| a.key < b.key || a.element.member() < b.element.member())
-    }
-}
-
-impl From<Sorted> for PagedSortedSet {
-    fn from(Sorted { by_score, by_hash }: Sorted) -> Self {
-        let memory_bytes = by_score.iter().map(|slot| element_bytes(slot.element.member())).sum();
-        let (by_score, by_hash) = (Tree::from_sorted(by_score), Tree::from_sorted(by_hash));
-        Self { by_score, by_hash, memory_bytes }
-    }
+fn splice_tree(tree: &mut Tree, mut whole: Whole, element: Scored, old: usize, cells: &[Cell]) {
+    let stem = whole.stem;
+    tree.edit(&mut whole, Target::Element(element), |leaf, _| {
+        let later = Rows { run: leaf.run(), stem }.starting_at(element);
+        let is_at_end = later.len() == 0;
+        leaf.splice(later.slice(0..old).run.span(), cells);
+        is_at_end
+    });
 }
 
 impl PagedSortedSet {
+    pub(super) fn new(stem: Stem) -> Self {
+        let by_score = Tree::default();
+        Self { by_member: MemberTable::new(stem), tree_bytes: by_score.own_bytes(), by_score }
+    }
+
     #[inline]
     pub(super) fn len(&self) -> usize {
         self.by_score.len()
     }
 
+    pub(crate) fn memory_bytes(&self) -> usize {
+        self.by_member.memory_bytes() + self.tree_bytes
+    }
+
+    #[inline]
+    fn rows<'a>(&'a self, run: Run<'a>) -> Rows<'a> {
+        Rows { run, stem: self.by_member.stem() }
+    }
+
     #[inline]
     pub(super) fn score(&self, member: &[u8]) -> Option<f64> {
-        self.by_hash.get(hash_key(member), member).map(Element::score)
+        self.by_member.get(member).map(score_in)
     }
 
     /// How many elements come before this one, which need not be there.
-    pub(super) fn rank(&self, member: &[u8], score: f64) -> usize {
-        let key = score_key(score);
-        self.by_score.partition_point(|slot| slot.compare(key, member).is_lt())
-    }
-
-    pub(super) fn count_below_score(&self, score: f64, or_equal: bool) -> usize {
-        let end = score_key(score) + u64::from(or_equal);
-        self.by_score.partition_point(|slot| slot.key < end)
-    }
-
-    pub(super) fn count_leading(&self, is_leading: impl Fn(&[u8]) -> bool) -> usize {
-        self.by_score.partition_point(|slot| is_leading(slot.element.member()))
+    #[inline]
+    pub(super) fn rank(&self, element: Scored) -> usize {
+        self.by_score.rank(element, self.by_member.stem())
     }
 
     #[inline]
-    pub(super) fn range(&self, ranks: Range<usize>) -> Slots<'_> {
-        self.by_score.range(ranks)
+    pub(super) fn range(
+        &self,
+        ranks: Range<usize>,
+    ) -> impl DoubleEndedIterator<Item = ScoredItem<'_>> + ExactSizeIterator + Clone {
+        Walk::new(ranks, |rank| {
+            let (leaf, rank) = self.by_score.leaf_at(rank);
+            leaf.prefetch();
+            let (before, later) = leaf.run().around(rank * WIDTH, WIDTH);
+            (self.rows(before), self.rows(later))
+        })
     }
 
     pub(super) fn scan<'a>(
         &'a self,
         from: ScanPosition,
-        mut visit: impl FnMut(&'a Element),
+        mut visit: impl FnMut(ScoredItem<'a>),
     ) -> Option<ScanPosition> {
-        const STEP: usize = 5;
-        let start = self.by_hash.partition_point(|slot| slot.key < from.0.into());
-        let mut last_key = 0;
-        for (seen, slot) in self.by_hash.range(start..self.len()).enumerate() {
-            // A position cannot point between equal hashes.
-            if seen >= STEP && slot.key != last_key {
-                return Some(ScanPosition(slot.key as u32));
-            }
-            last_key = slot.key;
-            visit(&slot.element);
-        }
-        None
+        self.by_member.scan(from, |row| self.rows(row).for_each(&mut visit))
     }
 
-    /// `old` is the score that the member has now.
+    /// Shows `decide` the member's score, and gives it the one that is returned, which must differ.
     #[inline]
-    pub(super) fn set(&mut self, member: &[u8], old: Option<f64>, score: f64) {
-        match old {
-            Some(old) => _ = self.by_score.remove(score_key(old), member),
-            None => self.memory_bytes += element_bytes(member),
+    pub(super) fn update(
+        &mut self,
+        member: &[u8],
+        decide: impl FnOnce(Option<f64>) -> Option<f64>,
+    ) {
+        let (mut spot, row) = self.by_member.locate(member);
+        let old = row.map(score_in);
+        let Some(score) = decide(old) else { return };
+        spot.member.share_if_long();
+        let code = Code::score(score);
+        let cells = [spot.member.cell(), code.cell()];
+        self.by_member.put(&spot, cells);
+        if let Some(old) = old {
+            self.splice_tree((member, old), 1, &[]);
         }
-        let element = Element::new(member, score);
-        self.by_hash.insert(Slot { key: hash_key(member), element: element.clone() });
-        self.by_score.insert(Slot { key: score_key(score), element });
+        self.splice_tree((member, score), 0, &cells);
+    }
+
+    #[inline]
+    fn splice_tree(&mut self, element: Scored, old: usize, cells: &[Cell]) {
+        let whole = Whole { stem: self.by_member.stem(), memory_bytes: &mut self.tree_bytes };
+        splice_tree(&mut self.by_score, whole, element, old, cells);
     }
 
     pub(super) fn remove(&mut self, member: &[u8]) -> bool {
-        let Some(old) = self.by_hash.remove(hash_key(member), member) else { return false };
-        self.memory_bytes -= element_bytes(member);
-        self.by_score.remove(score_key(old.score()), member).is_some()
+        let (spot, Some(row)) = self.by_member.locate(member) else { return false };
+        self.splice_tree((member, score_in(row)), 1, &[]);
+        self.by_member.remove(&spot);
+        true
     }
 
-    pub(super) fn remove_range(&mut self, ranks: Range<usize>) {
-        for _ in ranks.clone() {
-            let element = self.by_score.at(ranks.start).element.clone();
-            self.remove(element.member());
+    /// It takes what one leaf has of them at a time.
+    pub(super) fn remove_range(&mut self, mut ranks: Range<usize>) {
+        let stem = self.by_member.stem_copy();
+        let mut whole = Whole { stem: stem.bytes(), memory_bytes: &mut self.tree_bytes };
+        while !ranks.is_empty() {
+            let (target, table) = (Target::Rank(ranks.start), &mut self.by_member);
+            self.by_score.edit(&mut whole, target, |leaf: &mut Block, target| {
+                let Target::Rank(start) = target else { unreachable!("it is of the same kind") };
+                let rows = Rows { run: leaf.run(), stem: stem.bytes() };
+                let gone = rows.slice(start..rows.len().min(start + ranks.len()));
+                gone.for_each(|(member, _)| table.remove(&table.locate(&member).0));
+                ranks.end -= gone.len();
+                leaf.splice(gone.run.span(), &[]);
+                false
+            });
         }
     }
 
-    pub(crate) fn memory_bytes(&self) -> usize {
-        self.memory_bytes
+    /// The table's pages come first, and then the tree's ranks.
+    pub(in crate::value) fn relocate(&mut self, from: u128) -> Option<Relocation> {
+        const TREE: u128 = 1 << usize::BITS;
+        if from >= TREE {
+            let rank = Some((from - TREE) as usize).filter(|rank| *rank < self.len())?;
+            let (moved_bytes, ranks) = self.by_score.relocate(rank);
+            return Some(Relocation { moved_bytes, next: from + ranks as u128 });
+        }
+        let moved = self.by_member.relocate(from, 2, |stem, mut row| {
+            let cells = [row.take_cell(), row.take_cell()];
+            let whole = Whole { stem, memory_bytes: &mut self.tree_bytes };
+            splice_tree(
+                &mut self.by_score,
+                whole,
+                (&cells[0].text(stem), cells[1].score()),
+                1,
+                &cells,
+            );
+        });
+        moved.or(Some(Relocation { moved_bytes: 0, next: TREE }))
     }
 }

@@ -5,8 +5,9 @@ use crate::codec;
 
 type Model = BTreeMap<Vec<u8>, f64>;
 
-fn in_order(model: &Model) -> Vec<Scored<'_>> {
-    let mut elements: Vec<_> = model.iter().map(|(member, score)| (&member[..], *score)).collect();
+fn in_order(model: &Model) -> Vec<ScoredItem<'_>> {
+    let mut elements: Vec<_> =
+        model.iter().map(|(member, score)| (member[..].into(), *score)).collect();
     elements.sort_by(|a, b| a.1.partial_cmp(&b.1).unwrap());
     elements
 }
@@ -21,11 +22,11 @@ fn any_score(random: &mut fastrand::Rng) -> f64 {
 
 fn check(entry: &Entry, model: &Model, random: &mut fastrand::Rng) {
     let (set, expected) = (SortedSet::of(entry), in_order(model));
-    assert_eq!(set.iter().collect::<Vec<_>>(), expected);
+    assert_eq!(set.elements().collect::<Vec<_>>(), expected);
     for _ in 0..20 {
         let start = random.usize(..=expected.len());
         let ranks = start..random.usize(start..=expected.len().min(start + 200));
-        assert!(set.range(ranks.clone()).rev().eq(expected[ranks].iter().copied().rev()));
+        assert!(set.elements_in(ranks.clone()).rev().eq(expected[ranks].iter().copied().rev()));
         if let Some((member, score)) = expected.get(start) {
             assert_eq!(set.rank_and_score(member), Some((start, *score)));
         }
@@ -47,10 +48,15 @@ fn a_sorted_set_and_its_frozen_clones_agree_with_a_plain_model() {
         let (mut entry, mut model) = (Entry::empty(b"k", Kind::SortedSet), Model::new());
         let mut frozen = Vec::new();
         for round in 0..24 {
-            // It grows to three levels, and then shrinks.
+            // It grows, and then shrinks.
             let removals_in_ten = if round < 12 { 1 } else { 9 };
             for _ in 0..members.min(2_000) {
-                let member = random.usize(..members).to_string().replace('0', "\0").into_bytes();
+                let member = match random.usize(..members) {
+                    number if number % 3 == 0 => format!("member:{number}"),
+                    number if number % 50 == 1 && members > 128 => format!("{number:x>100}"),
+                    number => number.to_string().replace('0', "\0"),
+                };
+                let member = member.into_bytes();
                 let mut set = SortedSetMut::of(&mut entry);
                 if random.u8(..10) < removals_in_ten {
                     assert_eq!(set.remove(&member), model.remove(&member).is_some());
@@ -74,7 +80,7 @@ fn a_sorted_set_and_its_frozen_clones_agree_with_a_plain_model() {
             gone.iter().for_each(|member| _ = model.remove(member));
             SortedSetMut::of(&mut entry).remove_range(ranks);
         }
-        assert!(entry.is_emptied());
+        assert!(entry.is_emptied() && entry.memory_bytes() < 1_000);
         assert_eq!(entry.encoding(), encoding);
         frozen.iter().for_each(|(entry, model)| check(entry, model, &mut random));
     }
@@ -83,6 +89,20 @@ fn a_sorted_set_and_its_frozen_clones_agree_with_a_plain_model() {
 fn numbered(count: usize) -> Entry {
     let members: Vec<_> = (0..count).map(|number| format!("{number:05}")).collect();
     Entry::sorted_set(b"k", members.iter().map(|member| (member.as_bytes(), 0.0)))
+}
+
+#[test]
+fn members_that_rise_with_their_scores_are_found_by_their_bytes() {
+    for count in [100, 1_000] {
+        let members: Vec<_> = (0..count).map(|number| format!("{number:05}")).collect();
+        let entry = Entry::sorted_set(
+            b"k",
+            (members.iter().zip(0..)).map(|(it, rank)| (it.as_bytes(), rank.into())),
+        );
+        for (rank, member) in members.iter().enumerate() {
+            assert_eq!(SortedSet::of(&entry).count_below_member(member.as_bytes(), true), rank + 1);
+        }
+    }
 }
 
 #[test]
@@ -115,8 +135,8 @@ fn a_scan_sees_each_lasting_member_once_while_others_come_and_go() {
     let (mut entry, mut seen) = (numbered(1_000), BTreeSet::new());
     let (mut next, mut step) = (Some(ScanPosition::default()), 0);
     while let Some(from) = next {
-        next =
-            SortedSet::of(&entry).scan(from, |(member, _)| assert!(seen.insert(member.to_vec())));
+        next = SortedSet::of(&entry)
+            .scan_elements(from, |(member, _)| assert!(seen.insert(member.to_vec())));
         let mut set = SortedSetMut::of(&mut entry);
         set.update(format!("passing {step}").as_bytes(), |_| Some(1.0));
         set.remove(format!("passing {}", step / 2).as_bytes());

@@ -1,327 +1,272 @@
-//! A counted B+tree of elements, in the order of a number and then of their members.
+//! The order of a large sorted set: a counted B+tree whose leaves are blocks of rows.
 //!
-//! Clones share every node until one of them writes to it. A branch repeats the first slot of each
-//! child exactly, so it never keeps a removed element alive.
+//! Clones share every branch, with its leaves, until one of them writes to it.
 
-use std::ops::Range;
+use std::sync::Arc;
 
-use triomphe::{Arc, ThinArc};
+use super::Scored;
+use super::rows::{Rows, WIDTH, order};
+use crate::block_bytes;
+use crate::packed::Block;
 
-const MAX_WIDTH: usize = 64;
-const MIN_WIDTH: usize = MAX_WIDTH / 4;
-/// Nodes grow by this many slots rather than by doubling, which keeps them nearly full.
-const GROWTH: usize = 8;
+/// How many rows a leaf has, and how many children a branch. Tests use few, to get deep trees.
+const MOST_ITEMS: usize = if cfg!(test) { 8 } else { 32 };
+const LEAST_ITEMS: usize = MOST_ITEMS / 4;
+/// Branches grow by this many children rather than by doubling, which keeps them nearly full.
+const GROWTH: usize = 4;
 
-/// A score and a member in one shared allocation.
-#[derive(Clone)]
-pub(super) struct Element(ThinArc<f64, u8>);
-
-impl Element {
-    #[inline]
-    pub(super) fn new(member: &[u8], score: f64) -> Self {
-        Self(ThinArc::from_header_and_slice(score, member))
-    }
-
-    #[inline]
-    pub(super) fn member(&self) -> &[u8] {
-        &self.0.slice
-    }
-
-    #[inline]
-    pub(super) fn score(&self) -> f64 {
-        self.0.header.header
-    }
-}
-
-#[derive(Clone)]
-pub(super) struct Slot {
-    pub(super) key: u64,
-    pub(super) element: Element,
-}
-
-impl Slot {
-    /// The member is read only if the keys are equal, which saves a cache miss.
-    #[inline]
-    pub(super) fn compare(&self, key: u64, member: &[u8]) -> std::cmp::Ordering {
-        self.key.cmp(&key).then_with(|| self.element.member().cmp(member))
-    }
-}
-
+/// A tree or a subtree. All its leaves are equally deep.
 #[derive(Clone, Default)]
 pub(super) struct Tree {
+    /// No element of the subtree is before this, and all of the earlier ones are. It need not be an
+    /// element, and means nothing in the first child of a branch.
+    floor: (f64, Box<[u8]>),
     len: usize,
-    node: Arc<Node>,
+    node: Node,
 }
 
-#[derive(Clone, Default)]
-struct Node {
-    slots: Vec<Slot>,
-    /// Empty in a leaf.
-    children: Vec<Tree>,
+#[derive(Clone)]
+enum Node {
+    Leaf(Block),
+    Branch(Arc<Vec<Tree>>),
 }
 
-impl Node {
-    #[inline]
-    fn is_leaf(&self) -> bool {
-        self.children.is_empty()
-    }
-
-    /// Like a binary search, but in two passes whose loads do not wait for each other.
-    #[inline]
-    fn search(&self, key: u64, member: &[u8]) -> Result<usize, usize> {
-        const STRIDE: usize = 8;
-        let is_before = |slot: &&Slot| slot.key < key;
-        let ends = self.slots.chunks_exact(STRIDE).map(|chunk| &chunk[STRIDE - 1]);
-        let near = ends.filter(is_before).count() * STRIDE;
-        let start = near + self.slots[near..].iter().take(STRIDE).filter(is_before).count();
-        let ties = self.slots[start..].iter().take_while(|slot| slot.key == key).count();
-        self.slots[start..start + ties]
-            .binary_search_by(|slot| slot.element.member().cmp(member))
-            .map(|at| start + at)
-            .map_err(|at| start + at)
-    }
-
-    fn insert_slot(&mut self, at: usize, slot: Slot) {
-        if self.slots.len() == self.slots.capacity() {
-            self.slots.reserve_exact(GROWTH);
-        }
-        self.slots.insert(at, slot);
-    }
-
-    fn remove_slot(&mut self, at: usize) -> Slot {
-        if self.slots.capacity() - self.slots.len() > 2 * GROWTH {
-            self.slots.shrink_to_fit();
-        }
-        self.slots.remove(at)
-    }
-
-    fn repeat_first_of(&mut self, at: usize) {
-        self.slots[at] = self.children[at].node.slots[0].clone();
-    }
-
-    fn split_if_wide(&mut self, at: usize) {
-        let child = &mut self.children[at];
-        if child.width() <= MAX_WIDTH {
-            return;
-        }
-        let half = child.width() / 2;
-        let lower = Arc::make_mut(&mut child.node);
-        let children = if lower.is_leaf() { Vec::new() } else { lower.children.split_off(half) };
-        let upper = Tree::of(Node { slots: lower.slots.split_off(half), children });
-        lower.slots.shrink_to_fit();
-        child.len -= upper.len;
-        self.insert_slot(at + 1, upper.node.slots[0].clone());
-        self.children.insert(at + 1, upper);
-    }
-
-    fn merge_if_narrow(&mut self, at: usize) {
-        if self.children[at].width() >= MIN_WIDTH {
-            return;
-        }
-        let at = at.saturating_sub(1);
-        self.remove_slot(at + 1);
-        let upper = self.children.remove(at + 1);
-        self.children[at].len += upper.len;
-        let (lower, upper) =
-            (Arc::make_mut(&mut self.children[at].node), Arc::unwrap_or_clone(upper.node));
-        lower.slots.reserve_exact(upper.slots.len());
-        lower.slots.extend(upper.slots);
-        lower.children.extend(upper.children);
-        self.split_if_wide(at);
+impl Default for Node {
+    fn default() -> Self {
+        Self::Leaf(Block::default())
     }
 }
 
-/// The child of a branch in which a search goes on.
+/// The leaf that a change is for.
+#[derive(Clone, Copy)]
+pub(super) enum Target<'a> {
+    Element(Scored<'a>),
+    Rank(usize),
+}
+
+/// What a change needs to know of the whole set, and keeps up to date.
+pub(super) struct Whole<'a> {
+    pub(super) stem: &'a [u8],
+    /// The memory of the tree, without the long members, which the table counts.
+    pub(super) memory_bytes: &'a mut usize,
+}
+
 #[inline]
-fn child_for(found: Result<usize, usize>) -> usize {
-    found.unwrap_or_else(|after| after.saturating_sub(1))
-}
-
-/// Cuts `items` into as few nodes' worth as will do, all about equally long.
-fn even_groups<T>(items: Vec<T>) -> impl Iterator<Item = Vec<T>> {
-    let mut items = items.into_iter();
-    (1..=items.len().div_ceil(MAX_WIDTH)).rev().map(move |groups_left| {
-        let width = items.len() / groups_left;
-        items.by_ref().take(width).collect()
+fn child_for(children: &[Tree], (member, score): Scored) -> usize {
+    children[1..].partition_point(|Tree { floor: (own_score, own), .. }| {
+        order(*own_score, || (**own).cmp(member), score).is_le()
     })
 }
 
+/// The child that holds `rank` of `len`, and the rank there.
+#[inline]
+fn child_at(children: &[Tree], len: usize, rank: usize) -> (usize, usize) {
+    crate::value::locate(children, Tree::len, len, rank)
+}
+
 impl Tree {
-    fn of(node: Node) -> Self {
-        let below = node.children.iter().map(Self::len).sum();
-        Self { len: if node.is_leaf() { node.slots.len() } else { below }, node: Arc::new(node) }
-    }
-
-    fn branch(children: Vec<Self>) -> Node {
-        Node { slots: children.iter().map(|child| child.node.slots[0].clone()).collect(), children }
-    }
-
-    pub(super) fn from_sorted(slots: Vec<Slot>) -> Self {
-        let leaf = |slots| Self::of(Node { slots, children: Vec::new() });
-        let mut level: Vec<_> = even_groups(slots).map(leaf).collect();
-        while level.len() > 1 {
-            level = even_groups(level).map(Self::branch).map(Self::of).collect();
-        }
-        level.pop().unwrap_or_default()
-    }
-
     #[inline]
     pub(super) fn len(&self) -> usize {
         self.len
     }
 
     #[inline]
-    fn width(&self) -> usize {
-        self.node.slots.len()
+    fn items(&self) -> usize {
+        match &self.node {
+            Node::Leaf(_) => self.len,
+            Node::Branch(children) => children.len(),
+        }
     }
 
+    /// What a node takes without the nodes below it, but with its place in the branch above.
     #[inline]
-    pub(super) fn get(&self, key: u64, member: &[u8]) -> Option<&Element> {
-        let mut node = &*self.node;
-        loop {
-            match node.search(key, member) {
-                Ok(at) => return Some(&node.slots[at].element),
-                Err(after) => node = &node.children.get(after.checked_sub(1)?)?.node,
-            }
-        }
-    }
-
-    /// How many slots `is_before` holds for. They must be the first ones.
-    #[inline]
-    pub(super) fn partition_point(&self, is_before: impl Fn(&Slot) -> bool) -> usize {
-        let (mut node, mut rank) = (&*self.node, 0);
-        loop {
-            let count = node.slots.partition_point(&is_before);
-            if node.is_leaf() || count == 0 {
-                return rank + count;
-            }
-            rank += node.children[..count - 1].iter().map(Self::len).sum::<usize>();
-            node = &node.children[count - 1].node;
-        }
-    }
-
-    /// Takes the place of an equal slot, if there is one.
-    pub(super) fn insert(&mut self, slot: Slot) {
-        self.insert_below(slot);
-        if self.width() > MAX_WIDTH {
-            let mut root = Self::branch(vec![std::mem::take(self)]);
-            root.split_if_wide(0);
-            *self = Self::of(root);
-        }
-    }
-
-    /// True if the tree grew. Its top node may be left too wide.
-    fn insert_below(&mut self, slot: Slot) -> bool {
-        let node = Arc::make_mut(&mut self.node);
-        let found = node.search(slot.key, slot.element.member());
-        let is_new = if node.is_leaf() {
-            match found {
-                Ok(at) => node.slots[at] = slot,
-                Err(at) => node.insert_slot(at, slot),
-            }
-            found.is_err()
-        } else {
-            let at = child_for(found);
-            let is_new = node.children[at].insert_below(slot);
-            if matches!(found, Ok(_) | Err(0)) {
-                node.repeat_first_of(at);
-            }
-            node.split_if_wide(at);
-            is_new
+    pub(super) fn own_bytes(&self) -> usize {
+        const BRANCH_BYTES: usize = 48;
+        let contents = match &self.node {
+            Node::Leaf(block) => block.own_bytes(),
+            Node::Branch(_) => BRANCH_BYTES,
         };
-        self.len += usize::from(is_new);
-        is_new
+        // A branch has spare room.
+        size_of::<Self>() * 5 / 4 + block_bytes(self.floor.1.len()) + contents
     }
 
-    pub(super) fn remove(&mut self, key: u64, member: &[u8]) -> Option<Element> {
-        let removed = self.remove_below(key, member);
-        if let [only] = &self.node.children[..] {
+    /// How many elements come before this one, which need not be there.
+    #[inline]
+    pub(super) fn rank(&self, element: Scored, stem: &[u8]) -> usize {
+        let (mut tree, mut rank) = (self, 0);
+        loop {
+            match &tree.node {
+                Node::Leaf(block) => {
+                    block.prefetch();
+                    let later = Rows { run: block.run(), stem }.starting_at(element);
+                    return rank + tree.len - later.len();
+                }
+                Node::Branch(children) => {
+                    let (before, rest) = children.split_at(child_for(children, element));
+                    let count = |trees: &[Self]| trees.iter().map(Self::len).sum::<usize>();
+                    rank += if before.len() < rest.len() {
+                        count(before)
+                    } else {
+                        tree.len - count(rest)
+                    };
+                    tree = &rest[0];
+                }
+            }
+        }
+    }
+
+    /// The leaf that holds `rank`, and the rank there.
+    #[inline]
+    pub(super) fn leaf_at(&self, mut rank: usize) -> (&Block, usize) {
+        let mut tree = self;
+        loop {
+            match &tree.node {
+                Node::Leaf(block) => return (block, rank),
+                Node::Branch(children) => {
+                    let place;
+                    (place, rank) = child_at(children, tree.len, rank);
+                    tree = &children[place];
+                }
+            }
+        }
+    }
+
+    /// Lets `change` add one row to a leaf, or remove any. It is given the target within that leaf,
+    /// and says whether it added at the end.
+    #[inline]
+    pub(super) fn edit(
+        &mut self,
+        whole: &mut Whole,
+        target: Target,
+        change: impl FnOnce(&mut Block, Target) -> bool,
+    ) {
+        let is_at_end = self.edit_below(whole, target, change);
+        if self.items() > MOST_ITEMS {
+            let len = self.len;
+            let mut children = vec![std::mem::take(self)];
+            split(&mut children, 0, is_at_end, whole);
+            *self = Self { len, node: Node::Branch(Arc::new(children)), ..Self::default() };
+            *whole.memory_bytes += self.own_bytes();
+        } else if let Node::Branch(children) = &self.node
+            && let [only] = &children[..]
+        {
+            *whole.memory_bytes -= self.own_bytes();
             *self = only.clone();
         }
-        removed
     }
 
-    /// Its top node may be left too narrow.
-    fn remove_below(&mut self, key: u64, member: &[u8]) -> Option<Element> {
-        let node = Arc::make_mut(&mut self.node);
-        let found = node.search(key, member);
-        let removed = if node.is_leaf() {
-            node.remove_slot(found.ok()?).element
-        } else {
-            let at = child_for(found);
-            let removed = node.children[at].remove_below(key, member)?;
-            if found.is_ok() {
-                node.repeat_first_of(at);
+    /// Its top node may be left too full or too empty.
+    fn edit_below(
+        &mut self,
+        whole: &mut Whole,
+        target: Target,
+        change: impl FnOnce(&mut Block, Target) -> bool,
+    ) -> bool {
+        let children = match &mut self.node {
+            Node::Branch(children) => Arc::make_mut(children),
+            Node::Leaf(block) => {
+                block.prefetch();
+                *whole.memory_bytes -= block.own_bytes();
+                let is_at_end = change(block, target);
+                *whole.memory_bytes += block.own_bytes();
+                self.len = block.run().len() / WIDTH;
+                return is_at_end;
             }
-            node.merge_if_narrow(at);
-            removed
         };
-        self.len -= 1;
-        Some(removed)
-    }
-
-    /// The leaf that holds `rank`, and the place in it.
-    fn leaf_at(&self, mut rank: usize) -> (&[Slot], usize) {
-        let mut node = &*self.node;
-        while !node.is_leaf() {
-            let mut at = 0;
-            while rank >= node.children[at].len {
-                rank -= node.children[at].len;
-                at += 1;
+        let (place, target) = match target {
+            Target::Element(element) => (child_for(children, element), target),
+            Target::Rank(rank) => {
+                let (place, rank) = child_at(children, self.len, rank);
+                (place, Target::Rank(rank))
             }
-            node = &node.children[at].node;
+        };
+        self.len -= children[place].len;
+        let is_at_end = children[place].edit_below(whole, target, change);
+        self.len += children[place].len;
+        let is_last = place + 1 == children.len();
+        match children[place].items() {
+            ..LEAST_ITEMS => merge(children, place.saturating_sub(1), whole),
+            ..=MOST_ITEMS => {}
+            _ => split(children, place, is_at_end, whole),
         }
-        (&node.slots, rank)
+        is_at_end && is_last
     }
 
-    pub(super) fn at(&self, rank: usize) -> &Slot {
-        let (leaf, at) = self.leaf_at(rank);
-        &leaf[at]
-    }
-
-    #[inline]
-    pub(super) fn range(&self, ranks: Range<usize>) -> Slots<'_> {
-        Slots { tree: self, ranks, front: [].iter(), back: [].iter() }
-    }
-}
-
-/// Walks some ranks from either end. It finds each leaf from the root, so it needs no stack.
-#[derive(Clone)]
-pub(super) struct Slots<'a> {
-    tree: &'a Tree,
-    ranks: Range<usize>,
-    front: std::slice::Iter<'a, Slot>,
-    back: std::slice::Iter<'a, Slot>,
-}
-
-impl<'a> Iterator for Slots<'a> {
-    type Item = &'a Slot;
-
-    #[inline]
-    fn next(&mut self) -> Option<&'a Slot> {
-        let rank = self.ranks.next()?;
-        if self.front.len() == 0 {
-            let (leaf, at) = self.tree.leaf_at(rank);
-            self.front = leaf[at..].iter();
+    /// Moves the leaf at `rank` to fresh memory, with the branches that start there, unless a clone
+    /// shares them. Returns the bytes moved, and how many ranks that settles.
+    pub(super) fn relocate(&mut self, rank: usize) -> (usize, usize) {
+        let shared = match &mut self.node {
+            Node::Leaf(block) => return (block.relocate(0, |_| {}), self.len - rank),
+            Node::Branch(shared) => shared,
+        };
+        let Some(children) = Arc::get_mut(shared) else { return (0, self.len - rank) };
+        let (place, below) = child_at(children, self.len, rank);
+        let done = children[place].relocate(below);
+        if rank == 0 {
+            *shared = Arc::new(children.iter_mut().map(std::mem::take).collect());
         }
-        self.front.next()
-    }
-
-    fn size_hint(&self) -> (usize, Option<usize>) {
-        self.ranks.size_hint()
+        done
     }
 }
 
-impl DoubleEndedIterator for Slots<'_> {
-    #[inline]
-    fn next_back(&mut self) -> Option<Self::Item> {
-        let rank = self.ranks.next_back()?;
-        if self.back.len() == 0 {
-            let (leaf, at) = self.tree.leaf_at(rank);
-            self.back = leaf[..=at].iter();
+/// Halves a child. One that grows at its end, as with timestamps, is left nearly full instead.
+#[inline(never)]
+fn split(children: &mut Vec<Tree>, place: usize, is_at_end: bool, whole: &mut Whole) {
+    let lower = &mut children[place];
+    let kept = if is_at_end { lower.items() - LEAST_ITEMS } else { lower.items() / 2 };
+    *whole.memory_bytes -= lower.own_bytes();
+    let upper = match &mut lower.node {
+        Node::Leaf(block) => {
+            let (below, above) = block.run().split_at(kept * WIDTH);
+            let rows = |run| Rows { run, stem: whole.stem };
+            let (last, first) = rows(below).next_back().zip(rows(above).next()).expect("two rows");
+            // As little of the member as tells the two apart.
+            let same = last.0.iter().zip(&*first.0).take_while(|(a, b)| a == b).count();
+            let floor = (first.1, first.0[..if last.1 < first.1 { 0 } else { same + 1 }].into());
+            let upper = Tree { floor, len: above.len() / WIDTH, node: Node::Leaf(above.collect()) };
+            *block = below.collect();
+            upper
         }
-        self.back.next_back()
+        Node::Branch(below) => {
+            let below = Arc::make_mut(below);
+            let mut above = below.split_off(kept);
+            below.shrink_to_fit();
+            *whole.memory_bytes -= block_bytes(above[0].floor.1.len());
+            let (floor, len) =
+                (std::mem::take(&mut above[0].floor), above.iter().map(Tree::len).sum());
+            Tree { floor, len, node: Node::Branch(Arc::new(above)) }
+        }
+    };
+    lower.len -= upper.len;
+    *whole.memory_bytes += lower.own_bytes() + upper.own_bytes();
+    if children.len() == children.capacity() {
+        children.reserve_exact(GROWTH);
     }
+    children.insert(place + 1, upper);
 }
 
-impl ExactSizeIterator for Slots<'_> {}
+/// Joins a child and the next, and halves them again if they are too many.
+#[inline(never)]
+fn merge(children: &mut Vec<Tree>, place: usize, whole: &mut Whole) {
+    let upper = children.remove(place + 1);
+    let lower = &mut children[place];
+    *whole.memory_bytes -= lower.own_bytes() + upper.own_bytes();
+    lower.len += upper.len;
+    match (&mut lower.node, upper.node) {
+        (Node::Leaf(block), Node::Leaf(more)) => *block = block.run().chain(more.run()).collect(),
+        (Node::Branch(below), Node::Branch(above)) => {
+            let (below, mut above) = (Arc::make_mut(below), Arc::unwrap_or_clone(above));
+            *whole.memory_bytes += block_bytes(upper.floor.1.len());
+            above[0].floor = upper.floor;
+            below.reserve_exact(above.len());
+            below.append(&mut above);
+        }
+        _ => unreachable!("neighbours are equally deep"),
+    }
+    *whole.memory_bytes += lower.own_bytes();
+    if lower.items() > MOST_ITEMS {
+        split(children, place, false, whole);
+    } else if children.capacity() > children.len() + 2 * GROWTH {
+        children.shrink_to_fit();
+    }
+}

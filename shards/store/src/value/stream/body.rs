@@ -6,10 +6,12 @@ use std::sync::Arc;
 
 use either::Either;
 
-use super::node::{Node, NodeLimits, Record, put_number, take_number};
+use super::node::{Node, NodeLimits, Record};
 use super::tree::Tree;
 use super::{StreamCounters, StreamId};
 use crate::block_bytes;
+use crate::packed::{put_varint, take_varint};
+use crate::value::{Relocation, relocate_bytes};
 
 const MAX_PACKED_BYTES: usize = 1024;
 /// A node's header, and its counts of owners.
@@ -45,11 +47,11 @@ impl<'a> StreamBody<'a> {
         let bytes = &mut payload;
         if !bytes.is_empty() {
             (counters.last_id, counters.max_deleted_id) = (take_id(bytes), take_id(bytes));
-            counters.entries_added = take_number(bytes);
+            counters.entries_added = take_varint(bytes);
         }
         if !bytes.is_empty() {
             let (base, last_id) = (take_id(bytes), take_id(bytes));
-            let (len, added) = (take_number(bytes) as usize, take_number(bytes) as usize);
+            let (len, added) = (take_varint(bytes) as usize, take_varint(bytes) as usize);
             let only = *node.insert(Node { base, last_id, len, added, bytes: payload });
             counters.length = len as u64;
             counters.first_id = only.records().next().expect("a node has a record").id;
@@ -148,12 +150,12 @@ impl PagedBody {
         let mut payload = Vec::with_capacity(len + 64);
         put_id(&mut payload, self.counters.last_id);
         put_id(&mut payload, self.counters.max_deleted_id);
-        put_number(&mut payload, self.counters.entries_added);
+        put_varint(&mut payload, self.counters.entries_added);
         if let Some(node) = only {
             put_id(&mut payload, node.base);
             put_id(&mut payload, node.last_id);
-            put_number(&mut payload, node.len as u64);
-            put_number(&mut payload, node.added as u64);
+            put_varint(&mut payload, node.len as u64);
+            put_varint(&mut payload, node.added as u64);
             payload.extend_from_slice(&node.bytes);
         }
         Some(payload)
@@ -233,6 +235,20 @@ impl PagedBody {
         removed
     }
 
+    /// Moves the first node whose base is `from` or later to fresh memory, unless a clone shares it.
+    pub(super) fn relocate(&mut self, from: u128) -> Option<Relocation> {
+        let from = StreamId { ms: (from >> 64) as u64, sequence: from as u64 };
+        let base = self.nodes.rising(Included(&from)).next()?.0;
+        let (shared, mut moved_bytes) = (self.nodes.get_mut(&base)?, 0);
+        if let Some(node) = Arc::get_mut(shared) {
+            moved_bytes = relocate_bytes(&mut node.bytes);
+            let bytes = std::mem::take(&mut node.bytes);
+            *shared = Arc::new(node.with_bytes(bytes));
+        }
+        let next = (u128::from(base.ms) << 64 | u128::from(base.sequence)).checked_add(1)?;
+        Some(Relocation { moved_bytes, next })
+    }
+
     /// Removes the records at `places` of one node.
     fn cut(&mut self, base: StreamId, places: std::ops::Range<usize>) {
         let node = self.nodes.get_mut(&base).expect("the base of a node");
@@ -250,10 +266,10 @@ impl PagedBody {
 }
 
 fn put_id(out: &mut Vec<u8>, id: StreamId) {
-    put_number(out, id.ms);
-    put_number(out, id.sequence);
+    put_varint(out, id.ms);
+    put_varint(out, id.sequence);
 }
 
 fn take_id(bytes: &mut &[u8]) -> StreamId {
-    StreamId { ms: take_number(bytes), sequence: take_number(bytes) }
+    StreamId { ms: take_varint(bytes), sequence: take_varint(bytes) }
 }

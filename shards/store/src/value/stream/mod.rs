@@ -20,7 +20,7 @@ pub use node::{NodeLimits, Record};
 pub use shardkeep_rdb::stream::{Metadata as StreamCounters, StreamId};
 use tree::Tree;
 
-use super::{Edit, Kind, Large, View};
+use super::{Edit, Kind, Large, Relocation, View};
 use crate::Entry;
 use crate::entry::Form;
 
@@ -38,6 +38,10 @@ impl PagedStream {
         let groups_bytes =
             self.groups.memory_bytes() + self.group_bytes + self.edited_group_bytes();
         self.body.memory_bytes() + groups_bytes
+    }
+
+    pub(super) fn relocate(&mut self, from: u128) -> Option<Relocation> {
+        self.body.relocate(from)
     }
 
     fn edited_group_bytes(&self) -> usize {

@@ -7,11 +7,14 @@
 //! ```
 //!
 //! The names are those of the node's first record. Numbers are varints, and each name or value
-//! follows its length. An id is counted from the node's base, so a record can simply be cut out.
+//! is a code without a stem. An id is counted from the node's base, so a record can simply be cut out.
 
 use std::ops::Range;
 
+use smallvec::SmallVec;
+
 use super::StreamId;
+use crate::packed::{Cell, Code, Item, put_varint, take_varint};
 
 /// Whatever the limits say. An edit moves the bytes of a node, and may have to copy them all.
 const MOST_NODE_BYTES: usize = 256 * 1024;
@@ -51,23 +54,23 @@ pub struct Record<'a> {
 }
 
 impl<'a> Record<'a> {
-    /// How many items [`Self::fields`] gives.
+    /// How many items [`Self::items`] gives.
     #[inline]
     pub fn field_count(self) -> usize {
         match self.names {
-            Some(mut names) => 2 * take_number(&mut names) as usize,
-            None => Strings(self.body).count(),
+            Some(mut names) => 2 * take_varint(&mut names) as usize,
+            None => Cells(self.body).count(),
         }
     }
 
     /// Names and values in turn.
     #[inline]
-    pub fn fields(self) -> impl Iterator<Item = &'a [u8]> {
-        let (mut names, mut body) = (self.names.map(Strings::after_count), Strings(self.body));
+    pub fn items(self) -> impl Iterator<Item = Item<'a>> {
+        let (mut names, mut body) = (self.names.map(Cells::after_count), Cells(self.body));
         let mut is_name = false;
         std::iter::from_fn(move || {
             is_name = !is_name;
-            names.as_mut().filter(|_| is_name).unwrap_or(&mut body).next()
+            names.as_mut().filter(|_| is_name).unwrap_or(&mut body).next().map(|it| it.text(b""))
         })
     }
 }
@@ -87,8 +90,8 @@ impl<'a> Iterator for Records<'a> {
         if self.rest.is_empty() {
             return None;
         }
-        let head = take_number(&mut self.rest);
-        let (ms, sequence) = (take_number(&mut self.rest), take_number(&mut self.rest));
+        let head = take_varint(&mut self.rest);
+        let (ms, sequence) = (take_varint(&mut self.rest), take_varint(&mut self.rest));
         let sequence = if ms == 0 { self.base.sequence + sequence } else { sequence };
         let body;
         (body, self.rest) = self.rest.split_at((head / 2) as usize);
@@ -100,9 +103,10 @@ impl<'a> Iterator for Records<'a> {
 impl<'a> Node<&'a [u8]> {
     #[inline]
     pub(super) fn records(self) -> Records<'a> {
-        let mut strings = Strings(self.bytes);
-        let names = strings.next().expect("a node starts with its names");
-        Records { base: self.base, names, rest: strings.0 }
+        let mut bytes = self.bytes;
+        let size = take_varint(&mut bytes) as usize;
+        let (names, rest) = bytes.split_at(size);
+        Records { base: self.base, names, rest }
     }
 
     /// Where the records at `places` lie.
@@ -118,9 +122,8 @@ impl<'a> Node<&'a [u8]> {
     /// Whether a record of these fields belongs in this node rather than in a new one.
     pub(super) fn has_room(self, fields: &[&[u8]], limits: NodeLimits) -> bool {
         let or_most = |limit: usize| if limit == 0 { usize::MAX } else { limit };
-        let records = self.records();
-        let step = if shares(records.names, fields) { 2 } else { 1 };
-        let size = records.rest.len() + strings_size(fields.iter().skip(step - 1).step_by(step));
+        // Like Redis, it counts the names of the new record even if they will be shared.
+        let size = self.bytes.len() + fields.iter().map(|field| field.len()).sum::<usize>();
         self.added < or_most(limits.records) && size < or_most(limits.bytes).min(MOST_NODE_BYTES)
     }
 }
@@ -135,11 +138,12 @@ impl<B> Node<B> {
 
 impl Node<Vec<u8>> {
     pub(super) fn new(id: StreamId, fields: &[&[u8]]) -> Self {
-        let (names, count) = (fields.iter().step_by(2), fields.len() as u64 / 2);
-        let mut bytes = Vec::with_capacity(strings_size(fields.iter()) + 32);
-        put_number(&mut bytes, (number_size(count) + strings_size(names.clone())) as u64);
-        put_number(&mut bytes, count);
-        names.for_each(|name| put_string(&mut bytes, name));
+        let (names, count) = (codes(fields.iter().step_by(2)), fields.len() as u64 / 2);
+        let mut bytes =
+            Vec::with_capacity(fields.iter().map(|it| it.len() + 1).sum::<usize>() + 32);
+        put_varint(&mut bytes, (varint_size(count) + codes_size(&names)) as u64);
+        put_varint(&mut bytes, count);
+        names.iter().for_each(|name| name.cell().put(&mut bytes));
         let mut node = Self { base: id, last_id: id, len: 0, added: 0, bytes };
         node.push(id, fields);
         node
@@ -152,13 +156,13 @@ impl Node<Vec<u8>> {
 
     pub(super) fn push(&mut self, id: StreamId, fields: &[&[u8]]) {
         let shared = usize::from(shares(self.view().records().names, fields));
-        let body = fields.iter().skip(shared).step_by(1 + shared);
+        let body = codes(fields.iter().skip(shared).step_by(1 + shared));
         let ms = id.ms - self.base.ms;
         let sequence = if ms == 0 { id.sequence - self.base.sequence } else { id.sequence };
-        for number in [(strings_size(body.clone()) * 2 + shared) as u64, ms, sequence] {
-            put_number(&mut self.bytes, number);
+        for number in [(codes_size(&body) * 2 + shared) as u64, ms, sequence] {
+            put_varint(&mut self.bytes, number);
         }
-        body.for_each(|string| put_string(&mut self.bytes, string));
+        body.iter().for_each(|code| code.cell().put(&mut self.bytes));
         (self.last_id, self.len, self.added) = (id, self.len + 1, self.added + 1);
     }
 
@@ -176,63 +180,37 @@ impl Node<Vec<u8>> {
 }
 
 fn shares(names: &[u8], fields: &[&[u8]]) -> bool {
-    Strings::after_count(names).eq(fields.iter().copied().step_by(2))
+    Cells::after_count(names).map(|name| name.text(b"")).eq(fields.iter().step_by(2))
 }
 
-struct Strings<'a>(&'a [u8]);
+struct Cells<'a>(&'a [u8]);
 
-impl<'a> Strings<'a> {
+impl<'a> Cells<'a> {
     #[inline]
     fn after_count(mut bytes: &'a [u8]) -> Self {
-        take_number(&mut bytes);
+        take_varint(&mut bytes);
         Self(bytes)
     }
 }
 
-impl<'a> Iterator for Strings<'a> {
-    type Item = &'a [u8];
+impl<'a> Iterator for Cells<'a> {
+    type Item = Cell<'a>;
 
     #[inline]
-    fn next(&mut self) -> Option<&'a [u8]> {
-        if self.0.is_empty() {
-            return None;
-        }
-        let len = take_number(&mut self.0) as usize;
-        self.0.split_off(..len)
+    fn next(&mut self) -> Option<Cell<'a>> {
+        Cell::take(&mut self.0)
     }
 }
 
-fn put_string(out: &mut Vec<u8>, string: &[u8]) {
-    put_number(out, string.len() as u64);
-    out.extend_from_slice(string);
+#[inline]
+fn codes<'a>(texts: impl Iterator<Item = &'a &'a [u8]>) -> SmallVec<[Code<'a>; 4]> {
+    texts.map(|text| Code::of(text, b"")).collect()
 }
 
-fn strings_size<'a>(strings: impl Iterator<Item = &'a &'a [u8]>) -> usize {
-    strings.map(|string| number_size(string.len() as u64) + string.len()).sum()
+fn codes_size(codes: &[Code]) -> usize {
+    codes.iter().map(|code| 1 + code.cell().stored_bytes()).sum()
 }
 
-fn number_size(number: u64) -> usize {
+fn varint_size(number: u64) -> usize {
     (number | 1).ilog2() as usize / 7 + 1
-}
-
-#[inline]
-pub(super) fn put_number(out: &mut Vec<u8>, mut number: u64) {
-    while number >= 0x80 {
-        out.push(number as u8 | 0x80);
-        number >>= 7;
-    }
-    out.push(number as u8);
-}
-
-#[inline]
-pub(super) fn take_number(bytes: &mut &[u8]) -> u64 {
-    let (mut number, mut shift) = (0, 0);
-    loop {
-        let byte = *bytes.split_off_first().expect("a whole number");
-        number |= u64::from(byte & 0x7f) << shift;
-        if byte < 0x80 {
-            return number;
-        }
-        shift += 7;
-    }
 }

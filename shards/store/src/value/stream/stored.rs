@@ -2,9 +2,11 @@
 
 use shardkeep_rdb::stream::{self as format, NodeBuilder};
 use shardkeep_rdb::{self as rdb, ValueType, Visitor};
+use smallvec::SmallVec;
 
 use super::{Consumer, ConsumerGroup, NodeLimits, PagedStream, Stream, StreamCounters, StreamId};
 use crate::codec::ValueWriter;
+use crate::limits::Fit;
 use crate::value::Stored;
 use crate::{Entry, Kind};
 
@@ -13,7 +15,7 @@ impl Stored for Stream<'_> {
         false
     }
 
-    fn encoding(self) -> &'static str {
+    fn encoding(self, _: Fit) -> &'static str {
         "stream"
     }
 
@@ -27,8 +29,9 @@ impl Stored for Stream<'_> {
         for node in self.body.nodes_from(StreamId::MIN) {
             for record in node.records() {
                 fields.clear();
-                fields.extend(record.fields());
-                builder.push(record.id, &fields);
+                fields.extend(record.items());
+                let texts: SmallVec<[&[u8]; 16]> = fields.iter().map(|field| &**field).collect();
+                builder.push(record.id, &texts);
             }
             builder.finish(writer.encoder, writer.out);
             writer.spill_if_full();

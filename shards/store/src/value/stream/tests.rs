@@ -22,8 +22,8 @@ fn reloaded(entry: &Entry) -> Entry {
 
 fn assert_records(entry: &Entry, model: &Records, from: StreamId, to: StreamId) {
     let plain = |record: Record| {
-        assert_eq!(record.field_count(), record.fields().count());
-        (record.id, record.fields().map(<[u8]>::to_vec).collect::<Vec<_>>())
+        assert_eq!(record.field_count(), record.items().count());
+        (record.id, record.items().map(|it| it.to_vec()).collect::<Vec<_>>())
     };
     let body = Stream::of(entry).body;
     assert_eq!(body.rising(ALL).map(plain).collect::<Records>(), *model);

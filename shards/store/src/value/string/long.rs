@@ -6,7 +6,7 @@ use shardkeep_resp::Bytes;
 
 use super::frozen::{FrozenText, WatchedText};
 use crate::block_bytes;
-use crate::value::Large;
+use crate::value::{Large, relocate_buffer};
 
 pub(crate) enum LongText {
     Own(Arc<Vec<u8>>),
@@ -68,6 +68,11 @@ impl LongText {
             Self::Received(bytes) => COUNTS_BYTES + block_bytes(bytes.len() + REQUEST_BYTES),
             Self::Watched(watched) => watched.text().memory_bytes(),
         }
+    }
+
+    /// Returns the bytes moved.
+    pub(in crate::value) fn relocate(&mut self) -> usize {
+        if let Self::Own(bytes) = self { relocate_buffer(bytes) } else { 0 }
     }
 
     pub(super) fn freeze(&mut self) -> FrozenText {

@@ -9,14 +9,18 @@ use std::ops::Deref;
 pub(crate) use frozen::FrozenText;
 pub(crate) use long::LongText;
 use shardkeep_rdb::{self as rdb, ValueType, Visitor};
-use shardkeep_resp::{Bytes, parse_i64};
+use shardkeep_resp::{Bytes, SHARED_BYTES, parse_i64};
 
 use super::{Edit, Kind, Large, Stored, View};
 use crate::Entry;
 use crate::codec::ValueWriter;
 use crate::entry::Form;
+use crate::limits::Fit;
 
-const MAX_PACKED_BYTES: usize = 4096;
+/// Replies and the log share a longer string instead of copying it.
+const MAX_PACKED_BYTES: usize = SHARED_BYTES - 1;
+/// A string that grows past this gets a buffer with room for more.
+const MAX_GROWN_BYTES: usize = 4096;
 
 #[derive(Clone, Copy)]
 pub struct Text<'a>(pub &'a [u8]);
@@ -63,7 +67,7 @@ impl Stored for Text<'_> {
         Ok(builder.1.expect("a string was visited"))
     }
 
-    fn encoding(self) -> &'static str {
+    fn encoding(self, _: Fit) -> &'static str {
         match self.len() {
             _ if parse_i64(self.0).is_some() => "int",
             0..=44 => "embstr",
@@ -174,8 +178,8 @@ impl TextMut<'_> {
     pub fn write_at(&mut self, offset: usize, bytes: &[u8]) {
         let (len, end) = (self.len(), offset + bytes.len());
         if let Form::Packed(packed) = self.0.form() {
-            if end <= MAX_PACKED_BYTES {
-                self.0.splice(len..len, &[0; MAX_PACKED_BYTES][..offset.saturating_sub(len)]);
+            if end <= MAX_GROWN_BYTES.max(len) {
+                self.0.splice(len..len, &[0; MAX_GROWN_BYTES][..offset.saturating_sub(len)]);
                 return self.0.splice(offset..end.min(len.max(offset)), bytes);
             }
             self.0.make_large(packed.to_vec().into());
@@ -193,7 +197,7 @@ mod tests {
     fn writes_agree_with_a_plain_vector_across_both_forms() {
         let mut random = fastrand::Rng::with_seed(1);
         let (mut entry, mut model) = (Entry::string(b"k", b"", None), Vec::new());
-        while model.len() < 2 * MAX_PACKED_BYTES {
+        while model.len() < 2 * MAX_GROWN_BYTES {
             let bytes = vec![random.u8(..); random.usize(..300)];
             let offset = random.usize(..model.len() + 200);
             let (frozen, before) = (entry.clone(), model.clone());
