@@ -65,6 +65,8 @@ enum Command {
     },
     /// Start several servers in turn with the same settings and compare them
     Compare(compare::Options),
+    /// Compare several servers briefly on every data command, or on the memory of every type
+    Sweep(compare::sweep::Options),
     /// Write this program's man pages and shell completions
     Manuals(manuals::Manuals),
 }
@@ -98,6 +100,10 @@ fn run(cli: Cli) -> Result<()> {
             print(summary.json(), summary.table())?;
             options.write_files(&summary)?;
             return summary.ensure_complete();
+        }
+        Command::Sweep(options) => {
+            let sweep = compare::sweep::run(&options)?;
+            return Ok(print(sweep.json(), sweep.table())?);
         }
         Command::Manuals(manuals) => return manuals.write(Cli::command()),
     };

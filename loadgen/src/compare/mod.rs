@@ -6,6 +6,7 @@
 mod cases;
 mod chart;
 mod summary;
+pub mod sweep;
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -84,13 +85,18 @@ impl Contender {
     }
 }
 
-/// A run that fails is recorded and the others go on, so that one command which a server lacks
-/// does not cost an hour of results.
-pub fn run(options: &Options) -> Result<Summary> {
-    let names: Vec<_> = options.servers.iter().map(|server| server.name.clone()).collect();
+fn distinct_names(servers: &[Contender]) -> Result<Vec<String>> {
+    let names: Vec<_> = servers.iter().map(|server| server.name.clone()).collect();
     for (index, name) in names.iter().enumerate() {
         ensure!(!names[..index].contains(name), "two servers are named {name}");
     }
+    Ok(names)
+}
+
+/// A run that fails is recorded and the others go on, so that one command which a server lacks
+/// does not cost an hour of results.
+pub fn run(options: &Options) -> Result<Summary> {
+    let names = distinct_names(&options.servers)?;
     let chosen = |case: &&Case| {
         let picks =
             |name: &String| name == case.name || (name == "all" && case.is_self_contained());

@@ -46,7 +46,7 @@ pub struct Sample {
 }
 
 impl Sample {
-    fn of(runs: Vec<f64>) -> Option<Self> {
+    pub(super) fn of(runs: Vec<f64>) -> Option<Self> {
         let mut sorted = runs.clone();
         sorted.sort_by(f64::total_cmp);
         let (min, max) = (*sorted.first()?, *sorted.last()?);
@@ -54,7 +54,7 @@ impl Sample {
         Some(Self { median, min, max, runs })
     }
 
-    fn cell(&self) -> String {
+    pub(super) fn cell(&self) -> String {
         let spread = (self.max - self.min) / 2.0 / self.median * 100.0;
         match self.runs.len() > 1 && spread.is_finite() {
             true => format!("{} ±{spread:.0}%", table::number(self.median)),
@@ -79,17 +79,46 @@ pub struct Standing {
     pub lead: f64,
 }
 
-impl Row {
-    pub fn standing(&self) -> Option<Standing> {
-        let (better, own) = (self.metric.better?, self.samples[0].as_ref()?.median);
+impl Standing {
+    pub(super) fn of(samples: &[Option<Sample>], better: Better) -> Option<Self> {
+        let own = samples[0].as_ref()?.median;
         let against = |(best_peer, sample): (usize, &Option<Sample>)| {
             let ratio = own / sample.as_ref()?.median;
             let lead = if better == Better::Higher { ratio } else { ratio.recip() };
-            Some(Standing { best_peer, ratio, lead })
+            Some(Self { best_peer, ratio, lead })
         };
-        let peers = self.samples.iter().enumerate().skip(1).filter_map(against);
+        let peers = samples.iter().enumerate().skip(1).filter_map(against);
         peers.min_by(|a, b| a.lead.total_cmp(&b.lead)).filter(|best| best.lead.is_finite())
     }
+}
+
+impl Row {
+    pub fn standing(&self) -> Option<Standing> {
+        Standing::of(&self.samples, self.metric.better?)
+    }
+}
+
+/// One figure of every server.
+pub(super) fn json_of(
+    servers: &[String],
+    samples: &[Option<Sample>],
+    better: Option<Better>,
+) -> Value {
+    let mut entry = Value::Null;
+    for (server, sample) in servers.iter().zip(samples) {
+        if let Some(Sample { median, min, max, runs }) = sample {
+            entry["servers"][server] =
+                json!({ "median": median, "min": min, "max": max, "runs": runs });
+        }
+    }
+    if let Some(Standing { best_peer, ratio, lead }) =
+        better.and_then(|it| Standing::of(samples, it))
+    {
+        entry["best_peer"] = json!(servers[best_peer]);
+        entry["ratio"] = json!(ratio);
+        entry["lead"] = json!(lead);
+    }
+    entry
 }
 
 struct Failure {
@@ -145,18 +174,8 @@ impl Summary {
     pub fn json(&self) -> Value {
         let mut cases = json!({});
         for row in &self.rows {
-            let entry = &mut cases[row.case.name][row.metric.key];
-            for (server, sample) in self.servers.iter().zip(&row.samples) {
-                if let Some(Sample { median, min, max, runs }) = sample {
-                    entry["servers"][server] =
-                        json!({ "median": median, "min": min, "max": max, "runs": runs });
-                }
-            }
-            if let Some(Standing { best_peer, ratio, lead }) = row.standing() {
-                entry["best_peer"] = json!(self.servers[best_peer]);
-                entry["ratio"] = json!(ratio);
-                entry["lead"] = json!(lead);
-            }
+            cases[row.case.name][row.metric.key] =
+                json_of(&self.servers, &row.samples, row.metric.better);
         }
         let failures = self.failures.iter().map(|Failure { case, server, error }| {
             json!({ "case": case, "server": server, "error": error })
