@@ -237,7 +237,10 @@ fn keep(server: &Arc<Server>) -> anyhow::Result<Infallible> {
             }
             _ = loaded.send(persistence.load.keys().0);
         }
-        if !worked {
+        if worked {
+            // A core or a client that waits for this CPU is in more of a hurry than a snapshot.
+            std::thread::yield_now();
+        } else {
             server.host.keeper_bell.wait(KEEPER_TICK);
         }
     }

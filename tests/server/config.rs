@@ -1,8 +1,11 @@
 //! The server is called and configured as redis-server is.
 
 use std::fs;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
 
-use shardkeep_testkit::{Peer, Server, Value, cmd};
+use shardkeep_testkit::{Peer, Server, Value, cmd, wait_until};
 
 use crate::support::{SHARDKEEP, Shards};
 
@@ -72,6 +75,37 @@ fn each_shard_has_a_thread_pinned_to_one_core(shards: Shards) {
     pinned_to.sort_unstable();
     pinned_to.dedup();
     assert!(pinned_to.len() >= shards.0.min(core_affinity::get_core_ids().unwrap().len()));
+}
+
+#[test]
+fn a_shard_leaves_a_crowded_core_and_comes_back_once_it_is_idle() {
+    let server = Shards(1).start(&[]);
+    let is_pinned = || {
+        let threads = fs::read_dir(format!("/proc/{}/task", server.pid())).unwrap();
+        let mut statuses =
+            threads.filter_map(|it| fs::read_to_string(it.ok()?.path().join("status")).ok());
+        let status = statuses.find(|status| status.starts_with("Name:\tshard-0")).unwrap();
+        let cores = status.lines().find_map(|line| line.strip_prefix("Cpus_allowed_list:"));
+        cores.unwrap().trim().parse::<usize>().is_ok()
+    };
+    let (cores, is_over) = (core_affinity::get_core_ids().unwrap(), AtomicBool::new(false));
+    assert!(cores.len() > 1, "this test needs two cores");
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            assert!(core_affinity::set_for_current(cores[0]));
+            let started = Instant::now();
+            while !is_over.load(Relaxed) && started.elapsed() < Duration::from_secs(60) {
+                std::hint::spin_loop();
+            }
+        });
+        let mut client = server.client();
+        wait_until("the shard has dropped its pin", || {
+            (0..20).for_each(|_| _ = client.pipeline(["INCR n"; 200]));
+            !is_pinned()
+        });
+        is_over.store(true, Relaxed);
+    });
+    wait_until("the shard has its pin again", is_pinned);
 }
 
 #[test]

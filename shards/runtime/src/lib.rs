@@ -8,9 +8,9 @@ mod buffers;
 mod crew;
 mod doorbell;
 mod log_io;
-mod manners;
 mod needs;
 mod outgoing;
+mod scheduling;
 mod sockets;
 mod tls;
 
@@ -25,8 +25,8 @@ pub use crew::{Crew, Seat, drop_errands, take_errand};
 pub use doorbell::Doorbell;
 use glommio::io::{PollState, PollableFd};
 use glommio::{LocalExecutor, LocalExecutorBuilder, Placement};
-use manners::Manners;
 pub use needs::{io_uring_advice, own_files, try_io_uring};
+use scheduling::Scheduling;
 use shardkeep_aof::ShardId;
 pub use sockets::{SocketEvent, Sockets, Token};
 
@@ -38,6 +38,9 @@ const UNREGISTER_BUFFERS: libc::c_uint = 1;
 /// There is one task, so nothing needs preempting. And if glommio's preempt timer fires just after
 /// it has woken a task, as it can when the thread is descheduled, it parks without running the task.
 const NEVER: Duration = Duration::from_secs(1 << 30);
+/// After so many turns in a row that no client caused, a core is at a long chore such as a snapshot. It
+/// then lets any thread that waits for its CPU go first.
+const CHORE_TURNS: u64 = 2;
 const STACK_BYTES: usize = 8 << 20;
 
 /// What runs on a core beside its shard.
@@ -88,7 +91,12 @@ pub fn spawn_core<S: Service>(
         Ok((sockets, executor)) => {
             let service = build(sockets);
             _ = started.send(Ok(()));
-            executor.run(serve(service, Crew::new(id, seats), &doorbell));
+            executor.run(serve(
+                service,
+                Crew::new(id, seats),
+                &doorbell,
+                Scheduling::new(cpu.is_some()),
+            ));
         }
         Err(error) => _ = started.send(Err(error)),
     };
@@ -96,20 +104,30 @@ pub fn spawn_core<S: Service>(
     result.recv().map_err(io::Error::other)?
 }
 
-async fn serve(mut service: impl Service, mut crew: Crew, doorbell: &Doorbell) {
+async fn serve(
+    mut service: impl Service,
+    mut crew: Crew,
+    doorbell: &Doorbell,
+    mut scheduling: Scheduling,
+) {
     let ring = PollableFd::new(service.sockets().descriptor()).expect("this runs on an executor");
-    let (mut ring_wait, mut manners) = (PollState::new(), Manners::new());
+    let (mut ring_wait, mut own_turns) = (PollState::new(), 0);
     loop {
         doorbell.answer();
         crew.begin_turn();
         service.turn(&mut crew);
         crew.end_turn();
-        manners.count_turn(service.now());
+        scheduling.count_turn(service.now());
 
         let deadline = service.deadline();
         let sockets = service.sockets();
         // A script that serves the sockets may have reaped the log's results after the crew looked.
         let may_sleep = sockets.log_results.is_empty() && doorbell.try_sleep();
+        own_turns = if sockets.take_has_received() || may_sleep { 0 } else { own_turns + 1 };
+        if own_turns >= CHORE_TURNS {
+            sockets.submit_and_wait(None);
+            std::thread::yield_now();
+        }
         if !crew.log.needs_executor() {
             // glommio has nothing to wait for, and parking in it would interrupt the other cores.
             sockets.submit_and_wait(may_sleep.then_some(deadline));

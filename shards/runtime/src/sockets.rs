@@ -127,6 +127,7 @@ pub struct Sockets {
     pub(super) log_results: Vec<(u32, i32)>,
     /// The soonest timeout in the ring, and the kernel's copy of its length.
     alarm: Option<Instant>,
+    has_received: bool,
     alarm_length: Box<Timespec>,
 }
 
@@ -147,6 +148,7 @@ impl Sockets {
             completions: Vec::new(),
             log_results: Vec::new(),
             alarm: None,
+            has_received: false,
             alarm_length: Box::default(),
         };
         sockets.listen_for_doorbell();
@@ -375,6 +377,12 @@ impl Sockets {
         self.submit_and_wait(None);
     }
 
+    /// Whether any socket has had data since the last call.
+    #[inline]
+    pub(super) fn take_has_received(&mut self) -> bool {
+        std::mem::take(&mut self.has_received)
+    }
+
     /// Reports what has happened since the last call.
     pub fn reap(&mut self, mut report: impl FnMut(Token, SocketEvent<'_>)) {
         let mut completions = std::mem::take(&mut self.completions);
@@ -403,6 +411,7 @@ impl Sockets {
         completion: &cqueue::Entry,
         report: &mut impl FnMut(Token, SocketEvent<'_>),
     ) {
+        self.has_received = true;
         let slot = self.slots[token.index()].as_mut().expect("the token is in use");
         let (result, is_open) = (completion.result(), !slot.is_closed);
         let mut report = |event: SocketEvent| _ = is_open.then(|| report(token, event));

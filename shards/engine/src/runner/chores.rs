@@ -14,10 +14,14 @@ use crate::inbox::Delivery;
 /// This keeps a slice well under a millisecond. A slice runs on every turn, however busy, so a snapshot ends
 /// under any load.
 const CURSOR_SLICE_BYTES: usize = 96 * 1024;
+/// A shard that gets many writes takes more slices a turn, so that its snapshot keeps pace with them.
+const CHANGES_A_SLICE: u64 = 32;
+const MOST_SLICES: u64 = 4;
 
 #[derive(Default)]
 pub(super) struct Chores {
     compaction: Option<Compaction>,
+    changes_at_slice: u64,
     /// A ticket for expiry or eviction is queued.
     is_reclaiming: bool,
     is_paused: bool,
@@ -45,7 +49,11 @@ impl ShardRunner {
             hub.environment.ring(Listener::Core(self.id));
         }
         if shard.keyspace.is_saving() && hub.snapshot.cursors_may_advance() {
-            shard.keyspace.advance_snapshot(CURSOR_SLICE_BYTES);
+            let changes = shard.stats.changes;
+            let lately =
+                changes.wrapping_sub(std::mem::replace(&mut self.chores.changes_at_slice, changes));
+            let slices = (1 + lately / CHANGES_A_SLICE).min(MOST_SLICES);
+            shard.keyspace.advance_snapshot(slices as usize * CURSOR_SLICE_BYTES);
             hub.environment.ring(Listener::Core(self.id));
             settle::hand_over(hub, shard);
         }

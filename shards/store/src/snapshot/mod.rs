@@ -21,6 +21,10 @@ const CHUNK_BYTES: usize = 256 * 1024;
 /// What looking at an entry costs, as bytes of a slice's budget.
 const VISIT_COST_BYTES: usize = 24;
 
+/// Beyond this size an entry is compressed or has elements to spell out, and a byte costs this much more.
+const CHEAP_BYTES: usize = 40;
+const EXTRA_COST: usize = 6;
+
 pub(crate) struct Cursor {
     /// The database's number at the cut; SWAPDB may have moved it since.
     pub(crate) db: u32,
@@ -70,7 +74,7 @@ impl Saver {
         if self.chunk.len() >= CHUNK_BYTES - 8 * 1024 {
             self.finish_chunk();
         }
-        VISIT_COST_BYTES + entry.size()
+        VISIT_COST_BYTES + entry.size() + entry.size().saturating_sub(CHEAP_BYTES) * EXTRA_COST
     }
 
     pub(crate) fn adopt(&mut self, piece: Piece) {
