@@ -18,6 +18,7 @@ mod mix;
 mod process;
 mod progress;
 mod release;
+mod saving;
 mod strings3m;
 mod table;
 mod target;

@@ -49,21 +49,34 @@ fn save(
     let before_mib = target.resident_mib(control)?;
     let mut peak_mib = before_mib;
     let (started, writes_before) = (Instant::now(), writing.completed());
-    control.call(&["BGSAVE"])?;
-    let info = loop {
-        // Not more often: to sum a child's private pages the kernel walks all its page tables.
-        thread::sleep(Duration::from_millis(100));
+    // Not more often: to sum a child's private pages the kernel walks all its page tables.
+    save_in_background(control, Duration::from_millis(100), |control| {
         peak_mib = peak_mib.max(target.resident_mib(control)?);
-        let info = control.info("persistence")?;
-        if !info.is_set("rdb_bgsave_in_progress") {
-            break info;
-        }
-        ensure!(started.elapsed() < PATIENCE, "BGSAVE does not end");
-    };
-    ensure!(info.text("rdb_last_bgsave_status") == Some("ok"), "BGSAVE failed");
+        Ok(())
+    })?;
     let seconds = started.elapsed().as_secs_f64();
     figures.add(&metric::BGSAVE, seconds);
     figures.add(&metric::BGSAVE_WRITES, (writing.completed() - writes_before) as f64 / seconds);
     figures.add(&metric::BGSAVE_MEMORY, peak_mib - before_mib);
     Ok(())
+}
+
+/// Runs a BGSAVE to its end, and calls `look` at each `interval` meanwhile.
+pub fn save_in_background(
+    control: &mut Control,
+    interval: Duration,
+    mut look: impl FnMut(&mut Control) -> Result<()>,
+) -> Result<()> {
+    let started = Instant::now();
+    control.call(&["BGSAVE"])?;
+    loop {
+        thread::sleep(interval);
+        look(control)?;
+        let info = control.info("persistence")?;
+        if !info.is_set("rdb_bgsave_in_progress") {
+            ensure!(info.text("rdb_last_bgsave_status") == Some("ok"), "BGSAVE failed");
+            return Ok(());
+        }
+        ensure!(started.elapsed() < PATIENCE, "BGSAVE does not end");
+    }
 }

@@ -287,6 +287,37 @@ fn compare_reports_a_failed_case_and_keeps_the_rest() {
     assert_positive(&report["cases"]["zadd"]["ops_per_s"], &["lead"]);
 }
 
+#[test]
+fn a_sweep_measures_each_chosen_row_and_stops_at_an_error() {
+    let sweep = |flags: &str, own_flags: &str| {
+        let mut command = loadgen(&format!("--json sweep {flags} --seconds 0.001"));
+        for (name, flags) in [("a", own_flags), ("b", "")] {
+            let server = format!("{name}='{}' {flags}", Peer::Redis8.path().display());
+            command.args(["--server", &server]);
+        }
+        command
+    };
+    for (flags, rows) in [
+        ("commands --shrink 500 --only small", 140..200),
+        ("memory --shrink 20 --only 1100,1000000", 16..17),
+    ] {
+        let report = figures(sweep(flags, ""));
+        let measured = report["rows"].as_object().unwrap();
+        assert!(rows.contains(&measured.len()), "{}", measured.len());
+        measured.values().for_each(|row| assert_positive(row, &["lead"]));
+    }
+    let output = sweep("commands --shrink 500 --only LLEN", "--rename-command LLEN ''").output();
+    let message = String::from_utf8(output.unwrap().stderr).unwrap();
+    assert!(message.contains("small list: LLEN, on a") && message.contains("unknown command"));
+}
+
+#[test]
+fn the_bgsave_case_tells_the_latency_of_reads() {
+    let servers = [("a", Peer::Redis8, ""), ("b", Peer::Valkey9, "")];
+    let report = figures(compare("--json --runs 1 --cases bgsave-get", servers));
+    assert_positive(&report["cases"]["bgsave-get"]["p99_ms"], &["lead"]);
+}
+
 fn job_rates(cases: &str, prepare: impl FnOnce(&mut Command)) -> Json {
     let servers = [("a", Peer::Redis8, ""), ("b", Peer::Valkey9, "")];
     let mut command = compare(&format!("--json --runs 1 --cases {cases}"), servers);

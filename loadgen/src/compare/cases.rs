@@ -9,7 +9,7 @@ use crate::jobs::{self, Library};
 use crate::keys3m::{self, Settings};
 use crate::limits::{self, Scene};
 use crate::target::Target;
-use crate::{bystander, mix, release, strings3m};
+use crate::{bystander, mix, release, saving, strings3m};
 
 pub struct Case {
     pub name: &'static str,
@@ -21,6 +21,7 @@ enum Work {
     Keys3m(Settings, u32),
     Strings3m,
     Release,
+    Saving,
     Cache(Cache),
     Scene(Scene),
     Jobs(Library),
@@ -71,6 +72,7 @@ pub const CASES: &[Case] = &[
     },
     Case { name: "release", about: "1M strings, idle and then deleted", work: Work::Release },
     Case { name: "strings3m", about: "3M strings, saved under load", work: Work::Strings3m },
+    Case { name: "bgsave-get", about: "GETs while 2M strings are saved", work: Work::Saving },
     everysec("get-d32", "GET, depth 32", "--op get -d 32"),
     everysec("set-d32", "SET, depth 32", "--op set -d 32"),
     always("set-d32-always", "SET, depth 32, always", "--op set -d 32"),
@@ -87,6 +89,9 @@ pub const CASES: &[Case] = &[
     everysec("large", "GET and SET of 64 KiB values", "--value-size 65536 -k 2000"),
     everysec("hot-key", "GET and SET of one key, depth 32", "-d 32 -k 1"),
     everysec("crowd", "GET and SET from 5,000 connections", "-c 5000"),
+    everysec("lone-set", "SET from one connection", "--op set -c 1"),
+    always("lone-set-always", "SET from one connection, always", "--op set -c 1"),
+    everysec("megabyte", "GET of 1 MB values", "--op get --value-size 1000000 -k 100 -c 8"),
     everysec("get-set", "GET and SET, no pipelining", "-k 100000"),
     everysec("limiter", "a rate limiter, no pipelining", "--op limiter -k 100000"),
     everysec("limiter-d16", "a rate limiter, depth 16", "--op limiter -d 16 -k 100000"),
@@ -150,7 +155,7 @@ impl Case {
         };
         match self.work {
             Work::Keys3m(settings, _) => settings.config().to_owned(),
-            Work::Strings3m | Work::Release | Work::Jobs(_) => steady("everysec"),
+            Work::Strings3m | Work::Release | Work::Saving | Work::Jobs(_) => steady("everysec"),
             Work::Cache(cache) => cache.config(),
             Work::Scene(scene) => steady("everysec") + scene.config,
             Work::Bystander { fsync } => steady(fsync),
@@ -164,6 +169,7 @@ impl Case {
             Work::Release => &[metric::RESIDENT_THINNED, metric::RESIDENT_EMPTIED],
             Work::Keys3m(..) => &[metric::LOAD, metric::RESIDENT, metric::SAVE, metric::RESTART],
             Work::Strings3m => &[metric::RESIDENT, metric::BGSAVE_MEMORY, metric::BGSAVE_WAIT],
+            Work::Saving => &[metric::P99],
             Work::Cache(_) => &[metric::HIT_RATE],
             Work::Scene(_) => &[metric::PEAK],
             Work::Jobs(_) => &[metric::JOB_RATE],
@@ -179,6 +185,7 @@ impl Case {
                 keys3m::run(&keys3m::Options { keys: capped(keys), check_only: false }, target)
             }
             Work::Release => release::run(capped(release::KEYS), options.seconds, target),
+            Work::Saving => saving::run(capped(saving::KEYS), options.seconds, target),
             Work::Strings3m => strings3m::run(capped(strings3m::KEYS), target),
             Work::Cache(cache) => cache.run(capped(cache::KEYS), target),
             Work::Scene(scene) => scene.run(options.max_keys, target),

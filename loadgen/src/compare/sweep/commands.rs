@@ -8,7 +8,7 @@ use std::io::Write;
 use std::net::TcpStream;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 
 use super::data::{self, Data, Kind};
 use super::rows::{Cost, FAMILIES, Family};
@@ -47,7 +47,7 @@ pub(super) fn run(options: &Options, sweep: &mut Sweep) -> Result<()> {
     {
         let name = |(cost, script): &(Cost, &str)| {
             let commands = script.split("; ").filter_map(|command| command.split(' ').next());
-            let part = if *cost == Cost::Whole { ", whole" } else { "" };
+            let part = if *cost == Cost::Whole { " whole" } else { "" };
             format!(
                 "{} {}{part}: {}",
                 size.name,
@@ -71,7 +71,8 @@ pub(super) fn run(options: &Options, sweep: &mut Sweep) -> Result<()> {
         let targets = (0..options.servers.len()).map(filled).collect::<Result<Vec<_>>>()?;
         for row @ (cost, script) in rows {
             let depth = if *cost == Cost::Whole { size.depth } else { DEPTH };
-            let batches = batches(script, data, depth);
+            let batches =
+                batches(script, data, depth, MOST_BATCHES.div_ceil(options.shrink as usize));
             sweep.measure(name(row), options, |server| {
                 Ok(depth as f64 * batches_a_second(&targets[server], &batches, options.seconds)?)
             })?;
@@ -109,9 +110,9 @@ fn round(script: &str, data: Data, key: usize, index: usize) -> Vec<Vec<String>>
     script.split("; ").map(|command| command.split(' ').map(word).collect()).collect()
 }
 
-fn batches(script: &str, data: Data, depth: usize) -> Vec<Vec<u8>> {
+fn batches(script: &str, data: Data, depth: usize, most: usize) -> Vec<Vec<u8>> {
     let (mut random, mut batches, mut bytes) = (fastrand::Rng::with_seed(1), Vec::new(), 0);
-    while bytes < REQUEST_BYTES && batches.len() < MOST_BATCHES {
+    while bytes < REQUEST_BYTES && batches.len() < most {
         let mut batch = Vec::new();
         for _ in 0..depth {
             for command in round(script, data, random.usize(..data.keys), random.usize(..data.len))
@@ -132,6 +133,7 @@ fn batches_a_second(target: &Target, batches: &[Vec<u8>], time: Duration) -> Res
     let (mut batches, mut buffer) = (batches.iter().cycle(), vec![0; 1 << 20]);
     let mut send = |stream: &mut TcpStream| stream.write_all(batches.next().expect("a cycle"));
 
+    let errors_before = errors(target)?;
     let mut replies = Vec::new();
     send(&mut streams[0])?;
     receive(&mut streams[0], &mut buffer, |bytes| replies.extend_from_slice(bytes))?;
@@ -157,9 +159,13 @@ fn batches_a_second(target: &Target, batches: &[Vec<u8>], time: Duration) -> Res
         }
     }
     let rate = f64::from(done) / started.elapsed().as_secs_f64();
-    let errors = target.connect()?.info("stats")?.number("total_error_replies");
-    ensure!(errors == Some(0.0), "the server has sent errors, or does not count them");
+    ensure!(errors(target)? == errors_before, "the server has sent errors");
     Ok(rate)
+}
+
+fn errors(target: &Target) -> Result<f64> {
+    let count = target.connect()?.info("stats")?.number("total_error_replies");
+    count.context("the server does not count its errors")
 }
 
 /// Reads the replies to one batch.

@@ -8,9 +8,9 @@ use crate::control::Control;
 use crate::figures::MIB;
 
 const CONFIG: &str = "save \"\"\nappendonly no\n";
-/// Enough for the growth to dwarf the server's buffers.
+/// Enough for the growth to dwarf the server's buffers. Data that is very dense needs thrice as many.
 const ELEMENTS: usize = 2_000_000;
-const STRINGS_BYTES: usize = 100 << 20;
+const STRINGS_BYTES: usize = 200 << 20;
 const MOST_STRINGS: usize = 1_000_000;
 
 pub(super) fn run(options: &Options, sweep: &mut Sweep) -> Result<()> {
@@ -56,7 +56,9 @@ pub(super) fn run(options: &Options, sweep: &mut Sweep) -> Result<()> {
         for (size, (elements, text_name)) in
             [10, 100, 1_000, 1_000_000].into_iter().flat_map(|size| texts.map(|it| (size, it)))
         {
-            let total = (ELEMENTS / shrink).max(1);
+            let is_dense =
+                elements == Elements::Integers && (kind == List || (size == 100 && kind != Stream));
+            let total = if is_dense { 3 * ELEMENTS } else { ELEMENTS }.div_ceil(shrink);
             let len = total.min(size);
             let data = Data { kind, elements, keys: total / len, len, stride: len };
             let name = format!("{kind_name} of {size} {text_name}");

@@ -37,6 +37,10 @@ pub const FAMILIES: &[Family] = &[
     family("places", Kind::Places, PLACES),
 ];
 
+/// A script hands the payload on, since it differs from one server to the next.
+const RESTORE: &str =
+    "EVAL return~redis.call('RESTORE',KEYS[2],0,redis.call('DUMP',KEYS[1]),'REPLACE') 2 $key $temp";
+
 const STRINGS: &[(Cost, &str)] = &[
     (Whole, "GET $key"),
     (Whole, "SET $key $value"),
@@ -89,6 +93,7 @@ const LISTS: &[(Cost, &str)] = &[
     (Part, "LPUSH $key $new; LTRIM $key 1 -1"),
     (Whole, "SORT $key ALPHA LIMIT 0 10; SORT_RO $key ALPHA"),
     (Whole, "DUMP $key"),
+    (Whole, RESTORE),
 ];
 
 const SETS: &[(Cost, &str)] = &[
@@ -107,6 +112,7 @@ const SETS: &[(Cost, &str)] = &[
     (Whole, "SUNIONSTORE $temp $key $next"),
     (Whole, "SDIFFSTORE $temp $key $next"),
     (Whole, "DUMP $key"),
+    (Whole, RESTORE),
     (Part, "SMOVE $key $temp $element; SMOVE $temp $key $element"),
     (Part, "SPOP $key; SADD $key $element"),
 ];
@@ -120,6 +126,7 @@ const HASHES: &[(Cost, &str)] = &[
     (Whole, "HGETALL $key"),
     (Whole, "HKEYS $key; HVALS $key"),
     (Whole, "DUMP $key"),
+    (Whole, RESTORE),
     (Part, "HSET $key $element $new"),
     (Part, "HMSET $key $new x; HSETNX $key $new y; HDEL $key $new"),
     (Part, "HINCRBY $key count 1"),
@@ -152,6 +159,7 @@ const SORTED_SETS: &[(Cost, &str)] = &[
     (Whole, "ZINTERSTORE $temp 2 $key $next"),
     (Whole, "ZDIFFSTORE $temp 2 $key $next"),
     (Whole, "DUMP $key"),
+    (Whole, RESTORE),
     (Part, "ZADD $key $index $new; ZREM $key $new"),
     (Part, "ZADD $key -1 $new; ZPOPMIN $key; ZADD $key inf $new; ZPOPMAX $key"),
     (Part, "ZADD $key -1 $new; BZPOPMIN $key 1; ZADD $key inf $new; BZPOPMAX $key 1"),
@@ -172,11 +180,12 @@ const STREAMS: &[(Cost, &str)] = &[
     (Whole, "XRANGE $key - +"),
     (Part, "XINFO STREAM $key; XINFO GROUPS $key"),
     (Whole, "DUMP $key"),
+    (Whole, RESTORE),
     (
         Part,
         "XCLAIM $key group one 0 $id FORCE; XPENDING $key group; XAUTOCLAIM $key group two 0 $id COUNT 1; XACK $key group $id",
     ),
-    (Part, "XADD $temp 1 a $new; XDEL $temp 1; XSETID $temp 2; DEL $temp"),
+    (Part, "MULTI; XADD $temp 1 a $new; XDEL $temp 1; XSETID $temp 2; DEL $temp; EXEC"),
     (
         Part,
         "XADD $key * a $new b $new; XREADGROUP GROUP group one NOACK STREAMS $key >; XTRIM $key MAXLEN $len",
