@@ -299,7 +299,7 @@ impl Front {
         }
         self.join_batch(token);
         self.draft.call(&self.clients[token].caller, command, args);
-        if command.flags.contains(Flags::BLOCKING) { Flow::Stop } else { Flow::Continue }
+        if command.may_wait(args) { Flow::Stop } else { Flow::Continue }
     }
 
     #[inline]

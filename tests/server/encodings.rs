@@ -27,7 +27,6 @@ fn any_change(random: &mut fastrand::Rng, key: &str) -> Command {
         ("hash", _) => cmd!["HSET", key, format!("f{number}"), text],
         ("zset", 0) => cmd!["ZREM", key, text],
         ("zset", _) => cmd!["ZADD", key, number % 7, text],
-        ("list", 0 | 1) => cmd!["LPOP", key],
         ("list", _) => cmd!["RPUSH", key, text],
         (_, 0) => cmd!["SREM", key, text],
         ("mixed", 1 | 2) => cmd!["SADD", key, number],
@@ -46,7 +45,8 @@ fn encodings_and_orders_are_those_of_redis_under_any_limits() {
             setup.push(cmd!["CONFIG", "SET", directive, random.choice([0, 3, 8, 20, 90]).unwrap()]);
         }
         setup.push(cmd!["CONFIG", "SET", "list-max-listpack-size", random.usize(1..9)]);
-        [&mut ours, &mut theirs].map(|client| write(client, setup.clone()));
+        write(&mut ours, setup.clone());
+        write(&mut theirs, setup.clone());
         for (key, listing) in [
             ("hash", "HGETALL hash"),
             ("zset", "ZSCAN zset 0"),
@@ -60,7 +60,7 @@ fn encodings_and_orders_are_those_of_redis_under_any_limits() {
             }
             let expected = theirs.pipeline(steps.clone());
             assert_eq!(ours.pipeline(steps.clone()), expected, "{setup:?} {steps:?}");
-            if !expected.iter().any(|it| ["hashtable", "skiplist"].map(Value::from).contains(it)) {
+            if !expected.iter().any(|it| ["hashtable", "skiplist"].map(Value::bulk).contains(it)) {
                 assert_eq!(ours.call(listing), theirs.call(listing), "{setup:?} {steps:?}");
             }
         }

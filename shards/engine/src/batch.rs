@@ -97,7 +97,7 @@ impl BatchBuilder {
         self.callers.push(caller.clone());
     }
 
-    /// Adds a data command. A blocking one must be its client's last in the batch.
+    /// Adds a data command. One that may wait must be its client's last in the batch.
     #[inline]
     pub fn call(&mut self, command: &'static Command, args: Args<'_>) {
         self.may_write |= command.may_write() || command.flags.contains(Flags::BLOCKING);

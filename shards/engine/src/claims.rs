@@ -53,7 +53,7 @@ pub(crate) enum Widening {
 pub(crate) fn subjects(requests: &BatchBuilder, shard_count: usize) -> Vec<(u32, Subject)> {
     let subject = |call: usize| {
         let (command, args) = requests.command(call)?;
-        if !command.flags.contains(Flags::BLOCKING) || requests.calls[call].transaction.is_some() {
+        if !command.may_wait(args) || requests.calls[call].transaction.is_some() {
             return None;
         }
         let (mut shards, moves) = (command.key_shards(args, shard_count), moves(command));

@@ -7,8 +7,10 @@
 use std::alloc::Layout;
 use std::ops::{Add, Sub};
 
+use shardkeep_resp::SHARED_BYTES;
+
 /// A compaction leaves longer blocks alone. They have pages of their own, and so leave no holes.
-pub(crate) const MOST_RELOCATED_BYTES: usize = 256 * 1024;
+pub(crate) const MOST_RELOCATED_BYTES: usize = 512 * 1024;
 
 /// About what the allocator sets aside for `size` bytes: it has four size classes to each doubling.
 #[inline]
@@ -20,19 +22,27 @@ pub fn block_bytes(size: usize) -> usize {
 /// Entries ask for this alignment and hardly anything else does, so an allocator can tell them by it.
 pub(crate) const ENTRY_ALIGNMENT: usize = 4;
 
-/// What an entry takes where the allocator cuts blocks to measure, with the header of such a block.
-/// `None` for smaller ones, whose size classes are as close, and for whatever is no entry.
+/// What a block takes where the allocator cuts it to measure, with its header. That is done for an
+/// entry, unless it is so small that the size classes are as close, and for a long buffer of an odd
+/// size, which is most likely a string.
 #[inline]
 pub fn fitted_bytes(layout: Layout) -> Option<usize> {
     const HEADER_BYTES: usize = 4;
     // The steps leave a collection room to change a little without moving.
-    let step = match layout.size() {
-        _ if layout.align() != ENTRY_ALIGNMENT => return None,
-        129..1024 => 16,
-        1024..=MOST_RELOCATED_BYTES => 32,
+    let step = match (layout.size(), layout.align()) {
+        (..=128, _) => return None,
+        (..1024, ENTRY_ALIGNMENT) => 16,
+        (..=MOST_RELOCATED_BYTES, ENTRY_ALIGNMENT) => 32,
+        (size @ SHARED_BYTES..=MOST_RELOCATED_BYTES, 1) if !size.is_multiple_of(4096) => 32,
         _ => return None,
     };
     Some((layout.size() + HEADER_BYTES + step - 1) & !(step - 1))
+}
+
+/// About what the server's allocator sets aside for a buffer of `capacity` bytes.
+#[inline]
+pub(crate) fn buffer_bytes(capacity: usize) -> usize {
+    allocated_bytes(Layout::array::<u8>(capacity).expect("it was allocated"))
 }
 
 /// About what the server's allocator sets aside for `layout`.

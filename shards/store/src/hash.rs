@@ -19,9 +19,14 @@ pub struct KeyHash(u64);
 impl KeyHash {
     #[inline]
     pub fn of(key: &[u8]) -> Self {
+        Self::of_tagged(0, key)
+    }
+
+    #[inline]
+    pub(crate) fn of_tagged(tag: u8, key: &[u8]) -> Self {
         let random = || RandomState::new().hash_one(0);
         let (seed, shared) = SEED.get_or_init(|| (random(), SharedSeed::from_u64(random())));
-        let mut hasher = FoldHasher::with_seed(*seed, shared);
+        let mut hasher = FoldHasher::with_seed(seed ^ u64::from(tag), shared);
         hasher.write(key);
         Self(hasher.finish())
     }

@@ -173,23 +173,16 @@ fn read_all<'d, 'k>(db: &'d Db, keys: impl Iterator<Item = &'k [u8]>) -> Result<
     keys.map(|key| read(db, key)).collect()
 }
 
-/// The members of the result. Those of a union may repeat.
-fn combine<'d>(sets: Vec<Set<'d>>, algebra: Algebra, mut add: impl FnMut(Item<'d>)) {
+/// The result as a set named `key`.
+fn combined(key: &[u8], mut sets: Vec<Set>, algebra: Algebra) -> Entry {
+    let mut builder = SetBuilder::default();
     match algebra {
-        Algebra::Intersection => Set::intersection(sets).for_each(add),
-        Algebra::Union => sets.into_iter().for_each(|set| set.members().for_each(&mut add)),
+        Algebra::Intersection => Set::intersection(sets).for_each(|member| builder.add(&member)),
+        Algebra::Union => sets.into_iter().for_each(|set| builder.add_set(set)),
         Algebra::Difference => {
-            let is_only_in_first =
-                |member: &Item| !sets[1..].iter().any(|set| set.contains(member));
-            sets[0].members().filter(is_only_in_first).for_each(add);
+            sets.remove(0).difference(sets).for_each(|member| builder.add(&member))
         }
     }
-}
-
-/// The result as a set named `key`.
-fn combined(key: &[u8], sets: Vec<Set>, algebra: Algebra) -> Entry {
-    let mut builder = SetBuilder::default();
-    combine(sets, algebra, |member| builder.add(&member));
     builder.finish(key)
 }
 

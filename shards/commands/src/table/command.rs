@@ -337,6 +337,14 @@ impl Command {
         self.special == Some(special)
     }
 
+    /// Whether this call may block its client. A read of streams does so only if it says BLOCK.
+    #[inline]
+    pub fn may_wait(&self, args: Args) -> bool {
+        self.flags.contains(Flags::BLOCKING)
+            && (self.group != Group::Stream
+                || args.from(1).any(|arg| arg.eq_ignore_ascii_case(b"block")))
+    }
+
     /// Whether it needs a ticket of its own.
     #[inline]
     pub fn may_write(&self) -> bool {

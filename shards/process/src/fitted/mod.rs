@@ -1,4 +1,4 @@
-//! A heap that cuts each block to measure, for the entries of middling size.
+//! A heap that cuts each block to measure, for entries and strings of middling size.
 //!
 //! mimalloc has four size classes to each doubling, so it wastes up to a fifth of such a block, and
 //! those are most of a cache's memory. The allocators that do not waste it either cannot give memory

@@ -3,10 +3,10 @@
 use std::ptr::{self, NonNull};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-/// One huge page.
-pub(super) const REGION_BYTES: usize = 2 << 20;
+/// Larger ones would waste less at their ends, but take longer to close and to open.
+pub(super) const REGION_BYTES: usize = 4 << 20;
 /// Enough for a mapping to be taken for heap, and so to get huge pages.
-const MAPPED_REGIONS: usize = 32;
+const MAPPED_REGIONS: usize = 16;
 
 /// The addresses of the regions that no heap has.
 struct Pool {

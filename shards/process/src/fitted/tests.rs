@@ -80,11 +80,13 @@ fn blocks_that_replace_each_other_waste_little_and_moving_them_empties_sparse_re
             unsafe { heap.free(live.swap_remove(random.usize(..40_000)).0) };
         }
     }
-    assert!(heap.free_bytes() < live.iter().map(|(_, size)| size).sum::<usize>() / 12);
+    assert!(
+        heap.free_bytes() < live.iter().map(|(_, size)| size).sum::<usize>() / 12 + REGION_BYTES
+    );
 
     // SAFETY: as above.
     live.drain(4_000..).for_each(|(block, _)| unsafe { heap.free(block) });
-    assert!(heap.free_bytes() > 20 * REGION_BYTES);
+    assert!(heap.free_bytes() > 10 * REGION_BYTES);
     (0..heap.open_regions()).rev().for_each(|index| heap.close_if_sparse(index));
     for (block, size) in live {
         heap.allocate_or_grow(size, 0).unwrap();

@@ -1,6 +1,8 @@
 //! A bucket or a leaf of a large collection: a short run, whose long texts lie outside it. A copy
 //! shares those, so changing a frozen collection never copies much.
 
+use smallvec::SmallVec;
+
 use super::code::Shared;
 use super::{Buffer, Cell, Run, RunBuilder, Span, splice};
 use crate::MOST_RELOCATED_BYTES;
@@ -27,9 +29,13 @@ impl Buffer for Box<[u8]> {
     }
 }
 
+/// It leaves the builder empty.
 impl From<&mut RunBuilder> for Block {
     fn from(builder: &mut RunBuilder) -> Self {
-        Self { bytes: builder.finish().into(), outside: builder.outside.drain(..).collect() }
+        let block =
+            Self { bytes: builder.finish().into(), outside: builder.outside.drain(..).collect() };
+        builder.clear();
+        block
     }
 }
 
@@ -72,6 +78,37 @@ impl Block {
         splice(&mut self.bytes, span, cells);
     }
 
+    /// Keeps its rows of `width` codes, except those that `is_given` picks, which it returns.
+    ///
+    /// The shared texts are moved, here and in [`Self::append`]. To count another owner would miss the
+    /// cache for each.
+    pub(crate) fn split_off(
+        &mut self,
+        width: usize,
+        mut is_given: impl FnMut(Run) -> bool,
+    ) -> Self {
+        let (mut halves, mut sides) = (<[RunBuilder; 2]>::default(), SmallVec::<[_; 32]>::new());
+        for row in self.run().rows(width) {
+            let side = usize::from(is_given(row));
+            for cell in row {
+                halves[side].push(Cell { shared: None, ..cell });
+                sides.extend(cell.shared.map(|_| side));
+            }
+        }
+        for (text, side) in std::mem::take(&mut self.outside).into_iter().zip(sides) {
+            halves[side].outside.push(text);
+        }
+        *self = (&mut halves[0]).into();
+        (&mut halves[1]).into()
+    }
+
+    pub(crate) fn append(&mut self, other: Self) {
+        let mut both = RunBuilder::default();
+        self.run().chain(other.run()).for_each(|cell| both.push(Cell { shared: None, ..cell }));
+        both.outside.extend(std::mem::take(&mut self.outside).into_iter().chain(other.outside));
+        *self = (&mut both).into();
+    }
+
     /// Without the shared texts.
     #[inline]
     pub(crate) fn own_bytes(&self) -> usize {
@@ -87,7 +124,8 @@ impl Block {
     /// Moves to fresh memory, and returns the bytes moved. A long text goes along if it has exactly
     /// `owners`, and is then shown to `moved` with the run that starts with it.
     pub(crate) fn relocate(&mut self, owners: usize, mut moved: impl FnMut(Run)) -> usize {
-        *self = self.clone();
+        self.bytes = self.bytes.clone();
+        self.outside = std::mem::take(&mut self.outside).into_vec().drain(..).collect();
         let mut moved_bytes = self.own_bytes();
         for at in 0..self.outside.len() {
             let text = &self.outside[at];

@@ -4,10 +4,13 @@
 //! neighbours, and the rest is a number, six bits a character or plain bytes. So `user:1234567` takes
 //! four bytes. Under one stem a text has exactly one code, and a search compares codes.
 
+use std::cmp::Ordering;
+
 use shardkeep_resp::parse_i64;
 
-use super::item::{MOST_SPELLED_BYTES, Spelling};
+use super::item::{MOST_SPELLED_BYTES, Speller};
 use super::{Item, load, six_bits};
+use crate::KeyHash;
 
 /// A long text with an allocation of its own, which copies of a run share.
 pub(super) type Shared = triomphe::Arc<[u8]>;
@@ -15,6 +18,7 @@ pub(super) type Shared = triomphe::Arc<[u8]>;
 // Each range of tags ends where the next begins.
 /// Plus the length.
 const PLAIN: u8 = 0;
+pub(super) const EMPTY: u8 = PLAIN;
 /// Plus the number of characters beyond [`LEAST_CHARACTERS`].
 const SIX_BITS: u8 = PLAIN + MOST_SPELLED_BYTES as u8 + 1;
 const STEM_PLAIN: u8 = SIX_BITS + (MOST_SPELLED_BYTES - LEAST_CHARACTERS) as u8 + 1;
@@ -73,12 +77,13 @@ pub(super) fn frame_bytes(tag: u8) -> usize {
 }
 
 /// The size of a body with its frames. `frame` gives one of them, by its size.
-#[inline]
+#[inline(always)]
 pub(super) fn stored_bytes<'a>(tag: u8, frame: impl FnOnce(usize) -> &'a [u8]) -> usize {
-    match frame_bytes(tag) {
-        0 => BODY_BYTES[usize::from(tag)].into(),
-        size => load(frame(size)) as usize + 2 * size,
+    if tag < MEDIUM {
+        return BODY_BYTES[usize::from(tag)].into();
     }
+    std::hint::cold_path();
+    load(frame(frame_bytes(tag))) as usize + 2 * frame_bytes(tag)
 }
 
 /// A text or a number on its way into a run, or to be looked for in one.
@@ -89,7 +94,7 @@ pub(crate) struct Code<'a> {
 }
 
 impl<'a> Code<'a> {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn of(text: &'a [u8], stem: &[u8]) -> Self {
         if text.len() > MOST_SPELLED_BYTES {
             assert!(u32::try_from(text.len()).is_ok(), "an element is under 4 GiB");
@@ -104,7 +109,7 @@ impl<'a> Code<'a> {
         Self::six_bits(text, SIX_BITS, STEM_PLAIN).unwrap_or_else(|| Self::plain(text))
     }
 
-    #[inline]
+    #[inline(always)]
     fn after_stem(rest: &'a [u8]) -> Option<Self> {
         match parse_i64(rest) {
             Some(number @ 0..16) => Some(Self::new(STEM_TINY + number as u8, &[][..])),
@@ -116,37 +121,41 @@ impl<'a> Code<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn six_bits(text: &[u8], first_tag: u8, end_tag: u8) -> Option<Self> {
         let tag = first_tag + text.len().checked_sub(LEAST_CHARACTERS)? as u8;
         (tag < end_tag).then(|| six_bits::pack(text))?.map(|body| Self::new(tag, body))
     }
 
-    #[inline]
+    #[inline(always)]
     fn binary(first_tag: u8, bits: u64) -> Self {
         let len = (bits | 1).ilog2() as u8 / 8 + 1;
         Self::word(first_tag + len - 1, bits, len.into())
     }
 
-    #[inline]
+    #[inline(always)]
     fn word(tag: u8, bits: u64, len: usize) -> Self {
-        let mut body = Spelling::of(b"");
-        body.push_word(bits, len);
-        Self::new(tag, body)
+        Self::new(
+            tag,
+            Item::spelled(
+                #[inline(always)]
+                |body| body.push_word(bits, len),
+            ),
+        )
     }
 
-    #[inline]
+    #[inline(always)]
     fn new(tag: u8, body: impl Into<Item<'a>>) -> Self {
         Self { tag, body: body.into(), shared: None }
     }
 
-    #[inline]
+    #[inline(always)]
     fn plain(text: &'a [u8]) -> Self {
         Self::new(PLAIN + text.len() as u8, text)
     }
 
-    #[inline]
-    fn number(number: i64) -> Self {
+    #[inline(always)]
+    pub(crate) fn number(number: i64) -> Self {
         match number {
             ..0 => Self::binary(NEGATIVE, !number as u64),
             0..64 => Self::new(TINY + number as u8, &[][..]),
@@ -162,7 +171,7 @@ impl<'a> Code<'a> {
     }
 
     /// To be read with [`Cell::score`]. A fraction leaves out its lowest bytes where they are zero.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn score(score: f64) -> Self {
         if score as i64 as f64 == score {
             return Self::number(score as i64);
@@ -179,7 +188,7 @@ impl<'a> Code<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn cell(&self) -> Cell<'_> {
         Cell { tag: self.tag, body: &self.body, shared: self.shared.as_ref() }
     }
@@ -196,9 +205,9 @@ pub(crate) struct Cell<'a> {
 
 impl<'a> Cell<'a> {
     /// `stored` is the body with its frames.
-    #[inline]
+    #[inline(always)]
     pub(super) fn inside(tag: u8, stored: &'a [u8]) -> Self {
-        let frame = frame_bytes(tag);
+        let frame = if tag < MEDIUM { 0 } else { frame_bytes(tag) };
         Self { tag, body: &stored[frame..stored.len() - frame], shared: None }
     }
 
@@ -207,27 +216,48 @@ impl<'a> Cell<'a> {
         Self { tag: OUTSIDE, body: shared, shared: Some(shared) }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn text(self, stem: &[u8]) -> Item<'a> {
-        let Self { tag, body, .. } = self;
-        let mut text = match tag {
-            PLAIN..SIX_BITS | MEDIUM.. => return body.into(),
-            STEM_PLAIN..TINY | STEM_TINY..TWELVE_BITS | STEM_NUMBER.. => Spelling::of(stem),
-            _ => Spelling::of(b""),
-        };
-        match tag {
-            SIX_BITS..STEM_PLAIN => six_bits::unpack(body, characters(tag - SIX_BITS), &mut text),
-            STEM_PLAIN..STEM_SIX_BITS => text.push(body),
-            STEM_SIX_BITS..TINY => {
-                six_bits::unpack(body, characters(tag - STEM_SIX_BITS), &mut text);
-            }
-            STEM_TINY..TWELVE_BITS => text.push_number((tag - STEM_TINY).into()),
-            _ => text.push_number(self.number().unwrap_or_else(|| load(body) as i64)),
+        if let PLAIN..SIX_BITS | MEDIUM.. = self.tag {
+            return self.body.into();
         }
-        text.into()
+        Item::spelled(
+            #[inline(always)]
+            |text| self.spell(stem, text),
+        )
     }
 
-    #[inline]
+    /// The order of two texts, where their scores leave it open.
+    #[inline(never)]
+    pub(crate) fn compare(self, stem: &[u8], other: &[u8]) -> Ordering {
+        (*self.text(stem)).cmp(other)
+    }
+
+    #[inline(never)]
+    pub(crate) fn compare_with_cell(self, stem: &[u8], other: Cell) -> Ordering {
+        self.compare(stem, &other.text(stem))
+    }
+
+    #[inline(always)]
+    fn spell(self, stem: &[u8], text: &mut Speller) {
+        let Self { tag, body, .. } = self;
+        if let STEM_PLAIN..TINY | STEM_TINY..TWELVE_BITS | STEM_NUMBER.. = tag {
+            text.push(stem);
+        }
+        match tag {
+            SIX_BITS..STEM_PLAIN => six_bits::unpack(body, characters(tag - SIX_BITS), text),
+            STEM_PLAIN..STEM_SIX_BITS => text.push(body),
+            STEM_SIX_BITS..TINY => {
+                six_bits::unpack(body, characters(tag - STEM_SIX_BITS), text);
+            }
+            _ => text.push_number(match tag {
+                STEM_TINY..TWELVE_BITS => (tag - STEM_TINY).into(),
+                _ => self.number().unwrap_or_else(|| load(body) as i64),
+            }),
+        }
+    }
+
+    #[inline(always)]
     pub(crate) fn number(self) -> Option<i64> {
         match self.tag {
             TINY..STEM_TINY => Some((self.tag - TINY).into()),
@@ -240,7 +270,7 @@ impl<'a> Cell<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn score(self) -> f64 {
         let fraction = || f64::from_bits(load(self.body) << (64 - 8 * self.body.len()));
         self.number().map_or_else(fraction, |whole| whole as f64)
@@ -254,14 +284,20 @@ impl<'a> Cell<'a> {
             && self.body == other.body
     }
 
-    /// The size of its body in a run.
+    /// The same for all cells of which [`Self::is`] holds.
     #[inline]
+    pub(crate) fn hash(self) -> KeyHash {
+        KeyHash::of_tagged(self.tag.min(MEDIUM), self.body)
+    }
+
+    /// The size of its body in a run.
+    #[inline(always)]
     pub(crate) fn stored_bytes(self) -> usize {
         if self.tag == OUTSIDE { 0 } else { self.body.len() + 2 * frame_bytes(self.tag) }
     }
 
     /// Gives those bytes to `append`, piece by piece.
-    #[inline]
+    #[inline(always)]
     pub(super) fn store(self, mut append: impl FnMut(&[u8])) {
         if self.tag < MEDIUM {
             append(self.body);
@@ -272,14 +308,14 @@ impl<'a> Cell<'a> {
     }
 
     /// Appends the tag and the body together, for a sequence that is read only from its start.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn put(self, out: &mut Vec<u8>) {
         out.push(self.tag);
         self.store(|piece| out.extend_from_slice(piece));
     }
 
     /// Reads what [`Self::put`] wrote.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn take(bytes: &mut &'a [u8]) -> Option<Self> {
         let tag = *bytes.split_off_first()?;
         let size = stored_bytes(tag, |frame| &bytes[..frame]);

@@ -9,51 +9,45 @@ use std::ops::Deref;
 
 use parking_lot::Mutex;
 
+use super::word_at;
+
 /// Longer texts are always stored as they are.
 pub(super) const MOST_SPELLED_BYTES: usize = 40;
 
 /// A member, element, name or value of a collection. It is used as the bytes that it derefs to.
 #[derive(Clone, Copy)]
-pub struct Item<'a>(Text<'a>);
-
-#[derive(Clone, Copy)]
-enum Text<'a> {
-    Stored(&'a [u8]),
-    Spelled(Spelling),
-}
-
-/// A short text, with room to write a whole word at its end.
-#[derive(Clone, Copy)]
-#[repr(C)]
-pub(super) struct Spelling {
-    bytes: [u8; MOST_SPELLED_BYTES + 8],
+pub struct Item<'a> {
+    stored: Option<&'a [u8]>,
+    /// Otherwise the text is the first `len` bytes here.
+    room: Room,
     len: usize,
 }
 
-impl Spelling {
-    #[inline]
-    pub(super) fn of(start: &[u8]) -> Self {
-        let mut spelling = Self { bytes: [0; _], len: 0 };
-        if !start.is_empty() {
-            spelling.push(start);
-        }
-        spelling
-    }
+/// Room for a short text, and to write a whole word at its end.
+type Room = [u8; MOST_SPELLED_BYTES + 8];
 
-    #[inline]
+/// Writes a short text, a word at a time.
+pub(super) struct Speller<'a> {
+    room: &'a mut Room,
+    len: usize,
+}
+
+impl Speller<'_> {
+    #[inline(always)]
     pub(super) fn push(&mut self, text: &[u8]) {
-        self.bytes[self.len..][..text.len()].copy_from_slice(text);
-        self.len += text.len();
+        for start in (0..text.len()).step_by(8) {
+            self.push_word(word_at(text, start), (text.len() - start).min(8));
+        }
     }
 
     /// Adds the `count` lowest bytes of `word`.
-    #[inline]
+    #[inline(always)]
     pub(super) fn push_word(&mut self, word: u64, count: usize) {
-        self.bytes[self.len..][..8].copy_from_slice(&word.to_le_bytes());
+        self.room[self.len..][..8].copy_from_slice(&word.to_le_bytes());
         self.len += count;
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn push_number(&mut self, number: i64) {
         const EIGHT_DIGITS: u64 = 100_000_000;
         const ZEROS: u64 = u64::from_le_bytes([b'0'; 8]);
@@ -88,11 +82,20 @@ fn digits(number: u64) -> u64 {
 }
 
 impl<'a> Item<'a> {
+    #[inline(always)]
+    pub(super) fn spelled(spell: impl FnOnce(&mut Speller)) -> Self {
+        let mut item = Self { stored: None, room: [0; _], len: 0 };
+        let mut speller = Speller { room: &mut item.room, len: 0 };
+        spell(&mut speller);
+        item.len = speller.len;
+        item
+    }
+
     /// The bytes as a plain slice, for the deprecated methods that promise one. A text that is stored
     /// as a code has no such place, so each distinct one is kept until the process ends.
     pub(crate) fn lasting(self) -> &'a [u8] {
         static KEPT: Mutex<BTreeSet<&'static [u8]>> = Mutex::new(BTreeSet::new());
-        if let Text::Stored(text) = self.0 {
+        if let Some(text) = self.stored {
             return text;
         }
         let mut kept = KEPT.lock();
@@ -107,29 +110,20 @@ impl<'a> Item<'a> {
 impl<'a> From<&'a [u8]> for Item<'a> {
     #[inline]
     fn from(text: &'a [u8]) -> Self {
-        Self(Text::Stored(text))
-    }
-}
-
-impl From<Spelling> for Item<'_> {
-    #[inline]
-    fn from(spelling: Spelling) -> Self {
-        Self(Text::Spelled(spelling))
+        Self { stored: Some(text), room: [0; _], len: 0 }
     }
 }
 
 impl From<i64> for Item<'_> {
     #[inline]
     fn from(number: i64) -> Self {
-        let mut spelling = Spelling::of(b"");
-        spelling.push_number(number);
-        spelling.into()
+        Self::spelled(|text| text.push_number(number))
     }
 }
 
 impl Default for Item<'_> {
     fn default() -> Self {
-        Self(Text::Stored(b""))
+        Self::from(&[][..])
     }
 }
 
@@ -138,10 +132,7 @@ impl Deref for Item<'_> {
 
     #[inline]
     fn deref(&self) -> &[u8] {
-        match &self.0 {
-            Text::Stored(text) => text,
-            Text::Spelled(Spelling { bytes, len }) => &bytes[..*len],
-        }
+        self.stored.unwrap_or_else(|| &self.room[..self.len])
     }
 }
 

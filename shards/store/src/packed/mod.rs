@@ -3,12 +3,16 @@
 //! A text is stored as a [`Code`]: one tag byte, and a body that is often shorter than the text. Codes
 //! lie together in a [`Run`], row after row. A small collection is one run in its entry, and a large
 //! one has a run in each bucket or leaf. None of this reaches a file, so it needs no version.
+//!
+//! Much here is always inlined. Its small structs would otherwise be written and read back in pieces of
+//! different sizes, which stalls the processor for longer than the work takes.
 
 mod block;
 mod code;
 mod gathered;
 mod item;
 mod numbers;
+mod pile;
 mod run;
 mod sheet;
 mod six_bits;
@@ -20,11 +24,12 @@ pub(crate) use code::{Cell, Code};
 pub(crate) use gathered::Gathered;
 pub use item::Item;
 pub(crate) use numbers::Numbers;
-pub(crate) use run::{Buffer, Run, RunBuilder, Span, splice};
+pub(crate) use pile::Pile;
+pub(crate) use run::{Buffer, Run, RunBuilder, Span, splice, with_lone_run};
 pub(crate) use sheet::{Sheet, Stem, fit_stems};
 
 /// The number in up to eight little-endian bytes.
-#[inline]
+#[inline(always)]
 fn load(bytes: &[u8]) -> u64 {
     let len = bytes.len();
     debug_assert!(len <= 8);
@@ -42,10 +47,12 @@ fn load(bytes: &[u8]) -> u64 {
 }
 
 /// The eight bytes from `at` on, with zeros for those beyond the end.
-#[inline]
+#[inline(always)]
 fn word_at(bytes: &[u8], at: usize) -> u64 {
-    let rest = &bytes[at..];
-    rest.first_chunk().map_or_else(|| load(rest), |word| u64::from_le_bytes(*word))
+    match bytes.get(at..at + 8) {
+        Some(word) => u64::from_le_bytes(word.try_into().expect("eight bytes")),
+        None => load(&bytes[at..]),
+    }
 }
 
 #[inline]

@@ -159,23 +159,23 @@ impl<'a> Numbers<'a> {
         })
     }
 
-    /// Keeps those of the rising `numbers` that are here too.
-    pub(crate) fn keep_members(self, numbers: &mut Vec<i64>) {
+    /// Keeps those of the rising `numbers` for which `is_in` is true of this set.
+    pub(crate) fn sift(self, numbers: &mut Vec<i64>, is_in: bool) {
         /// A search costs about as much as this many steps of a walk.
         const SEARCH_STEPS: usize = 16;
         if numbers.len() * SEARCH_STEPS < self.len {
-            return numbers.retain(|number| self.search(*number).is_ok());
+            return numbers.retain(|number| self.search(*number).is_ok() == is_in);
         }
         let own: Vec<_> = self.iter().collect();
         let (mut at, mut own_at, mut kept) = (0, 0, 0);
         // Without branches, since no one could predict them.
         while let (Some(&number), Some(&member)) = (numbers.get(at), own.get(own_at)) {
             numbers[kept] = number;
-            kept += usize::from(number == member);
+            kept += usize::from(if is_in { number == member } else { number < member });
             at += usize::from(number <= member);
             own_at += usize::from(member <= number);
         }
-        numbers.truncate(kept);
+        numbers.drain(kept..if is_in { numbers.len() } else { at });
     }
 
     /// Whether the groups still suit `count` numbers from `least` to `most`. Some waste is borne, so

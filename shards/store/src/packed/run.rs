@@ -12,7 +12,8 @@ use std::ops::Range;
 
 use smallvec::SmallVec;
 
-use super::code::{MEDIUM, OUTSIDE, Shared, stored_bytes};
+use super::code::{EMPTY, MEDIUM, OUTSIDE, Shared, stored_bytes};
+use super::item::MOST_SPELLED_BYTES;
 use super::{Cell, load, word_at};
 use crate::block_bytes;
 
@@ -27,7 +28,7 @@ pub(super) struct Trailer {
 }
 
 impl Trailer {
-    #[inline]
+    #[inline(always)]
     pub(super) fn of(bytes: &[u8]) -> Self {
         let Some((last, before)) = bytes.split_last() else { return Self { flags: 0, count: 0 } };
         let count = match usize::from(*last) & LONG_COUNT {
@@ -42,7 +43,7 @@ impl Trailer {
         if self.count < LONG_COUNT { 1 } else { 5 }
     }
 
-    #[inline]
+    #[inline(always)]
     fn tags(self, bytes: &[u8]) -> Range<usize> {
         let end = bytes.len().saturating_sub(self.len());
         end - self.count..end
@@ -109,7 +110,7 @@ pub(crate) struct Run<'a> {
 
 impl<'a> Run<'a> {
     /// The first body is at `start`.
-    #[inline]
+    #[inline(always)]
     pub(super) fn of(bytes: &'a [u8], start: usize, outside: &'a [Shared]) -> Self {
         let tags = Trailer::of(bytes).tags(bytes);
         let start = Place { tag: tags.start, body: start };
@@ -130,34 +131,50 @@ impl<'a> Run<'a> {
         self.len() == 0
     }
 
-    #[inline]
+    #[inline(always)]
     fn tags(self) -> &'a [u8] {
         &self.bytes[self.span.start.tag..self.span.end.tag]
     }
 
-    #[inline]
+    #[inline(always)]
     fn after(self, at: usize, tag: u8) -> usize {
         at + stored_bytes(tag, |frame| &self.bytes[at..at + frame])
     }
 
-    #[inline]
+    #[inline(always)]
     fn before(self, at: usize, tag: u8) -> usize {
         at - stored_bytes(tag, |frame| &self.bytes[at - frame..at])
     }
 
+    #[inline(always)]
+    fn after_all(self, mut at: usize, tags: &[u8]) -> usize {
+        for tag in tags {
+            at = self.after(at, *tag);
+        }
+        at
+    }
+
+    #[inline(always)]
+    fn before_all(self, mut at: usize, tags: &[u8]) -> usize {
+        for tag in tags.iter().rev() {
+            at = self.before(at, *tag);
+        }
+        at
+    }
+
     /// The first `count` codes, and the others. The place is found from the nearer end.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn split_at(self, count: usize) -> (Self, Self) {
         let (lower, upper) = self.tags().split_at(count);
         let body = if lower.len() <= upper.len() {
-            lower.iter().fold(self.span.start.body, |at, tag| self.after(at, *tag))
+            self.after_all(self.span.start.body, lower)
         } else {
-            upper.iter().rfold(self.span.end.body, |at, tag| self.before(at, *tag))
+            self.before_all(self.span.end.body, upper)
         };
         self.split_at_body(count, body)
     }
 
-    #[inline]
+    #[inline(always)]
     fn split_at_body(self, count: usize, body: usize) -> (Self, Self) {
         let place = Place { tag: self.span.start.tag + count, body };
         let shared = if self.outside.is_empty() { 0 } else { count_outside(&self.tags()[..count]) };
@@ -169,13 +186,13 @@ impl<'a> Run<'a> {
     }
 
     /// The codes up to and with the row of `width` that starts at `index`, and those from there on.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn around(self, index: usize, width: usize) -> (Self, Self) {
         let later = self.split_at(index).1;
         (self.split_at_body(index + width, later.split_at(width).0.span.end.body).0, later)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn slice(self, codes: Range<usize>) -> Self {
         self.split_at(codes.start).1.split_at(codes.len()).0
     }
@@ -197,35 +214,58 @@ impl<'a> Run<'a> {
     }
 
     /// The next code, which must be there.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn take_cell(&mut self) -> Cell<'a> {
         self.next().expect("a row is whole")
     }
 
     /// The first row of `WIDTH` codes that starts with `wanted`.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn find_row<const WIDTH: usize>(self, wanted: Cell) -> Option<Self> {
         if wanted.tag >= MEDIUM {
-            return self.rows(WIDTH).find(|row| { *row }.take_cell().is(wanted));
+            return self.find_long(WIDTH, wanted);
         }
         let head = &wanted.body[..wanted.body.len().min(8)];
         let (word, mask) = (load(head), !u64::MAX.unbounded_shl(8 * head.len() as u32));
         let mut at = self.span.start.body;
         for (row, tags) in self.tags().as_chunks::<WIDTH>().0.iter().enumerate() {
             // Equal tags are common, so one branch on both tests is easier to predict.
-            if (tags[0] == wanted.tag) & (word_at(self.bytes, at) & mask == word)
+            if (word_at(self.bytes, at) ^ word) & mask | u64::from(tags[0] ^ wanted.tag) == 0
                 && (wanted.body.len() <= 8 || self.bytes[at..].starts_with(wanted.body))
             {
-                return Some(self.split_at_body(row * WIDTH, at).1.split_at(WIDTH).0);
+                let end = self.after_all(at, tags);
+                return Some(self.split_at_body(row * WIDTH, at).1.split_at_body(WIDTH, end).0);
             }
-            at = tags.iter().fold(at, |at, tag| self.after(at, *tag));
+            at = self.after_all(at, tags);
         }
         None
     }
 
+    #[inline(never)]
+    fn find_long(self, width: usize, wanted: Cell) -> Option<Self> {
+        self.rows(width).find(|row| { *row }.take_cell().is(wanted))
+    }
+
+    /// The numbers that end the rows of `WIDTH` codes. It is quick where few rows have one.
+    #[inline]
+    pub(crate) fn numbers_in_last_column<const WIDTH: usize>(
+        mut self,
+    ) -> impl Iterator<Item = i64> {
+        std::iter::from_fn(move || {
+            let row = self
+                .tags()
+                .as_chunks::<WIDTH>()
+                .0
+                .iter()
+                .position(|tags| tags[WIDTH - 1] != EMPTY)?;
+            self = self.split_at((row + 1) * WIDTH - 1).1;
+            self.next()?.number()
+        })
+    }
+
     /// The run from the first row for which `is_before` fails. It must hold for the first rows only,
     /// and is shown a run that starts with the row.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn skip_rows_before(self, width: usize, is_before: impl Fn(Self) -> bool) -> Self {
         let mut open = self;
         while !open.is_empty() {
@@ -239,7 +279,7 @@ impl<'a> Run<'a> {
 impl<'a> Iterator for Run<'a> {
     type Item = Cell<'a>;
 
-    #[inline]
+    #[inline(always)]
     fn next(&mut self) -> Option<Cell<'a>> {
         let Place { tag: at, body: start } = self.span.start;
         let tag = (at < self.span.end.tag).then(|| self.bytes[at])?;
@@ -258,7 +298,7 @@ impl<'a> Iterator for Run<'a> {
 }
 
 impl<'a> DoubleEndedIterator for Run<'a> {
-    #[inline]
+    #[inline(always)]
     fn next_back(&mut self) -> Option<Cell<'a>> {
         let Place { tag: after, body: end } = self.span.end;
         let tag = (after > self.span.start.tag).then(|| self.bytes[after - 1])?;
@@ -342,6 +382,18 @@ pub(crate) fn splice(buffer: &mut impl Buffer, Span { start, end }: Span, cells:
     });
 }
 
+/// Shows `take` the bytes of a run that has only this code. `None` if its text is a long one.
+#[inline(always)]
+pub(crate) fn with_lone_run<T>(cell: Cell, take: impl FnOnce(&[u8]) -> T) -> Option<T> {
+    let mut room = [0; MOST_SPELLED_BYTES + 2];
+    let bytes = room.get_mut(..cell.body.len() + 2)?;
+    let (body, end) = bytes.split_at_mut(cell.body.len());
+    body.copy_from_slice(cell.body);
+    end[0] = cell.tag;
+    Trailer { flags: 0, count: 1 }.write(end);
+    Some(take(bytes))
+}
+
 /// Makes a whole run at once.
 #[derive(Default)]
 pub(crate) struct RunBuilder {
@@ -364,11 +416,18 @@ impl RunBuilder {
         builder
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn push(&mut self, cell: Cell) {
         self.tags.push(cell.tag);
         cell.store(|piece| self.bytes.extend_from_slice(piece));
-        self.outside.extend(cell.shared.cloned());
+        if let Some(shared) = cell.shared {
+            self.outside.push(shared.clone());
+        }
+    }
+
+    pub(super) fn clear(&mut self) {
+        self.bytes.clear();
+        self.tags.clear();
     }
 
     /// Call it once, after the last push.

@@ -21,17 +21,16 @@ pub(crate) struct Sheet<'a> {
 
 impl<'a> Sheet<'a> {
     /// The bytes before `start` are the owner's.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn of(bytes: &'a [u8], mut start: usize) -> Self {
         let flags = Trailer::of(bytes).flags;
-        let stems = [1, 2].map(|flag| {
-            if flags & flag == 0 {
-                return &[][..];
+        let mut stems = [&[][..]; 2];
+        for (column, stem) in stems.iter_mut().enumerate() {
+            if flags & 1 << column != 0 {
+                *stem = &bytes[start + 1..][..bytes[start].into()];
+                start += 1 + stem.len();
             }
-            let stem = &bytes[start + 1..][..bytes[start].into()];
-            start += 1 + stem.len();
-            stem
-        });
+        }
         Self { stems, run: Run::of(bytes, start, &[]) }
     }
 
@@ -54,7 +53,7 @@ impl<'a> Sheet<'a> {
     ///
     /// The second row sets it. From then on it only gets shorter, which bounds the recoding.
     #[inline]
-    fn better_stem<'t>(self, width: usize, column: usize, text: &'t [u8]) -> Option<&'t [u8]> {
+    fn better_stem(self, width: usize, column: usize, text: &[u8]) -> Option<&[u8]> {
         let (stem, len) = (self.stems[column], self.run.len());
         let is_open = len == width || (stem.is_empty() && len == RETRY_ROWS * width);
         let is_settled = if stem.is_empty() { !is_open } else { text.starts_with(stem) };

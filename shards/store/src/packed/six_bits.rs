@@ -1,7 +1,7 @@
 //! Six bits for each character of a text that has only letters, digits, `-` and `_`, as most ids do.
 
-use super::item::Spelling;
-use super::word_at;
+use super::item::Speller;
+use super::{Item, word_at};
 
 const ALPHABET: &[u8; 64] = b"0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz-_";
 const FOREIGN: u8 = u8::MAX;
@@ -20,25 +20,28 @@ pub(super) const fn packed_bytes(characters: usize) -> usize {
 }
 
 /// `None` if a character is not in the alphabet.
-#[inline]
-pub(super) fn pack(text: &[u8]) -> Option<Spelling> {
-    let mut packed = Spelling::of(b"");
-    for start in (0..text.len()).step_by(8) {
-        let (count, characters) = ((text.len() - start).min(8), word_at(text, start));
-        // The first character of the alphabet fills up the last word, and packs to zeros.
-        let filling = u64::from_le_bytes([ALPHABET[0]; 8]).unbounded_shl(8 * count as u32);
-        let places = (characters | filling).to_le_bytes().map(|it| PLACES[usize::from(it)]);
-        if places.iter().fold(0, |any, place| any | place) == FOREIGN {
-            return None;
-        }
-        let word = places.iter().rev().fold(0, |word, place| word << 6 | u64::from(*place));
-        packed.push_word(word, packed_bytes(count));
-    }
-    Some(packed)
+#[inline(always)]
+pub(super) fn pack(text: &[u8]) -> Option<Item<'static>> {
+    let mut any = 0;
+    let packed = Item::spelled(
+        #[inline(always)]
+        |packed| {
+            for start in (0..text.len()).step_by(8) {
+                let (count, characters) = ((text.len() - start).min(8), word_at(text, start));
+                // The first character of the alphabet fills up the last word, and packs to zeros.
+                let filling = u64::from_le_bytes([ALPHABET[0]; 8]).unbounded_shl(8 * count as u32);
+                let places = (characters | filling).to_le_bytes().map(|it| PLACES[usize::from(it)]);
+                any = places.iter().fold(any, |any, place| any | place);
+                let word = places.iter().rev().fold(0, |word, place| word << 6 | u64::from(*place));
+                packed.push_word(word, packed_bytes(count));
+            }
+        },
+    );
+    (any != FOREIGN).then_some(packed)
 }
 
-#[inline]
-pub(super) fn unpack(packed: &[u8], characters: usize, out: &mut Spelling) {
+#[inline(always)]
+pub(super) fn unpack(packed: &[u8], characters: usize, out: &mut Speller) {
     for group in 0..characters.div_ceil(8) {
         let word = word_at(packed, 6 * group);
         let text = std::array::from_fn(|at| ALPHABET[(word >> (6 * at)) as usize % 64]);

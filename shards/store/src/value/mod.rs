@@ -15,7 +15,7 @@ use std::sync::Arc;
 
 pub use hash::*;
 pub use list::*;
-use members::MemberTable;
+use members::{Bulk, MemberTable};
 pub use set::*;
 use shardkeep_rdb::{self as rdb, ValueType};
 pub use sorted_set::*;

@@ -46,7 +46,7 @@ impl<L: Default, F: Fn(usize) -> (L, L)> Walk<L, F> {
 impl<L: ExactSizeIterator, F: Fn(usize) -> (L, L)> Iterator for Walk<L, F> {
     type Item = L::Item;
 
-    #[inline]
+    #[inline(always)]
     fn next(&mut self) -> Option<L::Item> {
         let place = self.places.next()?;
         if self.front.len() == 0 {
@@ -66,7 +66,7 @@ where
     L: ExactSizeIterator + DoubleEndedIterator,
     F: Fn(usize) -> (L, L),
 {
-    #[inline]
+    #[inline(always)]
     fn next_back(&mut self) -> Option<L::Item> {
         let place = self.places.next_back()?;
         if self.back.len() == 0 {

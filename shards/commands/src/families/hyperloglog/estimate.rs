@@ -34,21 +34,17 @@ fn murmur64a(bytes: &[u8], seed: u64) -> u64 {
 /// Few values occur, and a vector's worth of registers is compared with one of them at once.
 #[multiversion(targets("x86_64+avx512bw+avx512vbmi+avx512vpopcntdq+popcnt", "x86_64+avx2+popcnt"))]
 pub(super) fn histogram(registers: &[u8; REGISTERS]) -> Histogram {
-    const LANES: usize = 256;
-    let (mut histogram, mut counted) = ([0; 64], 0);
-    let lowest = registers.iter().fold(u8::MAX, |lowest, register| lowest.min(*register));
-    for value in lowest..64 {
-        let mut lanes = [0u8; LANES];
-        for chunk in registers.as_chunks::<LANES>().0 {
-            lanes
-                .iter_mut()
-                .zip(chunk)
-                .for_each(|(lane, register)| *lane += u8::from(*register == value));
-        }
-        histogram[usize::from(value)] = lanes.iter().map(|lane| u32::from(*lane)).sum();
-        counted += histogram[usize::from(value)];
-        if counted == REGISTERS as u32 {
-            break;
+    let mut histogram = [0; 64];
+    // The highest values are rare, and differ from one part to the next.
+    for part in registers.chunks(1024) {
+        let bounds = |(lowest, highest): (u8, u8), register: &u8| {
+            (lowest.min(*register), highest.max(*register))
+        };
+        let (lowest, highest) = part.iter().fold((u8::MAX, 0), bounds);
+        for value in lowest..=highest.min(63) {
+            let count =
+                part.iter().fold(0u16, |count, register| count + u16::from(*register == value));
+            histogram[usize::from(value)] += u32::from(count);
         }
     }
     histogram

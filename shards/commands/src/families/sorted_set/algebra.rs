@@ -128,19 +128,13 @@ impl<'a> Request<'a> {
         Ok(())
     }
 
-    /// From the lowest score up.
-    fn elements(&self) -> impl ExactSizeIterator<Item = ScoredItem<'a>> + use<'a> {
-        let elements = match self.algebra {
+    /// In any order.
+    fn elements(&self) -> Vec<ScoredItem<'a>> {
+        match self.algebra {
             Algebra::Union => self.union(),
             Algebra::Intersection => self.intersection().collect(),
             Algebra::Difference => self.difference(),
-        };
-        // Places are quicker to move than elements. Adding zero makes the two zeros equal.
-        let mut places: Vec<_> = elements.iter().map(|(_, score)| score + 0.0).zip(0..).collect();
-        places.sort_unstable_by(|a: &(f64, usize), b| {
-            a.0.total_cmp(&b.0).then_with(|| elements[a.1].0.cmp(&elements[b.1].0))
-        });
-        places.into_iter().map(move |(_, place)| elements[place])
+        }
     }
 
     fn union(&self) -> Vec<ScoredItem<'a>> {
@@ -179,7 +173,15 @@ impl<'a> Request<'a> {
 
 pub(super) fn give(db: &mut Db, args: Args, out: &mut Reply, algebra: Algebra) -> Result {
     let request = Request::parse(db, args, algebra, Outcome::Reply)?;
-    Listing::of(request.with_scores, out).reply(out, request.elements());
+    let elements = request.elements();
+    // Places are quicker to move than elements. Adding zero makes the two zeros equal.
+    let mut places: Vec<(f64, usize)> =
+        elements.iter().map(|(_, score)| score + 0.0).zip(0..).collect();
+    places.sort_unstable_by(|a, b| {
+        a.0.total_cmp(&b.0).then_with(|| elements[a.1].0.cmp(&elements[b.1].0))
+    });
+    Listing::of(request.with_scores, out)
+        .reply(out, places.iter().map(|(_, place)| elements[*place]));
     Ok(())
 }
 
@@ -192,7 +194,7 @@ pub(super) fn store(
 ) -> Result {
     let elements = Request::parse(db, args, algebra, Outcome::Store)?.elements();
     out.count(elements.len());
-    let result = Entry::sorted_set_of_items(&args[1], elements);
+    let result = Entry::sorted_set_of_items(&args[1], elements.into_iter());
     db.store(result, Class::SORTED_SET, event);
     Ok(())
 }

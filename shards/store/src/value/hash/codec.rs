@@ -18,9 +18,9 @@ impl Stored for Hash<'_> {
     }
 
     fn encoding(self, fit: Fit) -> &'static str {
-        match fit {
-            Fit::Packed if self.due_ms().is_some() => "listpackex",
-            Fit::Packed => "listpack",
+        match (self.layout, fit) {
+            (Layout::Packed(hash), Fit::Packed) if hash.has_expiries => "listpackex",
+            (_, Fit::Packed) => "listpack",
             _ => "hashtable",
         }
     }

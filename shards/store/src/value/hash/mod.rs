@@ -197,7 +197,7 @@ impl HashMut<'_> {
     pub fn put(&mut self, field: HashField) -> bool {
         let Layout::Packed(hash) = self.view().layout else { return self.paged().put(field) };
         if field.expiry_ms.is_some() && !hash.has_expiries {
-            packed::rewrite(self.0, true, |_| true);
+            packed::rewrite(self.0, |_| true);
         }
         let hash = PackedHash::of(self.0);
         let old = hash.find(field.name).map(|(old, row)| (old.expiry_ms, row.span()));
@@ -209,9 +209,7 @@ impl HashMut<'_> {
             fit => self.0.set_fit(fit),
         }
         packed::put(self.0, span, field);
-        if old_ms.flatten() != field.expiry_ms {
-            packed::note_expiries(self.0);
-        }
+        packed::note_expiry(self.0, old_ms.flatten(), field.expiry_ms);
         old.is_none()
     }
 
@@ -230,11 +228,9 @@ impl HashMut<'_> {
     pub fn remove(&mut self, name: &[u8]) -> bool {
         let Layout::Packed(hash) = self.view().layout else { return self.paged().remove(name) };
         let Some((old, row)) = hash.find(name) else { return false };
-        let (had_expiry, span) = (old.expiry_ms.is_some(), row.span());
+        let (old_ms, span) = (old.expiry_ms, row.span());
         splice(self.0, span, &[]);
-        if had_expiry {
-            packed::note_expiries(self.0);
-        }
+        packed::note_expiry(self.0, old_ms, None);
         true
     }
 
@@ -243,11 +239,10 @@ impl HashMut<'_> {
     pub fn remove_due(&mut self, now_ms: i64) -> Vec<Box<[u8]>> {
         let Layout::Packed(_) = self.view().layout else { return self.paged().remove_due(now_ms) };
         let mut names = Vec::new();
-        packed::rewrite(self.0, true, |field| {
+        packed::rewrite(self.0, |field| {
             names.extend(field.is_expired(now_ms).then(|| (*field.name()).into()));
             !field.is_expired(now_ms)
         });
-        packed::note_expiries(self.0);
         names
     }
 

@@ -1,13 +1,14 @@
 //! The packed form of a hash: a sheet of its fields, in the order in which they were added.
 //!
-//! A row is a name and a value. While some field has an expiry the entry is a variant: its payload
-//! starts with the earliest expiry, and each row has a third code. So other hashes pay nothing for that.
+//! A row is a name and a value. Once a field gets an expiry the entry is a variant: each row has a
+//! third code, and the payload starts with the earliest expiry. So other hashes pay nothing for that.
 
 use super::{Field, Fields, HashField};
 use crate::packed::{Buffer, Code, Run, RunBuilder, Sheet, Span, fit_stems, splice};
 use crate::{Entry, Kind};
 
 const HEADER_BYTES: usize = size_of::<i64>();
+const NO_EXPIRY: i64 = i64::MAX;
 
 #[derive(Clone, Copy, Default)]
 pub(super) struct PackedHash<'a> {
@@ -63,7 +64,12 @@ impl<'a> PackedHash<'a> {
 
     #[inline]
     pub(super) fn earliest_expiry_ms(self) -> Option<i64> {
-        self.payload.first_chunk().filter(|_| self.has_expiries).copied().map(i64::from_le_bytes)
+        self.payload
+            .first_chunk()
+            .filter(|_| self.has_expiries)
+            .copied()
+            .map(i64::from_le_bytes)
+            .filter(|ms| *ms != NO_EXPIRY)
     }
 }
 
@@ -75,11 +81,11 @@ pub(super) fn entry(key: &[u8], has_expiries: bool, sheet: &[u8]) -> Entry {
     }
     let mut entry = Entry::packed(key, Kind::Hash, &[&[0; HEADER_BYTES], sheet].concat(), None);
     entry.set_variant(true);
-    note_expiries(&mut entry);
+    find_earliest(&mut entry);
     entry
 }
 
-/// Writes `field` over the row `old`, or after the others. If it changes an expiry, [`note_expiries`]
+/// Writes `field` over the row `old`, or after the others. If it changes an expiry, [`note_expiry`]
 /// must follow.
 #[inline]
 pub(super) fn put(entry: &mut Entry, old: Option<Span>, field: HashField) {
@@ -97,28 +103,39 @@ pub(super) fn put(entry: &mut Entry, old: Option<Span>, field: HashField) {
     splice(entry, span, &codes.each_ref().map(Code::cell)[..width]);
 }
 
-/// Brings the header up to date, or drops it with the last expiry.
-pub(super) fn note_expiries(entry: &mut Entry) {
-    match PackedHash::of(entry).fields().filter_map(|field| field.expiry_ms).min() {
-        Some(earliest_ms) => entry.resize_around(entry.bytes().len(), |payload| {
-            payload[..HEADER_BYTES].copy_from_slice(&earliest_ms.to_le_bytes());
-        }),
-        None => rewrite(entry, false, |_| true),
+/// Brings the header up to date, after one field's expiry has changed.
+#[inline]
+pub(super) fn note_expiry(entry: &mut Entry, old_ms: Option<i64>, new_ms: Option<i64>) {
+    let earliest_ms = PackedHash::of(entry).earliest_expiry_ms();
+    match new_ms {
+        _ if old_ms == new_ms => {}
+        Some(new_ms) if earliest_ms.is_none_or(|ms| new_ms <= ms) => set_header(entry, new_ms),
+        _ if old_ms == earliest_ms => find_earliest(entry),
+        _ => {}
     }
 }
 
-/// Keeps the fields that are `wanted`, in rows with or without expiries. The header is left to
-/// [`note_expiries`].
-pub(super) fn rewrite(entry: &mut Entry, has_expiries: bool, wanted: impl FnMut(&Field) -> bool) {
+fn find_earliest(entry: &mut Entry) {
+    let earliest_ms = PackedHash::of(entry).sheet().run.numbers_in_last_column::<3>().min();
+    set_header(entry, earliest_ms.unwrap_or(NO_EXPIRY));
+}
+
+fn set_header(entry: &mut Entry, earliest_ms: i64) {
+    entry.resize_around(entry.bytes().len(), |payload| {
+        payload[..HEADER_BYTES].copy_from_slice(&earliest_ms.to_le_bytes());
+    });
+}
+
+/// Keeps the fields that are `wanted`, in rows with expiries.
+pub(super) fn rewrite(entry: &mut Entry, wanted: impl FnMut(&Field) -> bool) {
     let fields = PackedHash::of(entry).fields();
     let mut builder = RunBuilder::with_stems(&fields.stems);
     for field in fields.filter(wanted) {
         builder.push(field.name);
         builder.push(field.value);
-        if has_expiries {
-            builder.push(Code::optional_number(field.expiry_ms).cell());
-        }
+        builder.push(Code::optional_number(field.expiry_ms).cell());
     }
-    entry.set_variant(has_expiries);
-    entry.replace_from(PackedHash::of(entry).start(), builder.finish());
+    entry.set_variant(true);
+    entry.replace_from(HEADER_BYTES, builder.finish());
+    find_earliest(entry);
 }

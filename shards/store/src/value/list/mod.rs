@@ -171,8 +171,8 @@ fn listpack_bytes(element: Item) -> usize {
         (Some(-4096..4096), _) => 3,
         (Some(number), _) => match number.max(!number).ilog2() + 2 {
             ..=16 => 4,
-            ..=24 => 5,
-            ..=32 => 6,
+            17..=24 => 5,
+            25..=32 => 6,
             _ => 10,
         },
         (None, len @ ..64) => len + 2,

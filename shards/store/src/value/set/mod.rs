@@ -3,6 +3,7 @@
 //! Programs come to rely on the order of Redis's small encodings: numeric in an intset, and that of
 //! arrival in a listpack.
 
+mod algebra;
 mod builder;
 #[cfg(test)]
 mod tests;
@@ -16,7 +17,7 @@ use super::{Edit, Item, Kind, Large, MemberTable, Stored, View};
 use crate::codec::{ValueWriter, unless_duplicate};
 use crate::entry::Form;
 use crate::limits::{self, Fit};
-use crate::packed::{Buffer, Code, Numbers, Sheet, fit_stems, splice};
+use crate::packed::{Buffer, Cell, Code, Numbers, Sheet, fit_stems, splice, with_lone_run};
 use crate::{Entry, ScanPosition};
 
 pub(crate) type PagedSet = MemberTable<1>;
@@ -111,23 +112,17 @@ impl<'a> Set<'a> {
         table.scan(from, |mut row| visit(row.take_cell().text(table.stem())))
     }
 
-    /// The members that all of `sets` have, in the order of the smallest. There must be a set.
-    pub fn intersection(mut sets: Vec<Self>) -> impl Iterator<Item = Item<'a>> {
-        sets.sort_by_key(|set| set.len());
-        let first = sets.remove(0);
-        let candidates = match first.0 {
-            Members::Numbers(numbers) => {
-                let mut common: Vec<_> = numbers.iter().collect();
-                sets.retain(|set| {
-                    let Members::Numbers(other) = set.0 else { return true };
-                    other.keep_members(&mut common);
-                    false
-                });
-                Either::Left(common.into_iter().map(Item::from))
+    /// The stem of all its codes, and those codes. A set of numbers has none.
+    #[inline]
+    fn cells(self) -> Option<(&'a [u8], impl Iterator<Item = Cell<'a>>)> {
+        match self.0 {
+            Members::Numbers(_) => None,
+            Members::Packed(payload) => {
+                let Sheet { stems: [stem, _], run } = Sheet::of(payload, 0);
+                Some((stem, Either::Left(run)))
             }
-            _ => Either::Right(first.members()),
-        };
-        candidates.filter(move |member| sets.iter().all(|set| set.contains(member)))
+            Members::Paged(table) => Some((table.stem(), Either::Right(table.runs().flatten()))),
+        }
     }
 }
 
@@ -143,25 +138,44 @@ impl Stored for Set<'_> {
     #[inline]
     fn write(self, writer: &mut ValueWriter) {
         writer.length(self.len());
-        self.members().for_each(|member| writer.string(&member));
+        match self.cells() {
+            Some((stem, cells)) => cells.for_each(|cell| writer.string(&cell.text(stem))),
+            None => self.members().for_each(|member| writer.string(&member)),
+        }
     }
 
     #[inline]
     fn decode(key: &[u8], value_type: ValueType, raw: &[u8]) -> Result<Entry, rdb::Error> {
-        #[derive(Default)]
-        struct Counting(SetBuilder, usize);
-        impl Visitor for Counting {
+        struct Decoder<'a> {
+            key: &'a [u8],
+            count: usize,
+            /// Many sets have one member, and are quicker to make without a builder.
+            lone: Option<Entry>,
+            builder: Option<SetBuilder>,
+        }
+        impl Visitor for Decoder<'_> {
             #[inline]
             fn set_member(&mut self, member: &[u8]) -> Result<(), rdb::Error> {
-                self.0.add(member);
-                self.1 += 1;
+                self.count += 1;
+                if self.count == 1 {
+                    self.lone =
+                        with_lone_text(member, |it| Entry::packed(self.key, Kind::Set, it, None));
+                }
+                if self.count > 1 || self.lone.is_none() {
+                    let builder = self.builder.get_or_insert_default();
+                    self.lone.take().inspect(|lone| builder.add_set(Set::of(lone)));
+                    builder.add(member);
+                }
                 Ok(())
             }
         }
-        let mut counting = Counting::default();
-        rdb::decode(value_type, raw, &mut counting)?;
-        let entry = counting.0.finish(key);
-        unless_duplicate(Set::of(&entry).len() == counting.1).map(|()| entry)
+        let mut decoder = Decoder { key, count: 0, lone: None, builder: None };
+        rdb::decode(value_type, raw, &mut decoder)?;
+        if let Some(entry) = decoder.lone.take() {
+            return Ok(entry);
+        }
+        let entry = decoder.builder.take().unwrap_or_default().finish(key);
+        unless_duplicate(Set::of(&entry).len() == decoder.count).map(|()| entry)
     }
 
     fn encoding(self, fit: Fit) -> &'static str {
@@ -171,6 +185,14 @@ impl Stored for Set<'_> {
             _ => "hashtable",
         }
     }
+}
+
+/// Shows `take` the payload of a set that has only `member`, if that is a short text.
+#[inline(always)]
+fn with_lone_text<T>(member: &[u8], take: impl FnOnce(&[u8]) -> T) -> Option<T> {
+    let code = Code::of(member, b"");
+    let is_packed = limits::SET.fit(Fit::Packed, 0, 1, member.len()) == Fit::Packed;
+    (is_packed && code.cell().number().is_none()).then(|| with_lone_run(code.cell(), take))?
 }
 
 pub struct SetMut<'a>(&'a mut Entry);
@@ -192,6 +214,11 @@ impl SetMut<'_> {
     /// False if it was a member already.
     #[inline]
     pub fn insert(&mut self, member: &[u8]) -> bool {
+        if let Form::Packed([]) = self.0.form()
+            && with_lone_text(member, |payload| self.0.splice(0..0, payload)).is_some()
+        {
+            return true;
+        }
         match self.view().0 {
             Members::Numbers(numbers) => {
                 let Some(number) = parse_i64(member) else {

@@ -83,14 +83,31 @@ fn every_member_of_a_table_is_picked_about_as_often() {
 }
 
 #[test]
-fn an_intersection_is_the_same_for_every_mix_of_forms() {
+fn set_algebra_is_the_same_for_every_mix_of_forms() {
     let multiples = |step: usize, end| (0..end).step_by(step).map(|it: usize| it.to_string());
     let with_text = multiples(5, 600).chain(["text".to_owned()]);
     let sets = [multiples(2, 1_000), multiples(3, 9_000), multiples(90, 900)].map(set_of);
-    let sets: Vec<_> = sets.into_iter().chain([set_of(with_text)]).collect();
+    let named = |stem, step, end| set_of(multiples(step, end).map(|it| format!("{stem}{it}")));
+    let long = "long".repeat(20);
+    let named = [
+        ("m:", 2, 90),
+        ("m:", 3, 900),
+        ("m:", 4, 3_000),
+        ("n:", 1, 200),
+        (&long, 2, 9),
+        (&long, 1, 200),
+    ]
+    .map(|(stem, step, end)| named(stem, step, end));
+    let sets: Vec<_> = sets.into_iter().chain([set_of(with_text)]).chain(named).collect();
     for (first, second) in sets.iter().flat_map(|a| sets.iter().map(|b| (Set::of(a), Set::of(b)))) {
-        let expected = &contents(first.members()) & &contents(second.members());
-        assert_eq!(contents(Set::intersection(vec![first, second])), expected);
+        let (own, other) = (&contents(first.members()), &contents(second.members()));
+        assert_eq!(contents(Set::intersection(vec![first, second])), own & other);
+        assert_eq!(contents(first.difference(vec![second])), own - other);
+        let mut builder = SetBuilder::default();
+        [first, second].into_iter().for_each(|set| builder.add_set(set));
+        let (union, expected) = (builder.finish(b"k"), own | other);
+        assert!(expected.iter().all(|member| Set::of(&union).contains(member)));
+        assert_eq!(Set::of(&union).len(), expected.len());
     }
 }
 

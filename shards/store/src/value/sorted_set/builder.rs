@@ -3,12 +3,11 @@
 use shardkeep_rdb::{self as rdb, Visitor};
 use smallvec::SmallVec;
 
-use super::rows::order;
+use super::rows::{WIDTH, order};
 use super::{PagedSortedSet, Scored};
-use crate::codec::unless_duplicate;
 use crate::limits::{self, Fit};
 use crate::packed::{Code, Gathered, RunBuilder};
-use crate::value::Large;
+use crate::value::{Bulk, Large};
 use crate::{Entry, Kind};
 
 #[derive(Default)]
@@ -17,38 +16,59 @@ pub(super) struct Builder {
     /// Each with the place of its member.
     scores: SmallVec<[(f64, usize); 16]>,
     fit: Fit,
-    paged: Option<PagedSortedSet>,
+    large: Option<Stage>,
+    /// How many elements were added.
+    pub(super) count: usize,
+}
+
+enum Stage {
+    Bulk(Bulk<WIDTH>),
+    Paged(PagedSortedSet),
+}
+
+impl Stage {
+    #[inline]
+    fn add(&mut self, (member, score): Scored) {
+        if let Self::Bulk(bulk) = self
+            && bulk.is_full()
+        {
+            *self = Self::Paged(PagedSortedSet::of(bulk));
+        }
+        match self {
+            Self::Bulk(bulk) => bulk.push([bulk.member(member).cell(), Code::score(score).cell()]),
+            Self::Paged(paged) => paged.update(member, |old| old.is_none().then_some(score)),
+        }
+    }
 }
 
 impl Builder {
-    /// False if the member has come before.
+    /// Of the elements that have the same member, the first is kept.
     #[inline]
-    pub(super) fn add(&mut self, (member, score): Scored) -> bool {
-        let (score, count) = (score + 0.0, self.members.len());
-        if self.paged.is_none() {
-            let bytes = self.members.text_bytes();
-            self.fit = limits::SORTED_SET.fit(self.fit, bytes, count + 1, member.len());
+    pub(super) fn add(&mut self, (member, score): Scored) {
+        let (score, place) = (score + 0.0, self.members.len());
+        self.count += 1;
+        if let Some(stage) = &mut self.large {
+            return stage.add((member, score));
         }
-        if self.fit != Fit::Paged {
-            let is_new = self.members.push_distinct(member);
-            self.scores.extend(is_new.then_some((score, count)));
-            return is_new;
+        self.fit =
+            limits::SORTED_SET.fit(self.fit, self.members.text_bytes(), place + 1, member.len());
+        if self.fit == Fit::Paged {
+            let stage = self.large.insert(Stage::Bulk(Bulk::new(self.members.stem())));
+            let earlier =
+                self.scores.iter().map(|(score, place)| (self.members.get(*place), *score));
+            earlier.chain([(member, score)]).for_each(|element| stage.add(element));
+        } else if self.members.push_distinct(member) {
+            self.scores.push((score, place));
         }
-        let paged = self.paged.get_or_insert_with(|| {
-            let mut paged = PagedSortedSet::new(self.members.stem());
-            for (score, place) in &self.scores {
-                paged.update(self.members.get(*place), |_| Some(*score));
-            }
-            paged
-        });
-        let len = paged.len();
-        paged.update(member, |old| old.is_none().then_some(score));
-        paged.len() > len
     }
 
     pub(super) fn finish(self, key: &[u8]) -> Entry {
-        let Self { members, mut scores, fit, paged } = self;
-        if let Some(paged) = paged {
+        let Self { members, mut scores, fit, large, .. } = self;
+        if let Some(stage) = large {
+            let paged = match stage {
+                Stage::Bulk(bulk) => PagedSortedSet::of(&bulk),
+                Stage::Paged(paged) => paged,
+            };
             return Entry::large(key, Large::SortedSet(paged), None);
         }
         scores.sort_unstable_by(|a, b| order(a.0, || members.get(a.1).cmp(members.get(b.1)), b.0));
@@ -67,6 +87,7 @@ impl Builder {
 impl Visitor for Builder {
     #[inline]
     fn sorted_set_member(&mut self, member: &[u8], score: f64) -> Result<(), rdb::Error> {
-        unless_duplicate(self.add((member, score)))
+        self.add((member, score));
+        Ok(())
     }
 }

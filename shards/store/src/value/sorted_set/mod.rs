@@ -19,8 +19,8 @@ use shardkeep_rdb::{self as rdb, ValueType};
 
 use self::builder::Builder;
 use self::rows::{Rows, WIDTH, score_in};
-use super::{Edit, Item, Kind, Large, Stored, View};
-use crate::codec::ValueWriter;
+use super::{Bulk, Edit, Item, Kind, Large, Stored, View};
+use crate::codec::{ValueWriter, unless_duplicate};
 use crate::entry::Form;
 use crate::limits::{self, Fit};
 use crate::packed::{Buffer, Code, Sheet, Stem, fit_stems, splice};
@@ -176,13 +176,13 @@ impl Entry {
         Self::sorted_set_of_items(key, elements.map(|(member, score)| (member.into(), score)))
     }
 
-    /// Likewise. A large one is built fastest from rising scores.
+    /// Likewise.
     pub fn sorted_set_of_items<'a>(
         key: &[u8],
         elements: impl Iterator<Item = ScoredItem<'a>>,
     ) -> Self {
         let mut builder = Builder::default();
-        elements.for_each(|(member, score)| _ = builder.add((&member, score)));
+        elements.for_each(|(member, score)| builder.add((&member, score)));
         builder.finish(key)
     }
 }
@@ -211,7 +211,9 @@ impl Stored for SortedSet<'_> {
 
     fn decode(key: &[u8], value_type: ValueType, raw: &[u8]) -> Result<Entry, rdb::Error> {
         let mut builder = Builder::default();
-        rdb::decode(value_type, raw, &mut builder).map(|()| builder.finish(key))
+        rdb::decode(value_type, raw, &mut builder)?;
+        let (count, entry) = (builder.count, builder.finish(key));
+        unless_duplicate(SortedSet::of(&entry).len() == count).map(|()| entry)
     }
 }
 
@@ -266,8 +268,11 @@ impl SortedSetMut<'_> {
     fn unpack(&mut self) -> &mut PagedSortedSet {
         let rows = Rows::packed(self.0.bytes());
         let member_at = |rank| rows.slice(rank..rank + 1).next().expect("a rank").0;
-        let mut paged = PagedSortedSet::new(Stem::choose(rows.len(), member_at));
-        rows.for_each(|(member, score)| paged.update(&member, |_| Some(score)));
+        let mut bulk = Bulk::new(Stem::choose(rows.len(), member_at));
+        rows.for_each(|(member, score)| {
+            bulk.push([bulk.member(&member).cell(), Code::score(score).cell()])
+        });
+        let paged = PagedSortedSet::of(&bulk);
         self.0.make_large(Large::SortedSet(paged));
         self.paged()
     }

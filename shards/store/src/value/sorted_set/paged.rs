@@ -5,12 +5,12 @@
 
 use std::ops::Range;
 
-use super::rows::{Rows, WIDTH, score_in};
+use super::rows::{self, Rows, WIDTH, score_in};
 use super::tree::{Target, Tree, Whole};
 use super::{Scored, ScoredItem};
 use crate::ScanPosition;
-use crate::packed::{Block, Cell, Code, Run, Stem};
-use crate::value::{MemberTable, Relocation, Walk};
+use crate::packed::{Block, Cell, Code, Run};
+use crate::value::{Bulk, MemberTable, Relocation, Walk};
 
 #[derive(Clone)]
 pub(crate) struct PagedSortedSet {
@@ -32,9 +32,25 @@ fn splice_tree(tree: &mut Tree, mut whole: Whole, element: Scored, old: usize, c
 }
 
 impl PagedSortedSet {
-    pub(super) fn new(stem: Stem) -> Self {
-        let by_score = Tree::default();
-        Self { by_member: MemberTable::new(stem), tree_bytes: by_score.own_bytes(), by_score }
+    /// Of the rows that have the same member, it keeps the first.
+    pub(super) fn of(bulk: &Bulk<WIDTH>) -> Self {
+        let (by_member, stem) = (bulk.table(), bulk.stem.bytes());
+        let mut order: Vec<_> =
+            (0..bulk.len()).map(|index| (bulk.row(index)[1].score(), index)).collect();
+        let member = |index| bulk.row(index)[0];
+        if by_member.len() < bulk.len() {
+            order.retain(|(score, index)| {
+                by_member.find(member(*index)).1.map(score_in) == Some(*score)
+            });
+        }
+        order.sort_unstable_by(|a, b| {
+            rows::order(a.0, || member(a.1).compare_with_cell(stem, member(b.1)), b.0)
+        });
+        order.dedup_by(|a, b| a.0 == b.0 && member(a.1).is(member(b.1)));
+        let mut tree_bytes = 0;
+        let whole = &mut Whole { stem, memory_bytes: &mut tree_bytes };
+        let by_score = Tree::of(order.into_iter().map(|(_, index)| bulk.row(index)), whole);
+        Self { by_member, by_score, tree_bytes }
     }
 
     #[inline]

@@ -43,7 +43,7 @@ impl<'a> Rows<'a> {
     pub(super) fn starting_at(self, (member, score): Scored) -> Self {
         let is_before = |mut run: Run| {
             let (own, own_score) = (run.take_cell(), run.take_cell().score());
-            order(own_score, || (*own.text(self.stem)).cmp(member), score).is_lt()
+            order(own_score, || own.compare(self.stem, member), score).is_lt()
         };
         Self { run: self.run.skip_rows_before(WIDTH, is_before), ..self }
     }
@@ -52,7 +52,7 @@ impl<'a> Rows<'a> {
 impl<'a> Iterator for Rows<'a> {
     type Item = ScoredItem<'a>;
 
-    #[inline]
+    #[inline(always)]
     fn next(&mut self) -> Option<ScoredItem<'a>> {
         Some((self.run.next()?.text(self.stem), self.run.take_cell().score()))
     }
@@ -64,7 +64,7 @@ impl<'a> Iterator for Rows<'a> {
 }
 
 impl DoubleEndedIterator for Rows<'_> {
-    #[inline]
+    #[inline(always)]
     fn next_back(&mut self) -> Option<Self::Item> {
         let score = self.run.next_back()?.score();
         Some((self.run.next_back()?.text(self.stem), score))

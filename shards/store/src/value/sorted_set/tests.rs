@@ -147,11 +147,14 @@ fn a_scan_sees_each_lasting_member_once_while_others_come_and_go() {
 
 #[test]
 fn a_dump_that_repeats_a_member_is_refused() {
-    let mut raw = vec![3];
-    for (member, score) in [(b"a", 1.0), (b"b", 2.0), (b"a", 3.0)] {
-        rdb::write::plain_string(&mut raw, member);
-        rdb::write::binary_double(&mut raw, score);
+    for (count, score) in [(2, 9.0), (200, 9.0), (200, 1.0), (2_000, 9.0)] {
+        let mut raw = Vec::new();
+        rdb::write::length(&mut raw, count + 1);
+        for (member, score) in (0..count).map(|number| (number, 1.0)).chain([(1, score)]) {
+            rdb::write::plain_string(&mut raw, member.to_string().as_bytes());
+            rdb::write::binary_double(&mut raw, score);
+        }
+        let decoded = SortedSet::decode(b"k", ValueType::SortedSet, &raw);
+        assert!(matches!(decoded, Err(rdb::Error::Duplicate)));
     }
-    let decoded = SortedSet::decode(b"k", ValueType::SortedSet, &raw);
-    assert!(matches!(decoded, Err(rdb::Error::Duplicate)));
 }

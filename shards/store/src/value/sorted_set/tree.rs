@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::Scored;
 use super::rows::{Rows, WIDTH, order};
 use crate::block_bytes;
-use crate::packed::Block;
+use crate::packed::{Block, Cell, Run};
 
 /// How many rows a leaf has, and how many children a branch. Tests use few, to get deep trees.
 const MOST_ITEMS: usize = if cfg!(test) { 8 } else { 32 };
@@ -64,7 +64,58 @@ fn child_at(children: &[Tree], len: usize, rank: usize) -> (usize, usize) {
     crate::value::locate(children, Tree::len, len, rank)
 }
 
+/// The floor of a leaf that starts with `above`, after one that ends with `below`.
+fn floor_between(below: Run, above: Run, stem: &[u8]) -> (f64, Box<[u8]>) {
+    let rows = |run| Rows { run, stem };
+    let (last, first) = rows(below).next_back().zip(rows(above).next()).expect("two rows");
+    // As little of the member as tells the two apart.
+    let same = last.0.iter().zip(&*first.0).take_while(|(a, b)| a == b).count();
+    (first.1, first.0[..if last.1 < first.1 { 0 } else { same + 1 }].into())
+}
+
+/// The sizes of as few nodes as will hold `items`, all about the same.
+fn even_sizes(items: usize) -> impl Iterator<Item = usize> {
+    let nodes = items.div_ceil(MOST_ITEMS).max(1);
+    (0..nodes).map(move |node| (items + node) / nodes)
+}
+
 impl Tree {
+    /// The tree of `rows`, which must be in order.
+    pub(super) fn of<'a>(
+        mut rows: impl ExactSizeIterator<Item = [Cell<'a>; WIDTH]>,
+        whole: &mut Whole,
+    ) -> Self {
+        let mut level: Vec<Self> = Vec::new();
+        for len in even_sizes(rows.len()) {
+            let block: Block = rows.by_ref().take(len).flatten().collect();
+            let floor = level
+                .last()
+                .map(|last| floor_between(last.leaf_at(0).0.run(), block.run(), whole.stem));
+            level.push(Self { floor: floor.unwrap_or_default(), len, node: Node::Leaf(block) });
+        }
+        while level.len() > 1 {
+            let mut below = level.into_iter();
+            let branches = even_sizes(below.len()).map(|count| {
+                let mut children: Vec<_> = below.by_ref().take(count).collect();
+                let floor = std::mem::take(&mut children[0].floor);
+                *whole.memory_bytes += children.iter().map(Self::own_bytes).sum::<usize>();
+                Self::branch(floor, children)
+            });
+            level = branches.collect();
+        }
+        let root = level.pop().expect("there is a leaf");
+        *whole.memory_bytes += root.own_bytes();
+        root
+    }
+
+    fn branch(floor: (f64, Box<[u8]>), children: Vec<Self>) -> Self {
+        Self {
+            floor,
+            len: children.iter().map(Self::len).sum(),
+            node: Node::Branch(Arc::new(children)),
+        }
+    }
+
     #[inline]
     pub(super) fn len(&self) -> usize {
         self.len
@@ -80,7 +131,7 @@ impl Tree {
 
     /// What a node takes without the nodes below it, but with its place in the branch above.
     #[inline]
-    pub(super) fn own_bytes(&self) -> usize {
+    fn own_bytes(&self) -> usize {
         const BRANCH_BYTES: usize = 48;
         let contents = match &self.node {
             Node::Leaf(block) => block.own_bytes(),
@@ -142,10 +193,9 @@ impl Tree {
     ) {
         let is_at_end = self.edit_below(whole, target, change);
         if self.items() > MOST_ITEMS {
-            let len = self.len;
             let mut children = vec![std::mem::take(self)];
             split(&mut children, 0, is_at_end, whole);
-            *self = Self { len, node: Node::Branch(Arc::new(children)), ..Self::default() };
+            *self = Self::branch(Default::default(), children);
             *whole.memory_bytes += self.own_bytes();
         } else if let Node::Branch(children) = &self.node
             && let [only] = &children[..]
@@ -186,7 +236,7 @@ impl Tree {
         let is_last = place + 1 == children.len();
         match children[place].items() {
             ..LEAST_ITEMS => merge(children, place.saturating_sub(1), whole),
-            ..=MOST_ITEMS => {}
+            LEAST_ITEMS..=MOST_ITEMS => {}
             _ => split(children, place, is_at_end, whole),
         }
         is_at_end && is_last
@@ -218,23 +268,17 @@ fn split(children: &mut Vec<Tree>, place: usize, is_at_end: bool, whole: &mut Wh
     let upper = match &mut lower.node {
         Node::Leaf(block) => {
             let (below, above) = block.run().split_at(kept * WIDTH);
-            let rows = |run| Rows { run, stem: whole.stem };
-            let (last, first) = rows(below).next_back().zip(rows(above).next()).expect("two rows");
-            // As little of the member as tells the two apart.
-            let same = last.0.iter().zip(&*first.0).take_while(|(a, b)| a == b).count();
-            let floor = (first.1, first.0[..if last.1 < first.1 { 0 } else { same + 1 }].into());
-            let upper = Tree { floor, len: above.len() / WIDTH, node: Node::Leaf(above.collect()) };
-            *block = below.collect();
-            upper
+            let floor = floor_between(below, above, whole.stem);
+            let (len, mut ranks) = (above.len() / WIDTH, 0..);
+            let given = block.split_off(WIDTH, |_| ranks.next() >= Some(kept));
+            Tree { floor, len, node: Node::Leaf(given) }
         }
         Node::Branch(below) => {
             let below = Arc::make_mut(below);
             let mut above = below.split_off(kept);
             below.shrink_to_fit();
             *whole.memory_bytes -= block_bytes(above[0].floor.1.len());
-            let (floor, len) =
-                (std::mem::take(&mut above[0].floor), above.iter().map(Tree::len).sum());
-            Tree { floor, len, node: Node::Branch(Arc::new(above)) }
+            Tree::branch(std::mem::take(&mut above[0].floor), above)
         }
     };
     lower.len -= upper.len;
@@ -253,7 +297,7 @@ fn merge(children: &mut Vec<Tree>, place: usize, whole: &mut Whole) {
     *whole.memory_bytes -= lower.own_bytes() + upper.own_bytes();
     lower.len += upper.len;
     match (&mut lower.node, upper.node) {
-        (Node::Leaf(block), Node::Leaf(more)) => *block = block.run().chain(more.run()).collect(),
+        (Node::Leaf(block), Node::Leaf(more)) => block.append(more),
         (Node::Branch(below), Node::Branch(above)) => {
             let (below, mut above) = (Arc::make_mut(below), Arc::unwrap_or_clone(above));
             *whole.memory_bytes += block_bytes(upper.floor.1.len());

@@ -14,6 +14,7 @@ use std::ops::Range;
 use smallvec::SmallVec;
 
 use super::StreamId;
+use crate::block_bytes;
 use crate::packed::{Cell, Code, Item, put_varint, take_varint};
 
 /// Whatever the limits say. An edit moves the bytes of a node, and may have to copy them all.
@@ -159,7 +160,14 @@ impl Node<Vec<u8>> {
         let body = codes(fields.iter().skip(shared).step_by(1 + shared));
         let ms = id.ms - self.base.ms;
         let sequence = if ms == 0 { id.sequence - self.base.sequence } else { id.sequence };
-        for number in [(codes_size(&body) * 2 + shared) as u64, ms, sequence] {
+        let numbers = [(codes_size(&body) * 2 + shared) as u64, ms, sequence];
+        let len =
+            self.bytes.len() + numbers.map(varint_size).iter().sum::<usize>() + codes_size(&body);
+        if len > self.bytes.capacity() {
+            // Doubling would leave up to half of a short stream's memory unused.
+            self.bytes.reserve_exact(block_bytes(len) - self.bytes.len());
+        }
+        for number in numbers {
             put_varint(&mut self.bytes, number);
         }
         body.iter().for_each(|code| code.cell().put(&mut self.bytes));

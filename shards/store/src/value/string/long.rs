@@ -5,7 +5,8 @@ use std::sync::Arc;
 use shardkeep_resp::Bytes;
 
 use super::frozen::{FrozenText, WatchedText};
-use crate::block_bytes;
+use crate::MOST_RELOCATED_BYTES;
+use crate::footprint::buffer_bytes;
 use crate::value::{Large, relocate_buffer};
 
 pub(crate) enum LongText {
@@ -64,15 +65,22 @@ impl LongText {
         const COUNTS_BYTES: usize = 48;
         const REQUEST_BYTES: usize = 64;
         match self {
-            Self::Own(bytes) => COUNTS_BYTES + block_bytes(bytes.capacity()),
-            Self::Received(bytes) => COUNTS_BYTES + block_bytes(bytes.len() + REQUEST_BYTES),
+            Self::Own(bytes) => COUNTS_BYTES + buffer_bytes(bytes.capacity()),
+            Self::Received(bytes) => COUNTS_BYTES + buffer_bytes(bytes.len() + REQUEST_BYTES),
             Self::Watched(watched) => watched.text().memory_bytes(),
         }
     }
 
     /// Returns the bytes moved.
     pub(in crate::value) fn relocate(&mut self) -> usize {
-        if let Self::Own(bytes) = self { relocate_buffer(bytes) } else { 0 }
+        match self {
+            Self::Own(bytes) => relocate_buffer(bytes),
+            Self::Received(bytes) if bytes.is_unique() && bytes.len() <= MOST_RELOCATED_BYTES => {
+                *bytes = Bytes::copy_from_slice(bytes);
+                bytes.len()
+            }
+            _ => 0,
+        }
     }
 
     pub(super) fn freeze(&mut self) -> FrozenText {

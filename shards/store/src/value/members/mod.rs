@@ -6,11 +6,15 @@
 //!
 //! Buckets lie in pages, which clones share until one of them writes to a page.
 
+mod bulk;
+
 use std::sync::Arc;
 
+pub(super) use bulk::Bulk;
+
 use super::Relocation;
-use crate::packed::{Block, Cell, Code, Run, RunBuilder, Span, Stem};
-use crate::{KeyHash, ScanPosition, block_bytes};
+use crate::packed::{Block, Cell, Code, Run, Span, Stem};
+use crate::{ScanPosition, block_bytes};
 
 /// The mean number of rows at which a bucket is added, and at which one is removed.
 const MOST_ROWS: usize = 12;
@@ -64,12 +68,16 @@ impl Spot<'_> {
 }
 
 #[inline]
-fn hash_of(member: &[u8]) -> u32 {
-    KeyHash::of(member).position()
+fn hash_of(member: Cell) -> u32 {
+    member.hash().position()
 }
 
 impl<const WIDTH: usize> MemberTable<WIDTH> {
     pub(super) fn new(stem: Stem) -> Self {
+        Self::with_buckets(stem, 1)
+    }
+
+    fn with_buckets(stem: Stem, count: usize) -> Self {
         let mut table = Self {
             pages: Vec::new(),
             bucket_count: 0,
@@ -78,7 +86,7 @@ impl<const WIDTH: usize> MemberTable<WIDTH> {
             blocks_bytes: 0,
             stem,
         };
-        table.add_bucket();
+        (0..count).for_each(|_| table.add_bucket());
         table
     }
 
@@ -125,30 +133,37 @@ impl<const WIDTH: usize> MemberTable<WIDTH> {
     }
 
     #[inline]
-    fn edit_bucket(&mut self, number: usize, change: impl FnOnce(&mut Block)) {
+    fn edit_bucket<T>(&mut self, number: usize, change: impl FnOnce(&mut Block) -> T) -> T {
         let page = Arc::make_mut(&mut self.pages[number / PAGE_BUCKETS].buckets);
         let bucket = &mut page[number % PAGE_BUCKETS];
         self.blocks_bytes -= bucket.memory_bytes();
-        change(bucket);
+        let result = change(bucket);
         self.blocks_bytes += bucket.memory_bytes();
         self.most_rows = self.most_rows.max(bucket.run().len() / WIDTH);
+        result
     }
 
     #[inline]
     pub(super) fn get(&self, member: &[u8]) -> Option<Run<'_>> {
-        self.locate(member).1
+        self.find(Code::of(member, self.stem()).cell()).1
+    }
+
+    /// The bucket of a member's code, and its row if it has one.
+    #[inline]
+    pub(super) fn find(&self, member: Cell) -> (usize, Option<Run<'_>>) {
+        let number = self.bucket_of(hash_of(member));
+        let bucket = self.bucket(number);
+        bucket.prefetch();
+        (number, bucket.run().find_row::<WIDTH>(member))
     }
 
     /// Also gives the member's row, if it has one.
     #[inline]
     pub(super) fn locate<'m>(&self, member: &'m [u8]) -> (Spot<'m>, Option<Run<'_>>) {
-        let number = self.bucket_of(hash_of(member));
-        let bucket = self.bucket(number);
-        bucket.prefetch();
-        let (member, run) = (Code::of(member, self.stem()), bucket.run());
-        let row = run.find_row::<WIDTH>(member.cell());
-        let span = row.map_or(run.span().end(), Run::span);
-        (Spot { member, bucket: number, span, is_taken: row.is_some() }, row)
+        let member = Code::of(member, self.stem());
+        let (bucket, row) = self.find(member.cell());
+        let span = row.map_or_else(|| self.bucket(bucket).run().span().end(), Run::span);
+        (Spot { member, bucket, span, is_taken: row.is_some() }, row)
     }
 
     /// Adds or replaces the row of `spot`.
@@ -171,9 +186,13 @@ impl<const WIDTH: usize> MemberTable<WIDTH> {
         debug_assert!(spot.is_taken);
         self.edit_bucket(spot.bucket, |bucket| bucket.splice(spot.span, &[]));
         self.len -= 1;
-        if self.bucket_count > 1 && self.len < self.bucket_count * LEAST_ROWS {
+        if self.is_sparse() {
             self.merge();
         }
+    }
+
+    fn is_sparse(&self) -> bool {
+        self.bucket_count > 1 && self.len < self.bucket_count * LEAST_ROWS
     }
 
     fn add_bucket(&mut self) {
@@ -211,24 +230,18 @@ impl<const WIDTH: usize> MemberTable<WIDTH> {
     fn split(&mut self) {
         self.add_bucket();
         let (new, old) = self.twins();
-        let mut halves: [RunBuilder; 2] = Default::default();
-        for row in self.bucket(old).run().rows(WIDTH) {
-            let hash = hash_of(&{ row }.take_cell().text(self.stem()));
-            let half = &mut halves[usize::from(self.bucket_of(hash) == new)];
-            row.for_each(|cell| half.push(cell));
-        }
-        for (number, half) in [old, new].into_iter().zip(&mut halves) {
-            self.edit_bucket(number, |bucket| *bucket = half.into());
-        }
+        let bit = new - old;
+        let is_new = |mut row: Run| hash_of(row.take_cell()) as usize & bit != 0;
+        let given = self.edit_bucket(old, |bucket| bucket.split_off(WIDTH, is_new));
+        self.edit_bucket(new, |bucket| *bucket = given);
         self.pass_deadline(old, new);
     }
 
     #[inline(never)]
     fn merge(&mut self) {
         let (new, old) = self.twins();
-        let merged = self.bucket(old).run().chain(self.bucket(new).run()).collect();
-        self.edit_bucket(old, |bucket| *bucket = merged);
-        self.edit_bucket(new, |bucket| *bucket = Block::default());
+        let taken = self.edit_bucket(new, std::mem::take);
+        self.edit_bucket(old, |bucket| bucket.append(taken));
         self.pass_deadline(new, old);
         self.bucket_count -= 1;
         self.pages.truncate(self.bucket_count.div_ceil(PAGE_BUCKETS));
@@ -269,10 +282,8 @@ impl<const WIDTH: usize> MemberTable<WIDTH> {
         let span = (1 << u32::BITS) / if is_split { self.round() } else { self.round() / 2 } as u64;
         let start = (number as u32).reverse_bits();
         // After a merge the cursor may stand in the middle of a bucket.
-        let is_ahead = |row: &Run| {
-            from.0 == start
-                || hash_of(&{ *row }.take_cell().text(self.stem())).reverse_bits() >= from.0
-        };
+        let is_ahead =
+            |row: &Run| from.0 == start || hash_of({ *row }.take_cell()).reverse_bits() >= from.0;
         self.bucket(number).run().rows(WIDTH).filter(is_ahead).for_each(visit);
         ScanPosition::before_end(u64::from(start) + span)
     }

@@ -6,6 +6,10 @@
 //!
 //! The payload is the packed value, or the bytes of a `Box<Large>`.
 
+mod resize;
+#[cfg(test)]
+mod tests;
+
 use std::alloc::{self, Layout};
 use std::ops::Range;
 use std::ptr::{self, NonNull};
@@ -14,7 +18,6 @@ use std::sync::atomic::{AtomicU32, Ordering};
 
 use crate::footprint::{ENTRY_ALIGNMENT, allocated_bytes};
 use crate::limits::Fit;
-use crate::packed::Buffer;
 use crate::value::{Kind, Large};
 
 const KIND_BITS: u8 = 0b111;
@@ -271,7 +274,7 @@ impl Entry {
         self.large_pointer().map(|large| unsafe { &*large })
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn form(&self) -> Form<'_> {
         match self.large_part() {
             None => Form::Packed(self.payload()),
@@ -284,75 +287,6 @@ impl Entry {
     pub(crate) fn large_mut(&mut self) -> Option<&mut Large> {
         // SAFETY: as in `large_part`, and `&mut self` makes the access exclusive.
         self.large_pointer().map(|large| unsafe { &mut *large })
-    }
-
-    /// Replaces `range` of a payload that lies in the entry, and stays there, with `bytes`.
-    #[inline]
-    pub(crate) fn splice(&mut self, range: Range<usize>, bytes: &[u8]) {
-        let payload = self.payload_range();
-        assert!(!self.has(IS_LARGE) && range.start <= range.end && range.end <= payload.len());
-        let new_len = payload_len(payload.len() - range.len() + bytes.len());
-        // SAFETY: the range lies in the payload, and the header gets the new length next.
-        unsafe { self.reshape(payload.start + range.start..payload.start + range.end, bytes) };
-        self.header_mut().payload_len = new_len;
-    }
-
-    pub(crate) fn set_expiry(&mut self, expiry_ms: Option<i64>) {
-        let old = HEADER_BYTES..HEADER_BYTES + if self.has(HAS_EXPIRY) { 8 } else { 0 };
-        // SAFETY: `old` is the expiry or its empty place, and the flag is updated next.
-        unsafe { self.reshape(old, expiry_ms.map(i64::to_ne_bytes).as_slice().as_flattened()) };
-        self.set_flag(HAS_EXPIRY, expiry_ms.is_some());
-    }
-
-    /// Replaces `range` of the allocation with `bytes`.
-    ///
-    /// # Safety
-    /// `range` must lie in the allocation, after the header. The caller must then make the header
-    /// describe the new layout, before any other use of the entry.
-    #[inline]
-    unsafe fn reshape(&mut self, range: Range<usize>, bytes: &[u8]) {
-        let old_size = self.size();
-        let new_size = old_size - range.len() + bytes.len();
-        // SAFETY: the tail moves while the allocation has the larger of the two sizes, and `bytes`
-        // cannot alias `&mut self`.
-        unsafe {
-            self.reallocate(old_size, new_size, |start| {
-                if new_size != old_size && range.end < old_size {
-                    let to = start.add(range.start + bytes.len());
-                    ptr::copy(start.add(range.end), to, old_size - range.end);
-                }
-                ptr::copy_nonoverlapping(bytes.as_ptr(), start.add(range.start), bytes.len());
-            });
-        }
-    }
-
-    /// Gives the allocation `new_size`, and shows its start to `change` while it has the larger size.
-    ///
-    /// # Safety
-    /// It must have `old_size`. `change` must initialise what is added, and the rest is as for
-    /// [`Self::reshape`].
-    #[inline]
-    unsafe fn reallocate(
-        &mut self,
-        old_size: usize,
-        new_size: usize,
-        change: impl FnOnce(*mut u8),
-    ) {
-        let new_layout = layout(new_size);
-        // SAFETY: it is called once at most, on the allocation that has `layout(old_size)`.
-        let resize = |start| match unsafe { alloc::realloc(start, layout(old_size), new_size) } {
-            moved if moved.is_null() => alloc::handle_alloc_error(new_layout),
-            moved => moved,
-        };
-        let mut start = self.0.as_ptr().cast::<u8>();
-        if new_size > old_size {
-            start = resize(start);
-        }
-        change(start);
-        if new_size < old_size {
-            start = resize(start);
-        }
-        self.0 = NonNull::new(start).expect("it was allocated").cast();
     }
 
     /// Changes a packed value to its large form, or replaces a large one.
@@ -431,37 +365,6 @@ impl Clone for Entry {
     }
 }
 
-/// The payload of a packed value. One that outgrows the entry gets a buffer of its own.
-impl Buffer for Entry {
-    #[inline]
-    fn bytes(&self) -> &[u8] {
-        let Form::Packed(payload) = self.form() else { unreachable!("the value is packed") };
-        payload
-    }
-
-    #[inline]
-    fn resize_around(&mut self, len: usize, change: impl FnOnce(&mut [u8])) {
-        if len > MOST_PAYLOAD_BYTES && !self.has(IS_LARGE) {
-            self.make_large(Large::Packed(self.kind(), Arc::new(self.payload().to_vec())));
-        }
-        if let Some(large) = self.large_mut() {
-            let Large::Packed(_, payload) = large else { unreachable!("the value is packed") };
-            return Arc::make_mut(payload).resize_around(len, change);
-        }
-        let old = self.payload_range();
-        let added = len.saturating_sub(old.len());
-        // SAFETY: what is added is zeroed, the slice is the payload at its larger size, and the
-        // header gets the new length next.
-        unsafe {
-            self.reallocate(old.end, old.start + len, |start| {
-                start.add(old.end).write_bytes(0, added);
-                change(std::slice::from_raw_parts_mut(start.add(old.start), old.len() + added));
-            });
-        }
-        self.header_mut().payload_len = payload_len(len);
-    }
-}
-
 impl Drop for Entry {
     #[inline]
     fn drop(&mut self) {
@@ -472,58 +375,5 @@ impl Drop for Entry {
             }
             alloc::dealloc(self.0.as_ptr().cast(), layout(self.size()));
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use std::sync::Arc;
-
-    use super::*;
-
-    #[test]
-    fn an_entry_agrees_with_a_plain_model() {
-        let mut random = fastrand::Rng::with_seed(1);
-        let bytes = |random: &mut fastrand::Rng, most| -> Vec<u8> {
-            (0..random.usize(..most)).map(|_| random.u8(..)).collect()
-        };
-        let (mut key, mut payload, mut expiry_ms) = (Vec::new(), Vec::new(), None);
-        let mut entry = Entry::packed(&key, Kind::Set, &payload, expiry_ms);
-        entry.set_mark(true);
-        for _ in 0..5_000 {
-            match random.u8(..4) {
-                0 => {
-                    expiry_ms = random.bool().then(|| random.i64(..));
-                    entry.set_expiry(expiry_ms);
-                }
-                1 => {
-                    key = bytes(&mut random, 400);
-                    entry = entry.clone().renamed(&key);
-                }
-                _ => {
-                    let start = random.usize(..=payload.len());
-                    let range = start..random.usize(start..=payload.len());
-                    let new = bytes(&mut random, 60);
-                    entry.splice(range.clone(), &new);
-                    payload.splice(range, new);
-                }
-            }
-            assert_eq!((entry.key(), entry.payload()), (&key[..], &payload[..]));
-            assert_eq!(
-                (entry.expiry_ms(), entry.kind(), entry.mark()),
-                (expiry_ms, Kind::Set, true)
-            );
-        }
-    }
-
-    #[test]
-    fn a_large_value_has_one_owner() {
-        let shared = Arc::new(vec![1]);
-        let entry =
-            Entry::large(b"a", Large::String(crate::value::LongText::Own(shared.clone())), None);
-        let (frozen, renamed) = (entry.clone(), entry.renamed(b"b").with_expiry(Some(5)));
-        assert_eq!(Arc::strong_count(&shared), 3);
-        drop((frozen, renamed));
-        assert_eq!(Arc::strong_count(&shared), 1);
     }
 }
