@@ -8,6 +8,7 @@ use shardkeep_resp::{
 };
 
 const KEPT_BYTES: usize = 1 << 20;
+const SHORT_BYTES: usize = 256;
 const IDLE_BYTES: usize = 4096;
 /// A claimed length is believed once this part of it has come.
 const PROOF_DIVISOR: usize = 64;
@@ -133,8 +134,11 @@ impl Input {
     /// Drops the consumed bytes, when that moves no more than it frees.
     pub fn compact(&mut self) {
         if self.consumed >= self.bytes.len() - self.consumed {
+            // A client that has gone over to short commands no longer needs the room for its long ones.
+            let is_short = (1..SHORT_BYTES).contains(&self.bytes.len());
+            let kept = if is_short { 2 * SHARED_BYTES } else { KEPT_BYTES };
             self.bytes.drain(..std::mem::take(&mut self.consumed));
-            self.bytes.shrink_to(KEPT_BYTES.max(self.bytes.len() * 4));
+            self.bytes.shrink_to(kept.max(self.bytes.len() * 4));
         }
     }
 

@@ -1,6 +1,6 @@
 //! The directives that bound Redis's compact encodings, and the order that a value keeps within them.
 
-use shardkeep_testkit::{Command, Peer, Server, Value, cmd, dataset};
+use shardkeep_testkit::{Client, Command, Peer, Server, Value, cmd, dataset, wait_until};
 
 use crate::support::data::write;
 use crate::support::{Shards, WITH_AOF, rewrite};
@@ -96,4 +96,28 @@ fn raised_limits_keep_the_order_of_large_values_through_a_rewrite_and_a_restart(
         assert!(server.client().call(question) == redis.client().call(question), "{question}");
     }
     dataset(&mut server.client()).assert_same(&dataset(&mut redis.client()));
+}
+
+#[test]
+fn a_set_that_has_outgrown_its_intset_becomes_a_table_whatever_the_listpack_limit() {
+    let server = Shards(2).start(&["--set-max-listpack-entries", "10000"]);
+    let mut client = server.client();
+    write(&mut client, (0..3_000).map(|number| cmd!["SADD", "numbers", number]));
+    assert_eq!(client.call("OBJECT ENCODING numbers"), Value::bulk("hashtable"));
+    assert_ne!(client.call("SSCAN numbers 0").into_items()[0], Value::bulk("0"));
+}
+
+#[test]
+fn the_memory_of_large_values_comes_back_after_unlink() {
+    let server = Shards(2).start(&[]);
+    let mut client = server.client();
+    let used = |client: &mut Client| client.info_field("used_memory").parse::<usize>().unwrap();
+    let before = used(&mut client);
+    for (command, stride) in [("SADD", 1), ("RPUSH", 1), ("HSET", 2), ("ZADD", 2)] {
+        let items = (0..100_000 * stride).map(|it| format!("{it}.5"));
+        write(&mut client, [cmd![command, command].args(items)]);
+    }
+    assert!(used(&mut client) > before + (5 << 20));
+    client.call("UNLINK SADD RPUSH HSET ZADD");
+    wait_until("the memory is back", || used(&mut client) < before + (256 << 10));
 }

@@ -260,7 +260,10 @@ impl CommandList {
 
     pub fn clear(&mut self) {
         self.bytes.clear();
+        /// A command with more arguments is rare, and their room would stay for good.
+        const KEPT_SPANS: usize = 1 << 16;
         self.spans.clear();
+        self.spans.shrink_to(KEPT_SPANS);
         self.ends.clear();
         self.long.clear();
         self.long_bytes = 0;

@@ -3,9 +3,10 @@
 
 use std::ops::ControlFlow;
 
-use crate::{KeyHash, Keyspace, ScanPosition};
+use crate::value::Relocation;
+use crate::{Entry, KeyHash, Keyspace, ScanPosition};
 
-/// How much of the large values one step moves, and what each of their parts counts at least.
+/// How much of the long entries and large values one step moves, and what each of their parts counts at least.
 const STEP_BYTES: usize = 256 * 1024;
 const PART_BYTES: usize = 1024;
 
@@ -18,8 +19,19 @@ pub struct Compaction {
     within: Option<u128>,
 }
 
+/// One step for what does not move with its page.
+fn relocate(entry: &mut Entry, from: u128) -> Option<Relocation> {
+    match entry.large_mut() {
+        Some(value) => value.relocate(from),
+        None => (from == 0).then(|| {
+            entry.relocate();
+            Relocation::only(entry.size())
+        }),
+    }
+}
+
 impl Keyspace {
-    /// Moves one page of the table with its entries, or a part of their large values, and returns where
+    /// Moves one page of the table with its short entries, or a part of the rest, and returns where
     /// to go on.
     pub fn compact(
         &mut self,
@@ -27,11 +39,13 @@ impl Keyspace {
     ) -> Option<Compaction> {
         let table = &mut self.dbs.all_mut().get_mut(db)?.table;
         if within.is_none() {
-            table.relocate_page(position);
+            table.relocate_page(position, PART_BYTES);
         }
         let mut large = Vec::new();
         let next_page = table.visit_page_mut(position, |entry| {
-            large.extend(entry.large_part().map(|_| (KeyHash::of(entry.key()), entry.address())));
+            if entry.large_part().is_some() || entry.size() > PART_BYTES {
+                large.push((KeyHash::of(entry.key()), entry.address()));
+            }
             ControlFlow::Continue(())
         });
         large.retain(|(hash, _)| hash.position() >= position.0);
@@ -39,9 +53,9 @@ impl Keyspace {
 
         let mut spent_bytes = 0;
         for (hash, address) in large {
-            let value = table.at_address(hash, address).large_mut().expect("it was large");
+            let entry = table.at_address(hash, address);
             let mut from = within.filter(|_| hash.position() == position.0).unwrap_or(0);
-            while let Some(step) = value.relocate(from) {
+            while let Some(step) = relocate(entry, from) {
                 (from, spent_bytes) = (step.next, spent_bytes + step.moved_bytes.max(PART_BYTES));
                 if spent_bytes >= STEP_BYTES {
                     let position = ScanPosition(hash.position());

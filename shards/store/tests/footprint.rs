@@ -118,6 +118,7 @@ fn a_compaction_moves_the_elements_of_large_values_and_changes_nothing_else() {
         let (entry, _) = keyspace.edit_or_create(0, format!("{kind:?} {len}").as_bytes(), kind);
         (0..elements).for_each(|number| add(entry, number, len));
     }
+    (0..300u32).for_each(|key| _ = keyspace.set_string(0, &key.to_be_bytes(), &[1; 30_000], None));
     let allocated = ALLOCATED.get().wrapping_sub(before);
     let dumps = |keyspace: &Keyspace| {
         Vec::from_iter(
@@ -125,13 +126,13 @@ fn a_compaction_moves_the_elements_of_large_values_and_changes_nothing_else() {
         )
     };
     let (old, freed_before) = (dumps(&keyspace), FREED.get());
-    let steps =
-        std::iter::successors(Some(Compaction::default()), |from| keyspace.compact(*from)).count();
-    let moved = FREED.get() - freed_before;
+    let (mut next, mut moved) = (Some(Compaction::default()), 0);
+    while let Some(from) = next {
+        next = keyspace.compact(from);
+        let before = std::mem::replace(&mut moved, FREED.get() - freed_before);
+        assert!(moved - before < 1 << 20, "a step moved {} bytes", moved - before);
+    }
     // The lists of pending entries stay where they are.
-    assert!(
-        moved > allocated * 3 / 4 && moved / steps < 400_000,
-        "{moved} of {allocated} in {steps}"
-    );
+    assert!(moved > allocated * 3 / 4, "{moved} of {allocated}");
     assert!(dumps(&keyspace) == old);
 }

@@ -185,7 +185,7 @@ const STREAMS: &[(Cost, &str)] = &[
         Part,
         "XCLAIM $key group one 0 $id FORCE; XPENDING $key group; XAUTOCLAIM $key group two 0 $id COUNT 1; XACK $key group $id",
     ),
-    (Part, "MULTI; XADD $temp 1 a $new; XDEL $temp 1; XSETID $temp 2; DEL $temp; EXEC"),
+    (Part, "MULTI; DEL $temp; XADD $temp 1 a $new; XDEL $temp 1; XSETID $temp 2; EXEC"),
     (
         Part,
         "XADD $key * a $new b $new; XREADGROUP GROUP group one NOACK STREAMS $key >; XTRIM $key MAXLEN $len",

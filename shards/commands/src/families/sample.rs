@@ -2,6 +2,7 @@
 
 use std::hash::Hash;
 
+use either::Either;
 use foldhash::HashSet;
 
 use super::prelude::*;
@@ -14,7 +15,7 @@ pub(super) fn signed_count(arg: &[u8]) -> Result<i64> {
     parse::integer_in(arg, -i64::MAX..=i64::MAX)
 }
 
-/// A collection that is not empty.
+/// A collection, which is empty if its key is missing.
 pub(super) struct Population<All, One, Name> {
     pub(super) len: usize,
     pub(super) all: All,
@@ -31,15 +32,18 @@ where
     Name: Fn(&T) -> Key,
 {
     /// Up to `count` distinct elements, or exactly `-count` with repeats.
-    pub(super) fn sample(self, db: &Db, count: i64) -> Result<Vec<T>> {
+    pub(super) fn sample(self, db: &Db, count: i64) -> Result<impl ExactSizeIterator<Item = T>> {
         let mut random = db.random();
         let wanted = count.unsigned_abs() as usize;
-        if count < 0 && wanted as u64 > MOST_REPEATS {
+        if count < 0 && self.len > 0 && wanted as u64 > MOST_REPEATS {
             return Err(Error::new("ERR value is out of range"));
         }
-        Ok(if count < 0 {
-            (0..wanted).filter_map(|_| (self.one)(&mut random)).collect()
-        } else if wanted >= self.len {
+        if count < 0 && self.len > 0 {
+            // They may be many times the collection, so they are not gathered.
+            let pick = move |_| (self.one)(&mut random).expect("there is an element");
+            return Ok(Either::Left((0..wanted).map(pick)));
+        }
+        let picks: Vec<_> = if wanted >= self.len {
             self.all.collect()
         } else if wanted * 3 > self.len {
             random.choose_multiple(self.all, wanted)
@@ -47,6 +51,7 @@ where
             let mut seen = HashSet::default();
             let picks = std::iter::from_fn(|| (self.one)(&mut random));
             picks.filter(|pick| seen.insert((self.name)(pick))).take(wanted).collect()
-        })
+        };
+        Ok(Either::Right(picks.into_iter()))
     }
 }

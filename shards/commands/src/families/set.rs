@@ -94,9 +94,13 @@ fn smove(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     Ok(())
 }
 
-fn sample<'d>(db: &'d Db, key: &[u8], count: i64) -> Result<Vec<Item<'d>>> {
-    let Some(set) = db.read::<Set>(key)? else { return Ok(Vec::new()) };
-    let one = |random: &mut _| set.random_member(random);
+fn sample<'d>(
+    db: &'d Db,
+    key: &[u8],
+    count: i64,
+) -> Result<impl ExactSizeIterator<Item = Item<'d>>> {
+    let set = read(db, key)?;
+    let one = move |random: &mut _| set.random_member(random);
     Population { len: set.len(), all: set.members(), one, name: |member: &Item<'d>| *member }
         .sample(db, count)
 }
@@ -109,7 +113,7 @@ fn spop(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     let key = &args[1];
     let count = optional_count(args, |arg| Ok(parse::count(arg, 0, Error::NOT_POSITIVE)? as i64))?;
     let members: Vec<_> =
-        sample(db, key, count.unwrap_or(1))?.iter().map(|member| member.to_vec()).collect();
+        sample(db, key, count.unwrap_or(1))?.map(|member| member.to_vec()).collect();
     match count {
         Some(_) => reply_set(out, members.len(), &members),
         None => out.bulk_or_null(members.first()),
@@ -122,7 +126,11 @@ fn spop(db: &mut Db, args: Args, out: &mut Reply) -> Result {
 
 fn srandmember(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     match optional_count(args, sample::signed_count)? {
-        Some(count) => out.bulks(&sample(db, &args[1], count)?),
+        Some(count) => {
+            let members = sample(db, &args[1], count)?;
+            out.array(members.len());
+            members.for_each(|member| out.bulk(member));
+        }
         None => out.bulk_or_null(read(db, &args[1])?.random_member(&mut db.random())),
     }
     Ok(())

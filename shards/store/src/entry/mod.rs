@@ -323,6 +323,12 @@ impl Entry {
         }
     }
 
+    /// An entry like this one, with `payload` inside it in place of its own value.
+    fn holding_packed(&self, payload: &[u8]) -> Self {
+        let flags = self.header().flags & VALUE_BITS & !IS_LARGE;
+        Self::build(self.key(), flags, payload, self.expiry_ms()).with_history_of(self)
+    }
+
     /// An entry like this one, with `value` in place of its own.
     fn holding(&self, value: Large) -> Self {
         let mut entry = Self::large(self.key(), value, self.expiry_ms()).with_history_of(self);
@@ -356,11 +362,7 @@ impl Clone for Entry {
     fn clone(&self) -> Self {
         match self.large_part() {
             Some(large) => self.holding(large.clone()),
-            None => {
-                let flags = self.header().flags & VALUE_BITS;
-                Self::build(self.key(), flags, self.payload(), self.expiry_ms())
-                    .with_history_of(self)
-            }
+            None => self.holding_packed(self.payload()),
         }
     }
 }

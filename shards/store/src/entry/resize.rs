@@ -97,7 +97,15 @@ impl Buffer for Entry {
         }
         if let Some(large) = self.large_mut() {
             let Large::Packed(_, payload) = large else { unreachable!("the value is packed") };
-            return Arc::make_mut(payload).resize_around(len, change);
+            let payload = Arc::make_mut(payload);
+            payload.resize_around(len, change);
+            if len <= MOST_PAYLOAD_BYTES / 2 {
+                let payload = std::mem::take(payload);
+                *self = self.holding_packed(&payload);
+            } else if len < payload.capacity() / 4 * 3 {
+                *payload = payload.clone();
+            }
+            return;
         }
         let old = self.payload_range();
         let added = len.saturating_sub(old.len());

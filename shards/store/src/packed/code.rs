@@ -290,6 +290,12 @@ impl<'a> Cell<'a> {
         KeyHash::of_tagged(self.tag.min(MEDIUM), self.body)
     }
 
+    /// Wherever the body lies.
+    #[inline]
+    pub(crate) fn body_bytes(self) -> usize {
+        self.body.len()
+    }
+
     /// The size of its body in a run.
     #[inline(always)]
     pub(crate) fn stored_bytes(self) -> usize {

@@ -25,7 +25,7 @@ pub(crate) use gathered::Gathered;
 pub use item::Item;
 pub(crate) use numbers::Numbers;
 pub(crate) use pile::Pile;
-pub(crate) use run::{Buffer, Run, RunBuilder, Span, splice, with_lone_run};
+pub(crate) use run::{Buffer, Run, RunBuilder, Span, splice};
 pub(crate) use sheet::{Sheet, Stem, fit_stems};
 
 /// The number in up to eight little-endian bytes.

@@ -13,7 +13,6 @@ use std::ops::Range;
 use smallvec::SmallVec;
 
 use super::code::{EMPTY, MEDIUM, OUTSIDE, Shared, stored_bytes};
-use super::item::MOST_SPELLED_BYTES;
 use super::{Cell, load, word_at};
 use crate::block_bytes;
 
@@ -380,18 +379,6 @@ pub(crate) fn splice(buffer: &mut impl Buffer, Span { start, end }: Span, cells:
         }
         new.write(&mut bytes[..len]);
     });
-}
-
-/// Shows `take` the bytes of a run that has only this code. `None` if its text is a long one.
-#[inline(always)]
-pub(crate) fn with_lone_run<T>(cell: Cell, take: impl FnOnce(&[u8]) -> T) -> Option<T> {
-    let mut room = [0; MOST_SPELLED_BYTES + 2];
-    let bytes = room.get_mut(..cell.body.len() + 2)?;
-    let (body, end) = bytes.split_at_mut(cell.body.len());
-    body.copy_from_slice(cell.body);
-    end[0] = cell.tag;
-    Trailer { flags: 0, count: 1 }.write(end);
-    Some(take(bytes))
 }
 
 /// Makes a whole run at once.

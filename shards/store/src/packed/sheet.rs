@@ -12,6 +12,8 @@ use super::{Buffer, Code, Item, Run, RunBuilder};
 const MOST_STEM_BYTES: usize = 31;
 /// A column without a stem gets a second chance with this many rows.
 const RETRY_ROWS: usize = 8;
+/// A stem that this many rows have shared stays, since a shorter one would make them all longer.
+const SETTLED_ROWS: usize = 16;
 
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Sheet<'a> {
@@ -51,12 +53,16 @@ impl<'a> Sheet<'a> {
 
     /// A stem for `column` that fits `text` too, if the present one should give way.
     ///
-    /// The second row sets it. From then on it only gets shorter, which bounds the recoding.
+    /// The second row sets it. The next few may make it shorter.
     #[inline]
     fn better_stem(self, width: usize, column: usize, text: &[u8]) -> Option<&[u8]> {
         let (stem, len) = (self.stems[column], self.run.len());
         let is_open = len == width || (stem.is_empty() && len == RETRY_ROWS * width);
-        let is_settled = if stem.is_empty() { !is_open } else { text.starts_with(stem) };
+        let is_settled = if stem.is_empty() {
+            !is_open
+        } else {
+            len >= SETTLED_ROWS * width || text.starts_with(stem)
+        };
         if is_settled || text.len() > MOST_SPELLED_BYTES || parse_i64(text).is_some() {
             return None;
         } else if !is_open {

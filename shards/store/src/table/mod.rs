@@ -259,13 +259,20 @@ impl Table {
         ScanPosition::before_end(self.pages[index].end())
     }
 
-    /// Moves the page at `from` and its entries to fresh memory, and returns where to go on.
-    pub(crate) fn relocate_page(&mut self, from: ScanPosition) -> Option<ScanPosition> {
+    /// Moves the page at `from` to fresh memory, with its entries of up to `most_bytes`, and returns where
+    /// to go on.
+    pub(crate) fn relocate_page(
+        &mut self,
+        from: ScanPosition,
+        most_bytes: usize,
+    ) -> Option<ScanPosition> {
         let index = self.page_index(from.0)?;
         let buckets = &mut self.pages[index].buckets;
         *buckets = buckets.iter_mut().map(std::mem::take).collect();
         self.visit_page_mut(from, |entry| {
-            entry.relocate();
+            if entry.size() <= most_bytes {
+                entry.relocate();
+            }
             ControlFlow::Continue(())
         })
     }

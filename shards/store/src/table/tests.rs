@@ -76,7 +76,7 @@ fn relocation_moves_every_entry_and_changes_none() {
     let before = addresses(&table);
     let mut position = Some(ScanPosition::default());
     while let Some(from) = position {
-        position = table.relocate_page(from);
+        position = table.relocate_page(from, usize::MAX);
     }
     assert!(addresses(&table).iter().zip(&before).all(|(now, before)| now != before));
     let expiry_ms = |key: u32| table.get(&key.to_be_bytes())?.expiry_ms();

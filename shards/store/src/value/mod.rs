@@ -119,7 +119,7 @@ pub(crate) struct Relocation {
 }
 
 impl Relocation {
-    fn only(moved_bytes: usize) -> Self {
+    pub(crate) fn only(moved_bytes: usize) -> Self {
         Self { moved_bytes, next: 1 }
     }
 }

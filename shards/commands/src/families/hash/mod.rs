@@ -186,16 +186,6 @@ fn hgetall(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     Ok(())
 }
 
-fn sample<'d>(db: &'d Db, key: &[u8], count: i64) -> Result<Vec<Field<'d>>> {
-    let hash = read(db, key)?;
-    match hash.field_picker() {
-        (0, _) => Ok(Vec::new()),
-        (len, one) => {
-            Population { len, all: hash.fields(), one, name: Field::name }.sample(db, count)
-        }
-    }
-}
-
 fn hrandfield(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     let Some(count) = args.get(2).map(sample::signed_count).transpose()? else {
         let (_, pick) = read(db, &args[1])?.field_picker();
@@ -208,7 +198,10 @@ fn hrandfield(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     } else if with_values && count.abs() > i64::MAX / 2 {
         return Err(Error::new("ERR value is out of range"));
     }
-    let fields = sample(db, &args[1], count)?;
+    let hash = read(db, &args[1])?;
+    let (len, one) = hash.field_picker();
+    let fields =
+        Population { len, all: hash.fields(), one, name: Field::name }.sample(db, count)?;
     out.array(fields.len() * if with_values && !out.is_resp3() { 2 } else { 1 });
     for field in fields {
         if with_values && out.is_resp3() {

@@ -213,13 +213,11 @@ fn zrandmember(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     if with_scores && count.abs() > i64::MAX / 2 {
         return Err(Error::new("ERR value is out of range"));
     }
-    let mut picks = Vec::new();
-    if let Some(set) = db.read::<SortedSet>(&args[1])? {
-        let (one, name) = (|random: &mut _| set.random_element(random), |(member, _): &_| *member);
-        picks = Population { len: set.len(), all: set.elements().rev(), one, name }
-            .sample(db, count)?;
-    }
-    Listing::of(with_scores, out).reply(out, picks.into_iter());
+    let set = read(db, &args[1])?;
+    let (one, name) = (|random: &mut _| set.random_element(random), |(member, _): &_| *member);
+    let picks =
+        Population { len: set.len(), all: set.elements().rev(), one, name }.sample(db, count)?;
+    Listing::of(with_scores, out).reply(out, picks);
     Ok(())
 }
 

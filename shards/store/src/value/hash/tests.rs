@@ -108,7 +108,11 @@ fn a_hash_that_its_entry_cannot_hold_keeps_its_order_and_can_be_frozen() {
     let mut entry = filled(512, Some(5));
     let frozen = entry.clone();
     assert!(entry.size() < 100 && HashMut::of(&mut entry).remove(&[b'0'; 64]));
-    for (entry, len) in [(entry, 511), (frozen, 512)] {
+    let mut shrunk = entry.clone();
+    (1..500)
+        .for_each(|it| assert!(HashMut::of(&mut shrunk).remove(format!("{it:064}").as_bytes())));
+    assert!(shrunk.large_part().is_none());
+    for (entry, len) in [(entry, 511), (frozen, 512), (shrunk, 12)] {
         assert_eq!((entry.encoding(), Hash::of(&entry).len()), ("listpackex", len));
         assert!(Hash::of(&entry).fields().map(|field| field.name()).is_sorted());
     }

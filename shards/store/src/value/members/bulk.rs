@@ -9,17 +9,19 @@ pub(in crate::value) struct Bulk<const WIDTH: usize> {
     cells: Pile,
     /// The hash of each row, and where it starts.
     rows: Vec<(u32, u32)>,
+    text_bytes: usize,
 }
 
 impl<const WIDTH: usize> Bulk<WIDTH> {
     pub(in crate::value) fn new(stem: Stem) -> Self {
-        Self { stem, cells: Pile::default(), rows: Vec::with_capacity(1024) }
+        Self { stem, cells: Pile::default(), rows: Vec::with_capacity(1024), text_bytes: 0 }
     }
 
-    /// Further rows should go into the table one by one, which bounds the memory of a load.
+    /// Further rows should go into the table one by one, which bounds the memory of a load and of
+    /// members that repeat.
     #[inline]
     pub(in crate::value) fn is_full(&self) -> bool {
-        self.rows.len() >= if cfg!(test) { 1_000 } else { 1 << 20 }
+        self.rows.len() >= if cfg!(test) { 1_000 } else { 1 << 20 } || self.text_bytes >= 16 << 20
     }
 
     /// The code that a row starts with.
@@ -32,6 +34,7 @@ impl<const WIDTH: usize> Bulk<WIDTH> {
 
     #[inline(always)]
     pub(in crate::value) fn push(&mut self, row: [Cell; WIDTH]) {
+        self.text_bytes += row[0].body_bytes();
         self.rows.push((hash_of(row[0]), self.cells.end()));
         row.into_iter().for_each(|cell| self.cells.push(cell));
     }

@@ -288,7 +288,7 @@ impl<const WIDTH: usize> MemberTable<WIDTH> {
         ScanPosition::before_end(u64::from(start) + span)
     }
 
-    /// Moves the page `from` to fresh memory, unless a clone shares it. The rest is as for
+    /// Moves the bucket `from` to fresh memory, and its page if that starts there, unless a clone shares it. The rest is as for
     /// [`Block::relocate`], and `moved` is shown the stem too.
     pub(super) fn relocate(
         &mut self,
@@ -299,12 +299,15 @@ impl<const WIDTH: usize> MemberTable<WIDTH> {
         if from == 0 {
             self.pages = self.pages.to_vec();
         }
-        let (buckets, mut moved_bytes) = (&mut self.pages.get_mut(from as usize)?.buckets, 0);
+        let number = Some(from as usize).filter(|number| *number < self.bucket_count)?;
+        let (buckets, place) =
+            (&mut self.pages[number / PAGE_BUCKETS].buckets, number % PAGE_BUCKETS);
+        let mut moved_bytes = 0;
         if let Some(own) = Arc::get_mut(buckets) {
-            for bucket in own.iter_mut() {
-                moved_bytes += bucket.relocate(owners, |run| moved(self.stem.bytes(), run));
+            moved_bytes = own[place].relocate(owners, |run| moved(self.stem.bytes(), run));
+            if place == 0 {
+                *buckets = own.iter_mut().map(std::mem::take).collect();
             }
-            *buckets = own.iter_mut().map(std::mem::take).collect();
         }
         Some(Relocation { moved_bytes, next: from + 1 })
     }

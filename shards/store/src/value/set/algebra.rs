@@ -19,19 +19,22 @@ impl<'a> Set<'a> {
 
     /// The members for which `is_in` is true of each of `others`.
     fn sifted(self, mut others: Vec<Self>, is_in: bool) -> impl Iterator<Item = Item<'a>> {
-        let Members::Numbers(numbers) = self.0 else {
-            let (stem, cells) = self.cells().expect("it is no set of numbers");
-            let kept = cells
-                .filter(move |cell| others.iter().all(|set| set.has_cell(*cell, stem) == is_in));
-            return Either::Left(kept.map(move |cell| cell.text(stem)));
+        if let Some((stem, cells)) = self.cells() {
+            let is_kept =
+                move |cell: &Cell| others.iter().all(|set| set.has_cell(*cell, stem) == is_in);
+            return Either::Left(cells.filter(is_kept).map(move |cell| cell.text(stem)));
+        }
+        let members = if let Members::Numbers(numbers) = self.0 {
+            let mut kept: Vec<_> = numbers.iter().collect();
+            others.retain(|set| {
+                let Members::Numbers(other) = set.0 else { return true };
+                other.sift(&mut kept, is_in);
+                false
+            });
+            Either::Left(kept.into_iter().map(Item::from))
+        } else {
+            Either::Right(self.members())
         };
-        let mut kept: Vec<_> = numbers.iter().collect();
-        others.retain(|set| {
-            let Members::Numbers(other) = set.0 else { return true };
-            other.sift(&mut kept, is_in);
-            false
-        });
-        let members = kept.into_iter().map(Item::from);
         Either::Right(
             members.filter(move |member| others.iter().all(|set| set.contains(member) == is_in)),
         )

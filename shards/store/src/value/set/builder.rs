@@ -17,7 +17,7 @@ pub struct SetBuilder {
     numbers: SmallVec<[i64; 4]>,
     /// While they may stay packed.
     texts: Gathered,
-    fit: Fit,
+    pub(super) fit: Fit,
     large: Option<Box<Stage>>,
 }
 
@@ -63,6 +63,11 @@ impl SetBuilder {
             }
             _ => self.add(&cell.text(stem)),
         });
+    }
+
+    #[cfg(test)]
+    pub(super) fn is_table(&self) -> bool {
+        matches!(self.large.as_deref(), Some(Stage::Table(_)))
     }
 
     #[inline]

@@ -2,6 +2,9 @@
 //!
 //! Programs come to rely on the order of Redis's small encodings: numeric in an intset, and that of
 //! arrival in a listpack.
+//!
+//! Many sets never get a second member, and coding a lone text would save little. So it is kept as it is.
+//! Such an entry is a variant, like one of numbers, and its first byte tells the two apart.
 
 mod algebra;
 mod builder;
@@ -9,24 +12,30 @@ mod builder;
 mod tests;
 
 pub use builder::SetBuilder;
-use either::Either;
+use either::Either::{Left, Right};
 use shardkeep_rdb::{self as rdb, ValueType, Visitor};
 use shardkeep_resp::parse_i64;
+use smallvec::SmallVec;
 
 use super::{Edit, Item, Kind, Large, MemberTable, Stored, View};
 use crate::codec::{ValueWriter, unless_duplicate};
 use crate::entry::Form;
 use crate::limits::{self, Fit};
-use crate::packed::{Buffer, Cell, Code, Numbers, Sheet, fit_stems, splice, with_lone_run};
+use crate::packed::{Buffer, Cell, Code, Numbers, Sheet, fit_stems, splice};
 use crate::{Entry, ScanPosition};
 
 pub(crate) type PagedSet = MemberTable<1>;
+
+/// No set of numbers starts with this.
+const LONE: u8 = 0;
+const MOST_LONE_BYTES: usize = 64;
 
 #[derive(Clone, Copy)]
 pub struct Set<'a>(Members<'a>);
 
 #[derive(Clone, Copy)]
 enum Members<'a> {
+    Lone(&'a [u8]),
     Numbers(Numbers<'a>),
     Packed(&'a [u8]),
     Paged(&'a PagedSet),
@@ -38,6 +47,7 @@ impl<'a> View<'a> for Set<'a> {
     #[inline]
     fn of(entry: &'a Entry) -> Self {
         Self(match entry.form() {
+            Form::Packed([LONE, member @ ..]) if entry.is_variant() => Members::Lone(member),
             Form::Packed(payload) if entry.is_variant() => Members::Numbers(Numbers::of(payload)),
             Form::Packed(payload) => Members::Packed(payload),
             Form::Large(Large::Set(table)) => Members::Paged(table),
@@ -56,6 +66,7 @@ impl<'a> Set<'a> {
     #[inline]
     pub fn len(self) -> usize {
         match self.0 {
+            Members::Lone(_) => 1,
             Members::Numbers(numbers) => numbers.len(),
             Members::Packed(payload) => Sheet::of(payload, 0).run.len(),
             Members::Paged(table) => table.len(),
@@ -70,6 +81,7 @@ impl<'a> Set<'a> {
     #[inline]
     pub fn contains(self, member: &[u8]) -> bool {
         match self.0 {
+            Members::Lone(lone) => lone == member,
             Members::Numbers(all) => parse_i64(member).is_some_and(|it| all.search(it).is_ok()),
             Members::Packed(payload) => Sheet::of(payload, 0).find_row::<1>(member).is_some(),
             Members::Paged(table) => table.get(member).is_some(),
@@ -79,10 +91,11 @@ impl<'a> Set<'a> {
     #[inline]
     pub fn members(self) -> impl Iterator<Item = Item<'a>> + Clone {
         match self.0 {
-            Members::Numbers(numbers) => Either::Left(Either::Left(numbers.iter().map(Item::from))),
-            Members::Packed(payload) => Either::Left(Either::Right(Sheet::of(payload, 0).texts())),
+            Members::Lone(member) => Left(Left(std::iter::once(member.into()))),
+            Members::Numbers(numbers) => Left(Right(numbers.iter().map(Item::from))),
+            Members::Packed(payload) => Right(Left(Sheet::of(payload, 0).texts())),
             Members::Paged(table) => {
-                Either::Right(table.runs().flatten().map(|cell| cell.text(table.stem())))
+                Right(Right(table.runs().flatten().map(|cell| cell.text(table.stem()))))
             }
         }
     }
@@ -90,6 +103,7 @@ impl<'a> Set<'a> {
     pub fn random_member(self, random: &mut fastrand::Rng) -> Option<Item<'a>> {
         match self.0 {
             _ if self.is_empty() => None,
+            Members::Lone(member) => Some(member.into()),
             Members::Numbers(numbers) => Some(numbers.get(random.usize(..numbers.len())).into()),
             Members::Packed(payload) => {
                 let Sheet { stems, run } = Sheet::of(payload, 0);
@@ -112,16 +126,16 @@ impl<'a> Set<'a> {
         table.scan(from, |mut row| visit(row.take_cell().text(table.stem())))
     }
 
-    /// The stem of all its codes, and those codes. A set of numbers has none.
+    /// The stem of all its codes, and those codes, if it has such.
     #[inline]
     fn cells(self) -> Option<(&'a [u8], impl Iterator<Item = Cell<'a>>)> {
         match self.0 {
-            Members::Numbers(_) => None,
+            Members::Lone(_) | Members::Numbers(_) => None,
             Members::Packed(payload) => {
                 let Sheet { stems: [stem, _], run } = Sheet::of(payload, 0);
-                Some((stem, Either::Left(run)))
+                Some((stem, Left(run)))
             }
-            Members::Paged(table) => Some((table.stem(), Either::Right(table.runs().flatten()))),
+            Members::Paged(table) => Some((table.stem(), Right(table.runs().flatten()))),
         }
     }
 }
@@ -138,9 +152,9 @@ impl Stored for Set<'_> {
     #[inline]
     fn write(self, writer: &mut ValueWriter) {
         writer.length(self.len());
-        match self.cells() {
-            Some((stem, cells)) => cells.for_each(|cell| writer.string(&cell.text(stem))),
-            None => self.members().for_each(|member| writer.string(&member)),
+        match self.0 {
+            Members::Lone(member) => writer.string(member),
+            _ => self.members().for_each(|member| writer.string(&member)),
         }
     }
 
@@ -157,11 +171,11 @@ impl Stored for Set<'_> {
             #[inline]
             fn set_member(&mut self, member: &[u8]) -> Result<(), rdb::Error> {
                 self.count += 1;
-                if self.count == 1 {
-                    self.lone =
-                        with_lone_text(member, |it| Entry::packed(self.key, Kind::Set, it, None));
-                }
-                if self.count > 1 || self.lone.is_none() {
+                if self.count == 1 && may_be_lone(member) {
+                    let entry =
+                        self.lone.insert(Entry::packed(self.key, Kind::Set, &lone(member), None));
+                    entry.set_variant(true);
+                } else {
                     let builder = self.builder.get_or_insert_default();
                     self.lone.take().inspect(|lone| builder.add_set(Set::of(lone)));
                     builder.add(member);
@@ -187,12 +201,18 @@ impl Stored for Set<'_> {
     }
 }
 
-/// Shows `take` the payload of a set that has only `member`, if that is a short text.
-#[inline(always)]
-fn with_lone_text<T>(member: &[u8], take: impl FnOnce(&[u8]) -> T) -> Option<T> {
-    let code = Code::of(member, b"");
-    let is_packed = limits::SET.fit(Fit::Packed, 0, 1, member.len()) == Fit::Packed;
-    (is_packed && code.cell().number().is_none()).then(|| with_lone_run(code.cell(), take))?
+#[inline]
+fn may_be_lone(member: &[u8]) -> bool {
+    member.len() <= MOST_LONE_BYTES
+        && limits::SET.fit(Fit::Packed, 0, 1, member.len()) == Fit::Packed
+        && parse_i64(member).is_none()
+}
+
+#[inline]
+fn lone(member: &[u8]) -> SmallVec<[u8; 2 * MOST_LONE_BYTES]> {
+    let mut payload = SmallVec::from_buf_and_len([LONE; _], 1 + member.len());
+    payload[1..].copy_from_slice(member);
+    payload
 }
 
 pub struct SetMut<'a>(&'a mut Entry);
@@ -214,12 +234,12 @@ impl SetMut<'_> {
     /// False if it was a member already.
     #[inline]
     pub fn insert(&mut self, member: &[u8]) -> bool {
-        if let Form::Packed([]) = self.0.form()
-            && with_lone_text(member, |payload| self.0.splice(0..0, payload)).is_some()
-        {
-            return true;
-        }
         match self.view().0 {
+            Members::Packed([]) if may_be_lone(member) => {
+                self.0.splice(0..0, &lone(member));
+                self.0.set_variant(true);
+            }
+            Members::Lone(old) => return old != member && self.rebuild(member, Fit::Packed),
             Members::Numbers(numbers) => {
                 let Some(number) = parse_i64(member) else {
                     return self.rebuild(member, Fit::Packed);
@@ -262,21 +282,24 @@ impl SetMut<'_> {
     }
 
     /// Builds the set anew with a member that its form cannot take, and returns true.
-    #[cold]
+    #[inline(never)]
     fn rebuild(&mut self, member: &[u8], fit: Fit) -> bool {
         let mut builder = SetBuilder::default();
+        builder.fit = fit;
         self.view().members().for_each(|old| builder.add_text(&old));
         builder.add_text(member);
         self.0.take_value_of(builder.finish(self.0.key()));
-        if fit != Fit::Packed {
-            self.0.set_fit(fit);
-        }
         true
     }
 
     /// False if it was no member.
     pub fn remove(&mut self, member: &[u8]) -> bool {
         match self.view().0 {
+            Members::Lone(old) if old != member => return false,
+            Members::Lone(_) => {
+                self.0.replace_from(0, b"");
+                self.0.set_variant(false);
+            }
             Members::Numbers(numbers) => {
                 let Some(Ok(index)) = parse_i64(member).map(|it| numbers.search(it)) else {
                     return false;

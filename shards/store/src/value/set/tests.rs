@@ -19,11 +19,12 @@ fn a_set_and_its_frozen_clones_agree_with_a_plain_one_in_each_form() {
     let random = &mut fastrand::Rng::with_seed(1);
     let numbered =
         |prefix, count| (-5..count).map(|it| format!("{prefix}{it}").into_bytes()).collect();
-    let shapes: [(Vec<_>, _); 5] = [
+    let shapes: [(Vec<_>, _); 6] = [
         (numbered("", 400), "intset"),
         (numbered("m", 100), "listpack"),
         (numbered("", 2_000), "hashtable"),
         (vec![vec![1; 65], vec![2]], "hashtable"),
+        (vec![Vec::new()], "listpack"),
         ((0..3_000).map(|_| any_text(random)).collect(), "hashtable"),
     ];
     for (members, encoding) in shapes {
@@ -98,7 +99,8 @@ fn set_algebra_is_the_same_for_every_mix_of_forms() {
         (&long, 1, 200),
     ]
     .map(|(stem, step, end)| named(stem, step, end));
-    let sets: Vec<_> = sets.into_iter().chain([set_of(with_text)]).chain(named).collect();
+    let sets: Vec<_> =
+        sets.into_iter().chain([set_of(with_text), set_of(["text"])]).chain(named).collect();
     for (first, second) in sets.iter().flat_map(|a| sets.iter().map(|b| (Set::of(a), Set::of(b)))) {
         let (own, other) = (&contents(first.members()), &contents(second.members()));
         assert_eq!(contents(Set::intersection(vec![first, second])), own & other);
@@ -124,4 +126,12 @@ fn a_dump_that_repeats_a_member_is_refused() {
             Err(rdb::Error::Duplicate)
         ));
     }
+}
+
+#[test]
+fn a_union_holds_few_copies_of_a_long_member_that_comes_again_and_again() {
+    let (mut builder, long) = (SetBuilder::default(), vec![7; 1 << 20]);
+    (0..100).for_each(|_| builder.add(&long));
+    assert!(builder.is_table());
+    assert_eq!(Set::of(&builder.finish(b"k")).len(), 1);
 }

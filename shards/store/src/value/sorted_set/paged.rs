@@ -150,7 +150,7 @@ impl PagedSortedSet {
         }
     }
 
-    /// The table's pages come first, and then the tree's ranks.
+    /// The table's buckets come first, and then the tree's ranks.
     pub(in crate::value) fn relocate(&mut self, from: u128) -> Option<Relocation> {
         const TREE: u128 = 1 << usize::BITS;
         if from >= TREE {
