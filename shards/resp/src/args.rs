@@ -260,7 +260,7 @@ impl CommandList {
 
     pub fn clear(&mut self) {
         self.bytes.clear();
-        /// A command with more arguments is rare, and their room would stay for good.
+        // A batch with more arguments is rare, and their room would stay for good.
         const KEPT_SPANS: usize = 1 << 16;
         self.spans.clear();
         self.spans.shrink_to(KEPT_SPANS);

@@ -91,11 +91,13 @@ pub struct Crew {
     own: ShardId,
     seats: Arc<[Seat]>,
     pub(super) log: LogIo,
+    /// As of the last turn on its own shard.
+    pub(super) is_at_long_chore: bool,
 }
 
 impl Crew {
     pub(super) fn new(own: ShardId, seats: Arc<[Seat]>) -> Self {
-        Self { own, seats, log: LogIo::default() }
+        Self { own, seats, log: LogIo::default(), is_at_long_chore: false }
     }
 
     pub(super) fn begin_turn(&mut self) {
@@ -126,6 +128,7 @@ impl Crew {
                     self.log.report_to(runner);
                     runner.pause_reclaiming(!may_reclaim);
                     runner.turn_attended(service);
+                    self.is_at_long_chore = runner.is_at_long_chore();
                     strike_off(self.own);
                     runner.write_directly();
                     self.log.start_all(runner, service.sockets());

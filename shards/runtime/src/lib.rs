@@ -38,9 +38,6 @@ const UNREGISTER_BUFFERS: libc::c_uint = 1;
 /// There is one task, so nothing needs preempting. And if glommio's preempt timer fires just after
 /// it has woken a task, as it can when the thread is descheduled, it parks without running the task.
 const NEVER: Duration = Duration::from_secs(1 << 30);
-/// After so many turns in a row that no client caused, a core is at a long chore such as a snapshot. It
-/// then lets any thread that waits for its CPU go first.
-const CHORE_TURNS: u64 = 2;
 const STACK_BYTES: usize = 8 << 20;
 
 /// What runs on a core beside its shard.
@@ -111,7 +108,7 @@ async fn serve(
     mut scheduling: Scheduling,
 ) {
     let ring = PollableFd::new(service.sockets().descriptor()).expect("this runs on an executor");
-    let (mut ring_wait, mut own_turns) = (PollState::new(), 0);
+    let mut ring_wait = PollState::new();
     loop {
         doorbell.answer();
         crew.begin_turn();
@@ -123,8 +120,8 @@ async fn serve(
         let sockets = service.sockets();
         // A script that serves the sockets may have reaped the log's results after the crew looked.
         let may_sleep = sockets.log_results.is_empty() && doorbell.try_sleep();
-        own_turns = if sockets.take_has_received() || may_sleep { 0 } else { own_turns + 1 };
-        if own_turns >= CHORE_TURNS {
+        // Any thread that waits for this CPU is in more of a hurry than a snapshot is.
+        if !sockets.take_has_received() && !may_sleep && crew.is_at_long_chore {
             sockets.submit_and_wait(None);
             std::thread::yield_now();
         }

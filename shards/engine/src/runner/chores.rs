@@ -33,6 +33,12 @@ impl ShardRunner {
         self.chores.is_paused = paused;
     }
 
+    /// Whether the shard is being saved or compacted, which takes a slice of every turn.
+    pub fn is_at_long_chore(&self) -> bool {
+        self.chores.compaction.is_some()
+            || self.shard.as_ref().is_some_and(|shard| shard.keyspace.is_saving())
+    }
+
     pub(super) fn start_chores(&mut self) {
         let Some(shard) = &mut self.shard else { return };
         let hub = &*self.hub;
