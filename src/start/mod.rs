@@ -1,5 +1,6 @@
 //! Starts the server: first all that can fail quickly, then the threads.
 
+mod cores;
 mod no_data;
 mod strays;
 
@@ -8,21 +9,17 @@ use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::time::Duration;
 
-use anyhow::{Context, anyhow, ensure};
+use anyhow::{Context, ensure};
 use nix::sys::signal::{SigSet, Signal};
 use shardkeep_admin::Backups;
-use shardkeep_aof::ShardId;
 use shardkeep_config::{Config, Loaded};
 use shardkeep_disk::{Disk, OsDisk};
-use shardkeep_engine::ShardRunner;
 use shardkeep_keeper::{Keeper, Refusal};
-use shardkeep_process::{
-    Allocator, DirLock, LockedMemory, Threads, keep_up_memory, log, os, supervisor,
-};
-use shardkeep_runtime::{Seat, io_uring_advice, own_files, spawn_core};
+use shardkeep_process::{Allocator, DirLock, Threads, keep_up_memory, log, os, supervisor};
+use shardkeep_runtime::own_files;
 
 use crate::backup::{self, Program};
-use crate::front::{Front, Post};
+use crate::front::Post;
 use crate::metrics;
 use crate::replication::threads::{Link, feed};
 use crate::server::{Host, Listeners, Server, log_lock_name, policy_of};
@@ -60,7 +57,7 @@ fn start(Loaded { mut config, notes }: Loaded) -> anyhow::Result<Infallible> {
 
     start_backups(&server)?;
     let post = Arc::new(Post::new(server.clone()));
-    start_cores(&server, &post)?;
+    cores::start(&server, &post)?;
     metrics.start(&server, &post)?;
     server.note_startup_memory();
     spawn("janitor", &server, move |server| server.host.run_errands(errands))?;
@@ -134,24 +131,6 @@ fn detach(config: &Config) -> anyhow::Result<()> {
             Ok(()) => os::remove_at_exit(path),
             Err(error) => tracing::warn!("Cannot write the pid file {}: {error}", path.display()),
         }
-    }
-    Ok(())
-}
-
-fn start_cores(server: &Arc<Server>, post: &Arc<Post>) -> anyhow::Result<()> {
-    let explain = |error| anyhow!("io_uring cannot be used: {error}. {}", io_uring_advice(&error));
-    let (cpus, mut memory) = (os::cpus_to_pin_to(), LockedMemory::raise_limit().map_err(explain)?);
-    let shards = || ShardId::all(server.hub.shard_count());
-    let runners = shards().map(|id| ShardRunner::new(server.hub.clone(), id, fastrand::u64(..)));
-    let seats = runners.zip(&server.host.doorbells);
-    let seats: Arc<[_]> = seats.map(|(runner, bell)| Seat::new(runner, bell.clone())).collect();
-    for id in shards() {
-        let cpu = cpus.iter().cycle().nth(id.index()).copied();
-        let start_core = || {
-            let (server, post) = (server.clone(), post.clone());
-            spawn_core(id, cpu, seats.clone(), move |it| Front::new(id, server, post, it))
-        };
-        memory.admit_core(start_core).map_err(explain)?;
     }
     Ok(())
 }

@@ -28,6 +28,6 @@ pub use load::Loaded;
 pub use settings::Config;
 pub use values::{
     Address, AllowedFrom, AppendFsync, BindAddress, ClientCertificates, ClientsLimit, FileMode,
-    LogLevel, MaxmemoryPolicy, OnEmptyStart, OutputBufferLimit, OutputBufferLimits, Password,
-    SaveRule, ShutdownOptions, Supervised,
+    IoBackend, LogLevel, MaxmemoryPolicy, OnEmptyStart, OutputBufferLimit, OutputBufferLimits,
+    Password, SaveRule, ShutdownOptions, Supervised,
 };

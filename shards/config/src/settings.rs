@@ -8,8 +8,8 @@ use shardkeep_commands::acl::{Channels, Users};
 
 use super::values::{
     Address, AllowedFrom, AppendFsync, BindAddress, ClientCertificates, ClientsLimit, FileMode,
-    LogLevel, MaxmemoryPolicy, OnEmptyStart, OutputBufferLimit, OutputBufferLimits, Password,
-    SaveRule, ShutdownOptions, Supervised,
+    IoBackend, LogLevel, MaxmemoryPolicy, OnEmptyStart, OutputBufferLimit, OutputBufferLimits,
+    Password, SaveRule, ShutdownOptions, Supervised,
 };
 
 pub(super) const MAX_SHARDS: usize = 1024;
@@ -73,6 +73,7 @@ pub struct Config {
     pub tls_session_cache_timeout_seconds: u64,
 
     pub shards: usize,
+    pub io_backend: IoBackend,
     pub databases: usize,
     pub daemonize: bool,
     pub supervised: Supervised,
@@ -241,6 +242,7 @@ impl Default for Config {
             tls_session_cache_timeout_seconds: 300,
 
             shards: thread::available_parallelism().map_or(1, |cores| cores.get().min(MAX_SHARDS)),
+            io_backend: IoBackend::Auto,
             databases: 16,
             daemonize: false,
             supervised: Supervised::No,

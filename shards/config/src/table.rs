@@ -92,6 +92,7 @@ pub(super) static DIRECTIVES: &[Directive] = &[
     // The process
     statement("include", Statement::Include),
     honoured("shards", Int(1, MAX_SHARDS as i64), field!(shards)).immutable(),
+    honoured("io-backend", Text, field!(io_backend)).immutable(),
     honoured("databases", Int(1, I32), field!(databases)).immutable(),
     honoured("daemonize", Bool, field!(daemonize)).immutable(),
     honoured("supervised", Text, field!(supervised)).immutable(),

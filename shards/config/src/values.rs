@@ -61,6 +61,11 @@ choices! {
 }
 
 choices! {
+    /// How the cores talk to the kernel.
+    IoBackend { Auto = "auto", IoUring = "io_uring", Epoll = "epoll" }
+}
+
+choices! {
     /// When the log is synced to disk.
     AppendFsync { Everysec = "everysec", Always = "always", No = "no" }
 }
