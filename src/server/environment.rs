@@ -1,16 +1,16 @@
 //! The real clocks, threads and memory behind the engine's `Environment`.
 
 use std::io;
-use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::mpsc::{self, Receiver, Sender};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::{Condvar, Mutex};
 use shardkeep_engine::{Environment, Listener};
 use shardkeep_process::Allocator;
-use shardkeep_runtime::{Doorbell, take_errand};
+use shardkeep_runtime::{Choice, Doorbell, take_errand};
 use shardkeep_store::Garbage;
 
 type Errand = Box<dyn FnOnce(&Host) + Send>;
@@ -38,6 +38,8 @@ impl Bell {
 
 pub struct Host {
     pub doorbells: Vec<Arc<Doorbell>>,
+    /// It is set before any core runs.
+    pub io_backend: OnceLock<Choice>,
     pub keeper_bell: Bell,
     pub feeder_bell: Bell,
     pub link_bell: Bell,
@@ -55,6 +57,7 @@ impl Host {
             doorbells: (0..shards)
                 .map(|_| Doorbell::new().map(Arc::new))
                 .collect::<Result<_, _>>()?,
+            io_backend: OnceLock::new(),
             keeper_bell: Bell::default(),
             feeder_bell: Bell::default(),
             link_bell: Bell::default(),

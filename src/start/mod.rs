@@ -57,7 +57,7 @@ fn start(Loaded { mut config, notes }: Loaded) -> anyhow::Result<Infallible> {
 
     start_backups(&server)?;
     let post = Arc::new(Post::new(server.clone()));
-    cores::start(&server, &post)?;
+    let disk = cores::start(&server, &post)?;
     metrics.start(&server, &post)?;
     server.note_startup_memory();
     spawn("janitor", &server, move |server| server.host.run_errands(errands))?;
@@ -71,7 +71,7 @@ fn start(Loaded { mut config, notes }: Loaded) -> anyhow::Result<Infallible> {
             post.send(core, move |front| front.add_client(accepted))
         })
     })?;
-    keep(&server)
+    keep(&server, Arc::new(disk))
 }
 
 fn spawn(
@@ -187,12 +187,11 @@ fn report_load(server: &Server, keys: &Receiver<u64>) {
 }
 
 /// The life of the main thread: it loads the data, and then is the keeper.
-fn keep(server: &Arc<Server>) -> anyhow::Result<Infallible> {
+fn keep(server: &Arc<Server>, disk: Arc<dyn Disk>) -> anyhow::Result<Infallible> {
     let (loaded, keys) = mpsc::channel();
     spawn("load-report", server, move |server| report_load(server, &keys))?;
     let (persistence, config) = (&server.persistence, server.configuration.get());
-    let mut keeper =
-        Keeper::new(persistence.clone(), Arc::new(OsDisk), policy_of(&config), fastrand::u64(..));
+    let mut keeper = Keeper::new(persistence.clone(), disk, policy_of(&config), fastrand::u64(..));
     if config.backup_dir.is_some() {
         keeper.serve_backups();
     }

@@ -21,6 +21,7 @@ macro_rules! on_ext4_and_xfs {
     )+};
 }
 
+mod bulk;
 #[path = "../server/packaging/launch.rs"]
 mod launch;
 mod power_cuts;

@@ -7,7 +7,8 @@ use std::process::Command;
 use shardkeep_testkit::{Value, wait_until};
 use tempfile::TempDir;
 
-use crate::support::{Shards, project_file, stdout};
+use crate::packaging::launch::usual_backend;
+use crate::support::{Shards, project_file, stdout, without_io_uring};
 
 const ADMIN: &str = env!("CARGO_BIN_EXE_shardkeep-admin");
 
@@ -36,6 +37,12 @@ impl Report {
     #[track_caller]
     fn of(dir: &Path, flags: &str) -> Self {
         Self::after("", dir, flags)
+    }
+
+    #[track_caller]
+    fn assert_usual_backend(&self) {
+        let verdict = if usual_backend() == "io_uring" { "ok" } else { "advice" };
+        self.assert("io_uring", verdict, &format!("{} will be used", usual_backend()));
     }
 
     /// `text` must be in what was found or in what to change.
@@ -81,7 +88,7 @@ fn it_works_beside_a_running_server_and_finds_its_backups() {
     server.client().ok("SET key value");
     wait_until("there is a backup", || server.client().info_number("backup_snapshots_taken") > 0);
     let report = Report::of(dir.path(), &flags.join(" "));
-    report.assert("io_uring", "ok", "rings");
+    report.assert_usual_backend();
     report.assert("backups", "ok", "min ago");
     server.client().ok("SET other value");
     server.restart();
@@ -104,11 +111,11 @@ fn old_or_missing_backups_are_a_problem_once_there_is_data() {
 }
 
 #[test]
-fn blocked_io_uring_is_a_problem_that_names_the_profile() {
-    let script = project_file("tests/server/scripts/without_io_uring.py");
-    let report =
-        Report::after(&format!("python3 '{script}' --program"), folder_on_disk().path(), "");
-    report.assert("io_uring", "problem", "seccomp.json");
+fn blocked_io_uring_is_a_problem_only_if_the_config_asks_for_it() {
+    let with = |flags| Report::after(&without_io_uring("EPERM"), folder_on_disk().path(), flags);
+    with("").assert("io_uring", "advice", "epoll will be used, because io_uring is blocked");
+    with("--io-backend epoll").assert("io_uring", "ok", "epoll will be used");
+    with("--io-backend io_uring").assert("io_uring", "problem", "seccomp.json");
 }
 
 #[test]
@@ -121,8 +128,9 @@ fn low_limits_are_told_with_the_value_to_set() {
     under("--maxclients 100").assert("open-files", "ok", "256");
     let report = under("--shards 1024");
     report.assert("open-files", "problem", "too few");
-    report.assert("locked-memory", "problem", "LimitMEMLOCK");
+    report.assert("locked-memory", "advice", "may use epoll");
     report.assert("cores", "advice", "Set `shards");
+    under("--shards 1024 --io-backend io_uring").assert("locked-memory", "problem", "LimitMEMLOCK");
 }
 
 #[test]
@@ -146,6 +154,6 @@ fn a_bad_config_is_a_problem_and_the_host_is_still_checked() {
     let dir = folder_on_disk();
     let report = Report::of(dir.path(), "--apendonly yes");
     report.assert("config", "problem", "did you mean 'appendonly'");
-    report.assert("io_uring", "ok", "rings");
+    report.assert_usual_backend();
     Report::of(&dir.path().join("absent"), "").assert("config", "problem", "absent");
 }

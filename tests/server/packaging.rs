@@ -2,7 +2,8 @@
 //!
 //! The Debian package needs root, so packaging/check-deb.sh checks it.
 
-mod launch;
+mod backends;
+pub mod launch;
 mod seccomp;
 mod supervised;
 
@@ -107,17 +108,12 @@ fn the_default_shard_count_and_the_pinning_follow_the_affinity() {
 }
 
 #[test]
-fn too_little_locked_memory_names_the_limit() {
-    let mut server = launch::through("ulimit -l 64; exec", &[]);
-    assert_eq!(server.wait().code(), Some(1));
-    assert!(server.log().contains("ulimit -l"), "{}", server.log());
-}
-
-#[test]
-fn no_locked_memory_goes_to_buffers() {
+fn the_shards_lock_no_memory_for_buffers() {
     let mut server = launch::through("exec", &["--shards", "8"]);
     server.wait_until_loaded();
     let status = fs::read_to_string(format!("/proc/{}/status", server.pid())).unwrap();
     let pinned = status.lines().find_map(|line| line.strip_prefix("VmPin:"));
-    assert_eq!(pinned.map(str::trim), Some("0 kB"));
+    let kibibytes = pinned.unwrap().trim().trim_end_matches(" kB").parse::<u32>().unwrap();
+    // Direct I/O has one small buffer, on three rings.
+    assert!(kibibytes <= 3 * 64, "{kibibytes}");
 }

@@ -7,7 +7,7 @@ use shardkeep_testkit::{FailedStart, Peer, Server, Signal, Value, cmd, dataset, 
 
 use crate::support::data::{write, write_ballast, write_sample};
 use crate::support::log_files::{aof_dir, contents, entries};
-use crate::support::{SHARDKEEP, Shards, WITH_AOF, dump_path, project_file, rewrite, spread_keys};
+use crate::support::{SHARDKEEP, Shards, WITH_AOF, dump_path, rewrite, spread_keys};
 
 on_1_and_4_shards!(
     the_log_wins_over_the_dump,
@@ -24,7 +24,6 @@ on_1_and_4_shards!(
     the_port_of_another_shardkeep_is_not_shared,
     a_directory_in_use_gives_one_clear_line,
     a_bad_directive_gives_one_clear_line,
-    blocked_io_uring_gives_one_clear_line,
 );
 
 fn the_log_wins_over_the_dump(shards: Shards) {
@@ -248,15 +247,6 @@ fn a_bad_directive_gives_one_clear_line(shards: Shards) {
         assert_one_clear_line(&failed, culprit);
         assert_eq!(failed.output.lines().count(), 1, "{failed:?}");
     }
-}
-
-fn blocked_io_uring_gives_one_clear_line(shards: Shards) {
-    let script = project_file("tests/server/scripts/without_io_uring.py");
-    let args = [&script, "--program", SHARDKEEP];
-    assert_one_clear_line(
-        &shards.fail_to_start(&mut Server::stopped("python3"), &args),
-        "seccomp=tuning/seccomp.json",
-    );
 }
 
 #[test]

@@ -44,7 +44,7 @@ pub trait File: Send + Sync {
     fn sync(&self) -> Result<()>;
     /// Starts writing a range out, so that a later sync has little left to do.
     fn start_writeback(&self, _offset: u64, _len: u64) {}
-    /// For io_uring. A simulated file has none.
+    /// For I/O that does not block the caller. A simulated file has none.
     fn descriptor(&self) -> Option<BorrowedFd<'_>> {
         None
     }
@@ -97,6 +97,12 @@ pub trait Disk: Send + Sync {
     /// The names in a directory, sorted. A missing directory has none.
     fn list(&self, dir: &Path) -> Result<Vec<String>>;
     fn sync_dir(&self, dir: &Path) -> Result<()>;
+
+    /// `file`, for writing or reading much of it in order, and only once. A write may then fail
+    /// as late as in the next sync, and is in the file only after that.
+    fn in_bulk(&self, file: Arc<dyn File>) -> Arc<dyn File> {
+        file
+    }
 
     /// Gives a file a second name, where the disk can.
     fn link(&self, _from: &Path, to: &Path) -> Result<()> {

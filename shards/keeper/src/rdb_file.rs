@@ -25,6 +25,8 @@ pub(crate) struct RdbFile {
     pieces: PieceWriter,
     compress: bool,
     body: Body,
+    /// The body's file, not in bulk.
+    plain: Arc<dyn File>,
     /// The keys that came by way of a siding.
     sided: Saved,
 }
@@ -124,15 +126,17 @@ impl RdbFile {
         write::aux(&mut gathered, b"ctime", (now_ms / 1000).to_string().as_bytes());
         write::aux(&mut gathered, b"shardkeep-ver", env!("CARGO_PKG_VERSION").as_bytes());
         let size = front(OLDEST_VERSION, &Provenance::default()).len() as u64;
-        let body = Body { gathered, ..Body::new(disk.create(&temporary_path(path))?, size) };
+        let plain = disk.create(&temporary_path(path))?;
+        let body = Body { gathered, ..Body::new(disk.in_bulk(plain.clone()), size) };
         let (pieces, sided) = (PieceWriter::new(compress), Saved::default());
-        Ok(Self { path: path.to_owned(), pieces, compress, body, sided })
+        Ok(Self { path: path.to_owned(), pieces, compress, body, plain, sided })
     }
 
     /// Before any piece is written. The stream after this snapshot starts in `db`.
     pub(crate) fn prepare_for_replicas(&mut self, db: u32) {
         write::aux(&mut self.body.gathered, b"repl-stream-db", db.to_string().as_bytes());
-        self.body.flushed_size = None;
+        // The cores read it back at once, and must find it in the page cache.
+        (self.body.file, self.body.flushed_size) = (self.plain.clone(), None);
     }
 
     /// Finishes a file that is only to be read back.

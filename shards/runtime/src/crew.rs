@@ -90,7 +90,7 @@ impl Seat {
 pub struct Crew {
     own: ShardId,
     seats: Arc<[Seat]>,
-    pub(super) log: LogIo,
+    log: LogIo,
     /// As of the last turn on its own shard.
     pub(super) is_at_long_chore: bool,
 }

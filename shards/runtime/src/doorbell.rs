@@ -1,7 +1,7 @@
 //! Wakes a core from another thread, with a system call only if it sleeps.
 
 use std::io;
-use std::os::fd::{AsRawFd, RawFd};
+use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use std::sync::atomic::{AtomicU8, AtomicU64};
 
@@ -49,7 +49,7 @@ impl Doorbell {
         self.state.compare_exchange(AWAKE, ASLEEP, AcqRel, Acquire).is_ok()
     }
 
-    pub(super) fn descriptor(&self) -> RawFd {
-        self.event.as_raw_fd()
+    pub(super) fn descriptor(&self) -> BorrowedFd<'_> {
+        self.event.as_fd()
     }
 }

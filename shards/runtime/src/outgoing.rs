@@ -27,14 +27,15 @@ impl Outgoing {
         self.len() == 0
     }
 
+    /// What has not gone yet, unless that is in pieces.
     #[inline]
-    pub(super) fn is_plain(&self) -> bool {
-        self.pieces.is_empty()
+    pub(super) fn as_plain(&self) -> Option<&[u8]> {
+        self.pieces.is_empty().then(|| &self.plain[self.sent..])
     }
 
     /// Only while it is empty.
     pub(super) fn buffer(&mut self) -> &mut Vec<u8> {
-        debug_assert!(self.is_plain() && self.sent == 0);
+        debug_assert!(self.pieces.is_empty() && self.sent == 0);
         &mut self.plain
     }
 

@@ -70,12 +70,33 @@ impl Waits {
     }
 }
 
+/// For a thread that a core has started, which would otherwise keep that core's pin and policy.
+pub(super) fn follow_main_thread() {
+    _ = sched_getaffinity(Pid::this()).map(|cpus| sched_setaffinity(THIS_THREAD, &cpus));
+    // SAFETY: it takes no pointers.
+    if unsafe { libc::sched_getscheduler(Pid::this().as_raw()) } == libc::SCHED_OTHER {
+        set_policy(libc::SCHED_OTHER);
+    }
+}
+
+fn set_policy(policy: libc::c_int) -> bool {
+    let priority = libc::sched_param { sched_priority: 0 };
+    // SAFETY: the pointer is to a live value, which is only read.
+    unsafe { libc::sched_setscheduler(0, policy, &priority) == 0 }
+}
+
+fn pin_to(cpu: usize) -> nix::Result<CpuSet> {
+    let mut home = CpuSet::new();
+    home.set(cpu)?;
+    sched_setaffinity(THIS_THREAD, &home).map(|()| home)
+}
+
 impl Scheduling {
-    pub(super) fn new(is_pinned: bool) -> Self {
+    /// Pins this thread to `cpu`, where the system allows that.
+    pub(super) fn begin(cpu: Option<usize>) -> Self {
         // SAFETY: it takes no pointers.
         let may_choose_policy = unsafe { libc::sched_getscheduler(0) } == libc::SCHED_OTHER;
-        let (now, home) =
-            (Instant::now(), sched_getaffinity(THIS_THREAD).ok().filter(|_| is_pinned));
+        let (now, home) = (Instant::now(), cpu.and_then(|cpu| pin_to(cpu).ok()));
         let pin = home.map(|home| Pin {
             home,
             away: None,
@@ -101,9 +122,7 @@ impl Scheduling {
         let is_batch = turns >= if self.is_batch { TURNS_TO_GO_ON } else { TURNS_TO_BEGIN };
         if self.may_choose_policy && std::mem::replace(&mut self.is_batch, is_batch) != is_batch {
             let policy = if is_batch { libc::SCHED_BATCH } else { libc::SCHED_OTHER };
-            let priority = libc::sched_param { sched_priority: 0 };
-            // SAFETY: the pointer is to a live value, which is only read.
-            self.may_choose_policy = unsafe { libc::sched_setscheduler(0, policy, &priority) } == 0;
+            self.may_choose_policy = set_policy(policy);
         }
         self.pin.take_if(|pin| pin.review(now, length, turns >= LEAST_TURNS).is_none());
     }

@@ -1,30 +1,19 @@
-//! A core's client sockets, on one io_uring: multishot receives, and sends submitted together.
-//!
-//! The log's writes and syncs share the ring, so that the core can sleep in one place.
+//! A core's client sockets, on either back end. The log's file work passes through here too.
 //!
 //! TLS ends here: what goes in and out of this module is plain.
 
 use std::io;
 use std::net::Shutdown;
-use std::os::fd::{AsRawFd, RawFd};
-use std::sync::Arc;
+use std::os::fd::AsRawFd;
 use std::time::Instant;
 
-use io_uring::types::{Fd, Timespec};
-use io_uring::{IoUring, cqueue, opcode, squeue};
 use rustls::ServerConnection;
 use shardkeep_resp::Splices;
 use socket2::Socket;
 
-use super::Doorbell;
-use super::buffers::{GROUP, ReceiveBuffers};
+use super::backend::{Backend, Completion, CoreIo, End, FileWork};
 use super::outgoing::Outgoing;
 use super::tls::TlsSession;
-
-const SUBMISSIONS: u32 = 256;
-const COMPLETIONS: u32 = 2048;
-const MOST_BYTES_A_SEND: usize = 1 << 20;
-const MOST_SLICES_A_SEND: usize = 64;
 
 /// Names a socket until it is closed. The number is then used again.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -46,46 +35,10 @@ pub enum SocketEvent<'a> {
     Failed,
 }
 
-/// The high half of a request's user data; the token is the low half.
-mod kind {
-    pub const RECEIVE: u64 = 0;
-    pub const SEND: u64 = 1;
-    pub const DOORBELL: u64 = 2;
-    pub const ALARM: u64 = 3;
-    pub const LOG: u64 = 4;
-    pub const OTHER: u64 = 5;
-}
-
-/// The arguments of one `sendmsg`.
-struct Message {
-    header: libc::msghdr,
-    slices: Vec<libc::iovec>,
-}
-
-impl Message {
-    fn of(outgoing: &Outgoing) -> Box<Self> {
-        let mut room = MOST_BYTES_A_SEND;
-        let slices = outgoing.slices().take(MOST_SLICES_A_SEND).map_while(|bytes| {
-            let iov_len = bytes.len().min(room);
-            room -= iov_len;
-            (iov_len > 0)
-                .then_some(libc::iovec { iov_base: bytes.as_ptr().cast_mut().cast(), iov_len })
-        });
-        // SAFETY: it has only numbers and pointers, for all of which zero means none.
-        let header = unsafe { std::mem::zeroed() };
-        let mut message = Box::new(Self { header, slices: slices.collect() });
-        message.header.msg_iov = message.slices.as_mut_ptr();
-        message.header.msg_iovlen = message.slices.len() as _;
-        message
-    }
-}
-
 struct Slot {
     socket: Socket,
     /// The kernel reads this while it is not empty, so it must not change.
     sending: Outgoing,
-    /// And this, if that is in pieces.
-    message: Option<Box<Message>>,
     wants_data: bool,
     is_receiving: bool,
     is_closed: bool,
@@ -118,45 +71,17 @@ impl Slot {
 }
 
 pub struct Sockets {
-    ring: IoUring,
-    buffers: ReceiveBuffers,
-    doorbell: Arc<Doorbell>,
+    backend: Box<dyn Backend>,
     slots: Vec<Option<Slot>>,
     free: Vec<Token>,
-    completions: Vec<cqueue::Entry>,
-    pub(super) log_results: Vec<(u32, i32)>,
-    /// The soonest timeout in the ring, and the kernel's copy of its length.
-    alarm: Option<Instant>,
+    pub(super) file_results: Vec<(FileWork, io::Result<usize>)>,
     has_received: bool,
-    alarm_length: Box<Timespec>,
 }
 
 impl Sockets {
-    pub(super) fn new(doorbell: Arc<Doorbell>) -> io::Result<Self> {
-        let mut builder = IoUring::builder();
-        let ring = builder
-            .setup_cqsize(COMPLETIONS)
-            .setup_coop_taskrun()
-            .setup_single_issuer()
-            .build(SUBMISSIONS)?;
-        let mut sockets = Self {
-            buffers: ReceiveBuffers::register(&ring)?,
-            ring,
-            doorbell,
-            slots: Vec::new(),
-            free: Vec::new(),
-            completions: Vec::new(),
-            log_results: Vec::new(),
-            alarm: None,
-            has_received: false,
-            alarm_length: Box::default(),
-        };
-        sockets.listen_for_doorbell();
-        Ok(sockets)
-    }
-
-    pub(super) fn descriptor(&self) -> RawFd {
-        self.ring.as_raw_fd()
+    pub(super) fn new(CoreIo(backend): CoreIo) -> Self {
+        let (slots, free, file_results) = Default::default();
+        Self { backend, slots, free, file_results, has_received: false }
     }
 
     pub fn add(&mut self, socket: Socket, tls: Option<Box<ServerConnection>>) -> Token {
@@ -167,7 +92,6 @@ impl Sockets {
         let slot = Slot {
             socket,
             sending: Outgoing::default(),
-            message: None,
             wants_data: true,
             is_receiving: false,
             is_closed: false,
@@ -191,11 +115,7 @@ impl Sockets {
             return;
         }
         if !wants_data && slot.is_receiving {
-            self.push_plain(
-                opcode::AsyncCancel::new(user_data(kind::RECEIVE, token)).build(),
-                kind::OTHER,
-                token,
-            );
+            self.backend.stop_receiving(token);
         }
         self.settle(token);
     }
@@ -262,11 +182,7 @@ impl Sockets {
         let slot = self.slot(token);
         slot.is_closed = true;
         if !slot.sending.is_empty() {
-            self.push_plain(
-                opcode::AsyncCancel::new(user_data(kind::SEND, token)).build(),
-                kind::OTHER,
-                token,
-            );
+            self.backend.cancel_send(token);
         } else if let Some(tls) = &mut slot.tls {
             let flags = libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL;
             _ = slot.socket.send_with_flags(&tls.farewell(), flags);
@@ -281,8 +197,8 @@ impl Sockets {
         if slot.is_receiving {
         } else if slot.wants_data {
             slot.is_receiving = true;
-            let receive = opcode::RecvMulti::new(Fd(slot.socket.as_raw_fd()), GROUP).build();
-            self.push_plain(receive, kind::RECEIVE, token);
+            let socket = slot.socket.as_raw_fd();
+            self.backend.start_receiving(token, socket);
         } else if slot.is_closed && slot.sending.is_empty() {
             self.slots[token.index()] = None;
             self.free.push(token);
@@ -290,91 +206,20 @@ impl Sockets {
     }
 
     fn continue_send(&mut self, token: Token) {
-        let slot = self.slot(token);
-        let socket = Fd(slot.socket.as_raw_fd());
-        let send = if slot.sending.is_plain() {
-            let rest = slot.sending.slices().next().expect("there is always one");
-            let len = rest.len().min(MOST_BYTES_A_SEND) as u32;
-            opcode::Send::new(socket, rest.as_ptr(), len).flags(libc::MSG_NOSIGNAL).build()
-        } else {
-            let header = &raw const slot.message.insert(Message::of(&slot.sending)).header;
-            opcode::SendMsg::new(socket, header).flags(libc::MSG_NOSIGNAL as u32).build()
-        };
-        // SAFETY: `sending` and `message` are neither changed nor freed until this request completes.
-        unsafe { self.push(send.user_data(user_data(kind::SEND, token))) };
+        let slot = self.slots[token.index()].as_ref().expect("the token is in use");
+        // SAFETY: `sending` is neither changed nor freed until the send completes, and its bytes are
+        // on the heap.
+        unsafe { self.backend.send(token, slot.socket.as_raw_fd(), &slot.sending) };
     }
 
-    /// Queues a request of the log's. Its `number` shows in `log_results` when it has ended.
-    ///
-    /// # Safety
-    /// Its file must stay open until then, and what it points to unchanged.
-    pub(super) unsafe fn push_for_log(&mut self, request: squeue::Entry, number: u32) {
-        // SAFETY: the caller vouches for the request.
-        unsafe { self.push(request.user_data(user_data(kind::LOG, Token(number)))) };
-    }
-
-    fn listen_for_doorbell(&mut self) {
-        let poll =
-            opcode::PollAdd::new(Fd(self.doorbell.descriptor()), libc::POLLIN as u32).multi(true);
-        self.push_plain(poll.build(), kind::DOORBELL, Token(0));
-    }
-
-    /// Queues a request that points to no memory of ours.
-    fn push_plain(&mut self, request: squeue::Entry, kind: u64, token: Token) {
-        // SAFETY: there is no buffer to keep alive, and a slot keeps its socket open while it has
-        // requests.
-        unsafe { self.push(request.user_data(user_data(kind, token))) };
-    }
-
-    /// # Safety
-    /// What the request points to must stay valid for as long as the kernel uses it.
-    #[inline]
-    unsafe fn push(&mut self, request: squeue::Entry) {
-        // SAFETY: the caller vouches for the request.
-        while unsafe { self.ring.submission().push(&request) }.is_err() {
-            self.enter(0);
-        }
-    }
-
-    fn enter(&mut self, completions: usize) {
-        if let Err(error) = self.ring.submit_and_wait(completions) {
-            let is_passing = matches!(
-                error.raw_os_error(),
-                Some(libc::EINTR | libc::EAGAIN | libc::EBUSY | libc::ENOMEM)
-            );
-            assert!(is_passing, "io_uring_enter failed: {error}");
-        }
-    }
-
-    fn set_alarm(&mut self, deadline: Instant) {
-        if self.alarm.is_none_or(|alarm| deadline < alarm) {
-            self.alarm = Some(deadline);
-            *self.alarm_length = deadline.saturating_duration_since(Instant::now()).into();
-            let timeout = opcode::Timeout::new(&raw const *self.alarm_length).build();
-            // SAFETY: the length is boxed and lives as long as the ring; the kernel copies it on
-            // submission.
-            unsafe { self.push(timeout.user_data(user_data(kind::ALARM, Token(0)))) };
-        }
+    /// It shows in `file_results` when it has ended.
+    pub(super) fn start_file_work(&mut self, work: FileWork) {
+        self.backend.start_file_work(work);
     }
 
     /// Submits what is queued. With a deadline, it then waits until something happens.
     pub fn submit_and_wait(&mut self, deadline: Option<Instant>) {
-        deadline.inspect(|deadline| self.set_alarm(*deadline));
-        let queue = self.ring.submission();
-        let is_needed = deadline.is_some() || !queue.is_empty() || queue.cq_overflow();
-        drop(queue);
-        if is_needed {
-            self.enter(usize::from(deadline.is_some()));
-        }
-    }
-
-    /// Submits what is queued. The ring's descriptor turns readable by the deadline, or else at once.
-    pub(super) fn submit_and_become_readable(&mut self, deadline: Option<Instant>) {
-        match deadline {
-            Some(deadline) => self.set_alarm(deadline),
-            None => self.push_plain(opcode::Nop::new().build(), kind::OTHER, Token(0)),
-        }
-        self.submit_and_wait(None);
+        self.backend.submit_and_wait(deadline);
     }
 
     /// Whether any socket has had data since the last call.
@@ -385,79 +230,56 @@ impl Sockets {
 
     /// Reports what has happened since the last call.
     pub fn reap(&mut self, mut report: impl FnMut(Token, SocketEvent<'_>)) {
-        let mut completions = std::mem::take(&mut self.completions);
-        completions.extend(self.ring.completion());
-        if completions.iter().any(|completion| completion.result() == -libc::ENOBUFS) {
-            self.buffers.grow();
-        }
-        for completion in completions.drain(..) {
-            let token = Token(completion.user_data() as u32);
-            match completion.user_data() >> 32 {
-                kind::RECEIVE => self.received(token, &completion, &mut report),
-                kind::SEND => self.sent(token, completion.result(), &mut report),
-                kind::DOORBELL if !cqueue::more(completion.flags()) => self.listen_for_doorbell(),
-                kind::LOG => self.log_results.push((token.0, completion.result())),
-                kind::ALARM => self.alarm = None,
-                _ => {}
+        self.backend.gather();
+        while let Some(completion) = self.backend.next_completion() {
+            match completion {
+                Completion::Received { token, bytes, end } => {
+                    let slot = self.slots[token.index()].as_mut().expect("the token is in use");
+                    let is_open = !slot.is_closed;
+                    let mut report = |event: SocketEvent| _ = is_open.then(|| report(token, event));
+                    if !bytes.is_empty() {
+                        slot.deliver(bytes, &mut report);
+                        self.send_records(token);
+                    }
+                    self.has_received = true;
+                    end.inspect(|end| self.receiving_ended(token, *end, report));
+                }
+                Completion::Sent { token, len } => self.sent(token, len, &mut report),
+                Completion::File(work, result) => self.file_results.push((work, result)),
             }
         }
-        self.completions = completions;
+    }
+
+    fn receiving_ended(&mut self, token: Token, end: End, mut report: impl FnMut(SocketEvent<'_>)) {
+        let slot = self.slot(token);
+        slot.is_receiving = false;
+        if end != End::Paused {
+            slot.wants_data = false;
+            let is_orderly = end == End::Orderly && !self.is_handshaking(token);
+            report(if is_orderly { SocketEvent::Ended } else { SocketEvent::Failed });
+        }
+        self.settle(token);
     }
 
     #[inline]
-    fn received(
+    fn sent(
         &mut self,
         token: Token,
-        completion: &cqueue::Entry,
+        len: Option<usize>,
         report: &mut impl FnMut(Token, SocketEvent<'_>),
     ) {
-        self.has_received = true;
-        let slot = self.slots[token.index()].as_mut().expect("the token is in use");
-        let (result, is_open) = (completion.result(), !slot.is_closed);
-        let mut report = |event: SocketEvent| _ = is_open.then(|| report(token, event));
-        if let Some(id) = cqueue::buffer_select(completion.flags()) {
-            // SAFETY: this completion, which is seen once, reports that many bytes in that buffer.
-            unsafe {
-                self.buffers
-                    .consume(id, result.max(0) as usize, |bytes| slot.deliver(bytes, &mut report))
-            };
-            if slot.tls.is_some() {
-                self.send_records(token);
-            }
-        }
-        if !cqueue::more(completion.flags()) {
-            let slot = self.slot(token);
-            slot.is_receiving = false;
-            if result <= 0 && !matches!(-result, libc::ENOBUFS | libc::ECANCELED | libc::EINTR) {
-                slot.wants_data = false;
-                let is_orderly = result == 0 && !self.is_handshaking(token);
-                report(if is_orderly { SocketEvent::Ended } else { SocketEvent::Failed });
-            }
-            self.settle(token);
-        }
-    }
-
-    #[inline]
-    fn sent(&mut self, token: Token, result: i32, report: &mut impl FnMut(Token, SocketEvent<'_>)) {
         let slot = self.slot(token);
-        let goes_on = result > 0 && !slot.is_closed;
-        slot.message = None;
-        slot.sending.consume(if goes_on { result as usize } else { slot.sending.len() });
+        slot.sending.consume(len.filter(|_| !slot.is_closed).unwrap_or(slot.sending.len()));
         if !slot.sending.is_empty() {
             return self.continue_send(token);
         }
-        if slot.tls.is_some() && result > 0 && self.send_records(token) {
+        if len.is_some() && self.send_records(token) {
             return;
         }
-        let slot = self.slot(token);
-        if slot.is_closed {
+        if self.slot(token).is_closed {
             self.settle(token);
         } else {
-            report(token, if result > 0 { SocketEvent::Sent } else { SocketEvent::Failed });
+            report(token, if len.is_some() { SocketEvent::Sent } else { SocketEvent::Failed });
         }
     }
-}
-
-fn user_data(kind: u64, token: Token) -> u64 {
-    kind << 32 | u64::from(token.0)
 }

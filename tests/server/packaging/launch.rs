@@ -19,6 +19,20 @@ pub fn through(prefix: &str, flags: &[&str]) -> Server {
     server
 }
 
+/// What `io-backend auto` must take here, by a test that is not the server's own.
+pub fn usual_backend() -> &'static str {
+    /// It came in the same release as the newest feature that the server needs.
+    const SETUP_SINGLE_ISSUER: u32 = 1 << 12;
+    let mut parameters = [0_u32; 30];
+    parameters[2] = SETUP_SINGLE_ISSUER;
+    // SAFETY: the array has the size of the kernel's structure, and the descriptor is no one else's.
+    let works = unsafe {
+        let ring = libc::syscall(libc::SYS_io_uring_setup, 1, parameters.as_mut_ptr());
+        ring >= 0 && libc::close(ring as i32) == 0
+    };
+    if works { "io_uring" } else { "epoll" }
+}
+
 /// The CPUs that each shard's thread may run on, as the kernel lists them.
 pub fn cpus_of_shards(server: &Server) -> Vec<String> {
     let threads = fs::read_dir(format!("/proc/{}/task", server.pid())).unwrap();

@@ -59,6 +59,11 @@ pub fn project_file(path: &str) -> String {
     format!("{}/{path}", env!("CARGO_MANIFEST_DIR"))
 }
 
+/// The shell words that run a program with io_uring denied; the script says how.
+pub fn without_io_uring(denial: &str) -> String {
+    format!("python3 '{}' {denial}", project_file("tests/server/scripts/without_io_uring.py"))
+}
+
 pub fn dump_path(server: &Server) -> PathBuf {
     server.dir().join("dump.rdb")
 }

@@ -4,14 +4,13 @@ use std::fs;
 use std::path::Path;
 
 use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
-use shardkeep_config::Config;
+use shardkeep_config::{Config, IoBackend};
 use shardkeep_process::huge_pages::SETTING as HUGE_PAGES;
 use shardkeep_process::{LockedMemory, os};
-use shardkeep_runtime::{io_uring_advice, own_files, try_io_uring};
+use shardkeep_runtime::{Choice, io_uring_advice, own_files, try_backend};
 
 use super::{Finding, Findings, size_text};
 
-const OLDEST_KERNEL: u32 = 6;
 const MOST_SWAPPINESS: u64 = 10;
 
 /// A check whose facts this host does not show is left out.
@@ -22,10 +21,10 @@ pub(super) fn examine(config: &Config) -> Findings {
     let lock_limit = LockedMemory::hard_limit_bytes().ok();
     let swapping = os::swap_bytes().zip(number_in("/proc/sys/vm/swappiness"));
     [
-        ("kernel", release.map(|release| kernel(&release))),
-        ("io_uring", Some(io_uring())),
+        ("kernel", release.map(|release| Finding::fine(format!("Linux {release}")))),
+        ("io_uring", Some(backend(config.io_backend))),
         ("open-files", file_limit.map(|limit| open_files(config, limit))),
-        ("locked-memory", lock_limit.map(|limit| locked_memory(config.shards, limit))),
+        ("locked-memory", lock_limit.map(|limit| locked_memory(config, limit))),
         ("cores", Some(cores(config.shards, Config::default().shards))),
         ("accept-queue", number_in("/proc/sys/net/core/somaxconn").map(|it| backlog(config, it))),
         ("memory", memory_limit_bytes().map(|limit| memory(config.maxmemory_bytes, limit))),
@@ -42,22 +41,24 @@ fn number_in(path: impl AsRef<Path>) -> Option<u64> {
     fs::read_to_string(path).ok()?.trim().parse().ok()
 }
 
-fn kernel(release: &str) -> Finding {
-    let found = format!("Linux {release}");
-    match release.split('.').next().and_then(|major| major.parse::<u32>().ok()) {
-        Some(..OLDEST_KERNEL) => {
-            Finding::problem(found, format!("Use Linux {OLDEST_KERNEL}.0 or later"))
+fn backend(wanted: IoBackend) -> Finding {
+    let choice = match try_backend(wanted) {
+        Ok(choice) => choice,
+        Err(error) if wanted == IoBackend::IoUring => {
+            let change = format!("{}. Or set `io-backend auto`", io_uring_advice(&error));
+            return Finding::problem(format!("it cannot be used: {error}"), change);
         }
-        _ => Finding::fine(found),
-    }
-}
-
-fn io_uring() -> Finding {
-    match try_io_uring() {
-        Ok(()) => Finding::fine("the rings of one shard were set up"),
         Err(error) => {
-            Finding::problem(format!("it cannot be used: {error}"), io_uring_advice(&error))
+            return Finding::problem(format!("epoll cannot be used: {error}"), "Raise `ulimit -n`");
         }
+    };
+    let found = format!("{} will be used, because {}", choice.name(), choice.reason());
+    match choice {
+        Choice::Fallback(error) => Finding::advice(
+            found,
+            format!("io_uring is a little faster. {}", io_uring_advice(&error)),
+        ),
+        _ => Finding::fine(found),
     }
 }
 
@@ -74,16 +75,23 @@ fn open_files(config: &Config, limit: u64) -> Finding {
     }
 }
 
-fn locked_memory(shards: usize, limit: u64) -> Finding {
+fn locked_memory(config: &Config, limit: u64) -> Finding {
+    if config.io_backend == IoBackend::Epoll {
+        return Finding::fine("epoll needs none");
+    }
     if limit == RLIM_INFINITY {
         return Finding::fine("no limit");
     }
-    let needed = LockedMemory::needed_bytes(shards);
-    let found = format!("{}, and the shards need up to {}", size_text(limit), size_text(needed));
+    let needed = LockedMemory::needed_bytes(config.shards);
+    let found = format!("{}, and io_uring needs up to {}", size_text(limit), size_text(needed));
     if limit >= needed {
         return Finding::fine(found);
     }
-    Finding::problem(found, format!("Raise `ulimit -Hl` or LimitMEMLOCK to {} KiB", needed >> 10))
+    let change = format!("Raise `ulimit -Hl` or LimitMEMLOCK to {} KiB", needed >> 10);
+    match config.io_backend {
+        IoBackend::IoUring => Finding::problem(found, change),
+        _ => Finding::advice(found, change + ", or the server may use epoll"),
+    }
 }
 
 fn cores(shards: usize, usable: usize) -> Finding {
@@ -167,15 +175,12 @@ fn swap(bytes: u64, swappiness: u64) -> Finding {
 
 #[cfg(test)]
 mod tests {
-    use super::super::Verdict::{Advice, Fine, Problem};
+    use super::super::Verdict::{Advice, Fine};
     use super::*;
 
     #[test]
     fn settings_that_a_test_cannot_change_are_judged() {
         for (finding, verdict) in [
-            (kernel("5.15.0-91-generic"), Problem),
-            (kernel("6.0.0"), Fine),
-            (kernel("10.1"), Fine),
             (huge_pages("always madvise [never]\n"), Advice),
             (huge_pages("[always] madvise never\n"), Fine),
             (huge_pages(""), Fine),

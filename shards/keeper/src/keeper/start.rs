@@ -277,7 +277,7 @@ impl Keeper {
         let Some(file) = self.disk.open(&self.policy.dump_path)? else { return Ok(()) };
         tracing::info!("Loading {}: {} bytes", file.path().display(), file.size()?);
         self.handle.load.total_bytes.store(file.size()?, Relaxed);
-        loader.load_dump(file, self.dump_options()).map(drop)
+        loader.load_dump(self.disk.in_bulk(file), self.dump_options()).map(drop)
     }
 
     fn go_on_from_log(

@@ -19,7 +19,7 @@ impl Loader<'_> {
         let file = dir.open(dir.base_path(base.generation))?;
         let options =
             DumpOptions { keep_expired: true, verify_checksum: true, skip_module_data: false };
-        if self.load_dump(file.clone(), options)?.unwrap_or(0) != base.checksum
+        if self.load_dump(dir.disk().in_bulk(file.clone()), options)?.unwrap_or(0) != base.checksum
             || file.size()? != base.size
         {
             return Err(LogError::damaged(file.path(), 0, Damage::WrongBase).into());

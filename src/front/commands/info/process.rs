@@ -15,7 +15,9 @@ pub fn server(Facts { server, config, .. }: &Facts, text: &mut Text) {
     text.field("redis_mode", "standalone");
     text.field("os", os::description());
     text.field("arch_bits", usize::BITS);
-    text.field("multiplexing_api", "io_uring");
+    let io_backend = server.host.io_backend.get().expect("a core is running");
+    text.field("multiplexing_api", io_backend.name());
+    text.field("io_backend_reason", io_backend.reason());
     text.field("process_id", std::process::id());
     text.field("process_supervised", shardkeep_process::supervisor::name());
     text.field("run_id", &server.run_id);

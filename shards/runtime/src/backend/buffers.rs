@@ -22,6 +22,7 @@ pub(super) struct ReceiveBuffers {
     start: NonNull<u8>,
     tail: u16,
     in_use: u16,
+    lent: Option<u16>,
 }
 
 impl ReceiveBuffers {
@@ -32,8 +33,8 @@ impl ReceiveBuffers {
         // SAFETY: a new anonymous mapping touches no existing memory.
         let start = unsafe { libc::mmap(std::ptr::null_mut(), size, access, flags, -1, 0) };
         let start = NonNull::new(start.cast()).filter(|_| start != libc::MAP_FAILED);
-        let mut buffers =
-            Self { start: start.ok_or_else(io::Error::last_os_error)?, tail: 0, in_use: 0 };
+        let start = start.ok_or_else(io::Error::last_os_error)?;
+        let mut buffers = Self { start, tail: 0, in_use: 0, lent: None };
         // SAFETY: the ring's memory is page-aligned, zeroed, and stays mapped for ever.
         unsafe {
             ring.submitter().register_buf_ring_with_flags(
@@ -58,15 +59,22 @@ impl ReceiveBuffers {
         self.start.as_ptr().wrapping_add(RING_BYTES + usize::from(id) * BUFFER_BYTES)
     }
 
-    /// Lends out the bytes of a completion, and then returns their buffer to the kernel.
+    /// Lends out the bytes of a completion, until [`Self::take_back`].
     ///
     /// # Safety
     /// The kernel must have reported `len` bytes in buffer `id`, and this must be the only call for
     /// that report.
-    pub(super) unsafe fn consume(&mut self, id: u16, len: usize, read: impl FnOnce(&[u8])) {
+    #[inline]
+    pub(super) unsafe fn lend(&mut self, id: u16, len: usize) -> &[u8] {
+        assert!(self.lent.replace(id).is_none(), "one buffer is lent at a time");
         // SAFETY: the kernel has written these bytes, and leaves them alone until `give_back`.
-        read(unsafe { std::slice::from_raw_parts(self.address(id), len) });
-        self.give_back(id);
+        unsafe { std::slice::from_raw_parts(self.address(id), len) }
+    }
+
+    /// Returns the lent buffer to the kernel.
+    #[inline]
+    pub(super) fn take_back(&mut self) {
+        self.lent.take().inspect(|id| self.give_back(*id));
     }
 
     fn give_back(&mut self, id: u16) {
