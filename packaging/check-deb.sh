@@ -29,6 +29,7 @@ trap 'echo "check-deb.sh: line $LINENO failed: $BASH_COMMAND" >&2; cat /run/log 
 set -E
 touch /run/log
 config=/etc/shardkeep/shardkeep.conf
+unit=/lib/systemd/system/shardkeep.service
 # Debian's container images leave out manuals.
 install=(dpkg '--path-include=*' --install)
 as_service=(prlimit --memlock=8388608 --nofile=1024
@@ -60,8 +61,14 @@ stop() {
 
 "${install[@]}" /run/shardkeep.deb
 [ "$(stat -c '%U %a' $config /var/lib/shardkeep | xargs)" = 'shardkeep 640 shardkeep 750' ]
-[ -z "$(systemd-analyze verify --man=no /lib/systemd/system/shardkeep.service 2>&1)" ]
-systemd-analyze security --offline=yes --threshold=20 /lib/systemd/system/shardkeep.service | tail -n 1
+[ -z "$(systemd-analyze verify --man=no $unit 2>&1)" ]
+systemd-analyze security --offline=yes --threshold=20 $unit | tail -n 1
+# At this level, systemd prints the unit as it has understood it.
+SYSTEMD_LOG_LEVEL=debug systemd-analyze verify --man=no $unit >/run/unit 2>/dev/null
+grep -q 'Wants: network-online.target' /run/unit
+grep -q 'After: network-online.target' /run/unit
+# systemd gives up after five starts in ten seconds.
+[ "$(sed -n 's/^\s*RestartSec: \([0-9]*\)s$/\1/p' /run/unit)" -gt 2 ]
 for name in shardkeep shardkeep-admin shardkeep-loadgen; do
   bash -n /usr/share/bash-completion/completions/$name
   zsh -n /usr/share/zsh/vendor-completions/_$name
