@@ -23,16 +23,17 @@ services:
     stop_grace_period: 10m
     restart: unless-stopped
     security_opt:
-      # Docker's default profile blocks io_uring.
-      - seccomp=./seccomp.json
       - no-new-privileges:true
+      # Docker's default profile denies io_uring, so the server uses epoll. This one allows it.
+      # - seccomp=./seccomp.json
+    read_only: true
     cap_drop: [ALL]
     # The entry point hands /data to the server's user, and then becomes that user.
     cap_add: [CHOWN, DAC_READ_SEARCH, SETGID, SETUID]
     ulimits:
       nofile: 65536
-      # io_uring's rings count as locked memory, which all containers with one user id share.
-      memlock: -1
+      # For io_uring: its rings count as locked memory, which all containers of one user id share.
+      # memlock: -1
     # There is a shard for each core, or for each whole CPU of a quota. Choose one of:
     # cpuset: 2-5
     # cpus: 4

@@ -13,7 +13,7 @@ if [ "$1" = shardkeep ]; then
 fi
 
 case $(id -u):$1 in
-  0:shardkeep | 0:shardkeep-admin)
+  0:shardkeep | 0:shardkeep-admin | 0:redis-sentinel | 0:valkey-sentinel)
     # A new bind mount belongs to root. A file that is mounted read-only keeps its owner.
     find /data -xdev ! -user 999 -exec chown --no-dereference 999:999 {} + || true
     exec setpriv --reuid 999 --regid 999 --clear-groups "$@"
