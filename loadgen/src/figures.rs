@@ -56,6 +56,7 @@ pub mod metric {
 
     pub const BGSAVE: Metric = lower("bgsave_s", "BGSAVE, s");
     pub const BGSAVE_MEMORY: Metric = lower("bgsave_extra_mib", "BGSAVE extra memory, MiB");
+    pub const BGSAVE_CACHE: Metric = lower("bgsave_cache_mib", "BGSAVE extra page cache, MiB");
     pub const BGSAVE_WAIT: Metric = lower("bgsave_worst_get_ms", "BGSAVE worst GET, ms");
     pub const BGSAVE_WRITES: Metric = higher("bgsave_sets_per_s", "SETs/s during BGSAVE");
 

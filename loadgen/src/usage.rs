@@ -31,8 +31,17 @@ pub fn peak_resident_bytes(pid: u32) -> Result<f64> {
     memory_field(pid, "status", "VmHWM:").context("the server is gone")
 }
 
+/// The whole machine's.
+pub fn page_cache_bytes() -> Result<f64> {
+    bytes_in("/proc/meminfo", "Cached:").context("the size of the page cache is unknown")
+}
+
 fn memory_field(pid: u32, file: &str, name: &str) -> Option<f64> {
-    let text = fs::read_to_string(format!("/proc/{pid}/{file}")).ok()?;
+    bytes_in(&format!("/proc/{pid}/{file}"), name)
+}
+
+fn bytes_in(path: &str, name: &str) -> Option<f64> {
+    let text = fs::read_to_string(path).ok()?;
     let kib = text.lines().find_map(|line| line.strip_prefix(name))?.split_whitespace().next()?;
     Some(kib.parse::<f64>().ok()? * 1024.0)
 }

@@ -312,10 +312,12 @@ fn a_sweep_measures_each_chosen_row_and_stops_at_an_error() {
 }
 
 #[test]
-fn the_bgsave_case_tells_the_latency_of_reads() {
+fn the_bgsave_cases_tell_the_latency_of_reads_and_of_synced_writes() {
     let servers = [("a", Peer::Redis8, ""), ("b", Peer::Valkey9, "")];
-    let report = figures(compare("--json --runs 1 --cases bgsave-get", servers));
-    assert_positive(&report["cases"]["bgsave-get"]["p99_ms"], &["lead"]);
+    let report = figures(compare("--json --runs 1 --cases bgsave-get,bgsave-sync", servers));
+    for case in ["bgsave-get", "bgsave-sync"] {
+        assert_positive(&report["cases"][case]["p99_ms"], &["lead"]);
+    }
 }
 
 fn job_rates(cases: &str, prepare: impl FnOnce(&mut Command)) -> Json {

@@ -21,7 +21,7 @@ enum Work {
     Keys3m(Settings, u32),
     Strings3m,
     Release,
-    Saving,
+    Saving { operation: &'static str, fsync: &'static str },
     Cache(Cache),
     Scene(Scene),
     Jobs(Library),
@@ -72,7 +72,16 @@ pub const CASES: &[Case] = &[
     },
     Case { name: "release", about: "1M strings, idle and then deleted", work: Work::Release },
     Case { name: "strings3m", about: "3M strings, saved under load", work: Work::Strings3m },
-    Case { name: "bgsave-get", about: "GETs while 2M strings are saved", work: Work::Saving },
+    Case {
+        name: "bgsave-get",
+        about: "GETs while 2M strings are saved",
+        work: Work::Saving { operation: "get", fsync: "everysec" },
+    },
+    Case {
+        name: "bgsave-sync",
+        about: "SETs while 2M strings are saved, always",
+        work: Work::Saving { operation: "set", fsync: "always" },
+    },
     everysec("get-d32", "GET, depth 32", "--op get -d 32"),
     everysec("set-d32", "SET, depth 32", "--op set -d 32"),
     always("set-d32-always", "SET, depth 32, always", "--op set -d 32"),
@@ -155,10 +164,10 @@ impl Case {
         };
         match self.work {
             Work::Keys3m(settings, _) => settings.config().to_owned(),
-            Work::Strings3m | Work::Release | Work::Saving | Work::Jobs(_) => steady("everysec"),
+            Work::Strings3m | Work::Release | Work::Jobs(_) => steady("everysec"),
             Work::Cache(cache) => cache.config(),
             Work::Scene(scene) => steady("everysec") + scene.config,
-            Work::Bystander { fsync } => steady(fsync),
+            Work::Bystander { fsync } | Work::Saving { fsync, .. } => steady(fsync),
             Work::Mix { fsync, limit, .. } => steady(fsync) + limit,
         }
     }
@@ -169,7 +178,7 @@ impl Case {
             Work::Release => &[metric::RESIDENT_THINNED, metric::RESIDENT_EMPTIED],
             Work::Keys3m(..) => &[metric::LOAD, metric::RESIDENT, metric::SAVE, metric::RESTART],
             Work::Strings3m => &[metric::RESIDENT, metric::BGSAVE_MEMORY, metric::BGSAVE_WAIT],
-            Work::Saving => &[metric::P99],
+            Work::Saving { .. } => &[metric::P99],
             Work::Cache(_) => &[metric::HIT_RATE],
             Work::Scene(_) => &[metric::PEAK],
             Work::Jobs(_) => &[metric::JOB_RATE],
@@ -185,7 +194,9 @@ impl Case {
                 keys3m::run(&keys3m::Options { keys: capped(keys), check_only: false }, target)
             }
             Work::Release => release::run(capped(release::KEYS), options.seconds, target),
-            Work::Saving => saving::run(capped(saving::KEYS), options.seconds, target),
+            Work::Saving { operation, .. } => {
+                saving::run(capped(saving::KEYS), operation, options.seconds, target)
+            }
             Work::Strings3m => strings3m::run(capped(strings3m::KEYS), target),
             Work::Cache(cache) => cache.run(capped(cache::KEYS), target),
             Work::Scene(scene) => scene.run(options.max_keys, target),
