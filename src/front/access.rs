@@ -165,7 +165,7 @@ impl Front {
         }
     }
 
-    fn follow_user(&mut self, token: Token) {
+    pub(super) fn follow_user(&mut self, token: Token) {
         let client = &mut self.clients[token];
         match self.config.users.successor(&client.login.user) {
             Some(user) if Arc::ptr_eq(user, &client.login.user) => return,

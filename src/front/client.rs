@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeSet, VecDeque};
 use std::ops::{Index, IndexMut};
-use std::rc::Rc;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
@@ -52,7 +52,7 @@ pub struct Wait {
 pub enum Awaited {
     Key(Box<Blocked>),
     /// WAIT and WAITAOF.
-    Confirmations(Rc<Confirmations>),
+    Confirmations(Arc<Confirmations>),
 }
 
 /// CLIENT REPLY.
@@ -66,6 +66,9 @@ pub enum Replies {
 
 pub struct Client {
     pub caller: Caller,
+    /// The core that it was given to, and counts for.
+    pub home: ShardId,
+    pub may_move_from: Instant,
     pub phase: Phase,
     pub input: Input,
     pub output: Vec<u8>,
@@ -77,6 +80,8 @@ pub struct Client {
     pub subscriptions: [BTreeSet<Box<[u8]>>; 3],
     pub subscribed_name_bytes: usize,
     pub tracking: Option<Box<Tracking>>,
+    /// Another client has asked that its invalidations come here.
+    pub is_redirect_target: bool,
     /// Its blocked command, which enters the slow log when the wait ends.
     pub slow_command: Option<Box<SlowCommand>>,
     pub replies: Replies,
@@ -97,6 +102,8 @@ pub struct Client {
     pub is_backed_up: bool,
     /// How many of its commands one batch takes at most.
     pub share_commands: usize,
+    /// How many of its commands were last taken together.
+    pub depth: usize,
     pub last_command: Option<&'static Command>,
     pub created: Instant,
     pub last_active: Instant,
@@ -126,6 +133,8 @@ impl Client {
                 restricted_user: login.restricted_user(),
                 ..Caller::default()
             },
+            home: core,
+            may_move_from: now,
             phase: if refusal.is_some() { Phase::Closing } else { Phase::Ready },
             input: Input::default(),
             output: refusal.unwrap_or_default().into(),
@@ -135,6 +144,7 @@ impl Client {
             subscriptions: Default::default(),
             subscribed_name_bytes: 0,
             tracking: None,
+            is_redirect_target: false,
             slow_command: None,
             replies: Replies::On,
             is_monitor: false,
@@ -148,6 +158,7 @@ impl Client {
             is_in_line: false,
             is_backed_up: false,
             share_commands: FIRST_SHARE_COMMANDS,
+            depth: 0,
             last_command: None,
             created: now,
             last_active: now,
@@ -236,7 +247,8 @@ pub struct Clients {
 }
 
 impl Clients {
-    pub fn insert(&mut self, token: Token, client: Client) {
+    pub fn insert(&mut self, token: Token, mut client: Client) {
+        (client.is_readable, client.is_writable) = (false, false);
         self.slots.resize_with(self.slots.len().max(token.index() + 1), || None);
         self.tokens.insert(client.number(), token);
         self.slots[token.index()] = Some(Box::new(client));

@@ -146,14 +146,22 @@ impl Post {
             let mut holders: Vec<_> = answers.into_iter().flat_map(|(_, it)| it).collect();
             let mut bytes: usize = holders.iter().map(|holder| holder.bytes).sum();
             holders.sort_unstable_by_key(|holder| Reverse(holder.bytes));
+            let mut victims = Vec::new();
             for Holder { client, bytes: held, .. } in holders.into_iter().filter(|it| it.may_go) {
                 if bytes <= limit_bytes {
                     break;
                 }
                 bytes -= held;
-                post.send(client.core, move |front| {
-                    front.clients.by_number(client.number).inspect(|it| front.evict_client(*it));
-                });
+                victims.push(client.number);
+            }
+            if !victims.is_empty() {
+                // Any of them may have moved to another core since.
+                let evict = move |front: &mut Front| {
+                    for number in &victims {
+                        front.clients.by_number(*number).inspect(|it| front.evict_client(*it));
+                    }
+                };
+                post.ask_all(evict, drop);
             }
             then();
         });

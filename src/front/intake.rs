@@ -119,7 +119,7 @@ impl Front {
     /// No command may be longer than `most_bytes`, together with any transaction that it would join.
     fn take_commands(&mut self, token: Token, most_bytes: usize) -> End {
         let mut input = std::mem::take(&mut self.clients[token].input);
-        let (mut taken_bytes, mut end) = (0, End::Paused);
+        let (mut taken_bytes, mut depth, mut end) = (0, 0, End::Paused);
         self.draft.is_caller_current = false;
         let share_commands = self.clients[token].share_commands;
         let most_bulk_bytes = MOST_REQUEST_BYTES.min(self.config.proto_max_bulk_len_bytes as usize);
@@ -148,6 +148,7 @@ impl Front {
                     if flow != Flow::Leave {
                         input.consume(consumed);
                         taken_bytes += consumed;
+                        depth += 1;
                     }
                     flow
                 }
@@ -168,7 +169,11 @@ impl Front {
             }
         }
         input.compact();
-        self.clients[token].input = input;
+        let client = &mut self.clients[token];
+        client.input = input;
+        if depth > 0 {
+            client.depth = depth;
+        }
         end
     }
 

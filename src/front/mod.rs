@@ -16,6 +16,7 @@ mod floor;
 mod histogram;
 mod input;
 mod intake;
+mod moving;
 mod observer;
 mod pace;
 mod post;
@@ -70,6 +71,7 @@ pub struct Front {
     submitted: VecDeque<Submitted>,
     /// Clients whose next command must wait. They are tried again on every turn.
     held: Vec<Handle>,
+    departures: moving::Departures,
     subscribers: Subscribers,
     trackers: Trackers,
     observer: Observer,
@@ -99,6 +101,7 @@ impl Front {
             pace: Default::default(),
             submitted: VecDeque::new(),
             held: Vec::new(),
+            departures: Default::default(),
             timers: Default::default(),
             stats: Default::default(),
         }
@@ -129,7 +132,7 @@ impl Front {
             self.server.replication.remove_replica(client.caller.client);
         }
         self.sockets.close(token);
-        self.server.client_counts[self.id.index()].fetch_sub(1, Relaxed);
+        self.server.client_counts[client.home.index()].fetch_sub(1, Relaxed);
     }
 
     /// Ends all that a client is sent unasked: subscriptions, tracking and MONITOR.
@@ -238,9 +241,11 @@ impl Front {
                 if client.is_backed_up && !intake::is_backed_up(unread_bytes, &self.config) {
                     self.clients.mark_readable(token);
                 }
+                self.review_place(token);
             }
         }
         self.review_floor();
+        self.move_clients();
     }
 
     fn ring_self(&self) {
@@ -266,6 +271,14 @@ impl Service for Front {
         if self.clients.has_readable() {
             self.ring_self();
         }
+    }
+
+    fn step_aside(&mut self) -> bool {
+        self.try_step_aside()
+    }
+
+    fn come_back(&mut self) {
+        self.post.roster.set_aside(self.id, false);
     }
 
     fn now(&self) -> Instant {

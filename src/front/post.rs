@@ -5,13 +5,14 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 use shardkeep_aof::ShardId;
 use shardkeep_engine::{Environment, Listener};
 
 use super::Front;
 use super::client_memory::ClientMemory;
 use super::floor::Line;
+use super::moving::Roster;
 use super::sample::CoreSample;
 use crate::server::Server;
 
@@ -26,6 +27,9 @@ struct Mailbox {
 pub struct Post {
     server: Arc<Server>,
     mailboxes: Vec<Mailbox>,
+    /// Read while a letter goes to all cores, and written while a client changes cores.
+    rounds: RwLock<()>,
+    pub(super) roster: Roster,
     pub(super) line: Line,
     pub(super) client_memory: ClientMemory,
 }
@@ -33,7 +37,15 @@ pub struct Post {
 impl Post {
     pub fn new(server: Arc<Server>) -> Self {
         let mailboxes = (0..server.hub.shard_count()).map(|_| Mailbox::default()).collect();
-        Self { server, mailboxes, line: Line::default(), client_memory: ClientMemory::default() }
+        let (rounds, roster) = (RwLock::new(()), Roster::new(server.hub.shard_count()));
+        Self {
+            server,
+            mailboxes,
+            rounds,
+            roster,
+            line: Line::default(),
+            client_memory: ClientMemory::default(),
+        }
     }
 
     /// Letters from one thread to one core arrive in order.
@@ -57,7 +69,7 @@ impl Post {
         ask: impl Fn(&mut Front) -> T + Send + Sync + 'static,
         then: impl FnOnce(Vec<T>) + Send + 'static,
     ) {
-        let count = self.mailboxes.len();
+        let (count, _round) = (self.mailboxes.len(), self.rounds.read());
         let shared = Arc::new((ask, Mutex::new((Vec::new(), then))));
         for (core, shared) in ShardId::all(count).zip(std::iter::repeat_n(shared, count)) {
             self.send(core, move |front| {
@@ -70,6 +82,20 @@ impl Post {
                 }
             });
         }
+    }
+
+    /// Sends a client from one core to another, in the letter that `pack` makes. Each letter to all
+    /// cores still finds it exactly once: one sent before has been read at `from` and is ahead of it
+    /// at `to`, and one sent after is behind it. False if `from` must read its letters first.
+    pub(super) fn hand_over<L: FnOnce(&mut Front) + Send + 'static>(
+        &self,
+        from: ShardId,
+        to: ShardId,
+        pack: impl FnOnce() -> L,
+    ) -> bool {
+        let _no_round = self.rounds.write();
+        let is_read = !self.mailboxes[from.index()].has_letters.load(Acquire);
+        is_read.then(|| self.send(to, pack())).is_some()
     }
 
     /// For a change of role, from a thread that is no core. Returns once each core has submitted all

@@ -39,6 +39,7 @@ pub struct CoreStats {
     pub input_limit_closes: u64,
     pub output_limit_closes: u64,
     pub evicted_clients: u64,
+    pub moved_clients: u64,
     samples: VecDeque<(Instant, [u64; 3])>,
 }
 
@@ -57,6 +58,7 @@ impl Default for CoreStats {
             input_limit_closes: 0,
             output_limit_closes: 0,
             evicted_clients: 0,
+            moved_clients: 0,
             samples: VecDeque::new(),
         }
     }

@@ -44,6 +44,7 @@ mod migrate;
 mod migration;
 mod mishaps;
 mod mixed_transactions;
+mod moving;
 mod ordering;
 mod packaging;
 mod pubsub;

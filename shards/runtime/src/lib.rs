@@ -3,6 +3,7 @@
 mod backend;
 mod bulk;
 mod crew;
+mod crowding;
 mod doorbell;
 mod log_io;
 mod needs;
@@ -23,7 +24,7 @@ pub use needs::{io_uring_advice, own_files, try_backend, try_io_uring};
 use scheduling::Scheduling;
 use shardkeep_aof::ShardId;
 use shardkeep_config::IoBackend;
-pub use sockets::{SocketEvent, Sockets, Token};
+pub use sockets::{DetachedSocket, SocketEvent, Sockets, Token};
 
 const STACK_BYTES: usize = 8 << 20;
 
@@ -36,6 +37,13 @@ pub trait Service {
     fn now(&self) -> Instant;
     /// When the next turn is due, if nothing happens before.
     fn deadline(&self) -> Instant;
+
+    /// The core is short of a CPU, so others should serve its clients. False if they cannot.
+    fn step_aside(&mut self) -> bool {
+        false
+    }
+
+    fn come_back(&mut self) {}
 }
 
 /// Starts a core's thread, and waits until it has built its service. `io` must be the one that
@@ -80,7 +88,7 @@ fn serve(
         crew.begin_turn();
         service.turn(&mut crew);
         crew.end_turn();
-        scheduling.count_turn(service.now());
+        scheduling.count_turn(&mut service, crew.is_at_long_chore);
 
         let deadline = service.deadline();
         let sockets = service.sockets();

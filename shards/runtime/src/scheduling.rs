@@ -6,11 +6,15 @@
 //!
 //! Such a wait can last a whole time slice, and so can one behind any thread that the kernel favours. A
 //! core that is kept waiting therefore lets go of its pin, and the kernel moves it to a CPU with room.
+//! If there is none, see [`crate::crowding`].
 
 use std::time::{Duration, Instant};
 
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
+
+use crate::Service;
+use crate::crowding::Crowding;
 
 const PERIOD: Duration = Duration::from_millis(50);
 /// Turns in a period. Waiting makes them fewer, so it takes fewer to go on than to begin.
@@ -22,6 +26,8 @@ const LEAST_TURNS: u32 = 10;
 /// on average. Short waits are for a client that takes turns with it, which is quickest on one CPU.
 const WAITING_DIVISOR: u32 = 16;
 const LONG_WAIT: Duration = Duration::from_micros(100);
+/// Without its pin, it is crowded if it has long waits for this part of the time.
+const CROWDED_DIVISOR: u32 = 8;
 /// It takes the pin again after it was idle, or not kept waiting, for this long. Trying costs a period
 /// of long waits, if the neighbour is still there.
 const IDLE_TO_RETURN: Duration = Duration::from_secs(1);
@@ -36,6 +42,7 @@ pub(super) struct Scheduling {
     turns: u32,
     period_start: Instant,
     pin: Option<Pin>,
+    crowding: Crowding,
 }
 
 struct Pin {
@@ -46,6 +53,7 @@ struct Pin {
     waited: Option<Waits>,
     last_busy: Instant,
     last_kept_waiting: Instant,
+    was_crowded: bool,
 }
 
 /// How long a thread has been ready to run without a CPU, and how often it then got one.
@@ -63,10 +71,10 @@ impl Waits {
         Some(Self { time: Duration::from_nanos(figures.next()??), count: figures.next()?? })
     }
 
-    fn are_long_since(self, earlier: Self, period: Duration) -> bool {
+    fn are_long_since(self, earlier: Self, least: Duration) -> bool {
         let (time, count) =
             (self.time.saturating_sub(earlier.time), self.count.wrapping_sub(earlier.count));
-        time > period / WAITING_DIVISOR && time / (count as u32).max(1) > LONG_WAIT
+        time > least && time / (count as u32).max(1) > LONG_WAIT
     }
 }
 
@@ -103,15 +111,27 @@ impl Scheduling {
             waited: None,
             last_busy: now,
             last_kept_waiting: now,
+            was_crowded: false,
         });
-        Self { may_choose_policy, is_batch: false, turns: 0, period_start: now, pin }
+        Self {
+            may_choose_policy,
+            is_batch: false,
+            turns: 0,
+            period_start: now,
+            pin,
+            crowding: Crowding::new(),
+        }
     }
 
     #[inline]
-    pub(super) fn count_turn(&mut self, now: Instant) {
+    pub(super) fn count_turn(&mut self, service: &mut impl Service, is_at_long_chore: bool) {
         self.turns += 1;
+        let now = service.now();
         if now >= self.period_start + PERIOD {
             self.end_period(now);
+            // A snapshot crowds all cores alike, and soon ends.
+            let was_crowded = self.pin.as_ref().is_some_and(|pin| pin.was_crowded);
+            self.crowding.end_period(now, was_crowded && !is_at_long_chore, service);
         }
     }
 
@@ -133,7 +153,9 @@ impl Pin {
     fn review(&mut self, now: Instant, period: Duration, is_busy: bool) -> Option<()> {
         let waited = is_busy.then(Waits::of_this_thread).flatten();
         let lately = waited.zip(std::mem::replace(&mut self.waited, waited));
-        let is_kept_waiting = lately.is_some_and(|(new, old)| new.are_long_since(old, period));
+        let has_waited = |time| lately.is_some_and(|(new, old)| new.are_long_since(old, time));
+        let is_kept_waiting = has_waited(period / WAITING_DIVISOR);
+        self.was_crowded = self.away.is_some() && has_waited(period / CROWDED_DIVISOR);
         if is_busy {
             self.last_busy = now;
         }

@@ -42,6 +42,8 @@ struct Slot {
     wants_data: bool,
     is_receiving: bool,
     is_closed: bool,
+    /// It receives nothing, whatever is wanted.
+    is_detaching: bool,
     tls: Option<Box<TlsSession>>,
 }
 
@@ -70,6 +72,12 @@ impl Slot {
     }
 }
 
+/// A socket on its way from one core to another.
+pub struct DetachedSocket {
+    socket: Socket,
+    tls: Option<Box<TlsSession>>,
+}
+
 pub struct Sockets {
     backend: Box<dyn Backend>,
     slots: Vec<Option<Slot>>,
@@ -85,6 +93,11 @@ impl Sockets {
     }
 
     pub fn add(&mut self, socket: Socket, tls: Option<Box<ServerConnection>>) -> Token {
+        let tls = tls.map(|session| Box::new(TlsSession::new(*session)));
+        self.attach(DetachedSocket { socket, tls })
+    }
+
+    pub fn attach(&mut self, DetachedSocket { socket, tls }: DetachedSocket) -> Token {
         let token = self.free.pop().unwrap_or_else(|| {
             self.slots.push(None);
             Token(self.slots.len() as u32 - 1)
@@ -95,11 +108,35 @@ impl Sockets {
             wants_data: true,
             is_receiving: false,
             is_closed: false,
-            tls: tls.map(|session| Box::new(TlsSession::new(*session))),
+            is_detaching: false,
+            tls,
         };
         self.slots[token.index()] = Some(slot);
         self.settle(token);
         token
+    }
+
+    /// While this is set it receives nothing more, so that it can become quiet.
+    pub fn set_detaching(&mut self, token: Token, is_detaching: bool) {
+        let slot = self.slot(token);
+        slot.is_detaching = is_detaching;
+        if is_detaching && slot.is_receiving {
+            self.backend.stop_receiving(token);
+        }
+        self.settle(token);
+    }
+
+    /// Whether the back end has let go of it, and all has been sent.
+    pub fn is_quiet(&mut self, token: Token) -> bool {
+        !self.slot(token).is_receiving && self.unsent_bytes(token) == 0
+    }
+
+    /// It must be quiet. No more events come for `token`.
+    pub fn detach(&mut self, token: Token) -> DetachedSocket {
+        assert!(self.is_quiet(token), "the kernel still uses the socket");
+        let Slot { socket, tls, .. } = self.slots[token.index()].take().expect("it is in use");
+        self.free.push(token);
+        DetachedSocket { socket, tls }
     }
 
     #[inline]
@@ -195,7 +232,7 @@ impl Sockets {
     fn settle(&mut self, token: Token) {
         let slot = self.slot(token);
         if slot.is_receiving {
-        } else if slot.wants_data {
+        } else if slot.wants_data && !slot.is_detaching {
             slot.is_receiving = true;
             let socket = slot.socket.as_raw_fd();
             self.backend.start_receiving(token, socket);

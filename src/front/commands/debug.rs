@@ -17,6 +17,8 @@ const HELP: &[&str] = &[
     "    Stops every core for that long.",
     "LOG <message>",
     "    Writes to the server's log.",
+    "STEP-ASIDE <shard> <0|1>",
+    "    Moves clients off that shard's core, as a lack of CPUs does, or lets them back.",
     "HELP",
     "    Lists the subcommands.",
 ];
@@ -36,6 +38,7 @@ fn debug(context: &mut Context, args: Args) -> Result {
             tracing::warn!("DEBUG LOG: {}", args[2].escape_ascii());
             context.ok()
         }
+        (b"step-aside", 4) => step_aside(context, args),
         (b"help", 2) => {
             let mut reply = context.reply();
             reply.array(HELP.len());
@@ -54,6 +57,14 @@ fn sleep(context: &mut Context, seconds: &[u8]) -> Result {
         front.post.send(core, move |_| std::thread::sleep(time));
     }
     std::thread::sleep(time);
+    context.ok()
+}
+
+fn step_aside(context: &mut Context, args: Args) -> Result {
+    let (number, front) = (usize::try_from(integer(&args[2])?).ok(), &*context.front);
+    let core = number.and_then(|number| ShardId::all(front.config.shards).nth(number));
+    let core = core.ok_or(Error::new("ERR no such shard"))?;
+    front.post.roster.set_aside(core, integer(&args[3])? != 0);
     context.ok()
 }
 

@@ -110,7 +110,9 @@ fn tracking(context: &mut Context, args: Args) -> Result {
     let Some(number) = request.redirect else { return apply(context, &request, None) };
     context.ask_cores(
         move |front| {
-            front.clients.by_number(number).map(|token| front.clients[token].caller.client)
+            let token = front.clients.by_number(number)?;
+            front.clients[token].is_redirect_target = true;
+            Some(front.clients[token].caller.client)
         },
         move |context, found| match found.into_iter().flatten().next() {
             None => Err(Error::new("ERR The client ID you want redirect to does not exist")),

@@ -123,3 +123,13 @@ print(len(r.get('k')), r.acl_whoami(), r.acl_getuser('u')['keys'])";
     python.args(["-c", program, &server.tls_port().to_string(), &authority.certificate]);
     assert_eq!(stdout(python.args([own.certificate, own.key])), "100000 u ['~*']\n");
 }
+
+#[test]
+fn a_session_goes_on_when_its_connection_moves_to_another_core() {
+    let (server, _authority, config) = start(Shards(3), crate::moving::MOVABLE);
+    let clients = (0..4).map(|_| server.connect(&config).unwrap()).collect();
+    crate::moving::while_moving(&server, clients, |client, round| {
+        let text = round.to_string().repeat(round as usize % 7 * 9000);
+        assert!(client.call(cmd!["ECHO", &text]) == Value::bulk(&text));
+    });
+}

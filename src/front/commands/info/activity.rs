@@ -167,6 +167,8 @@ pub fn shards(facts: &Facts, text: &mut Text) {
     text.field("core_messages", messages);
     let doorbells = facts.server.host.doorbells.iter();
     text.field("core_wakeups", doorbells.map(|doorbell| doorbell.wakeups()).sum::<u64>());
+    text.field("cores_aside", facts.over_cores(|core| core.is_aside.into()));
+    text.field("moved_clients", facts.over_cores(|core| core.stats.moved_clients));
     for (number, (shard, core)) in facts.shards.iter().zip(&facts.cores).enumerate() {
         let keys: usize = shard.dbs.iter().map(|db| db.keys).sum();
         text.field(

@@ -61,6 +61,7 @@ struct CoreFacts {
     most_output_bytes: usize,
     client_bytes: u64,
     replica_bytes: u64,
+    is_aside: bool,
     tracked_items: u64,
     tracked_prefixes: Vec<Box<[u8]>>,
 }
@@ -94,6 +95,7 @@ impl Text {
 
 fn core_facts(front: &mut Front) -> CoreFacts {
     let mut facts = CoreFacts { stats: front.stats.clone(), ..CoreFacts::default() };
+    facts.is_aside = front.post.roster.is_aside(front.id);
     facts.tracked_items = front.trackers.item_count() as u64;
     facts.tracked_prefixes = front.trackers.prefixes().cloned().collect();
     for (token, client) in front.clients.iter() {

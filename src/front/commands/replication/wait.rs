@@ -1,7 +1,7 @@
 //! WAIT and WAITAOF. The client's earlier commands have committed when they run, so they wait for
 //! all that has.
 
-use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use shardkeep_aof::WriteTicket;
@@ -78,7 +78,7 @@ fn wait_for(
     timeout: Option<Duration>,
 ) -> Result {
     let wanted =
-        Rc::new(Confirmations { goal: context.front.server.replication.goal(), replicas, log });
+        Arc::new(Confirmations { goal: context.front.server.replication.goal(), replicas, log });
     let (reply, is_enough) = context.front.confirmations(&wanted);
     if is_enough || !may_wait(context) {
         context.reply().raw(&reply);
@@ -111,9 +111,9 @@ impl Front {
     }
 
     /// Returns whether the wait is over.
-    fn end_wait_if_confirmed(&mut self, token: Token, wanted: &Rc<Confirmations>) -> bool {
+    fn end_wait_if_confirmed(&mut self, token: Token, wanted: &Arc<Confirmations>) -> bool {
         let Phase::Blocked(wait) = &self.clients[token].phase else { return true };
-        if !matches!(&wait.awaited, Awaited::Confirmations(its) if Rc::ptr_eq(its, wanted)) {
+        if !matches!(&wait.awaited, Awaited::Confirmations(its) if Arc::ptr_eq(its, wanted)) {
             return true;
         } else if matches!(wanted.log, Some((_, true))) && !self.config.appendonly {
             return self.unblock(token, Some(format!("-{NO_LOG}\r\n").as_bytes()));
