@@ -11,8 +11,8 @@ use super::error::BadValue;
 use super::settings::Config;
 use super::syntax::{number, position_in, size_bytes, utf8, words};
 use super::values::{
-    Address, BindAddress, ClientsLimit, FileMode, OutputBufferLimit, OutputBufferLimits, Password,
-    SaveRule, ShutdownOptions,
+    Address, BindAddress, ClientsLimit, FileMode, OomScores, OutputBufferLimit, OutputBufferLimits,
+    Password, SaveRule, ShutdownOptions,
 };
 
 /// The way to one field of [`Config`].
@@ -149,6 +149,19 @@ impl Setting for Option<Address> {
             }
             _ => None,
         };
+        Ok(())
+    }
+}
+
+impl Setting for OomScores {
+    fn show(&self) -> Vec<u8> {
+        format!("{} {} {}", self.primary, self.replica, self.child).into()
+    }
+
+    fn assign(&mut self, value: &[u8]) -> Result<(), BadValue> {
+        let scores: Vec<_> = words(value).into_iter().filter_map(number).collect();
+        let [primary, replica, child] = scores[..] else { return Err(BadValue::OomScores) };
+        *self = Self { primary, replica, child };
         Ok(())
     }
 }

@@ -28,6 +28,7 @@ pub use load::Loaded;
 pub use settings::Config;
 pub use values::{
     Address, AllowedFrom, AppendFsync, BindAddress, ClientCertificates, ClientsLimit, FileMode,
-    IoBackend, LogLevel, MaxmemoryPolicy, OnEmptyStart, OutputBufferLimit, OutputBufferLimits,
-    Password, SaveRule, ShutdownOptions, Supervised,
+    IoBackend, LogFormat, LogLevel, MaxmemoryPolicy, OnEmptyStart, OnPropagationError, OomScoreAdj,
+    OomScores, OutputBufferLimit, OutputBufferLimits, Password, SaveRule, ShutdownOptions,
+    Supervised, SyslogFacility, TimestampFormat,
 };

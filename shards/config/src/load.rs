@@ -172,6 +172,9 @@ impl Loader {
                 ignored.push(name);
             }
         }
+        if let Some(cpus) = config.server_cpus().filter(|_| !origins.contains_key("shards")) {
+            config.shards = config.shards.min(cpus.len());
+        }
         config.define_users(&user_lines)?;
         if let Err(cause) = config.resolve_dir() {
             return Err(error("dir", Problem::BadDir { path: config.dir, cause }));

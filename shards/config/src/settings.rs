@@ -1,6 +1,6 @@
 //! The settings and their defaults, which are those of Redis 7.4.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 use std::{env, fmt, fs, io, thread};
 
@@ -8,8 +8,9 @@ use shardkeep_commands::acl::{Channels, Users};
 
 use super::values::{
     Address, AllowedFrom, AppendFsync, BindAddress, ClientCertificates, ClientsLimit, FileMode,
-    IoBackend, LogLevel, MaxmemoryPolicy, OnEmptyStart, OutputBufferLimit, OutputBufferLimits,
-    Password, SaveRule, ShutdownOptions, Supervised,
+    IoBackend, LogFormat, LogLevel, MaxmemoryPolicy, OnEmptyStart, OnPropagationError, OomScoreAdj,
+    OomScores, OutputBufferLimit, OutputBufferLimits, Password, SaveRule, ShutdownOptions,
+    Supervised, SyslogFacility, TimestampFormat,
 };
 
 pub(super) const MAX_SHARDS: usize = 1024;
@@ -30,6 +31,7 @@ pub struct Config {
     /// 0 means no metrics.
     pub metrics_port: u16,
     pub bind: Vec<BindAddress>,
+    pub bind_source_addr: String,
     pub unixsocket: Option<PathBuf>,
     /// 0 leaves the mode to the umask.
     pub unixsocketperm: FileMode,
@@ -57,8 +59,10 @@ pub struct Config {
     pub tls_port: u16,
     pub tls_cert_file: Option<PathBuf>,
     pub tls_key_file: Option<PathBuf>,
+    pub tls_key_file_pass: Option<Password>,
     pub tls_client_cert_file: Option<PathBuf>,
     pub tls_client_key_file: Option<PathBuf>,
+    pub tls_client_key_file_pass: Option<Password>,
     pub tls_ca_cert_file: Option<PathBuf>,
     pub tls_ca_cert_dir: Option<PathBuf>,
     pub tls_auth_clients: ClientCertificates,
@@ -80,6 +84,16 @@ pub struct Config {
     pub pidfile: Option<PathBuf>,
     pub logfile: Option<PathBuf>,
     pub loglevel: LogLevel,
+    pub log_format: LogFormat,
+    pub log_timestamp_format: TimestampFormat,
+    pub hide_user_data_from_log: bool,
+    pub syslog_enabled: bool,
+    pub syslog_ident: String,
+    pub syslog_facility: SyslogFacility,
+    pub oom_score_adj: OomScoreAdj,
+    pub oom_score_adj_values: OomScores,
+    pub server_cpulist: String,
+    pub availability_zone: String,
     pub shutdown_on_sigint: ShutdownOptions,
     pub shutdown_on_sigterm: ShutdownOptions,
 
@@ -145,6 +159,8 @@ pub struct Config {
     pub masteruser: String,
     pub replica_read_only: bool,
     pub replica_serve_stale_data: bool,
+    pub replica_ignore_maxmemory: bool,
+    pub propagation_error_behavior: OnPropagationError,
     pub replica_priority: u32,
     pub replica_announced: bool,
     pub replica_announce_ip: String,
@@ -199,6 +215,7 @@ impl Default for Config {
             port: 6379,
             metrics_port: 0,
             bind: vec![address("*", false), address("::*", true)],
+            bind_source_addr: String::new(),
             unixsocket: None,
             unixsocketperm: FileMode(0),
             tcp_backlog: 511,
@@ -226,8 +243,10 @@ impl Default for Config {
             tls_port: 0,
             tls_cert_file: None,
             tls_key_file: None,
+            tls_key_file_pass: None,
             tls_client_cert_file: None,
             tls_client_key_file: None,
+            tls_client_key_file_pass: None,
             tls_ca_cert_file: None,
             tls_ca_cert_dir: None,
             tls_auth_clients: ClientCertificates::Required,
@@ -249,6 +268,16 @@ impl Default for Config {
             pidfile: None,
             logfile: None,
             loglevel: LogLevel::Notice,
+            log_format: LogFormat::Legacy,
+            log_timestamp_format: TimestampFormat::Legacy,
+            hide_user_data_from_log: false,
+            syslog_enabled: false,
+            syslog_ident: "redis".into(),
+            syslog_facility: SyslogFacility::Local0,
+            oom_score_adj: OomScoreAdj::No,
+            oom_score_adj_values: OomScores { primary: 0, replica: 200, child: 800 },
+            server_cpulist: String::new(),
+            availability_zone: String::new(),
             shutdown_on_sigint: ShutdownOptions::default(),
             shutdown_on_sigterm: ShutdownOptions::default(),
 
@@ -315,6 +344,8 @@ impl Default for Config {
             masteruser: String::new(),
             replica_read_only: true,
             replica_serve_stale_data: true,
+            replica_ignore_maxmemory: true,
+            propagation_error_behavior: OnPropagationError::Ignore,
             replica_priority: 100,
             replica_announced: true,
             replica_announce_ip: String::new(),
@@ -342,6 +373,30 @@ impl Default for Config {
 }
 
 impl Config {
+    /// Where `backup-dir` is.
+    pub fn backup_path(&self) -> Option<PathBuf> {
+        self.backup_dir.as_ref().map(|path| self.dir.join(path))
+    }
+
+    /// The port that a replica gives its primary.
+    pub fn announced_port(&self) -> u16 {
+        let tls_port = if self.tls_replication { self.tls_port } else { 0 };
+        [self.replica_announce_port, tls_port].into_iter().find(|it| *it > 0).unwrap_or(self.port)
+    }
+
+    /// The CPUs of `server-cpulist`. `None` if it is empty, or no list such as `0,2,8-15:2`.
+    pub fn server_cpus(&self) -> Option<BTreeSet<usize>> {
+        let mut cpus = BTreeSet::new();
+        for part in self.server_cpulist.split(',') {
+            let (range, step) = part.split_once(':').unwrap_or((part, "1"));
+            let (first, last) = range.split_once('-').unwrap_or((range, range));
+            let [first, last, step] = [first, last, step].map(|it| it.trim().parse::<u16>().ok());
+            let range = Some(first?..=last?).filter(|range| !range.is_empty())?;
+            cpus.extend(range.step_by(step.filter(|step| *step > 0)?.into()).map(usize::from));
+        }
+        Some(cpus)
+    }
+
     /// Makes `dir` absolute and checks that it is a directory.
     pub(super) fn resolve_dir(&mut self) -> io::Result<()> {
         // The trailing dot makes the system refuse anything that is not a directory.

@@ -28,9 +28,6 @@ const PORT: Syntax = Int(0, 65535);
 const SIZE: Syntax = Bytes(0, I64 as u64);
 const NONZERO_SIZE: Syntax = Bytes(1, I64 as u64);
 const BUFFER: Syntax = Bytes(1 << 20, I64 as u64);
-const FACILITY: Syntax = OneOf(&[
-    "user", "local0", "local1", "local2", "local3", "local4", "local5", "local6", "local7",
-]);
 
 /// Finds a directive by either of its names in any case, and says which name matched.
 pub(super) fn find(name: &[u8]) -> Option<(&'static str, &'static Directive)> {
@@ -45,9 +42,10 @@ pub(super) fn names() -> impl Iterator<Item = (&'static str, &'static Directive)
 #[rustfmt::skip]
 pub(super) static DIRECTIVES: &[Directive] = &[
     // Connections
-    honoured("port", PORT, field!(port)).immutable(),
+    honoured("port", PORT, field!(port)),
     honoured("metrics-port", PORT, field!(metrics_port)).immutable(),
-    honoured("bind", List, field!(bind)).immutable(),
+    honoured("bind", List, field!(bind)),
+    honoured("bind-source-addr", Text, field!(bind_source_addr)),
     honoured("unixsocket", Text, field!(unixsocket)).immutable(),
     honoured("unixsocketperm", Text, field!(unixsocketperm)).immutable(),
     honoured("tcp-backlog", COUNT, field!(tcp_backlog)).immutable(),
@@ -71,11 +69,13 @@ pub(super) static DIRECTIVES: &[Directive] = &[
     honoured("enable-debug-command", Text, field!(enable_debug_command)).immutable(),
 
     // TLS
-    honoured("tls-port", PORT, field!(tls_port)).immutable(),
+    honoured("tls-port", PORT, field!(tls_port)),
     honoured("tls-cert-file", Text, field!(tls_cert_file)),
     honoured("tls-key-file", Text, field!(tls_key_file)),
+    honoured("tls-key-file-pass", Text, field!(tls_key_file_pass)).secret(),
     honoured("tls-client-cert-file", Text, field!(tls_client_cert_file)),
     honoured("tls-client-key-file", Text, field!(tls_client_key_file)),
+    honoured("tls-client-key-file-pass", Text, field!(tls_client_key_file_pass)).secret(),
     honoured("tls-ca-cert-file", Text, field!(tls_ca_cert_file)),
     honoured("tls-ca-cert-dir", Text, field!(tls_ca_cert_dir)),
     honoured("tls-auth-clients", Text, field!(tls_auth_clients)),
@@ -99,6 +99,16 @@ pub(super) static DIRECTIVES: &[Directive] = &[
     honoured("pidfile", Text, field!(pidfile)).immutable(),
     honoured("logfile", Text, field!(logfile)).immutable(),
     honoured("loglevel", Text, field!(loglevel)),
+    honoured("log-format", Text, field!(log_format)),
+    honoured("log-timestamp-format", Text, field!(log_timestamp_format)),
+    honoured("hide-user-data-from-log", Bool, field!(hide_user_data_from_log)),
+    honoured("syslog-enabled", Bool, field!(syslog_enabled)).immutable(),
+    honoured("syslog-ident", Text, field!(syslog_ident)).immutable(),
+    honoured("syslog-facility", Text, field!(syslog_facility)).immutable(),
+    honoured("oom-score-adj", Text, field!(oom_score_adj)),
+    honoured("oom-score-adj-values", Words(oom_scores), field!(oom_score_adj_values)),
+    honoured("server-cpulist", Text, field!(server_cpulist)).alias("server_cpulist").immutable(),
+    honoured("availability-zone", Text, field!(availability_zone)),
     honoured("shutdown-on-sigint", List, field!(shutdown_on_sigint)),
     honoured("shutdown-on-sigterm", List, field!(shutdown_on_sigterm)),
 
@@ -123,7 +133,7 @@ pub(super) static DIRECTIVES: &[Directive] = &[
     honoured("auto-aof-rewrite-min-size", SIZE, field!(auto_aof_rewrite_min_size_bytes)),
 
     // Backups
-    honoured("backup-dir", Text, field!(backup_dir)).immutable(),
+    honoured("backup-dir", Text, field!(backup_dir)).protected(),
     honoured("backup-keep-hourly", COUNT, field!(backup_keep_hourly)).protected(),
     honoured("backup-keep-daily", COUNT, field!(backup_keep_daily)).protected(),
     honoured("backup-keep-manual", COUNT, field!(backup_keep_manual)).protected(),
@@ -178,6 +188,9 @@ pub(super) static DIRECTIVES: &[Directive] = &[
     honoured("replica-read-only", Bool, field!(replica_read_only)).alias("slave-read-only"),
     honoured("replica-serve-stale-data", Bool, field!(replica_serve_stale_data))
         .alias("slave-serve-stale-data"),
+    honoured("replica-ignore-maxmemory", Bool, field!(replica_ignore_maxmemory))
+        .alias("slave-ignore-maxmemory"),
+    honoured("propagation-error-behavior", Text, field!(propagation_error_behavior)),
     honoured("replica-priority", COUNT, field!(replica_priority)).alias("slave-priority"),
     honoured("replica-announced", Bool, field!(replica_announced)),
     honoured("replica-announce-ip", Text, field!(replica_announce_ip)).alias("slave-announce-ip"),
@@ -241,8 +254,6 @@ pub(super) static DIRECTIVES: &[Directive] = &[
     ignored("lazyfree-lazy-user-del", Bool, "no"),
     ignored("lazyfree-lazy-user-flush", Bool, "no"),
     ignored("maxmemory-eviction-tenacity", Int(0, 100), "10"),
-    ignored("oom-score-adj", OneOf(&["no", "yes", "relative", "absolute"]), "no"),
-    ignored("oom-score-adj-values", Words(oom_scores), "0 200 800"),
 
     // Ignored: persistence
     ignored("aof-disable-auto-gc", Bool, "no").hidden(),
@@ -258,10 +269,7 @@ pub(super) static DIRECTIVES: &[Directive] = &[
     ignored("sanitize-dump-payload", OneOf(&["no", "yes", "clients"]), "no"),
 
     // Ignored: replication
-    ignored("bind-source-addr", Text, ""),
     ignored("dual-channel-replication-enabled", Bool, "no"),
-    ignored("propagation-error-behavior",
-        OneOf(&["ignore", "panic", "panic-on-replicas"]), "ignore"),
     ignored("repl-disable-tcp-nodelay", Bool, "no"),
     ignored("repl-diskless-load", OneOf(&["disabled", "on-empty-db", "swapdb"]), "disabled"),
     ignored("repl-diskless-sync", Bool, "yes"),
@@ -270,11 +278,9 @@ pub(super) static DIRECTIVES: &[Directive] = &[
     ignored("repl-mptcp", Bool, "no").immutable(),
     ignored("replica-full-sync-buffer-limit", SIZE, "0"),
     ignored("replica-ignore-disk-write-errors", Bool, "no"),
-    ignored("replica-ignore-maxmemory", Bool, "yes").alias("slave-ignore-maxmemory"),
     ignored("replica-lazy-flush", Bool, "no").alias("slave-lazy-flush"),
 
     // Ignored: cluster
-    ignored("availability-zone", Text, ""),
     ignored("cluster-allow-pubsubshard-when-down", Bool, "yes"),
     ignored("cluster-allow-reads-when-down", Bool, "no"),
     ignored("cluster-allow-replica-migration", Bool, "yes"),
@@ -314,9 +320,7 @@ pub(super) static DIRECTIVES: &[Directive] = &[
     ignored("rdma-bind", List, ""),
     ignored("rdma-completion-vector", Int(-1, I32), "-1").immutable(),
     ignored("rdma-rx-size", SIZE, "1048576").immutable(),
-    ignored("tls-client-key-file-pass", Text, "").secret(),
     ignored("tls-dh-params-file", Text, ""),
-    ignored("tls-key-file-pass", Text, "").secret(),
 
     // Ignored: threads and scheduling
     ignored("aof-rewrite-cpulist", Text, "").alias("aof_rewrite_cpulist").immutable(),
@@ -329,7 +333,6 @@ pub(super) static DIRECTIVES: &[Directive] = &[
     ignored("io-threads-do-reads", Bool, "no").immutable(),
     ignored("max-new-connections-per-cycle", Int(1, 1000), "10"),
     ignored("prefetch-batch-max-size", Int(0, 128), "16"),
-    ignored("server-cpulist", Text, "").alias("server_cpulist").immutable(),
     ignored("vset-force-single-threaded-execution", Bool, "no"),
 
     // Ignored: logging and diagnostics
@@ -342,13 +345,7 @@ pub(super) static DIRECTIVES: &[Directive] = &[
     ignored("crash-memcheck-enabled", Bool, "yes"),
     ignored("debug-context", Text, "").hidden(),
     ignored("enable-debug-assert", Bool, "no").immutable().hidden(),
-    ignored("hide-user-data-from-log", Bool, "no"),
     ignored("ignore-warnings", Text, ""),
-    ignored("log-format", OneOf(&["legacy", "logfmt", "json"]), "legacy"),
-    ignored("log-timestamp-format", OneOf(&["legacy", "iso8601", "milliseconds"]), "legacy"),
-    ignored("syslog-enabled", Bool, "no").immutable(),
-    ignored("syslog-facility", FACILITY, "local0").immutable(),
-    ignored("syslog-ident", Text, "redis").immutable(),
     ignored("use-exit-on-panic", Bool, "no").hidden(),
     ignored("watchdog-period", COUNT, "0").hidden(),
 

@@ -99,6 +99,50 @@ choices! {
     ClientCertificates { Unasked = "no", Required = "yes", Optional = "optional" }
 }
 
+choices! {
+    /// The form of a line of the server's log.
+    LogFormat { Legacy = "legacy", Logfmt = "logfmt", Json = "json" }
+}
+
+choices! {
+    /// The form of the time in such a line.
+    TimestampFormat { Legacy = "legacy", Iso8601 = "iso8601", Milliseconds = "milliseconds" }
+}
+
+choices! {
+    /// What syslog files the server's messages under.
+    SyslogFacility {
+        User = "user",
+        Local0 = "local0",
+        Local1 = "local1",
+        Local2 = "local2",
+        Local3 = "local3",
+        Local4 = "local4",
+        Local5 = "local5",
+        Local6 = "local6",
+        Local7 = "local7",
+    }
+}
+
+choices! {
+    /// How [`OomScores`] apply. `Yes` means the same as `Relative`.
+    OomScoreAdj { No = "no", Yes = "yes", Relative = "relative", Absolute = "absolute" }
+}
+
+choices! {
+    /// Whether the server stops at a command that fails, from a primary or from another server's AOF.
+    OnPropagationError { Ignore = "ignore", Panic = "panic", PanicOnReplicas = "panic-on-replicas" }
+}
+
+/// `oom-score-adj-values`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct OomScores {
+    pub primary: i32,
+    pub replica: i32,
+    /// For a fork that saves, which shardkeep does not have.
+    pub child: i32,
+}
+
 impl AllowedFrom {
     /// A client is local if it came over loopback or the Unix socket.
     pub fn allows(self, client_is_local: bool) -> bool {
