@@ -12,10 +12,12 @@ use anyhow::{Context, bail};
 use nix::fcntl::{FcntlArg, fcntl};
 use sha2::{Digest, Sha256};
 
+use super::Exclusive;
+
 pub struct DirLock {
     dir: PathBuf,
     name: String,
-    file: File,
+    file: Exclusive<File>,
 }
 
 fn byte(name: &str, kind: libc::c_int) -> libc::flock {
@@ -51,7 +53,7 @@ impl DirLock {
                 dir.display()
             ),
         }
-        Ok(Self { dir: dir.to_owned(), name: name.to_owned(), file })
+        Ok(Self { dir: dir.to_owned(), name: name.to_owned(), file: Exclusive::new(file) })
     }
 
     /// Whether any server holds that lock, this one included.

@@ -1,37 +1,22 @@
 //! Signals, limits, and what the kernel says about this process.
 
-use std::path::PathBuf;
+use std::collections::BTreeSet;
 use std::time::Duration;
 
+use nix::sched::{CpuSet, sched_setaffinity};
 use nix::sys::resource::{Resource, UsageWho, getrlimit, getrusage, setrlimit};
 use nix::sys::signal::{SigSet, Signal};
 use nix::sys::time::TimeValLike;
-use parking_lot::Mutex;
+use nix::unistd::Pid;
 
-/// Files to remove on the way out: the pid file and the Unix socket.
-static LITTER: Mutex<Vec<PathBuf>> = Mutex::new(Vec::new());
-
-pub fn remove_at_exit(path: PathBuf) {
-    LITTER.lock().push(path);
-}
-
-pub fn remove_litter() {
-    LITTER.lock().drain(..).for_each(|path| _ = std::fs::remove_file(path));
-}
-
-pub fn exit(code: i32) -> ! {
-    super::supervisor::report_stopping();
-    remove_litter();
-    // SAFETY: `_exit` only ends the process. Unlike `exit`, it runs no handlers that would free
-    // things under the other threads.
-    unsafe { libc::_exit(code) }
-}
+pub use super::exit::{exit, exit_unannounced, remove_at_exit, remove_litter, write_pid_file};
 
 /// Keeps signals from all threads started after this, and returns those to wait for.
 pub fn block_signals() -> nix::Result<SigSet> {
     let stopping = Signal::SIGINT | Signal::SIGTERM;
     // A closed terminal or a file size limit must not kill the server; the write fails instead.
     (stopping | Signal::SIGHUP | Signal::SIGXFSZ).thread_block()?;
+    SigSet::from(super::exit::END_THREAD).thread_unblock()?;
     Ok(stopping)
 }
 
@@ -61,6 +46,13 @@ pub fn system_memory_bytes() -> Option<usize> {
 
 pub fn swap_bytes() -> Option<usize> {
     kibibytes_in("/proc/meminfo", "SwapTotal:")
+}
+
+/// Keeps this thread, and all that it starts, on those of `cpus` that the process may use.
+pub fn confine_to(cpus: &BTreeSet<usize>) -> nix::Result<()> {
+    let mut set = CpuSet::new();
+    cpus.range(..CpuSet::count()).try_for_each(|cpu| set.set(*cpu))?;
+    sched_setaffinity(Pid::from_raw(0), &set)
 }
 
 /// The CPUs to pin the cores to: all that the process may run on, or none if a quota gives it less
