@@ -49,9 +49,19 @@ pub struct Client {
 impl Client {
     /// Uses the first of the host's addresses that takes the connection.
     pub fn connect(host: &str, port: u16, options: &Options) -> Result<Self, ConnectError> {
+        Self::connect_from("", host, port, options)
+    }
+
+    /// As [`Self::connect`], with a `source` as in [`Self::socket_from`].
+    pub fn connect_from(
+        source: &str,
+        host: &str,
+        port: u16,
+        options: &Options,
+    ) -> Result<Self, ConnectError> {
         let mut result = Err(io::Error::from(ErrorKind::AddrNotAvailable).into());
         for address in (host, port).to_socket_addrs()? {
-            result = Self::socket_for(address)
+            result = Self::socket_from(source, address)
                 .map_err(ConnectError::from)
                 .and_then(|socket| Self::connect_socket(socket, address, host, options));
             if !matches!(result, Err(ConnectError::Unreachable(_))) {
@@ -64,6 +74,23 @@ impl Client {
     /// For [`Self::connect_socket`].
     pub fn socket_for(address: SocketAddr) -> io::Result<Socket> {
         Socket::new(Domain::for_address(address), Type::STREAM, None)
+    }
+
+    /// As [`Self::socket_for`], bound to the local host `source` unless that is empty. As in Redis,
+    /// a source that cannot be used leaves the choice to the system.
+    pub fn socket_from(source: &str, address: SocketAddr) -> io::Result<Socket> {
+        let socket = Self::socket_for(address)?;
+        let bind = || {
+            let mut candidates = (source, 0).to_socket_addrs()?;
+            let local = candidates.find(|local| local.is_ipv4() == address.is_ipv4());
+            socket.bind(&local.ok_or(ErrorKind::AddrNotAvailable)?.into())
+        };
+        if !source.is_empty()
+            && let Err(error) = bind()
+        {
+            tracing::warn!("Connecting to {address} without bind-source-addr {source}: {error}");
+        }
+        Ok(socket)
     }
 
     /// For a caller that keeps a second handle of `socket`, with which another thread can interrupt

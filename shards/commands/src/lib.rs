@@ -35,7 +35,7 @@ pub use memory::Memory;
 pub use parse::{integer, quoted};
 pub use script_routes::{CodeChange, CodeEdition, FoundCode, ScriptRoutes};
 pub use scripting::{Attendant, Hardship, LongScript, ScriptKind, Scripting};
-pub use settings::{Eviction, Ranking, Settings};
+pub use settings::{Eviction, REDACTED, Ranking, Settings};
 pub use shard::{Shard, ShardStats};
 pub use shardkeep_script::LogLevel;
 pub use slot::{ShardSet, shard_of, shard_under};

@@ -20,6 +20,9 @@ pub struct Eviction {
     pub only_expiring: bool,
 }
 
+/// What stands in a message for what `hide-user-data-from-log` keeps out of it.
+pub const REDACTED: &str = "*redacted*";
+
 #[derive(Clone)]
 pub struct Settings {
     /// Not a copy: every batch sees the same one.
@@ -29,6 +32,10 @@ pub struct Settings {
     /// How long a script runs before other clients get BUSY.
     pub busy_threshold: Option<Duration>,
     pub is_replica: bool,
+    /// Messages leave out keys, and errors that may quote them.
+    pub hides_user_data: bool,
+    /// Another server's AOF does not load if one of its commands fails.
+    pub refuses_failed_replays: bool,
     pub databases: u32,
     pub max_string_bytes: usize,
     pub compress_dumps: bool,
@@ -51,6 +58,8 @@ impl Default for Settings {
             scripting: Arc::default(),
             busy_threshold: None,
             is_replica: false,
+            hides_user_data: false,
+            refuses_failed_replays: false,
             databases: 16,
             max_string_bytes: 512 << 20,
             compress_dumps: true,

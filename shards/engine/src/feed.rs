@@ -62,6 +62,9 @@ pub(crate) struct FeedGauges {
     pub(crate) waiting_bytes: AtomicUsize,
     buffered_bytes: AtomicUsize,
     is_following: AtomicBool,
+    /// A follower evicts only if the operator wants that, and the link allows it.
+    wants_replica_eviction: AtomicBool,
+    allows_replica_eviction: AtomicBool,
 }
 
 impl FeedGauges {
@@ -117,6 +120,26 @@ impl Hub {
     #[inline]
     pub(crate) fn is_following(&self) -> bool {
         self.feed.is_following.load(SeqCst)
+    }
+
+    /// `replica-ignore-maxmemory no`: the limit holds even while following.
+    pub fn want_replica_eviction(&self, is_wanted: bool) {
+        if self.feed.wants_replica_eviction.swap(is_wanted, SeqCst) != is_wanted {
+            self.leave_excess_to_chores();
+            self.ring_cores();
+        }
+    }
+
+    /// The link allows it except while the role changes or the data is replaced, when nothing may write.
+    pub fn allow_replica_eviction(&self, is_allowed: bool) {
+        self.feed.allows_replica_eviction.store(is_allowed, SeqCst);
+    }
+
+    #[inline]
+    pub(crate) fn may_evict(&self) -> bool {
+        !self.is_following()
+            || (self.feed.wants_replica_eviction.load(SeqCst)
+                && self.feed.allows_replica_eviction.load(SeqCst))
     }
 
     /// The ticket step for a primary's commands. They came as `stream`, which leaves `db` selected.

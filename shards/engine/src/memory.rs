@@ -116,10 +116,10 @@ impl Hub {
         }
     }
 
-    /// The limit, if it holds now. A replica leaves it to its primary.
+    /// The limit, if it holds now. A replica usually leaves it to its primary.
     #[inline]
     pub(crate) fn memory_limit(&self) -> Option<usize> {
-        self.memory.limit_bytes().filter(|_| !self.is_following())
+        self.memory.limit_bytes().filter(|_| self.may_evict())
     }
 
     /// What a writer must bring the count back to.

@@ -195,6 +195,7 @@ pub struct Persistence {
     requests: Mutex<Vec<(Request, Responder)>>,
     status: Mutex<Status>,
     is_loading: AtomicBool,
+    has_backups: AtomicBool,
     save_failure_stops_writes: AtomicBool,
 }
 
@@ -207,6 +208,7 @@ impl Persistence {
             requests: Mutex::default(),
             status: Mutex::new(status),
             is_loading: AtomicBool::new(true),
+            has_backups: AtomicBool::new(false),
             save_failure_stops_writes: AtomicBool::new(false),
         })
     }
@@ -275,6 +277,15 @@ impl Persistence {
     #[inline]
     pub fn save_failure_stops_writes(&self) -> bool {
         self.save_failure_stops_writes.load(Acquire)
+    }
+
+    /// While backups read the log, a rewrite must not delete it unread.
+    pub fn set_has_backups(&self, has_backups: bool) {
+        self.has_backups.store(has_backups, Release);
+    }
+
+    pub(crate) fn has_backups(&self) -> bool {
+        self.has_backups.load(Acquire)
     }
 
     pub fn hub(&self) -> &Arc<Hub> {

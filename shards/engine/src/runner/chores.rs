@@ -67,7 +67,7 @@ impl ShardRunner {
             && !self.chores.is_paused
             && !hub.has_log_fault()
             && !hub.writers_must_wait()
-            && !hub.is_following();
+            && hub.may_evict();
         if may_reclaim && (self.is_eviction_due() || self.is_sweep_due()) {
             self.chores.is_reclaiming = true;
             self.hub.submit_chore(self.id, Chore::Reclaim);

@@ -42,6 +42,7 @@ impl ShardRunner {
     pub(super) fn is_sweep_due(&self) -> bool {
         let due_ms = self.shard.as_ref().expect("the shard is not lent").keyspace.due_ms();
         due_ms < i64::MAX
+            && !self.hub.is_following()
             && self.hub.environment.monotonic_ms() >= self.sweep.rests_until_ms
             && due_ms < self.hub.environment.wall_ms()
     }

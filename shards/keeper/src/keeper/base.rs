@@ -280,7 +280,7 @@ impl Keeper {
 
     /// Whether the backups want `old`. If so, it makes room for it.
     fn may_retire(&self, dir: &LogDir, old: &Manifest) -> bool {
-        if !self.has_backups || old.generations.is_empty() {
+        if !self.handle.has_backups() || old.generations.is_empty() {
             return false;
         }
         match dir.make_room_to_retire() {

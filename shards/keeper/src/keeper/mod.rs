@@ -68,7 +68,6 @@ pub struct Keeper {
     next_check_ms: u64,
     /// The shutdown at the head of the queue has had its try at mending the log.
     is_mending_to_stop: bool,
-    has_backups: bool,
     is_stopped: bool,
     fatal: Option<LoadError>,
 }
@@ -101,7 +100,6 @@ impl Keeper {
             next_rewrite_ms: 0,
             next_check_ms: 0,
             is_mending_to_stop: false,
-            has_backups: false,
             is_stopped: false,
             fatal: None,
         };
@@ -111,7 +109,7 @@ impl Keeper {
 
     /// Before the start: says that backups read the log, so a rewrite must not delete it unread.
     pub fn serve_backups(&mut self) {
-        self.has_backups = true;
+        self.handle.set_has_backups(true);
     }
 
     /// Before a start with the log off: says that a running server owns the log's files.

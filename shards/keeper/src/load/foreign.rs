@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use shardkeep_aof::{Break, CommandFile, LogError, Unit};
-use shardkeep_commands::{Db, Error};
+use shardkeep_commands::{Db, Error, REDACTED};
 use shardkeep_disk::{Disk, DiskError, File};
 use shardkeep_rdb::{self as rdb, Header};
 use shardkeep_resp::{Args, CommandList, parse_i64};
@@ -110,7 +110,11 @@ impl Loader<'_> {
             };
             if let Some(failure) = failure {
                 report.failures += 1;
+                let failure = if self.settings.hides_user_data { REDACTED } else { &failure };
                 let describe = || format!("{} at offset {offset}: {failure}", path.display());
+                if self.settings.refuses_failed_replays {
+                    return Err(LoadError::FailedReplay(describe()));
+                }
                 report.first_failure.get_or_insert_with(describe);
             }
         }

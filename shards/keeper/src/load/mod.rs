@@ -16,7 +16,7 @@ pub use choice::{Standing, StoredLog, dump_header};
 pub use dump::DumpOptions;
 pub use foreign::{ForeignReport, has_preamble};
 use shardkeep_aof::{LogError, Placement, ShardId};
-use shardkeep_commands::{Settings, Shard, shard_under};
+use shardkeep_commands::{REDACTED, Settings, Shard, shard_under};
 use shardkeep_disk::DiskError;
 
 use crate::Workers;
@@ -44,6 +44,10 @@ pub enum LoadError {
         path.display()
     )]
     ForeignCommand { path: PathBuf, offset: u64, cause: String },
+    #[error(
+        "a command of the AOF failed in {0}. `propagation-error-behavior ignore` would load the rest"
+    )]
+    FailedReplay(String),
     #[error("{cause}. See what can be saved with: shardkeep-admin check --fix {}", path.display())]
     Damaged { cause: Box<LoadError>, path: PathBuf },
     #[error("{0}. `rdb-skip-module-data yes` would load the rest")]
@@ -58,6 +62,22 @@ pub enum LoadError {
         log.display()
     )]
     DumpApartFromLog { dump: PathBuf, log: PathBuf },
+}
+
+impl LoadError {
+    /// Takes out the key, and any error text that may quote a command or a script.
+    pub fn hide_user_data(&mut self) {
+        match self {
+            Self::Rdb { cause: shardkeep_rdb::Error::InKey { key, .. }, .. } => {
+                *key = REDACTED.into()
+            }
+            Self::Library { cause, .. }
+            | Self::Replay { cause, .. }
+            | Self::ForeignCommand { cause, .. } => *cause = REDACTED.into(),
+            Self::Damaged { cause, .. } | Self::ModuleData(cause) => cause.hide_user_data(),
+            _ => {}
+        }
+    }
 }
 
 /// How far a load has come.

@@ -164,7 +164,7 @@ impl<'a> Skimmer<'a> {
     }
 
     fn note(&mut self, item: Item, offset: u64) -> Result<(), LoadError> {
-        let module_data = match item {
+        let mut module_data = match item {
             Item::SelectDb(db) if db >= self.settings.databases.into() => {
                 return Err(LoadError::TooFewDatabases { path: self.path.clone(), offset, db });
             }
@@ -182,6 +182,11 @@ impl<'a> Skimmer<'a> {
         };
         if !self.options.skip_module_data {
             return Err(unreadable(&self.path, offset, module_data));
+        }
+        if let rdb::Error::InKey { key, .. } = &mut module_data
+            && self.settings.hides_user_data
+        {
+            *key = shardkeep_commands::REDACTED.into();
         }
         tracing::warn!("Skipped in {}: {module_data}", self.path.display());
         Ok(())

@@ -177,7 +177,9 @@ impl<'h, 'a> ScriptHost<'h, 'a> {
     }
 
     fn turn_busy(&mut self, elapsed: Duration) {
-        let (ms, name) = (elapsed.as_millis(), crate::quoted(&self.args[1]));
+        let hides = self.db.settings().hides_user_data;
+        let shown = if hides { crate::REDACTED.as_bytes() } else { &self.args[1] };
+        let (ms, name) = (elapsed.as_millis(), crate::quoted(shown));
         let killer = if self.kind == ScriptKind::Eval { "SCRIPT" } else { "FUNCTION" };
         let message = format!(
             "A script has run for {ms} ms, so other clients get BUSY. {killer} KILL ends it if it \
