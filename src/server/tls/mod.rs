@@ -1,5 +1,6 @@
 //! Turns the tls-* directives into what rustls needs, to serve clients and to call other servers.
 
+mod chain;
 mod files;
 mod sessions;
 mod suites;
@@ -16,7 +17,7 @@ use rustls::server::NoServerSessionStorage;
 use rustls::sign::SingleCertAndKey;
 use rustls::{ClientConfig, ServerConfig};
 use sessions::Sessions;
-use shardkeep_config::{ClientCertificates, Config};
+use shardkeep_config::{ClientCertificates, Config, Password};
 use trust::Trust;
 
 /// A connection keeps the one that it started with, so a new one disturbs nobody.
@@ -39,7 +40,8 @@ impl Tls {
         let provider =
             CryptoProvider { cipher_suites: suites::chosen(config)?, ..ring::default_provider() };
         let loader = Loader { config, provider: Arc::new(provider) };
-        let own = loader.identity("tls", &config.tls_cert_file, &config.tls_key_file)?;
+        let Config { tls_cert_file: chain, tls_key_file: key, tls_key_file_pass, .. } = config;
+        let own = loader.identity("tls", chain, key, tls_key_file_pass)?;
         let inbound = serves.then(|| loader.inbound(own.clone())).transpose()?;
         let outbound = calls.then(|| loader.outbound(own)).transpose()?;
         let replication = outbound.clone().filter(|_| config.tls_replication);
@@ -71,27 +73,39 @@ impl Loader<'_> {
         prefix: &str,
         chain: &Option<PathBuf>,
         key: &Option<PathBuf>,
+        password: &Option<Password>,
     ) -> anyhow::Result<Identity> {
         let (chain_name, key_name) = (format!("{prefix}-cert-file"), format!("{prefix}-key-file"));
         ensure!(chain.is_some() == key.is_some(), "set both {chain_name} and {key_name}");
         let (Some(chain), Some(key)) = (chain, key) else { return Ok(None) };
-        let chain = read_named(&chain_name, self.config.dir.join(chain), files::own_chain)?;
-        let certify = |path: &Path| files::key_for(chain, path, &self.provider);
+        let mut chain = read_named(&chain_name, self.config.dir.join(chain), files::own_chain)?;
+        // Where the trusted files are needed, a fault in them is reported.
+        chain::complete(&mut chain, &self.trusted().unwrap_or_default());
+        let certify = |path: &Path| files::key_for(chain, path, password.as_ref(), &self.provider);
         Ok(Some(Arc::new(read_named(&key_name, self.config.dir.join(key), certify)?.into())))
     }
 
-    /// `purpose` says why it is needed.
-    fn trust(&self, purpose: &str) -> anyhow::Result<Arc<Trust>> {
-        let Config { dir, tls_ca_cert_file, tls_ca_cert_dir, tls_auth_clients, .. } = self.config;
+    fn trusted(&self) -> anyhow::Result<files::Certificates> {
+        let Config { dir, tls_ca_cert_file, tls_ca_cert_dir, .. } = self.config;
         let mut trusted = Vec::new();
         if let Some(path) = tls_ca_cert_file {
             trusted.extend(read_named("tls-ca-cert-file", dir.join(path), files::certificates)?);
         }
         if let Some(path) = tls_ca_cert_dir {
             trusted.extend(read_named("tls-ca-cert-dir", dir.join(path), files::hashed_directory)?);
+            ensure!(
+                !trusted.is_empty(),
+                "tls-ca-cert-dir has no certificate under a hashed name; run `openssl rehash`"
+            );
         }
+        Ok(trusted)
+    }
+
+    /// `purpose` says why it is needed.
+    fn trust(&self, purpose: &str) -> anyhow::Result<Arc<Trust>> {
+        let trusted = self.trusted()?;
         ensure!(!trusted.is_empty(), "set tls-ca-cert-file or tls-ca-cert-dir, {purpose}");
-        let is_required = *tls_auth_clients == ClientCertificates::Required;
+        let is_required = self.config.tls_auth_clients == ClientCertificates::Required;
         Trust::new(trusted, self.provider.signature_verification_algorithms, is_required)
             .map(Arc::new)
     }
@@ -126,7 +140,8 @@ impl Loader<'_> {
             .with_custom_certificate_verifier(
                 self.trust("to check the other server's certificate")?,
             );
-        let mut outbound = match self.identity("tls-client", chain, key)?.or(own) {
+        let password = &self.config.tls_client_key_file_pass;
+        let mut outbound = match self.identity("tls-client", chain, key, password)?.or(own) {
             Some(identity) => builder.with_client_cert_resolver(identity),
             None => builder.with_no_client_auth(),
         };

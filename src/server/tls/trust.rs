@@ -1,7 +1,7 @@
 //! Decides whether a peer's certificate is trusted, as Redis does: by its chain, not by its name.
 //!
-//! webpki checks the chains. It refuses two kinds of certificate that OpenSSL makes by default and
-//! accepts, so those are checked here: one of version 1, and a self-signed one that is its own CA.
+//! webpki checks the chains. It refuses some kinds of certificate that OpenSSL makes and accepts: a
+//! self-signed one that is its own CA, which is checked here, and those that `chain` checks.
 
 use anyhow::anyhow;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
@@ -11,9 +11,10 @@ use rustls::pki_types::{
 };
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::{CertificateError, DigitallySignedStruct, DistinguishedName, Error, SignatureScheme};
-use webpki::{EndEntityCert, KeyUsage, RawPublicKeyEntity};
-use x509_parser::prelude::{ParsedExtension, Validity, X509Certificate, X509Version};
+use webpki::{EndEntityCert, KeyUsage};
+use x509_parser::prelude::{ParsedExtension, Validity, X509Certificate};
 
+use super::chain::{self, Role, check_dates, is_signed, parse};
 use super::files::Certificates;
 
 #[derive(Debug)]
@@ -27,30 +28,8 @@ pub struct Trust {
 #[derive(Debug)]
 struct Authority {
     anchor: TrustAnchor<'static>,
-    name: Vec<u8>,
-    key: SubjectPublicKeyInfoDer<'static>,
+    der: CertificateDer<'static>,
     validity: Validity,
-}
-
-#[derive(Clone, Copy)]
-enum Role {
-    Client,
-    Server,
-}
-
-fn parse<'a>(der: &'a CertificateDer) -> Result<X509Certificate<'a>, Error> {
-    match x509_parser::parse_x509_certificate(der) {
-        Ok(([], certificate)) => Ok(certificate),
-        _ => Err(CertificateError::BadEncoding.into()),
-    }
-}
-
-fn check_dates(validity: &Validity, now: UnixTime) -> Result<(), CertificateError> {
-    match now.as_secs() as i64 {
-        now if now < validity.not_before.timestamp() => Err(CertificateError::NotValidYet),
-        now if now > validity.not_after.timestamp() => Err(CertificateError::Expired),
-        _ => Ok(()),
-    }
 }
 
 fn may_serve_as(certificate: &X509Certificate, role: Role) -> bool {
@@ -63,9 +42,9 @@ fn may_serve_as(certificate: &X509Certificate, role: Role) -> bool {
     })
 }
 
-/// `None` for a later version.
-fn key_of_version_1<'a>(der: &'a CertificateDer) -> Option<SubjectPublicKeyInfoDer<'a>> {
-    let certificate = parse(der).ok().filter(|it| it.version() == X509Version::V1)?;
+/// `None` if webpki can read the certificate, and so find the key itself.
+fn key_of_unusual<'a>(der: &'a CertificateDer) -> Option<SubjectPublicKeyInfoDer<'a>> {
+    let certificate = EndEntityCert::try_from(der).is_err().then(|| parse(der).ok())??;
     Some(certificate.tbs_certificate.subject_pki.raw.into())
 }
 
@@ -88,8 +67,7 @@ impl Trust {
                 })?;
                 authorities.push(Authority {
                     anchor: anchor.to_owned(),
-                    name: name.into(),
-                    key: certificate.public_key().raw.to_vec().into(),
+                    der: der.clone(),
                     validity: certificate.validity().clone(),
                 });
             }
@@ -112,9 +90,6 @@ impl Trust {
             return Ok(());
         }
         let current = self.authorities.iter().filter(|it| check_dates(&it.validity, now).is_ok());
-        if certificate.version() == X509Version::V1 {
-            return self.check_version_1(&certificate, current);
-        }
         let anchors: Vec<_> = current.map(|authority| authority.anchor.clone()).collect();
         let usage = match role {
             Role::Client => KeyUsage::client_auth(),
@@ -125,29 +100,28 @@ impl Trust {
             it.verify_for_usage(algorithms, &anchors, intermediates, now, usage, None, None)
                 .map(drop)
         });
-        checked.map_err(|error| match error {
-            webpki::Error::UnknownIssuer => CertificateError::UnknownIssuer.into(),
-            other => refusal(format!("{other}")),
-        })
-    }
-
-    /// It has no extensions, so all that is left to check is who signed it.
-    fn check_version_1<'a>(
-        &self,
-        certificate: &X509Certificate,
-        mut authorities: impl Iterator<Item = &'a Authority>,
-    ) -> Result<(), Error> {
-        let (signed, signature) =
-            (certificate.tbs_certificate.as_ref(), &certificate.signature_value);
-        let has_signed = |authority: &Authority| {
-            authority.name == certificate.issuer().as_raw()
-                && authority.anchor.name_constraints.is_none()
-                && is_signed(&authority.key, self.algorithms.all, signed, &signature.data)
+        use webpki::Error::{
+            CaUsedAsEndEntity, UnsupportedCertVersion, UnsupportedCriticalExtension,
         };
-        authorities.any(has_signed).then_some(()).ok_or_else(|| {
-            let fix = "trust its issuer directly, or issue it anew as version 3";
-            refusal(format!("X.509 version 1, and no trusted CA signed it with SHA-2: {fix}"))
-        })
+        match checked {
+            Ok(()) => Ok(()),
+            Err(
+                cause @ (CaUsedAsEndEntity | UnsupportedCertVersion | UnsupportedCriticalExtension),
+            ) => {
+                let authorities: Vec<_> =
+                    self.authorities.iter().map(|it| CertificateDer::from(&*it.der)).collect();
+                let terms = (role, now, self.algorithms.all);
+                if chain::is_trusted(&certificate, intermediates, &authorities, terms) {
+                    return Ok(());
+                }
+                Err(refusal(format!(
+                    "{cause}, and no chain of SHA-2 signatures without name constraints or unknown \
+                     critical extensions leads to a trusted CA"
+                )))
+            }
+            Err(webpki::Error::UnknownIssuer) => Err(CertificateError::UnknownIssuer.into()),
+            Err(other) => Err(refusal(format!("{other}"))),
+        }
     }
 
     fn check_tls12_signature(
@@ -156,7 +130,7 @@ impl Trust {
         der: &CertificateDer,
         signed: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        let Some(key) = key_of_version_1(der) else {
+        let Some(key) = key_of_unusual(der) else {
             return crypto::verify_tls12_signature(message, der, signed, &self.algorithms);
         };
         let scheme = self.algorithms.mapping.iter().find(|(scheme, _)| *scheme == signed.scheme);
@@ -173,24 +147,13 @@ impl Trust {
         signed: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
         let algorithms = &self.algorithms;
-        match key_of_version_1(der) {
+        match key_of_unusual(der) {
             Some(key) => {
                 crypto::verify_tls13_signature_with_raw_key(message, &key, signed, algorithms)
             }
             None => crypto::verify_tls13_signature(message, der, signed, algorithms),
         }
     }
-}
-
-fn is_signed(
-    key: &SubjectPublicKeyInfoDer,
-    algorithms: &[&dyn rustls::pki_types::SignatureVerificationAlgorithm],
-    message: &[u8],
-    signature: &[u8],
-) -> bool {
-    RawPublicKeyEntity::try_from(key).is_ok_and(|key| {
-        algorithms.iter().any(|it| key.verify_signature(*it, message, signature).is_ok())
-    })
 }
 
 fn refusal(cause: String) -> Error {

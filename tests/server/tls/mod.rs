@@ -1,8 +1,10 @@
 //! TLS for clients, and between servers.
 
+mod chains;
 mod clients;
 mod peers;
 mod settings;
+mod workshop;
 
 use std::io;
 use std::ops::Deref;

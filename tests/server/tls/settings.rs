@@ -23,7 +23,7 @@ fn a_new_certificate_serves_new_connections_and_a_bad_one_changes_nothing() {
         ("tls-cert-file", ".", "not a regular file"),
         ("tls-cert-file", "", "set both"),
         ("tls-ca-cert-file", "", "set tls-ca-cert-file or"),
-        ("tls-ca-cert-dir", ".", "openssl rehash"),
+        ("tls-ca-cert-dir", "missing", "No such file"),
         ("tls-protocols", "TLSv1.1", "must have TLSv1.2"),
         ("tls-protocols", "SSLv3", "must be one of"),
         ("tls-ciphers", "RC4", "must allow one of"),
@@ -35,6 +35,10 @@ fn a_new_certificate_serves_new_connections_and_a_bad_one_changes_nothing() {
         assert_eq!(admin.call("CONFIG GET *"), before);
         server.connect(&config).unwrap();
     }
+
+    let error = admin.call(cmd!["CONFIG", "SET", "tls-ca-cert-file", "", "tls-ca-cert-dir", "."]);
+    assert!(spelled(error).contains("openssl rehash"));
+    admin.ok("CONFIG SET tls-ca-cert-dir .");
 
     fs::copy(&new.certificate, &path).unwrap();
     fs::copy(&new.key, admin.config("tls-key-file")).unwrap();
