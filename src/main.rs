@@ -1,11 +1,9 @@
-use std::process::ExitCode;
-
 use shardkeep::config::{Config, ConfigError};
 
 #[global_allocator]
 static ALLOCATOR: shardkeep::Allocator = shardkeep::Allocator;
 
-fn main() -> ExitCode {
+fn main() {
     let error = match Config::from_command_line(std::env::args_os()) {
         Err(ConfigError::Help(help)) => help.exit(),
         Err(error) => error.into(),
@@ -14,5 +12,5 @@ fn main() -> ExitCode {
         },
     };
     eprintln!("shardkeep: {error:#}");
-    ExitCode::FAILURE
+    shardkeep_process::os::exit_unannounced(1)
 }

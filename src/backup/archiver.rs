@@ -10,7 +10,7 @@ use std::sync::mpsc::RecvTimeoutError;
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
-use anyhow::{Context, bail};
+use anyhow::{Context, bail, ensure};
 use shardkeep_aof::LogDir;
 use shardkeep_backup::{Archive, Archiver, Kind, Retention};
 use shardkeep_config::Config;
@@ -21,7 +21,7 @@ use shardkeep_keeper::{BackupCut, Parcel, Request};
 use shardkeep_process::DirLock;
 
 use super::{TICK, pause};
-use crate::server::Server;
+use crate::server::{Server, Tenure};
 
 /// A snapshot costs the whole server something, so one that failed is not repeated at once.
 const FIRST_RETRY_MS: u64 = 1000;
@@ -30,6 +30,7 @@ const LONGEST_RETRY_MS: u64 = 60_000;
 /// `backup-dir`, open and locked.
 struct Rounds<'a> {
     server: &'a Server,
+    tenure: &'a Tenure,
     archiver: Archiver,
     failed_snapshot: Option<FailedSnapshot>,
     /// How many dumps had been saved when the last snapshot was asked for.
@@ -51,37 +52,44 @@ fn identity(path: &Path) -> Option<(u64, u64)> {
     path.metadata().ok().map(|metadata| (metadata.dev(), metadata.ino()))
 }
 
-pub fn archive_until_stop(server: &Server, path: &Path) {
+pub fn archive_until_end(server: &Server, tenure: &Tenure) {
     while server.persistence.is_loading() {
         std::thread::sleep(Duration::from_millis(10));
     }
     if !server.configuration.get().appendonly {
         tracing::warn!("appendonly is no, so only the backups' snapshots can be restored");
     }
-    let (mut rounds, mut is_first) = (None, true);
+    let (path, mut rounds, mut is_first) = (&tenure.dir, None, tenure.is_first);
+    let is_ending = || server.backups.is_stopping() || tenure.is_ending.load(SeqCst);
     loop {
-        let (seen, is_last) = (log_state(server), server.backups.is_stopping());
+        let (seen, is_last) = (log_state(server), is_ending());
         let round = || {
+            ensure!(!tenure.is_over.load(SeqCst), "backup-dir has changed");
             if rounds.take_if(|it: &mut Rounds| it.identity != identity(path)).is_some() {
                 tracing::warn!(
                     "{} has been removed or replaced, and is opened anew",
                     path.display()
                 );
             }
-            let rounds = match &mut rounds {
-                Some(rounds) => rounds,
-                None => rounds.insert(Rounds::open(server, path, is_first)?),
-            };
+            let open = rounds.take().map_or_else(|| Rounds::open(server, tenure, is_first), Ok)?;
             is_first = false;
-            if is_last { rounds.last_round() } else { rounds.round() }
+            // The last round gives up the lock, before anyone hears that it has ended.
+            if is_last { open.last_round() } else { rounds.insert(open).round() }
         };
-        super::report(server, "Keeping backups", |status| &mut status.archive, is_last, round);
+        super::report(
+            server,
+            tenure,
+            "Keeping backups",
+            |status| &mut status.archive,
+            is_last,
+            round,
+        );
         if is_last {
             return;
         }
         pause(server.configuration.get().backup_log_interval_seconds, || {
             let is_wanted = rounds.is_some() && server.backups.is_wanted.load(SeqCst);
-            is_wanted || log_state(server) != seen || server.backups.is_stopping()
+            is_wanted || log_state(server) != seen || is_ending()
         });
     }
 }
@@ -102,8 +110,12 @@ pub(super) fn retention_of(config: &Config) -> Retention {
     }
 }
 
-fn spool_path(config: &Config) -> PathBuf {
-    config.dir.join(&config.dbfilename).with_added_extension("backup")
+fn spool_path(config: &Config, tenure: &Tenure) -> PathBuf {
+    let extension = match tenure.stragglers {
+        0 => "backup".to_owned(),
+        count => format!("{count}.backup"),
+    };
+    config.dir.join(&config.dbfilename).with_added_extension(extension)
 }
 
 fn log_dir(config: &Config) -> LogDir {
@@ -111,17 +123,18 @@ fn log_dir(config: &Config) -> LogDir {
 }
 
 impl<'a> Rounds<'a> {
-    fn open(server: &'a Server, path: &Path, is_first: bool) -> anyhow::Result<Self> {
-        let config = server.configuration.get();
-        OsDisk.remove(&temporary_path(&spool_path(&config)))?;
-        OsDisk.remove(&spool_path(&config))?;
+    fn open(server: &'a Server, tenure: &'a Tenure, is_first: bool) -> anyhow::Result<Self> {
+        let (config, path) = (server.configuration.get(), &tenure.dir);
+        OsDisk.remove(&temporary_path(&spool_path(&config, tenure)))?;
+        OsDisk.remove(&spool_path(&config, tenure))?;
         let archive = Archive::open(Arc::new(OsDisk), path)?;
-        let _lock = DirLock::take(path, "backups")
+        let _lock = DirLock::take(path, Tenure::LOCK)
             .with_context(|| format!("another server keeps its backups in {}", path.display()))?;
         let has_copies = !config.backup_command.is_empty() || !config.backup_remote.is_empty();
         let archiver = Archiver::new(server.persistence.clone(), archive, is_first, has_copies);
         Ok(Self {
             server,
+            tenure,
             archiver,
             failed_snapshot: None,
             saves_before_snapshot: 0,
@@ -147,7 +160,7 @@ impl<'a> Rounds<'a> {
             .map(|line| (line.first_ms(), line.last_ms()));
         let latest_ms = self.server.hub.clock_ms();
         let times_ms = catalogue.snapshots.iter().map(|snapshot| snapshot.time_ms);
-        let mut status = self.server.backups.status.lock();
+        let mut status = self.tenure.status.lock();
         (status.span_ms, status.log_bytes) = (span_ms, catalogue.log_bytes());
         // One that a wrong clock has dated would look fresh until then.
         status.last_snapshot_ms = times_ms.filter(|ms| *ms <= latest_ms).max();
@@ -159,10 +172,13 @@ impl<'a> Rounds<'a> {
         Ok(pruned?)
     }
 
-    /// The keeper has stopped, so there is only what it has left: the log's end, or else a dump.
-    fn last_round(&mut self) -> anyhow::Result<()> {
+    /// Takes no snapshot. It archives the log's end, or else the dump that a stop has left.
+    fn last_round(mut self) -> anyhow::Result<()> {
         let config = self.server.configuration.get();
         self.archiver.archive_log(&log_dir(&config))?;
+        if !self.server.backups.is_stopping() {
+            return Ok(());
+        }
         let dump = config.dir.join(&config.dbfilename);
         let saved = dump_header(&OsDisk, &dump).and_then(|header| header.provenance);
         let is_newer = self.server.persistence.status().saves > self.saves_before_snapshot;
@@ -177,7 +193,9 @@ impl<'a> Rounds<'a> {
     /// Returns whether one was due.
     fn take_due_snapshot(&mut self, config: &Config) -> anyhow::Result<bool> {
         let (host, failed) = (&self.server.host, self.failed_snapshot.as_ref());
-        let kind = if self.server.backups.is_wanted.swap(false, SeqCst) {
+        let kind = if self.tenure.is_ending.load(SeqCst) {
+            return Ok(false);
+        } else if self.server.backups.is_wanted.swap(false, SeqCst) {
             Kind::Manual
         } else if let Some(it) = failed.filter(|it| host.monotonic_ms() < it.at_ms + it.pause_ms) {
             bail!("{}", it.cause);
@@ -189,7 +207,7 @@ impl<'a> Rounds<'a> {
             return Ok(false);
         };
         let pause_ms = failed.map_or(FIRST_RETRY_MS, |it| (2 * it.pause_ms).min(LONGEST_RETRY_MS));
-        let spool = spool_path(config);
+        let spool = spool_path(config, self.tenure);
         let result = self.take_snapshot(kind, &spool);
         self.failed_snapshot = result.as_ref().err().map(|error| FailedSnapshot {
             kind,
@@ -206,6 +224,7 @@ impl<'a> Rounds<'a> {
         let saves = self.server.persistence.status().saves;
         let request = Request::Backup { path: spool.to_owned(), cut: cut.clone() };
         self.server.persistence.request(request, move |result| _ = answer.send(result));
+        let mut has_caught_up = false;
         loop {
             match answered.recv_timeout(TICK) {
                 Ok(answer) => break answer.map(drop)?,
@@ -213,7 +232,12 @@ impl<'a> Rounds<'a> {
                 Err(RecvTimeoutError::Timeout) if !self.server.backups.is_stopping() => {}
                 Err(_) => bail!("the snapshot was called off"),
             }
+            // A change of `backup-dir` may not wait for a long snapshot. The last round reports errors.
+            if self.tenure.is_ending.load(SeqCst) && !std::mem::replace(&mut has_caught_up, true) {
+                _ = self.archiver.archive_log(&log_dir(&self.server.configuration.get()));
+            }
         }
+        ensure!(!self.tenure.is_over.load(SeqCst), "backup-dir has changed");
         let cut = cut.take().expect("the keeper has answered");
         let snapshot = self.archiver.add_snapshot(kind, cut, spool)?;
         self.saves_before_snapshot = saves;

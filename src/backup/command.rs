@@ -16,7 +16,7 @@ use nix::unistd::Pid;
 use shardkeep_backup::{Catalogue, Marks};
 use shardkeep_disk::{Disk, OsDisk};
 
-use crate::server::Server;
+use crate::server::{Server, Tenure};
 
 const SENT_FILE: &str = "shardkeep-sent";
 const SENT_HEADER: &str = "shardkeep-backup-sent 1";
@@ -103,9 +103,9 @@ impl Program {
     }
 }
 
-pub fn run_command_until_stop(server: &Server, dir: &Path, program: &Program) {
-    let round = || program.send_new_files(dir);
-    super::send_until_stop(server, "backup-command", |status| &mut status.command, round);
+pub fn run_command_until_end(server: &Server, tenure: &Tenure, program: &Program) {
+    let round = || program.send_new_files(&tenure.dir);
+    super::send_until_end(server, tenure, "backup-command", |status| &mut status.command, round);
 }
 
 #[cfg(test)]

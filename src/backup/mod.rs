@@ -2,17 +2,16 @@
 
 mod archiver;
 mod command;
+mod handover;
 mod remote;
 
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
-pub use archiver::archive_until_stop;
-pub use command::{Program, run_command_until_stop};
-pub use remote::upload_until_stop;
+pub use handover::Handover;
 use shardkeep_engine::Environment;
 
-use crate::server::{BackupStatus, Duty, Server};
+use crate::server::{BackupStatus, Duty, Server, Tenure};
 
 /// A round that takes longer is reported.
 const SLOW: Duration = Duration::from_secs(60);
@@ -21,17 +20,18 @@ const TICK: Duration = Duration::from_millis(50);
 /// Does one round of a thread's work, and shows how it went in INFO and the log.
 fn report(
     server: &Server,
+    tenure: &Tenure,
     what: &str,
     duty: fn(&mut BackupStatus) -> &mut Duty,
     is_last: bool,
     round: impl FnOnce() -> anyhow::Result<()>,
 ) {
     let started_ms = server.host.wall_ms();
-    duty(&mut server.backups.status.lock()).busy_since_ms = Some(started_ms);
+    duty(&mut tenure.status.lock()).busy_since_ms = Some(started_ms);
     let warn = || tracing::warn!("{what} is slow: a round has run for {} seconds", SLOW.as_secs());
     let error =
         watched(SLOW, warn, round).err().map(|error| error.to_string().replace(['\r', '\n'], " "));
-    let mut status = server.backups.status.lock();
+    let mut status = tenure.status.lock();
     let last_good_ms =
         if error.is_none() { Some(started_ms) } else { duty(&mut status).last_good_ms };
     let now = Duty { busy_since_ms: None, last_good_ms, error: error.clone(), has_ended: is_last };
@@ -73,17 +73,18 @@ fn pause(seconds: u64, is_over: impl Fn() -> bool) {
 
 /// The life of a thread that sends the archive away: its first round follows the archiver's first,
 /// and its last the archiver's last.
-fn send_until_stop(
+fn send_until_end(
     server: &Server,
+    tenure: &Tenure,
     what: &str,
     duty: fn(&mut BackupStatus) -> &mut Duty,
     round: impl Fn() -> anyhow::Result<()>,
 ) {
-    let archive = || server.backups.status.lock().archive.clone();
+    let archive = || tenure.status.lock().archive.clone();
     pause(u64::MAX, || archive().last_good_ms.is_some() || archive().error.is_some());
     loop {
         let is_last = archive().has_ended;
-        report(server, what, duty, is_last, &round);
+        report(server, tenure, what, duty, is_last, &round);
         if is_last {
             return;
         }

@@ -8,9 +8,9 @@ use shardkeep_disk::{Disk, OsDisk};
 use shardkeep_s3::Store;
 
 use super::archiver::retention_of;
-use crate::server::Server;
+use crate::server::{Server, Tenure};
 
-pub fn upload_until_stop(server: &Server, dir: &Path, store: &Store) {
+pub fn upload_until_end(server: &Server, tenure: &Tenure, store: &Store) {
     let round = || {
         let config = server.configuration.get();
         let retention = Retention {
@@ -19,9 +19,9 @@ pub fn upload_until_stop(server: &Server, dir: &Path, store: &Store) {
             log_hours: config.backup_remote_keep_log_hours,
             ..retention_of(&config)
         };
-        mirror(dir, store, &retention, server.hub.cautious_clock_ms())
+        mirror(&tenure.dir, store, &retention, server.hub.cautious_clock_ms())
     };
-    super::send_until_stop(server, "backup-remote", |status| &mut status.remote, round);
+    super::send_until_end(server, tenure, "backup-remote", |status| &mut status.remote, round);
 }
 
 /// Nothing is deleted until all that takes its place has arrived.

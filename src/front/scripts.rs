@@ -7,9 +7,7 @@ use shardkeep_commands::acl::Refusal;
 use shardkeep_commands::{
     Attendant, Caller, Command, Error, Hardship, LogLevel, LongScript, Result, ScriptKind, Special,
 };
-use shardkeep_disk::OsDisk;
 use shardkeep_engine::{Environment, Listener};
-use shardkeep_process::os;
 use shardkeep_resp::{Args, Reply};
 use shardkeep_runtime::{Token, drop_errands};
 
@@ -85,11 +83,7 @@ impl Front {
             return Err(kind.busy_error());
         }
         tracing::warn!("Stopping in the middle of a script, whose writes are dropped");
-        // A failure leaves the log distrusted.
-        _ = self.server.persistence.sync_segments(&OsDisk);
-        let backups = &self.server.backups;
-        backups.wait_for_last_rounds(&self.config, backups.begin_stop());
-        os::exit(if self.server.is_log_trusted() { 0 } else { 1 })
+        self.server.halt(false)
     }
 }
 

@@ -10,7 +10,7 @@ pub fn write(server: &Server, page: &mut Page) {
     if config.backup_dir.is_none() {
         return;
     }
-    let status = server.backups.status.lock().clone();
+    let status = server.backups.status();
     // What has never happened is as old as the process, so that an alert on the age covers it.
     let started_ms = now_ms - server.started.elapsed().as_millis() as i64;
     let age =

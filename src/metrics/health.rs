@@ -24,6 +24,8 @@ pub fn why_unready(server: &Server, cores: &[Core]) -> Option<String> {
         Some(format!("refusing writes: the log cannot be written: {}", fault.cause))
     } else if server.persistence.save_failure_stops_writes() {
         Some("refusing writes: the last save failed".to_owned())
+    } else if server.replication.awaits_first_sync() {
+        Some("not synced: this replica has not had its primary's data yet".to_owned())
     } else if !serves_stale_data && server.replication.is_link_down() {
         Some("stale: the link to the primary is down".to_owned())
     } else {

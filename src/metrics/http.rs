@@ -11,6 +11,8 @@ use std::time::{Duration, Instant};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use socket2::Socket;
 
+use crate::server::{Audience, Listeners, Watch};
+
 /// These come out of the descriptors that `maxclients` leaves to the process.
 const MOST_CONNECTIONS: usize = 16;
 const MOST_REQUEST_BYTES: usize = 8192;
@@ -84,11 +86,14 @@ struct Connection {
 }
 
 /// `route` gets a path and when it was asked for. It must not wait, and is tried until it answers.
-pub fn serve(listeners: &[Socket], route: impl Fn(&str, Instant) -> Option<Response>) {
+pub fn serve(listeners: &Listeners, route: impl Fn(&str, Instant) -> Option<Response>) {
     let mut connections = Vec::new();
     loop {
-        wait(listeners, &connections);
-        listeners.iter().for_each(|listener| accept(listener, &mut connections));
+        let watch = listeners.watch(Audience::Metrics);
+        wait(&watch, &connections);
+        if !watch.is_outdated() {
+            watch.listeners.iter().for_each(|it| accept(&it.socket, &mut connections));
+        }
         connections.retain_mut(|connection| {
             let is_open = connection.advance(&route).unwrap_or_else(|error| {
                 matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted)
@@ -102,10 +107,10 @@ fn has_room(connections: &[Connection]) -> bool {
     connections.len() < MOST_CONNECTIONS || connections.iter().any(|it| it.awaited().is_some())
 }
 
-fn wait(listeners: &[Socket], connections: &[Connection]) {
-    let listeners = listeners.iter().filter(|_| has_room(connections));
-    let mut polled: Vec<_> = listeners
-        .map(|listener| PollFd::new(listener.as_fd(), PollFlags::POLLIN))
+fn wait(watch: &Watch, connections: &[Connection]) {
+    let mut polled: Vec<_> = watch
+        .descriptors()
+        .filter(|_| has_room(connections))
         .chain(
             connections.iter().filter_map(|it| Some(PollFd::new(it.stream.as_fd(), it.awaited()?))),
         )

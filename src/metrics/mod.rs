@@ -19,27 +19,19 @@ use anyhow::Context;
 use cores::Cores;
 use http::{Response, Status};
 use page::Page;
-use shardkeep_config::Config;
 
 use crate::front::Post;
-use crate::server::{Server, listen_on};
+use crate::server::Server;
 
-pub struct Endpoint(Vec<socket2::Socket>);
-
-impl Endpoint {
-    pub fn open(config: &Config) -> anyhow::Result<Self> {
-        listen_on(config, config.metrics_port).map(Self).context("metrics-port")
+pub fn start(server: &Arc<Server>, post: &Arc<Post>) -> anyhow::Result<()> {
+    if server.configuration.get().metrics_port == 0 {
+        return Ok(());
     }
-
-    pub fn start(self, server: &Arc<Server>, post: &Arc<Post>) -> anyhow::Result<()> {
-        if self.0.is_empty() {
-            return Ok(());
-        }
-        let (server, cores) = (server.clone(), Cores::new(post.clone(), server.hub.shard_count()));
-        let life = move || http::serve(&self.0, |path, since| route(&server, &cores, path, since));
-        let thread = std::thread::Builder::new().name("metrics".to_owned()).spawn(life);
-        thread.map(drop).context("cannot start a thread")
-    }
+    let (server, cores) = (server.clone(), Cores::new(post.clone(), server.hub.shard_count()));
+    let life =
+        move || http::serve(&server.listeners, |path, since| route(&server, &cores, path, since));
+    let thread = std::thread::Builder::new().name("metrics".to_owned()).spawn(life);
+    thread.map(drop).context("cannot start a thread")
 }
 
 /// `None` while the cores have yet to answer a request that came at `since`.

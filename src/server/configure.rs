@@ -10,13 +10,16 @@ use anyhow::{Context, anyhow, ensure};
 use parking_lot::Mutex;
 use shardkeep_commands::acl::{Channels, DEFAULT_USER, Users};
 use shardkeep_commands::{Class, Eviction, Ranking, Settings, quoted};
-use shardkeep_config::{AclFileError, Address, AppendFsync, Config, MaxmemoryPolicy};
+use shardkeep_config::{
+    AclFileError, Address, AppendFsync, Config, MaxmemoryPolicy, OnPropagationError,
+};
 use shardkeep_engine::Hub;
 use shardkeep_keeper::{Policy, Refusal, Request, SaveRule, SyncPolicy};
-use shardkeep_process::{DirLock, log};
+use shardkeep_process::{DirLock, log, oom_score};
 use shardkeep_store::{EncodingLimits, PackedLimit};
 
 use super::Server;
+use super::backups::check_backup_dir;
 use super::tls::Tls;
 
 pub struct Configuration {
@@ -45,18 +48,29 @@ impl State {
         self.lock(&config.dir, &log_lock_name(config))
     }
 
-    fn adopt(&mut self, config: Config, hub: &Hub) -> anyhow::Result<()> {
+    fn lock_files(&mut self, config: &Config) -> anyhow::Result<()> {
         self.lock(&config.dir, &config.dbfilename)?;
-        if config.appendonly {
-            self.lock_log(&config)?;
-        }
+        if config.appendonly { self.lock_log(config) } else { Ok(()) }
+    }
+
+    fn adopt(&mut self, config: Config, hub: &Hub) {
         hub.set_settings(settings_of(&config, &hub.settings()));
         encoding_limits_of(&config).apply();
         hub.set_memory_limit(config.maxmemory_bytes as usize);
-        log::set_level(config.loglevel);
+        hub.want_replica_eviction(!config.replica_ignore_maxmemory);
+        log::follow(&config);
         self.config = Arc::new(config);
-        Ok(())
     }
+}
+
+fn adjust_oom_score(config: &Config) {
+    if let Err(error) = oom_score::follow(config) {
+        tracing::warn!("oom-score-adj cannot be applied: {error}");
+    }
+}
+
+fn failed(name: &str, cause: &str) -> String {
+    format!("CONFIG SET failed (possibly related to argument '{name}') - {cause}")
 }
 
 impl Configuration {
@@ -71,7 +85,9 @@ impl Configuration {
         }
         let mut state =
             State { config: Arc::default(), tls: Tls::load(&config)?, locks: Vec::new() };
-        state.adopt(config, hub)?;
+        state.lock_files(&config)?;
+        adjust_oom_score(&config);
+        state.adopt(config, hub);
         Ok(Self {
             state: Mutex::new(state),
             version: AtomicU64::new(0),
@@ -139,6 +155,8 @@ impl Server {
         let mut state = self.configuration.state.lock();
         Arc::make_mut(&mut state.config).replicaof = primary;
         self.hub.set_settings(settings_of(&state.config, &self.hub.settings()));
+        log::follow(&state.config);
+        adjust_oom_score(&state.config);
         self.configuration.version.fetch_add(1, Release);
     }
 
@@ -152,41 +170,115 @@ impl Server {
         // The lock is held until the keeper has the request, which keeps changes in order.
         let mut state = self.configuration.state.lock();
         let old = state.config.clone();
-        let adopted = old.with_changes(changes, client_is_local).map_err(Into::into).and_then(|new| {
-            ensure!(
-                new.dir == old.dir || !(old.appendonly || self.persistence.is_loading()),
-                "CONFIG SET failed (possibly related to argument 'dir') - the log would stay behind; \
-                 turn appendonly off first"
-            );
-            // Even with the same value: that is how renewed files are taken up.
-            let is_tls = |name: &&[u8]| name.to_ascii_lowercase().starts_with(b"tls-");
-            let tls = match changes.iter().map(|(name, _)| *name).find(is_tls).map(quoted) {
-                Some(name) => Tls::load(&new).with_context(|| {
-                    format!("CONFIG SET failed (possibly related to argument '{name}') - Unable to update TLS configuration")
-                })?,
-                None => state.tls.clone(),
-            };
-            state.adopt(new, &self.hub).map(|()| state.tls = tls)
-        });
+        let names: Vec<_> = changes.iter().map(|(name, _)| *name).collect();
+        let prepared = old.with_changes(changes, client_is_local).map_err(Into::into);
+        match prepared.and_then(|new| self.prepare(&mut state, &new, &names).map(|()| new)) {
+            Ok(new) => state.adopt(new, &self.hub),
+            Err(error) => return done(Err(error)),
+        }
         self.configuration.version.fetch_add(1, Release);
-        let policy = policy_of(&state.config);
+        let new = &*state.config;
+        // A primary hears of the port only when the link is made.
+        if (new.port, new.tls_port) != (old.port, old.tls_port)
+            && new.announced_port() != old.announced_port()
+        {
+            self.replication.break_link();
+        }
+        let mover = (new.backup_path() != old.backup_path()).then(|| self.clone());
+        let done = move |result| match mover {
+            Some(server) => server.backups.after_handover(move || done(result)),
+            None => done(result),
+        };
+        let policy = policy_of(new);
         if policy == policy_of(&old) {
-            return done(adopted);
+            return done(Ok(()));
         }
         let (server, starts) = (self.clone(), u64::from(policy.log_on && !old.appendonly));
         self.configuration.log_starts.fetch_add(starts, Release);
+        let old_values = old.get(&names);
         self.persistence.request(Request::Configure(Box::new(policy)), move |result| {
             // Only turning the log on can fail like this.
-            if matches!(result, Err(Refusal::Failed(_))) {
+            let has_failed = matches!(result, Err(Refusal::Failed(_)));
+            if has_failed {
                 Arc::make_mut(&mut server.configuration.state.lock().config).appendonly = false;
                 server.configuration.version.fetch_add(1, Release);
             }
             server.configuration.log_starts.fetch_sub(starts, Release);
-            done(result.map(drop).map_err(|refusal| {
+            let result = result.map(drop).map_err(|refusal| {
                 let name = if refusal == Refusal::NotSynced { "appendfsync" } else { "appendonly" };
-                anyhow!("CONFIG SET failed (possibly related to argument '{name}') - {refusal}")
-            }));
+                anyhow!(failed(name, &refusal.to_string()))
+            });
+            if has_failed {
+                server.restore(&old_values, client_is_local, Box::new(|| done(result)));
+            } else {
+                done(result);
+            }
         });
+    }
+
+    /// Takes back the other pairs of a CONFIG SET whose `appendonly yes` has failed.
+    fn restore(
+        self: &Arc<Self>,
+        values: &[(&str, Vec<u8>)],
+        client_is_local: bool,
+        then: Box<dyn FnOnce() + Send>,
+    ) {
+        let others = values.iter().filter(|(name, _)| *name != "appendonly");
+        let pairs: Vec<_> = others.map(|(name, value)| (name.as_bytes(), &value[..])).collect();
+        self.reconfigure(&pairs, client_is_local, |result| {
+            if let Err(error) = result {
+                tracing::warn!("A failed CONFIG SET stays in force in part: {error:#}");
+            }
+            then();
+        });
+    }
+
+    /// Does all that can fail of a change to `new`, and leaves nothing changed if any of it does.
+    fn prepare(&self, state: &mut State, new: &Config, names: &[&[u8]]) -> anyhow::Result<()> {
+        let (old, is_loading) = (state.config.clone(), self.persistence.is_loading());
+        ensure!(
+            new.dir == old.dir || !(old.appendonly || is_loading),
+            failed("dir", "the log would stay behind; turn appendonly off first")
+        );
+        // Even with the same value: that is how renewed files are taken up.
+        let tls = match names.iter().find(|name| name.to_ascii_lowercase().starts_with(b"tls-")) {
+            Some(name) => Tls::load(new)
+                .with_context(|| failed(&quoted(name), "Unable to update TLS configuration"))?,
+            None => state.tls.clone(),
+        };
+        if new.backup_path() != old.backup_path() {
+            ensure!(!is_loading, failed("backup-dir", "the data is still being loaded"));
+            check_backup_dir(new.backup_path(), old.backup_path())
+                .with_context(|| failed("backup-dir", "Unable to use this directory"))?;
+        }
+        let lock_count = state.locks.len();
+        let result = state.lock_files(new).and_then(|()| self.move_score_and_ports(&old, new));
+        match result {
+            Ok(()) => state.tls = tls,
+            Err(_) => state.locks.truncate(lock_count),
+        }
+        result
+    }
+
+    fn move_score_and_ports(&self, old: &Config, new: &Config) -> anyhow::Result<()> {
+        let score = |config: &Config| (config.oom_score_adj, config.oom_score_adj_values);
+        if score(new) != score(old) {
+            oom_score::follow(new)
+                .with_context(|| failed("oom-score-adj", "Failed to set current oom_score_adj"))?;
+        }
+        let (name, cause) = if new.bind != old.bind {
+            ("bind", "Failed to bind to specified addresses")
+        } else if new.port != old.port {
+            ("port", "Unable to listen on this port")
+        } else if new.tls_port != old.tls_port {
+            ("tls-port", "Unable to listen on this port")
+        } else {
+            return Ok(());
+        };
+        let moved = self.listeners.follow(new).inspect_err(|_| adjust_oom_score(old));
+        moved.with_context(|| failed(name, cause))?;
+        self.listeners.log_addresses();
+        Ok(())
     }
 }
 
@@ -253,6 +345,8 @@ fn settings_of(config: &Config, old: &Settings) -> Settings {
         busy_threshold: Some(Duration::from_millis(config.busy_reply_threshold_ms))
             .filter(|threshold| !threshold.is_zero()),
         is_replica: config.replicaof.is_some(),
+        hides_user_data: config.hide_user_data_from_log,
+        refuses_failed_replays: config.propagation_error_behavior == OnPropagationError::Panic,
         databases: config.databases as u32,
         max_string_bytes: config.proto_max_bulk_len_bytes.min(u32::MAX as u64 / 2) as usize,
         compress_dumps: config.rdbcompression,

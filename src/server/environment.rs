@@ -23,7 +23,7 @@ pub struct Bell {
 }
 
 impl Bell {
-    fn ring(&self) {
+    pub(super) fn ring(&self) {
         *self.is_rung.lock() = true;
         self.signal.notify_one();
     }

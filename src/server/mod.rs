@@ -1,5 +1,6 @@
 //! What all cores share, beside the engine.
 
+mod acceptor;
 mod backups;
 mod configure;
 mod diagnostics;
@@ -15,18 +16,21 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::time::{Duration, Instant};
 
-pub use backups::{BackupStatus, Backups, Duty};
+pub use acceptor::{Accepted, accept_for_ever};
+pub use backups::{BackupStatus, Backups, Duty, Tenure, check_backup_senders, wait_within_timeout};
 pub use configure::{Configuration, log_lock_name, policy_of};
 pub use diagnostics::{Delays, Diagnostics, SlowCommand};
 pub use environment::Host;
-pub use listeners::{Accepted, Listeners, listen_on};
+pub use listeners::{Audience, Listeners, Watch};
 pub use memory::MemoryUse;
 pub use names::Names;
 use parking_lot::Mutex;
 pub use pause::{Pause, PauseScope};
 use shardkeep_commands::acl;
 use shardkeep_config::{Config, ShutdownOptions};
+use shardkeep_disk::OsDisk;
 use shardkeep_engine::Hub;
+use shardkeep_keeper::load::LoadError;
 use shardkeep_keeper::{Persistence, Refusal, Request};
 use shardkeep_process::{Allocator, Tenant, os};
 
@@ -37,6 +41,7 @@ pub struct Server {
     pub hub: Arc<Hub>,
     pub persistence: Arc<Persistence>,
     pub configuration: Configuration,
+    pub listeners: Listeners,
     pub names: Names,
     pub pause: Pause,
     pub replication: Replication,
@@ -58,7 +63,7 @@ pub struct Server {
 }
 
 impl Server {
-    pub fn new(config: Config, host: Arc<Host>) -> anyhow::Result<Arc<Self>> {
+    pub fn new(config: Config, host: Arc<Host>, listeners: Listeners) -> anyhow::Result<Arc<Self>> {
         let hub = Hub::new(config.shards, Default::default(), host.clone());
         hub.set_following(config.replicaof.is_some());
         let renamed =
@@ -85,6 +90,7 @@ impl Server {
             started: Instant::now(),
             run_id: (0..40).map(|_| fastrand::digit(16)).collect(),
             configuration: Configuration::new(config, &hub)?,
+            listeners,
             host,
             hub,
             persistence,
@@ -102,6 +108,22 @@ impl Server {
     /// False if acknowledged writes may be missing from the log's files.
     pub fn is_log_trusted(&self) -> bool {
         self.hub.log_fault().is_none_or(|fault| !fault.needs_rewrite)
+    }
+
+    /// `hide-user-data-from-log`
+    pub fn fit_for_log(&self, mut error: LoadError) -> LoadError {
+        if self.configuration.get().hide_user_data_from_log {
+            error.hide_user_data();
+        }
+        error
+    }
+
+    /// Exits without a last cut or a dump. The log is synced, and otherwise as after a crash.
+    pub fn halt(&self, is_failure: bool) -> ! {
+        // A failure leaves the log distrusted.
+        _ = self.persistence.sync_segments(&OsDisk);
+        self.backups.wait_for_last_rounds(&self.configuration.get(), self.backups.begin_stop());
+        os::exit(i32::from(is_failure || !self.is_log_trusted()))
     }
 
     /// Exits once the log is synced and any dump is saved, or else calls `failed`.

@@ -2,6 +2,7 @@
 
 mod cores;
 mod no_data;
+mod short_load;
 mod strays;
 
 use std::convert::Infallible;
@@ -9,65 +10,68 @@ use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::time::Duration;
 
-use anyhow::{Context, ensure};
+use anyhow::Context;
 use nix::sys::signal::{SigSet, Signal};
-use shardkeep_admin::Backups;
 use shardkeep_config::{Config, Loaded};
 use shardkeep_disk::{Disk, OsDisk};
 use shardkeep_keeper::{Keeper, Refusal};
 use shardkeep_process::{Allocator, DirLock, Threads, keep_up_memory, log, os, supervisor};
 use shardkeep_runtime::own_files;
 
-use crate::backup::{self, Program};
+use crate::backup::Handover;
 use crate::front::Post;
 use crate::metrics;
 use crate::replication::threads::{Link, feed};
-use crate::server::{Host, Listeners, Server, log_lock_name, policy_of};
+use crate::server::{Host, Listeners, Server, accept_for_ever, log_lock_name, policy_of};
 
 const KEEPER_TICK: Duration = Duration::from_millis(100);
 
-/// Serves until the process exits. It returns only if the server cannot start.
+/// Serves until the process exits. It returns only if the server cannot start, and the caller then
+/// ends the process with [`os::exit_unannounced`].
 pub fn run(loaded: Loaded) -> anyhow::Result<Infallible> {
-    let has_log_file = loaded.config.logfile.is_some();
+    let has_own_log = loaded.config.logfile.is_some() || loaded.config.syslog_enabled;
     start(loaded).inspect_err(|error| {
-        if has_log_file {
+        if has_own_log {
             tracing::error!("{error:#}");
         }
         supervisor::report(&format!("Cannot start: {error:#}").replace('\n', " "));
-        os::remove_litter();
     })
 }
 
 fn start(Loaded { mut config, notes }: Loaded) -> anyhow::Result<Infallible> {
-    log::start(config.logfile.as_ref().map(|path| config.dir.join(path)), config.loglevel)?;
+    start_log(&config)?;
     tracing::info!(
         "shardkeep {} is starting with {} shards",
         env!("CARGO_PKG_VERSION"),
         config.shards
     );
     notes.iter().for_each(|note| tracing::info!("{note}"));
+    confine(&config);
     fit_clients_to_file_limit(&mut config)?;
     Allocator::leave_purging_to_us();
     let signals = os::block_signals()?;
     let (host, errands) = Host::new(config.shards)?;
     let listeners = Listeners::open(&config)?;
-    let metrics = metrics::Endpoint::open(&config)?;
-    let server = Server::new(config, host)?;
+    let server = Server::new(config, host, listeners)?;
+    server.listeners.log_addresses();
+    log_persistence(&server.configuration.get());
     detach(&server.configuration.get())?;
 
-    start_backups(&server)?;
+    let handover = Handover::start(&server)?;
     let post = Arc::new(Post::new(server.clone()));
     let disk = cores::start(&server, &post)?;
-    metrics.start(&server, &post)?;
+    metrics::start(&server, &post)?;
     server.note_startup_memory();
     spawn("janitor", &server, move |server| server.host.run_errands(errands))?;
     spawn("memory", &server, |server| keep_up_memory(&**server))?;
     spawn("signals", &server, move |server| handle_signals(server, signals))?;
+    spawn("backup-dir", &server, move |_| handover.run())?;
     spawn("feeder", &server, |server| feed(server))?;
     let cores = post.clone();
     spawn("link", &server, move |server| Link::new(server, &|| cores.fence()).run())?;
     spawn("acceptor", &server, move |server| {
-        listeners.accept_for_ever(server, |core, accepted| {
+        short_load::wait(server);
+        accept_for_ever(server, |core, accepted| {
             post.send(core, move |front| front.add_client(accepted))
         })
     })?;
@@ -84,27 +88,39 @@ fn spawn(
     thread.map(drop).context("cannot start a thread")
 }
 
-fn start_backups(server: &Arc<Server>) -> anyhow::Result<()> {
-    let config = server.configuration.get();
-    let (line, store) = (&config.backup_command, Backups::remote_store(&config)?);
-    let Some(dir) = config.backup_dir.as_ref().map(|path| config.dir.join(path)) else {
-        ensure!(
-            line.is_empty() && store.is_none(),
-            "backup-command and backup-remote need backup-dir"
-        );
-        return Ok(());
+/// `logfile` and `syslog-*`.
+fn start_log(config: &Config) -> anyhow::Result<()> {
+    log::start(config.logfile.as_ref().map(|path| config.dir.join(path)), config.loglevel)?;
+    log::follow(config);
+    if config.syslog_enabled {
+        log::start_syslog(&config.syslog_ident, config.syslog_facility)?;
+    }
+    Ok(())
+}
+
+fn log_persistence(config: &Config) {
+    let aof = match config.appendonly {
+        true => format!("The AOF is on, with appendfsync {}", config.appendfsync.as_str()),
+        false => "The AOF is off".to_owned(),
     };
-    if !line.is_empty() {
-        let (dir, program) = (dir.clone(), Program::parse(line)?);
-        spawn("backup-command", server, move |it| {
-            backup::run_command_until_stop(it, &dir, &program)
-        })?;
+    let rules = config.save.iter().map(|rule| format!("{} {}", rule.seconds, rule.changes));
+    let dumps = match rules.collect::<Vec<_>>().join(" ") {
+        rules if rules.is_empty() => "is saved only on request".to_owned(),
+        rules => format!("is saved by the rules {rules}"),
+    };
+    tracing::info!("The data is in {}. {aof}. {} {dumps}", config.dir.display(), config.dbfilename);
+}
+
+/// `server-cpulist`. No thread may have been started yet. As in Redis, a bad list stops no start.
+fn confine(config: &Config) {
+    let list = &config.server_cpulist;
+    match config.server_cpus().map(|cpus| os::confine_to(&cpus)) {
+        None if !list.is_empty() => {
+            tracing::warn!("server-cpulist {list} has no effect: write it like 0,2,8-15:2")
+        }
+        Some(Err(error)) => tracing::warn!("server-cpulist {list} cannot be applied: {error}"),
+        _ => {}
     }
-    if let Some(store) = store {
-        let dir = dir.clone();
-        spawn("backup-remote", server, move |it| backup::upload_until_stop(it, &dir, &store))?;
-    }
-    spawn("backup", server, move |server| backup::archive_until_stop(server, &dir))
 }
 
 fn fit_clients_to_file_limit(config: &mut Config) -> anyhow::Result<()> {
@@ -127,9 +143,8 @@ fn detach(config: &Config) -> anyhow::Result<()> {
         nix::unistd::daemon(true, false).context("cannot daemonize")?;
     }
     if let Some(path) = config.pidfile.as_ref().map(|path| config.dir.join(path)) {
-        match std::fs::write(&path, format!("{}\n", std::process::id())) {
-            Ok(()) => os::remove_at_exit(path),
-            Err(error) => tracing::warn!("Cannot write the pid file {}: {error}", path.display()),
+        if let Err(error) = os::write_pid_file(path.clone()) {
+            tracing::warn!("Cannot write the pid file {}: {error}", path.display());
         }
     }
     Ok(())
@@ -192,9 +207,6 @@ fn keep(server: &Arc<Server>, disk: Arc<dyn Disk>) -> anyhow::Result<Infallible>
     spawn("load-report", server, move |server| report_load(server, &keys))?;
     let (persistence, config) = (&server.persistence, server.configuration.get());
     let mut keeper = Keeper::new(persistence.clone(), disk, policy_of(&config), fastrand::u64(..));
-    if config.backup_dir.is_some() {
-        keeper.serve_backups();
-    }
     if !config.appendonly && DirLock::is_held(&config.dir, &log_lock_name(&config)) {
         keeper.leave_log_alone();
     }
@@ -203,7 +215,7 @@ fn keep(server: &Arc<Server>, disk: Arc<dyn Disk>) -> anyhow::Result<Infallible>
         owner.configuration.renew_locks().map_err(|it| it.to_string())
     });
     let restored_dump = no_data::guard(&config, keeper.prospect())?;
-    keeper.start(&Threads::default())?;
+    keeper.start(&Threads::default()).map_err(|error| server.fit_for_log(error))?;
     let mut is_ready = false;
     loop {
         let worked = keeper.step()?;

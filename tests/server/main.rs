@@ -51,6 +51,7 @@ mod pubsub;
 mod recovery;
 mod replication;
 mod scripting;
+mod settings;
 mod snapshots;
 mod sorted_sets;
 mod standalone;

@@ -4,12 +4,14 @@ use std::time::Duration;
 
 use std::time::SystemTime;
 
+use anyhow::Context as _;
 use shardkeep_commands::{Error, Result};
 use shardkeep_config::ShutdownOptions;
 use shardkeep_keeper::{Answer, Request, SaveMode};
 use shardkeep_resp::Args;
 
 use super::{Context, Handler};
+use crate::server::check_backup_senders;
 
 pub const HANDLERS: &[(&str, Handler)] = &[
     ("time", time),
@@ -151,7 +153,10 @@ fn answer_within_limits(context: &mut Context) -> Result {
 fn config_rewrite(context: &mut Context, _: Args) -> Result {
     let (server, later) = (context.front.server.clone(), context.later());
     context.front.server.host.run_blocking(move |_| {
-        let result = server.configuration.get().rewrite();
+        let config = server.configuration.get();
+        // The server would not start from that file.
+        let checked = check_backup_senders(&config).context("Rewriting config file");
+        let result = checked.and_then(|()| Ok(config.rewrite()?));
         later.finish(|context| result.map_err(error).and_then(|()| context.ok()));
     });
     Ok(())

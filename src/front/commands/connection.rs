@@ -99,14 +99,19 @@ fn hello(context: &mut Context, args: Args) -> Result {
     let client = context.client();
     name.into_iter().for_each(|name| client.name = name);
     client.caller.protocol = chosen.unwrap_or(client.caller.protocol);
-    let (number, mut reply) = (client.number(), context.reply());
-    reply.map(7);
+    let (number, zone) = (client.number(), context.front.config.availability_zone.clone());
+    let mut reply = context.reply();
+    reply.map(if zone.is_empty() { 7 } else { 8 });
     ["server", "redis", "version", REDIS_VERSION, "proto"].iter().for_each(|word| reply.bulk(word));
     reply.integer(if reply.is_resp3() { 3 } else { 2 });
     reply.bulk("id");
     reply.integer(number as i64);
     ["mode", "standalone", "role", role, "modules"].iter().for_each(|word| reply.bulk(word));
     reply.array(0);
+    if !zone.is_empty() {
+        reply.bulk("availability_zone");
+        reply.bulk(zone);
+    }
     Ok(())
 }
 

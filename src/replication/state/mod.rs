@@ -65,6 +65,8 @@ pub struct State {
     /// Waits for which the replicas have not been asked yet.
     pub goals: Vec<Goal>,
     pub upstream: Option<Upstream>,
+    /// A link has been up, to any primary, since this server last became a replica.
+    pub has_synced: bool,
     /// A second handle of the link's socket, to break the link from another thread.
     pub link_socket: Option<Socket>,
     pub failover: Option<FailoverStage>,
@@ -96,6 +98,7 @@ impl Replication {
             next_transfer: None,
             goals: Vec::new(),
             upstream: primary.map(Upstream::new),
+            has_synced: false,
             link_socket: None,
             failover: None,
             orders: VecDeque::new(),

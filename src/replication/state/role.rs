@@ -85,6 +85,11 @@ impl Replication {
         self.lock().is_link_down()
     }
 
+    pub fn awaits_first_sync(&self) -> bool {
+        let state = self.lock();
+        state.upstream.is_some() && !state.has_synced
+    }
+
     /// Returns whether there was a connection to the primary. The link makes a new one.
     pub fn break_link(&self) -> bool {
         self.lock().break_link()

@@ -5,6 +5,9 @@ use std::convert::Infallible;
 use std::time::{Duration, Instant};
 
 use shardkeep_aof::WriteTicket;
+use shardkeep_commands::REDACTED;
+use shardkeep_config::OnPropagationError;
+use shardkeep_engine::Room;
 use shardkeep_replication::{Decoder, Diverged, Relayed};
 
 use super::connection::{Break, Connection, READ_BYTES};
@@ -42,6 +45,7 @@ pub struct Applier<'a> {
     last_ack: Option<Instant>,
     last_sync_check: Instant,
     is_stalled: bool,
+    has_excused_failure: bool,
 }
 
 impl<'a> Applier<'a> {
@@ -60,6 +64,7 @@ impl<'a> Applier<'a> {
             last_ack: None,
             last_sync_check: Instant::now(),
             is_stalled: false,
+            has_excused_failure: false,
         }
     }
 
@@ -97,6 +102,7 @@ impl<'a> Applier<'a> {
         let Server { hub, pause, replication, .. } = self.server;
         while hub.writers_must_wait()
             || hub.has_log_fault()
+            || (hub.is_evicting() && hub.room() == Room::Soon)
             || pause.current(Instant::now()).is_some()
         {
             if replication.has_orders() {
@@ -123,8 +129,33 @@ impl<'a> Applier<'a> {
                 self.server.host.link_bell.wait(TICK);
                 self.note_log_fault();
             }
-            self.decoder.finish(batch)?;
+            self.decoder.finish(batch).or_else(|failure| self.judge(failure))?;
             self.applied = end;
+        }
+        Ok(())
+    }
+
+    /// A command has failed. A replica that evicts is no exact copy, and the primary's commands may
+    /// need keys that it has lost. A full sync would only bring those back to be evicted again.
+    fn judge(&mut self, Diverged(mut cause): Diverged) -> Result<(), Break> {
+        let config = self.server.configuration.get();
+        if config.hide_user_data_from_log {
+            // The command's name and the error's code stay.
+            let start: Vec<_> = cause.split(' ').take(2).collect();
+            cause = format!("{} {REDACTED}", start.join(" "));
+        }
+        let evicts = !config.replica_ignore_maxmemory
+            && config.maxmemory_bytes > 0
+            && self.server.hub.settings().eviction.is_some();
+        if !evicts || config.propagation_error_behavior != OnPropagationError::Ignore {
+            return Err(Break::Diverged(cause));
+        }
+        self.server.replication.lock().counts.failures += 1;
+        if !std::mem::replace(&mut self.has_excused_failure, true) {
+            tracing::warn!(
+                "A command of the primary failed, perhaps for an evicted key. Later ones are only \
+                 counted, in unexpected_error_replies: {cause}"
+            );
         }
         Ok(())
     }

@@ -48,7 +48,7 @@ impl<'a> Connection<'a> {
     }
 
     fn open_at(server: &'a Server, host: &str, address: SocketAddr) -> Result<Self, Break> {
-        let socket = Client::socket_for(address)?;
+        let socket = Client::socket_from(&server.configuration.get().bind_source_addr, address)?;
         let mut state = server.replication.lock();
         if !state.orders.is_empty() || state.upstream.is_none() {
             return Err(Break::Ordered);

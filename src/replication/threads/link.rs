@@ -7,7 +7,7 @@ use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
 use shardkeep_client::without_arguments;
-use shardkeep_config::Address;
+use shardkeep_config::{Address, OnPropagationError};
 use shardkeep_engine::Listener;
 use shardkeep_keeper::{Parcel, Request};
 
@@ -44,6 +44,7 @@ impl<'a> Link<'a> {
         while self.server.persistence.is_loading() {
             std::thread::sleep(5 * POLL_INTERVAL);
         }
+        self.server.hub.allow_replica_eviction(self.server.replication.is_replica());
         loop {
             let mut state = self.server.replication.lock();
             let order = state.orders.pop_front();
@@ -106,6 +107,7 @@ impl<'a> Link<'a> {
         state.upstream = Some(Upstream::new(address));
         state.drop_replicas();
         drop(state);
+        hub.allow_replica_eviction(true);
         (self.fence)();
     }
 
@@ -114,9 +116,10 @@ impl<'a> Link<'a> {
         if !replication.is_replica() {
             return;
         }
+        hub.allow_replica_eviction(false);
         self.server.note_primary(None);
         let mut state = replication.lock();
-        state.upstream = None;
+        (state.upstream, state.has_synced) = (None, false);
         state.branch(None);
         hub.set_feeding(state.is_recording);
         hub.set_following(false);
@@ -174,6 +177,9 @@ impl<'a> Link<'a> {
     fn follow(&mut self, address: &Address) {
         let start = Instant::now();
         let Err(cause) = self.stream_from(address);
+        if let Break::Diverged(cause) = &cause {
+            self.stop_if_told_to(cause);
+        }
         self.wait_for_feeder();
         let mut state = self.server.replication.lock();
         state.break_link();
@@ -208,6 +214,19 @@ impl<'a> Link<'a> {
         }
     }
 
+    /// `propagation-error-behavior`. No dump is saved, since the data is no longer the primary's.
+    fn stop_if_told_to(&self, cause: &str) {
+        let behavior = self.server.configuration.get().propagation_error_behavior;
+        if behavior != OnPropagationError::Ignore {
+            tracing::error!(
+                "Stopping, because propagation-error-behavior is {}, and the primary sent what \
+                 cannot be applied: {cause}",
+                behavior.as_str()
+            );
+            self.server.halt(true);
+        }
+    }
+
     fn stream_from(&mut self, address: &Address) -> Result<Infallible, Break> {
         self.server.replication.set_link(LinkState::Connecting);
         let mut connection = Connection::open(self.server, address)?;
@@ -215,9 +234,12 @@ impl<'a> Link<'a> {
         self.synchronise(&mut connection)?;
         tracing::info!("The link to {address} is up");
         self.server.hub.set_relayed_db(self.db);
-        if let Some(upstream) = &mut self.server.replication.lock().upstream {
+        let mut state = self.server.replication.lock();
+        state.has_synced = true;
+        if let Some(upstream) = &mut state.upstream {
             (upstream.link, upstream.last_error) = (LinkState::Up, String::new());
         }
+        drop(state);
         Err(Applier::new(self.server, connection, &mut self.db).run())
     }
 
@@ -234,9 +256,7 @@ impl<'a> Link<'a> {
                 });
             }
         }
-        let tls_port = if config.tls_replication { config.tls_port } else { 0 };
-        let port = [config.replica_announce_port, tls_port].into_iter().find(|port| *port > 0);
-        let port = port.unwrap_or(config.port).to_string();
+        let port = config.announced_port().to_string();
         let facts = [
             ("listening-port", port.as_str()),
             ("ip-address", &config.replica_announce_ip),
@@ -296,11 +316,13 @@ impl<'a> Link<'a> {
             }
             server.replication.lock().drop_replicas();
             server.replication.hold_writes(true);
+            server.hub.allow_replica_eviction(false);
             self.settle();
             let (answer, answered) = mpsc::channel();
             let request = Request::Replace(Parcel::new(Some(keyspaces)));
             server.persistence.request(request, move |result| _ = answer.send(result));
             let result = answered.recv().map_err(full_sync::failed)?;
+            server.hub.allow_replica_eviction(true);
             server.replication.hold_writes(false);
             server.hub.ring_cores();
             result.map(|_| db).map_err(full_sync::failed)

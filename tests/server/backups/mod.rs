@@ -3,6 +3,7 @@
 mod empty_starts;
 mod keeping;
 mod moments;
+mod moving;
 mod remote;
 mod restoring;
 mod troubles;

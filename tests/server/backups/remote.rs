@@ -5,6 +5,7 @@ use std::process::{Child, Command, Stdio};
 
 use shardkeep_testkit::{cmd, dataset, python_with, wait_until};
 
+use super::moving::{UNPROTECTED, move_to};
 use super::{Site, admin, outcome, restored};
 use crate::support::data::{noise, write_sample};
 use crate::support::{project_file, shut_down};
@@ -51,6 +52,24 @@ impl Drop for S3 {
         _ = self.process.kill();
         _ = self.process.wait();
     }
+}
+
+#[test]
+fn the_store_follows_backup_dir_when_it_moves() {
+    let (notes, new) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+    let s3 = S3::start(&notes.path().join("cut"));
+    let keys = ["--backup-remote-access-key", KEY, "--backup-remote-secret-key", SECRET];
+    let mut site = Site::start(&[&["--backup-remote", &s3.url], &keys[..], UNPROTECTED].concat());
+    let mut client = site.server.client();
+    client.ok("SET old 1");
+    move_to(&mut client, new.path());
+    restored(&mut s3.admin("restore")).0.assert_same(&dataset(&mut client));
+    client.ok("SET new 1");
+    let whole = dataset(&mut client);
+    shut_down(&mut site.server, "SHUTDOWN");
+    restored(&mut s3.admin("restore")).0.assert_same(&whole);
+    let (code, text) = outcome(&mut s3.admin("backup verify"));
+    assert_eq!(code, 0, "{text}");
 }
 
 #[test]

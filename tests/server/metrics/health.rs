@@ -50,8 +50,27 @@ fn a_disk_fault_that_refuses_writes_is_not_ready() {
 }
 
 #[test]
-fn a_replica_without_a_link_is_ready_only_if_it_may_serve_stale_data() {
+fn a_replica_is_not_ready_before_its_first_sync() {
+    let mut primary = Server::stopped(SHARDKEEP);
+    let (replica, port) =
+        start(Shards(4), &["--replicaof", "127.0.0.1", &primary.port().to_string()]);
+    assert_eq!(port.get("/readyz").0, 503);
+    becomes_unready(&port, "not synced");
+    Shards(1).restart(&mut primary, &[]);
+    becomes_ready(&port);
+
+    primary.kill9();
+    replica.client().ok("REPLICAOF NO ONE");
+    becomes_ready(&port);
+    point(&replica, &primary);
+    becomes_unready(&port, "not synced");
+}
+
+#[test]
+fn a_replica_that_lost_its_link_is_ready_only_if_it_may_serve_stale_data() {
     let (mut primary, (replica, port)) = (Server::stopped(SHARDKEEP), start(Shards(4), &[]));
+    let former = Shards(1).start(&[]);
+    follow(&replica, &former);
     point(&replica, &primary);
     becomes_ready(&port);
     replica.client().ok("CONFIG SET replica-serve-stale-data no");

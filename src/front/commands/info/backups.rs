@@ -9,7 +9,7 @@ pub fn write(facts: &Facts, text: &mut Text) {
     if config.backup_dir.is_none() {
         return;
     }
-    let status = facts.server.backups.status.lock().clone();
+    let status = facts.server.backups.status();
     let age = |since_ms: Option<i64>| since_ms.map_or(-1, |ms| (now_ms - ms).max(0) / 1000);
     text.field("backup_restores", if config.appendonly { "any-moment" } else { "snapshots-only" });
     text.field("backup_snapshots_taken", status.snapshots_taken);

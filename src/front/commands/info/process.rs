@@ -32,6 +32,7 @@ pub fn server(Facts { server, config, .. }: &Facts, text: &mut Text) {
     text.field("configured_hz", 10);
     text.field("executable", std::env::current_exe().unwrap_or_default().display());
     text.field("config_file", config.file.clone().unwrap_or_default().display());
+    text.field("availability_zone", config.availability_zone.replace(char::is_control, " "));
     text.field("shards", config.shards);
 }
 

@@ -19,14 +19,14 @@ use super::{Context, Handler, Later};
 use crate::front::Front;
 use crate::front::admission::Verdict;
 use crate::front::draft::Item;
-use crate::server::tls::Tls;
+use crate::server::Configuration;
 
 pub const HANDLERS: &[(&str, Handler)] = &[("migrate", migrate)];
 
 const DEFAULT_TIMEOUT_MS: u64 = 1000;
 
 /// The target, and whether the keys stay here too.
-fn parse(args: Args, tls: Tls) -> Result<(Target, bool)> {
+fn parse(args: Args, configuration: &Configuration) -> Result<(Target, bool)> {
     let (mut copies, mut replaces, mut credentials) = (false, false, Vec::new());
     let mut options = args.from(6);
     while let Some(option) = options.next() {
@@ -53,7 +53,8 @@ fn parse(args: Args, tls: Tls) -> Result<(Target, bool)> {
         timeout: Duration::from_millis(timeout_ms.unwrap_or(DEFAULT_TIMEOUT_MS)),
         credentials,
         replaces,
-        tls: tls.migration,
+        tls: configuration.tls().migration,
+        source: configuration.get().bind_source_addr.clone(),
     };
     Ok((target, copies))
 }
@@ -73,7 +74,7 @@ fn next_reply(answers: &mut Answers) -> Vec<u8> {
 }
 
 fn migrate(context: &mut Context, args: Args) -> Result {
-    let (target, copies) = parse(args, context.front.server.configuration.tls())?;
+    let (target, copies) = parse(args, &context.front.server.configuration)?;
     let mut seen = BTreeSet::new();
     let keys = context.command.keys.of(args).filter(|key| seen.insert(*key));
     let keys: Vec<_> = keys.map(|key| (key.to_vec(), Arc::new(Watch::strict()))).collect();

@@ -26,6 +26,8 @@ pub struct Target {
     pub credentials: Vec<Vec<u8>>,
     pub replaces: bool,
     pub tls: Option<Arc<ClientConfig>>,
+    /// `bind-source-addr`
+    pub source: String,
 }
 
 pub struct Parcel {
@@ -89,7 +91,7 @@ impl Target {
             read_bytes: LONGEST_REPLY_BYTES,
             max_line_bytes: LONGEST_REPLY_BYTES,
         };
-        Client::connect(host, port, &options).map_err(|error| match error {
+        Client::connect_from(&self.source, host, port, &options).map_err(|error| match error {
             ConnectError::Unreachable(_) => CANNOT_CONNECT,
             ConnectError::Tls(cause) => format!("{CANNOT_CONNECT}: {cause}").into(),
         })
