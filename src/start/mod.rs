@@ -142,10 +142,10 @@ fn detach(config: &Config) -> anyhow::Result<()> {
     if !supervisor::attach(config.supervised)? && config.daemonize {
         nix::unistd::daemon(true, false).context("cannot daemonize")?;
     }
-    if let Some(path) = config.pidfile.as_ref().map(|path| config.dir.join(path)) {
-        if let Err(error) = os::write_pid_file(path.clone()) {
-            tracing::warn!("Cannot write the pid file {}: {error}", path.display());
-        }
+    if let Some(path) = config.pidfile.as_ref().map(|path| config.dir.join(path))
+        && let Err(error) = os::write_pid_file(path.clone())
+    {
+        tracing::warn!("Cannot write the pid file {}: {error}", path.display());
     }
     Ok(())
 }

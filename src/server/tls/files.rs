@@ -3,19 +3,15 @@
 use std::fs;
 use std::path::Path;
 
-use anyhow::{Context, anyhow, bail, ensure};
-use pkcs8::EncryptedPrivateKeyInfoRef;
-use pkcs8::der::Document;
+use anyhow::{Context, anyhow, ensure};
 use rustls::crypto::CryptoProvider;
+use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, PrivatePkcs8KeyDer};
 use rustls::sign::CertifiedKey;
 use shardkeep_config::Password;
 use x509_parser::parse_x509_certificate;
 
 const MAX_FILE_BYTES: u64 = 16 << 20;
-/// A core waits while a key is derived from its password. OpenSSL takes 2,048 rounds by default.
-const MOST_PASSWORD_ROUNDS: u32 = 2_000_000;
 
 pub type Certificates = Vec<CertificateDer<'static>>;
 
@@ -71,34 +67,6 @@ pub fn own_chain(path: &Path) -> anyhow::Result<Certificates> {
     Ok(chain)
 }
 
-fn private_key(path: &Path, password: Option<&Password>) -> anyhow::Result<PrivateKeyDer<'static>> {
-    const CONVERT: &str = "convert it with `openssl pkcs8 -topk8`";
-    const END: &str = "-----END ENCRYPTED PRIVATE KEY-----";
-    let bytes = read(path)?;
-    let text = String::from_utf8_lossy(&bytes);
-    if text.contains("Proc-Type: 4,ENCRYPTED") {
-        bail!("the key is encrypted in OpenSSL's traditional format; {CONVERT}");
-    }
-    let Some(start) = text.find("-----BEGIN ENCRYPTED PRIVATE KEY-----") else {
-        let key = PrivateKeyDer::from_pem_slice(&bytes);
-        return key.map_err(|_| anyhow!("it has no private key in PEM form"));
-    };
-    let password = password.context(
-        "the key is encrypted; set this directive's -pass, or decrypt it with `openssl pkey`",
-    )?;
-    let block = text[start..].split_inclusive(END).next().unwrap_or_default();
-    let (_, document) =
-        Document::from_pem(block).map_err(|_| anyhow!("its PEM text is damaged"))?;
-    let is_supported = |key: &EncryptedPrivateKeyInfoRef| {
-        let derivation = key.encryption_algorithm.pbes2().and_then(|it| it.kdf.pbkdf2());
-        derivation.is_some_and(|it| it.iteration_count <= MOST_PASSWORD_ROUNDS)
-    };
-    let key = document.decode_msg().ok().filter(is_supported);
-    let key = key.with_context(|| format!("the key's encryption is not supported; {CONVERT}"))?;
-    let key = key.decrypt(password.as_bytes()).map_err(|_| anyhow!("the password is wrong"))?;
-    Ok(PrivatePkcs8KeyDer::from(key.as_bytes().to_vec()).into())
-}
-
 /// rustls can pair them too, but not when the certificate has version 1.
 pub fn key_for(
     chain: Certificates,
@@ -106,7 +74,7 @@ pub fn key_for(
     password: Option<&Password>,
     provider: &CryptoProvider,
 ) -> anyhow::Result<CertifiedKey> {
-    let key = private_key(path, password)?;
+    let key = super::keys::from_pem(&read(path)?, password)?;
     let key = provider.key_provider.load_private_key(key).map_err(|_| {
         anyhow!("the key must be RSA of 2048 to 4096 bits, ECDSA on P-256 or P-384, or Ed25519")
     })?;

@@ -2,6 +2,7 @@
 
 mod chain;
 mod files;
+mod keys;
 mod sessions;
 mod suites;
 mod trust;

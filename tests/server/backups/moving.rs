@@ -86,6 +86,19 @@ fn a_move_leaves_both_archives_whole_and_the_command_gets_the_files_of_both() {
 }
 
 #[test]
+fn without_a_log_each_new_directory_gets_a_snapshot() {
+    let server = Shards(4).start(&[UNPROTECTED, &["--save", ""]].concat());
+    let mut client = server.client();
+    let states = ["first", "second"].map(|name| {
+        client.ok(cmd!["SET", name, 1]);
+        move_to(&mut client, Path::new(name));
+        wait_until("a snapshot is taken", || client.info_number("backup_snapshots_taken") > 0);
+        (server.dir().join(name), dataset(&mut client))
+    });
+    states.iter().for_each(|(dir, data)| restored(&mut restore(dir)).0.assert_same(data));
+}
+
+#[test]
 fn a_directory_that_cannot_be_used_is_refused_and_the_backups_go_on() {
     let (site, other) = (Site::start(UNPROTECTED), Site::start(&[]));
     assert!(spelled(other.server.client().call("CONFIG SET backup-dir x")).contains("protected"));

@@ -108,9 +108,16 @@ fn encrypted_keys_and_files_with_a_byte_order_mark_are_read() {
     assert!(servers.iter().all(|server| cli_gets_in(server, &root, &own)));
 
     let (server, mut admin) = (&servers[0], servers[0].client());
-    assert!(spelled(admin.call("CONFIG SET tls-key-file-pass shut")).contains("password is wrong"));
-    for how in ["pkey -des3", "pkcs8 -topk8 -v2 aes128 -v2prf hmacWithSHA1"] {
+    for how in [
+        "pkey -des3",
+        "pkcs8 -topk8 -v2 aes128 -v2prf hmacWithSHA1",
+        "rsa -traditional -aes128",
+        "rsa -traditional -aes192",
+        "rsa -traditional -aes256",
+        "rsa -traditional -des3",
+    ] {
         lock(how);
+        assert!(spelled(admin.call("CONFIG SET tls-key-file-pass shut")).contains("is wrong"));
         admin.ok("CONFIG SET tls-key-file-pass open");
         assert!(cli_gets_in(server, &root, &own), "{how}");
     }
@@ -118,7 +125,7 @@ fn encrypted_keys_and_files_with_a_byte_order_mark_are_read() {
     let call = || cmd!["CONFIG", "SET", "tls-replication", "yes"].args(files);
     assert!(spelled(admin.call(call())).contains("the key is encrypted"));
     admin.ok(call().args(["tls-client-key-file-pass", "open"]));
-    for how in ["rsa -traditional -aes128", "pkcs8 -topk8 -scrypt"] {
+    for how in ["rsa -traditional -camellia128", "pkcs8 -topk8 -scrypt"] {
         lock(how);
         assert!(spelled(admin.call("CONFIG SET tls-key-file-pass open")).contains("convert it"));
     }
