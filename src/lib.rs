@@ -15,4 +15,5 @@ mod start;
 pub use shardkeep_admin as admin;
 pub use shardkeep_config as config;
 pub use shardkeep_process::Allocator;
+pub use shardkeep_process::os::exit_unannounced;
 pub use start::run;

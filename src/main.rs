@@ -12,5 +12,5 @@ fn main() {
         },
     };
     eprintln!("shardkeep: {error:#}");
-    shardkeep_process::os::exit_unannounced(1)
+    shardkeep::exit_unannounced(1)
 }

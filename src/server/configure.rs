@@ -1,9 +1,9 @@
 //! Holds the configuration, and puts it into force.
 
 use std::path::Path;
-use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, ensure};
@@ -158,6 +158,35 @@ impl Server {
         log::follow(&state.config);
         adjust_oom_score(&state.config);
         self.configuration.version.fetch_add(1, Release);
+    }
+
+    /// As [`Self::reconfigure`]. A new `backup-dir` may be on a mount that hangs, so it is first
+    /// looked at on a thread of its own, which holds no lock.
+    pub fn reconfigure_from_core(
+        self: &Arc<Self>,
+        changes: &[(&[u8], &[u8])],
+        client_is_local: bool,
+        done: impl FnOnce(anyhow::Result<()>) + Send + 'static,
+    ) {
+        let old = self.configuration.get();
+        let new_path =
+            old.with_changes(changes, client_is_local).ok().and_then(|new| new.backup_path());
+        if new_path.is_none() || new_path == old.backup_path() {
+            return self.reconfigure(changes, client_is_local, done);
+        }
+        let owned = changes.iter().map(|(name, value)| (name.to_vec(), value.to_vec()));
+        let (server, owned, (sender, given)) =
+            (self.clone(), Vec::from_iter(owned), mpsc::channel());
+        let look_and_change = move || {
+            // The change itself reports what is wrong with it.
+            _ = check_backup_dir(new_path, old.backup_path());
+            let changes = Vec::from_iter(owned.iter().map(|(name, value)| (&name[..], &value[..])));
+            given.recv().map(|done| server.reconfigure(&changes, client_is_local, done))
+        };
+        match std::thread::Builder::new().name("config-set".into()).spawn(look_and_change) {
+            Ok(_) => _ = sender.send(done),
+            Err(error) => done(Err(anyhow!(failed("backup-dir", &error.to_string())))),
+        }
     }
 
     /// CONFIG SET. `done` is called once the change is in force, or has failed.

@@ -3,10 +3,11 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Context, bail};
+use anyhow::{Context, anyhow, bail};
 use shardkeep_admin::Backups;
 use shardkeep_backup::Line;
 use shardkeep_backup::restore::time_text;
+use shardkeep_commands::REDACTED;
 use shardkeep_config::{Config, OnEmptyStart};
 use shardkeep_keeper::Prospect;
 
@@ -121,12 +122,26 @@ fn look_in_backups(
         OnEmptyStart::Restore => {
             tracing::warn!("Restoring the newest backup: {found}");
             let dump = config.dir.join(&config.dbfilename);
-            let (keys, time_ms) = backups
-                .restore_newest(sources, &dump, |message| tracing::warn!("{message}"))
-                .context("there is no data here, and the backups cannot be restored")?;
+            let hides = config.hide_user_data_from_log;
+            let warn: fn(&str) = match hides {
+                true => |message| tracing::warn!("{}", without_cause(message)),
+                false => |message| tracing::warn!("{message}"),
+            };
+            let (keys, time_ms) =
+                backups
+                    .restore_newest(sources, &dump, warn)
+                    .map_err(|error| {
+                        if hides { anyhow!(without_cause(&format!("{error:#}"))) } else { error }
+                    })
+                    .context("there is no data here, and the backups cannot be restored")?;
             tracing::warn!("Restored {keys} keys as of {}", time_text(time_ms));
             return Ok(Some(dump));
         }
     }
     Ok(None)
+}
+
+/// A cause follows a colon, and may quote a key.
+fn without_cause(message: &str) -> String {
+    message.split_once(": ").map_or(message.to_owned(), |(start, _)| format!("{start}: {REDACTED}"))
 }

@@ -23,15 +23,19 @@ fn gather_on(operator: &mut Client, serving: usize) {
 }
 
 /// Runs `work` again and again on each client, until there have been many moves.
-pub fn while_moving(server: &Server, clients: Vec<Client>, work: impl Fn(&mut Client, i64) + Sync) {
+pub fn while_moving(
+    server: &Server,
+    mut clients: Vec<Client>,
+    work: impl Fn(&mut Client, i64) + Sync,
+) {
     let (mut operator, is_over) = (server.client(), AtomicBool::new(false));
     thread::scope(|scope| {
         let (is_over, work) = (&is_over, &work);
-        let run = |mut client| {
+        let mut workers = Vec::new();
+        for client in &mut clients {
             let rounds = (1..).take_while(|_| !is_over.load(Relaxed));
-            scope.spawn(move || rounds.for_each(|round| work(&mut client, round)))
-        };
-        let workers: Vec<_> = clients.into_iter().map(run).collect();
+            workers.push(scope.spawn(move || rounds.for_each(|round| work(client, round))));
+        }
         let mover = scope.spawn(move || {
             let mut serving = (0..CORES).cycle();
             wait_until("many clients have moved", || {
@@ -79,13 +83,9 @@ fn every_client_is_listed_once() {
     let server = start(&[]);
     let mut connected = clients(&server, 8);
     connected.iter_mut().for_each(|client| client.ok("CLIENT SETNAME worker"));
-    let is_closing = AtomicBool::new(false);
     while_moving(&server, connected, |client, _| {
         let list = client.call("CLIENT LIST").text().to_owned();
-        // The operator's connection goes before any of the workers' does.
-        is_closing.fetch_or(!list.contains("name= "), Relaxed);
-        let count = list.matches("name=worker").count();
-        assert!(count == 8 || is_closing.load(Relaxed), "{list}");
+        assert_eq!(list.matches("name=worker").count(), 8, "{list}");
     });
 }
 

@@ -65,6 +65,7 @@ pub(crate) struct FeedGauges {
     /// A follower evicts only if the operator wants that, and the link allows it.
     wants_replica_eviction: AtomicBool,
     allows_replica_eviction: AtomicBool,
+    may_lack_keys: AtomicBool,
 }
 
 impl FeedGauges {
@@ -133,6 +134,23 @@ impl Hub {
     /// The link allows it except while the role changes or the data is replaced, when nothing may write.
     pub fn allow_replica_eviction(&self, is_allowed: bool) {
         self.feed.allows_replica_eviction.store(is_allowed, SeqCst);
+    }
+
+    /// Before keys are evicted.
+    pub(crate) fn note_eviction(&self) {
+        if self.is_following() {
+            self.feed.may_lack_keys.store(true, SeqCst);
+        }
+    }
+
+    /// Whether it has evicted while following, so that its data is not what its stream says.
+    pub fn may_lack_keys(&self) -> bool {
+        self.feed.may_lack_keys.load(SeqCst)
+    }
+
+    /// For when the data and the stream start anew.
+    pub fn forget_evictions(&self) {
+        self.feed.may_lack_keys.store(false, SeqCst);
     }
 
     #[inline]

@@ -160,6 +160,7 @@ impl<'a> CallRunner<'a> {
             && excess_bytes > limit_bytes / EXCESS_DIVISOR
             && !hub.has_log_fault()
         {
+            hub.note_eviction();
             self.db.evict_after_call(hub.memory(), goal_bytes);
             self.db.shards_mut().iter_mut().for_each(|shard| hub.discard_garbage(shard));
         }

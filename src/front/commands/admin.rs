@@ -119,7 +119,7 @@ fn config_set(context: &mut Context, args: Args) -> Result {
     let (changes, is_local): (Vec<_>, _) =
         (args.pairs_from(2).collect(), context.client().is_local);
     let later = context.later();
-    context.front.server.reconfigure(&changes, is_local, |result| {
+    context.front.server.reconfigure_from_core(&changes, is_local, |result| {
         later.finish(|context| {
             context.front.refresh();
             result.map_err(error).and_then(|()| answer_within_limits(context))

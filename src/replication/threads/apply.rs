@@ -139,15 +139,15 @@ impl<'a> Applier<'a> {
     /// need keys that it has lost. A full sync would only bring those back to be evicted again.
     fn judge(&mut self, Diverged(mut cause): Diverged) -> Result<(), Break> {
         let config = self.server.configuration.get();
+        let evicts = !config.replica_ignore_maxmemory && config.maxmemory_bytes > 0;
+        let is_unknown = ["ERR syntax", "ERR unknown"].iter().any(|text| cause.contains(text));
+        let may_be_excused = evicts && self.server.hub.may_lack_keys() && !is_unknown;
         if config.hide_user_data_from_log {
             // The command's name and the error's code stay.
             let start: Vec<_> = cause.split(' ').take(2).collect();
             cause = format!("{} {REDACTED}", start.join(" "));
         }
-        let evicts = !config.replica_ignore_maxmemory
-            && config.maxmemory_bytes > 0
-            && self.server.hub.settings().eviction.is_some();
-        if !evicts || config.propagation_error_behavior != OnPropagationError::Ignore {
+        if !may_be_excused || config.propagation_error_behavior != OnPropagationError::Ignore {
             return Err(Break::Diverged(cause));
         }
         self.server.replication.lock().counts.failures += 1;

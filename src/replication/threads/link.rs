@@ -117,10 +117,20 @@ impl<'a> Link<'a> {
             return;
         }
         hub.allow_replica_eviction(false);
+        if !self.server.configuration.get().replica_ignore_maxmemory {
+            self.settle();
+        }
         self.server.note_primary(None);
         let mut state = replication.lock();
         (state.upstream, state.has_synced) = (None, false);
-        state.branch(None);
+        if hub.may_lack_keys() {
+            // A replica that went on from the old stream would keep what was evicted here.
+            let offset = state.offset();
+            state.restart(None, offset);
+            hub.forget_evictions();
+        } else {
+            state.branch(None);
+        }
         hub.set_feeding(state.is_recording);
         hub.set_following(false);
         replication.set_replica(false);
@@ -322,6 +332,9 @@ impl<'a> Link<'a> {
             let request = Request::Replace(Parcel::new(Some(keyspaces)));
             server.persistence.request(request, move |result| _ = answer.send(result));
             let result = answered.recv().map_err(full_sync::failed)?;
+            if result.is_ok() {
+                server.hub.forget_evictions();
+            }
             server.hub.allow_replica_eviction(true);
             server.replication.hold_writes(false);
             server.hub.ring_cores();

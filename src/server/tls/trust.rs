@@ -42,6 +42,14 @@ fn may_serve_as(certificate: &X509Certificate, role: Role) -> bool {
     })
 }
 
+/// A CA's key is often allowed to sign only certificates.
+fn key_may_sign_handshakes(certificate: &X509Certificate) -> bool {
+    let allows = |usage: &x509_parser::extensions::KeyUsage| {
+        usage.digital_signature() || usage.key_agreement()
+    };
+    certificate.key_usage().is_ok_and(|usage| usage.is_none_or(|usage| allows(usage.value)))
+}
+
 /// `None` if webpki can read the certificate, and so find the key itself.
 fn key_of_unusual<'a>(der: &'a CertificateDer) -> Option<SubjectPublicKeyInfoDer<'a>> {
     let certificate = EndEntityCert::try_from(der).is_err().then(|| parse(der).ok())??;
@@ -111,7 +119,9 @@ impl Trust {
                 let authorities: Vec<_> =
                     self.authorities.iter().map(|it| CertificateDer::from(&*it.der)).collect();
                 let terms = (role, now, self.algorithms.all);
-                if chain::is_trusted(&certificate, intermediates, &authorities, terms) {
+                if key_may_sign_handshakes(&certificate)
+                    && chain::is_trusted(&certificate, intermediates, &authorities, terms)
+                {
                     return Ok(());
                 }
                 Err(refusal(format!(

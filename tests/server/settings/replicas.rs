@@ -79,6 +79,39 @@ fn a_replica_evicts_only_if_told_to_and_then_stays_in_step() {
     dataset(&mut replica.client()).assert_same(&before);
 }
 
+const EVICTING: &[&str] =
+    &["--replica-ignore-maxmemory", "no", "--maxmemory-policy", "allkeys-lru"];
+
+#[test]
+fn a_replica_that_has_evicted_gives_the_others_a_full_sync_once_it_is_promoted() {
+    let [primary, exact] = [(); 2].map(|()| Shards(2).start(&[]));
+    let evicting = SHARDS.start(EVICTING);
+    let mut client = evicting.client();
+    let limit = client.info_number("used_memory_startup") + (1 << 20);
+    client.ok(cmd!["CONFIG", "SET", "maxmemory", limit]);
+    [&exact, &evicting].into_iter().for_each(|replica| follow(replica, &primary));
+    write(&mut primary.client(), (0..500).map(|n| cmd!["SET", n, noise(10_000, 1)]));
+    [&exact, &evicting].into_iter().for_each(|replica| catch_up(replica, &primary));
+    wait_until("it has evicted", || client.info_number("evicted_keys") > 0);
+    client.ok("CONFIG SET maxmemory 0");
+    client.ok("REPLICAOF NO ONE");
+    client.ok("SET promoted yes");
+    follow(&exact, &evicting);
+    assert_copy(&exact, &evicting);
+    assert_eq!(syncs(&evicting), [1, 0]);
+}
+
+#[test]
+fn a_replica_that_may_evict_excuses_no_failure_before_it_has() {
+    let args = [EVICTING, &["--maxmemory", "1gb", "--replica-read-only", "no"]].concat();
+    let (primary, replica) = (Shards(2).start(&[]), SHARDS.start(&args));
+    follow(&replica, &primary);
+    replica.client().ok("SET key text");
+    primary.client().call("RPUSH key element");
+    wait_until("it syncs again", || syncs(&primary)[0] == 2);
+    assert_copy(&replica, &primary);
+}
+
 #[test]
 fn a_failed_command_of_the_primary_stops_a_replica_that_is_told_to() {
     for behavior in ["ignore", "panic", "panic-on-replicas"] {
@@ -106,6 +139,7 @@ fn only_panic_refuses_an_aof_with_a_command_that_fails() {
     let args = |behavior| [WITH_AOF, &["--propagation-error-behavior", behavior]].concat();
     let output = SHARDS.fail_to_start(&mut server, &args("panic")).output;
     assert!(output.contains("WRONGTYPE") && output.contains("would load the rest"), "{output}");
+    assert!(!output.contains("--fix"), "{output}");
     SHARDS.restart(&mut server, &args("panic-on-replicas"));
     assert_eq!(server.client().call("GET k"), Value::bulk("v"));
 }

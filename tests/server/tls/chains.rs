@@ -77,6 +77,7 @@ fn unusual_client_certificates_are_judged_as_by_redis() {
         (namesake.issue("authority", "ca", CA), false),
         (workshop.issue("unknown", "ca", "1.2.3.4 = critical,ASN1:NULL"), false),
         (workshop.issue("serving", "ca", &format!("{CA}\nextendedKeyUsage = serverAuth")), false),
+        (workshop.issue("signer", "ca", &format!("{CA}\nkeyUsage = keyCertSign")), false),
         (below("under-leaf", LEAF, CA), false),
         (below("under-version-1", "", CA), false),
         (below("under-signer", &format!("{CA}\nkeyUsage = digitalSignature"), CA), false),

@@ -33,6 +33,7 @@ pub(super) fn after_writes(
             // Each key takes a place of its own, after the batch's calls and the sweep.
             let first = batch.requests.calls.len() + 1 + id.index();
             let places = (first as u32..u32::MAX).step_by(count);
+            hub.note_eviction();
             db.evict_as_calls(memory, goal_bytes, places.take(EVICTION_SLICE_KEYS + 4 * calls));
             events.append(&mut db.into_events());
         }

@@ -60,6 +60,7 @@ fn with_remedy(error: LoadError, path: PathBuf) -> LoadError {
         LoadError::Disk(_)
         | LoadError::Log(LogError::Disk(_) | LogError::NewerFormat { .. })
         | LoadError::Library { .. }
+        | LoadError::FailedReplay(_)
         | LoadError::DumpApartFromLog { .. }
         | LoadError::TooFewDatabases { .. } => error,
         _ => LoadError::Damaged { cause: Box::new(error), path },

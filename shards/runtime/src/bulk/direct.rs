@@ -23,7 +23,7 @@ const RING_DEPTH: usize = 32;
 /// Nothing here needs preempting. And if glommio's preempt timer fires just after it has woken a
 /// task, as it can when the thread is descheduled, it parks without running the task.
 const NEVER: Duration = Duration::from_secs(1 << 30);
-/// A load waits for the executor, so the executor does not wait long for locked memory.
+/// The start can do without the executor, so it does not wait long for locked memory.
 const PATIENCE: Duration = Duration::from_millis(500);
 
 pub(super) struct Block {
@@ -61,11 +61,17 @@ pub(super) struct Channel {
 }
 
 impl DirectIo {
-    pub(super) fn start() -> Option<Self> {
-        let (sender, jobs) = mpsc::channel();
-        let life = move || serve(&jobs);
-        let thread = std::thread::Builder::new().name("direct-io".into()).spawn(life);
-        thread.ok().map(|_| Self(sender))
+    pub(super) fn start() -> io::Result<Self> {
+        let ((sender, jobs), (report, outcome)) = (mpsc::channel(), mpsc::channel());
+        let life = move || match make_executor() {
+            Ok(executor) => {
+                _ = report.send(Ok(()));
+                serve(&executor, &jobs);
+            }
+            Err(error) => _ = report.send(Err(error)),
+        };
+        std::thread::Builder::new().name("direct-io".into()).spawn(life)?;
+        outcome.recv().map_err(io::Error::other)?.map(|()| Self(sender))
     }
 
     pub(super) fn channel(&self, file: Arc<dyn File>) -> Channel {
@@ -100,20 +106,11 @@ fn make_executor() -> io::Result<LocalExecutor> {
 }
 
 /// Between jobs it sleeps outside the executor, where that would count as iowait.
-fn serve(jobs: &Receiver<Job>) {
-    let (executor, mut files) = (make_executor(), HashMap::new());
+fn serve(executor: &LocalExecutor, jobs: &Receiver<Job>) {
+    let mut files = HashMap::new();
     while let Ok(first) = jobs.recv() {
-        let batch: Vec<_> = std::iter::once(first).chain(jobs.try_iter()).collect();
-        match &executor {
-            Ok(executor) => executor.run(run_side_by_side(batch, &mut files)),
-            Err(error) => batch.into_iter().for_each(|job| refuse(job, error)),
-        }
-    }
-}
-
-fn refuse(job: Job, error: &io::Error) {
-    if let Job::Transfer { block, reply, .. } = job {
-        _ = reply.send((block, Err(io::Error::other(error.to_string()))));
+        let batch = std::iter::once(first).chain(jobs.try_iter()).collect();
+        executor.run(run_side_by_side(batch, &mut files));
     }
 }
 

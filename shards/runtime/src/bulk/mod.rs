@@ -32,7 +32,9 @@ impl BulkDisk {
 
     /// It starts a thread, which needs io_uring.
     pub fn direct() -> Self {
-        Self { direct: DirectIo::start() }
+        let direct = DirectIo::start();
+        let explain = |error: &_| tracing::info!("Using buffered I/O for all dumps: {error}");
+        Self { direct: direct.inspect_err(explain).ok() }
     }
 }
 
