@@ -32,6 +32,8 @@ pub struct Queue {
     absent: Option<Flags>,
     /// The most that a queued command needs.
     need: Option<Need>,
+    /// Some queued command is refused on a replica with stale data.
+    needs_fresh_data: bool,
 }
 
 /// How to put together the reply to an EXEC.
@@ -93,6 +95,8 @@ impl Transaction {
             queue.commands.push(command);
             queue.args.push(args);
             *queue.present.get_or_insert(Flags::empty()) |= command.flags;
+            queue.needs_fresh_data |=
+                !command.flags.intersects(Flags::WHILE_LOADING | Flags::WHILE_STALE);
             *queue.absent.get_or_insert(Flags::empty()) |= !command.flags;
         }
         if !matches!(command.run, Run::Data(_)) {
@@ -152,6 +156,7 @@ impl Queue {
     pub fn flags_for_exec(&self, own: Flags) -> Flags {
         let present =
             self.present.unwrap_or(Flags::empty()) & (Flags::WRITE | Flags::GROWS | Flags::ORDERED);
-        (own | present) - (self.absent.unwrap_or(Flags::empty()) & Flags::WHILE_LOADING)
+        let stale = if self.needs_fresh_data { Flags::empty() } else { Flags::WHILE_STALE };
+        (own | present | stale) - (self.absent.unwrap_or(Flags::empty()) & Flags::WHILE_LOADING)
     }
 }

@@ -11,6 +11,20 @@ use crate::support::{Shards, WITH_AOF};
 const QUIET: &[&str] = &["--repl-ping-replica-period", "3600"];
 
 #[test]
+fn sentinels_transaction_promotes_a_replica_that_serves_no_stale_data() {
+    let (mut primary, replica) =
+        (Shards(2).start(&[]), Shards(4).start(&["--replica-serve-stale-data", "no"]));
+    follow(&replica, &primary);
+    let [mut reader, mut sentinel] = [(); 2].map(|()| replica.client());
+    write(&mut reader, ["MULTI", "GET key"]);
+    primary.kill9();
+    sentinel.wait_for_info("master_link_status", "down");
+    assert_eq!(reader.call("EXEC").error_code(), Some("EXECABORT"));
+    write(&mut sentinel, ["MULTI", "SLAVEOF NO ONE", "CLIENT KILL TYPE normal", "EXEC"]);
+    assert_eq!(sentinel.info_field("role"), "master");
+}
+
+#[test]
 fn a_migration_from_redis_and_the_way_back_need_one_full_sync() {
     let redis = Server::start(Peer::Redis8.path(), &[PROMPT_PEER, QUIET].concat());
     let (ours, sibling) = (Shards(4).start(&[WITH_AOF, QUIET].concat()), Shards(2).start(&[]));
