@@ -171,6 +171,10 @@ impl Tenant for Server {
         self.persistence.is_loading()
     }
 
+    fn is_saving(&self) -> bool {
+        self.persistence.status().job.is_some()
+    }
+
     fn compact(&self) {
         self.hub.compact();
     }

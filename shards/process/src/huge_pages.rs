@@ -7,7 +7,10 @@ use std::fs;
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-const HUGE_PAGE_BYTES: usize = 2 << 20;
+/// It is 2 MiB on 4 KiB pages, and up to 512 MiB on larger ones.
+const SIZE_FILE: &str = "/sys/kernel/mm/transparent_hugepage/hpage_pmd_size";
+/// A core could wait too long while a larger one is made.
+const MOST_HUGE_PAGE_BYTES: usize = 2 << 20;
 /// Smaller mappings are stacks and buffers.
 const LEAST_HEAP_BYTES: usize = 32 << 20;
 /// A huge page is worth it if no more than this part of it is not resident yet.
@@ -27,22 +30,35 @@ pub fn are_on_request() -> bool {
 
 /// It is slow, since it rests after each range: a core that needs one waits while it is moved.
 pub fn gather() {
+    gather_while(|| true);
+}
+
+/// As [`gather`], but it returns false as soon as `may_go_on` does.
+pub fn gather_while(may_go_on: impl Fn() -> bool) -> bool {
+    let huge_bytes = fs::read_to_string(SIZE_FILE).ok().and_then(|text| text.trim().parse().ok());
     let maps = fs::read_to_string("/proc/self/maps").unwrap_or_default();
     let page_bytes = nix::unistd::sysconf(nix::unistd::SysconfVar::PAGE_SIZE);
-    let Ok(Some(page_bytes)) = page_bytes else { return };
-    let mut residence = vec![0; HUGE_PAGE_BYTES / page_bytes as usize];
+    let (Ok(Some(page_bytes)), Some(huge_bytes @ 1..=MOST_HUGE_PAGE_BYTES)) =
+        (page_bytes, huge_bytes)
+    else {
+        return true;
+    };
+    let mut residence = vec![0; huge_bytes / page_bytes as usize];
     for heap in maps.lines().filter_map(heap_in) {
-        let first = heap.start.next_multiple_of(HUGE_PAGE_BYTES);
-        for start in (first..=heap.end - HUGE_PAGE_BYTES).step_by(HUGE_PAGE_BYTES) {
+        let first = heap.start.next_multiple_of(huge_bytes);
+        for start in (first..=heap.end - huge_bytes).step_by(huge_bytes) {
+            if !may_go_on() {
+                return false;
+            }
             let (start, began) = (std::ptr::without_provenance_mut(start), Instant::now());
             // SAFETY: `residence` has a byte for each page of the range. Neither call changes what
             // the range holds, and both fail if it is no longer mapped.
             unsafe {
-                if libc::mincore(start, HUGE_PAGE_BYTES, residence.as_mut_ptr()) == 0
+                if libc::mincore(start, huge_bytes, residence.as_mut_ptr()) == 0
                     && residence.iter().filter(|page| **page & 1 == 0).count()
                         <= residence.len() / WASTE_DIVISOR
                 {
-                    libc::madvise(start, HUGE_PAGE_BYTES, MADV_COLLAPSE);
+                    libc::madvise(start, huge_bytes, MADV_COLLAPSE);
                 }
             }
             if began.elapsed() > NOTABLE_TIME {
@@ -50,6 +66,7 @@ pub fn gather() {
             }
         }
     }
+    true
 }
 
 /// The range in a line of `/proc/self/maps`, if that is large, writable and no file's.

@@ -27,6 +27,10 @@ pub trait Tenant {
     /// A count that stands still while it is idle.
     fn activity(&self) -> u64;
     fn is_loading(&self) -> bool;
+    /// Whether all CPUs are busy with a snapshot.
+    fn is_saving(&self) -> bool {
+        false
+    }
     /// Starts to move its data together.
     fn compact(&self);
 }
@@ -58,7 +62,7 @@ pub fn keep_up_memory(tenant: &impl Tenant) {
         if upkeep.is_purge_due(used, resident.saturating_sub(used)) {
             upkeep.purge(used, tenant);
         } else if wants_huge_pages {
-            upkeep.gather(resident);
+            upkeep.gather(resident, tenant);
         }
     }
 }
@@ -87,10 +91,12 @@ impl Upkeep {
         }
     }
 
-    fn gather(&mut self, resident: usize) {
-        if resident > self.resident_at_gather + NOTABLE_BYTES && Instant::now() >= self.next_gather
+    fn gather(&mut self, resident: usize, tenant: &impl Tenant) {
+        // A thread that loses its CPU while it moves a range holds up every core that touches it.
+        if resident > self.resident_at_gather + NOTABLE_BYTES
+            && Instant::now() >= self.next_gather
+            && huge_pages::gather_while(|| !tenant.is_saving())
         {
-            huge_pages::gather();
             self.next_gather = Instant::now() + GATHER_PAUSE_A_GIB * (resident >> 30) as u32;
             self.resident_at_gather = resident;
         }
