@@ -19,6 +19,7 @@ use shardkeep_engine::Environment;
 use shardkeep_keeper::load::dump_header;
 use shardkeep_keeper::{BackupCut, Parcel, Request};
 use shardkeep_process::DirLock;
+use shardkeep_runtime::BulkDisk;
 
 use super::{TICK, pause};
 use crate::server::{Server, Tenure};
@@ -127,7 +128,8 @@ impl<'a> Rounds<'a> {
         let (config, path) = (server.configuration.get(), &tenure.dir);
         OsDisk.remove(&temporary_path(&spool_path(&config, tenure)))?;
         OsDisk.remove(&spool_path(&config, tenure))?;
-        let archive = Archive::open(Arc::new(OsDisk), path)?;
+        // Not with direct I/O: a backup disk that hangs would hold up the thread that saves use.
+        let archive = Archive::open(Arc::new(BulkDisk::buffered()), path)?;
         let _lock = DirLock::take(path, Tenure::LOCK)
             .with_context(|| format!("another server keeps its backups in {}", path.display()))?;
         let has_copies = !config.backup_command.is_empty() || !config.backup_remote.is_empty();

@@ -12,6 +12,7 @@ use crate::{stacked_volumes, start_on};
 
 on_ext4_and_xfs!(
     a_save_a_rewrite_and_a_load_leave_their_file_out_of_the_page_cache,
+    a_backup_leaves_its_snapshot_out_of_the_page_cache,
     a_dump_that_is_reported_as_saved_survives_a_power_cut,
     a_disk_that_fills_up_during_a_save_keeps_the_last_dump,
 );
@@ -33,10 +34,10 @@ fn cached_mebibytes(file: &Path) -> u64 {
     String::from_utf8(output.stdout).unwrap().trim().parse::<u64>().unwrap() >> 20
 }
 
-fn base_in(dir: &Path) -> PathBuf {
-    let paths = fs::read_dir(dir.join("appendonlydir")).unwrap().map(|it| it.unwrap().path());
-    let bases = paths.filter(|path| path.extension().is_some_and(|it| it == "rdb"));
-    bases.max_by_key(|path| path.metadata().unwrap().len()).unwrap()
+fn large_rdb_in(dir: &Path) -> PathBuf {
+    let mut paths = fs::read_dir(dir).unwrap().map(|entry| entry.unwrap().path());
+    let is_large = |path: &Path| path.metadata().is_ok_and(|it| it.len() > 40 << 20);
+    paths.find(|path| path.extension().is_some_and(|it| it == "rdb") && is_large(path)).unwrap()
 }
 
 fn rewrite(client: &mut Client) {
@@ -53,8 +54,8 @@ fn a_save_a_rewrite_and_a_load_leave_their_file_out_of_the_page_cache(format: Fo
     client.ok("SAVE");
     assert_eq!(cached_mebibytes(&volume.path().join("dump.rdb")), 0);
     rewrite(&mut client);
-    let (base, written) = (base_in(&volume.path()), dataset(&mut client));
-    assert!(base.metadata().unwrap().len() > 40 << 20);
+    let (base, written) =
+        (large_rdb_in(&volume.path().join("appendonlydir")), dataset(&mut client));
     assert_eq!(cached_mebibytes(&base), 0);
     assert!(!server.log().contains(FALLBACK), "{}", server.log());
 
@@ -62,6 +63,17 @@ fn a_save_a_rewrite_and_a_load_leave_their_file_out_of_the_page_cache(format: Fo
     assert_eq!(cached_mebibytes(&base), 0);
     dataset(&mut server.client()).assert_same(&written);
     assert!(!server.log().contains(FALLBACK), "{}", server.log());
+}
+
+fn a_backup_leaves_its_snapshot_out_of_the_page_cache(format: Format) {
+    let [data, backups] = [(); 2].map(|()| Volume::new(format, 256));
+    let server = start_on(&data, 2, &["--backup-dir", backups.path().to_str().unwrap()]);
+    let mut client = server.client();
+    client.wait_for_info("backup_snapshots_taken", "1");
+    write_data(&mut client, 40);
+    assert_eq!(client.call("BGSAVE BACKUP").error_code(), None);
+    client.wait_for_info("backup_snapshots_taken", "2");
+    assert_eq!(cached_mebibytes(&large_rdb_in(&backups.path())), 0);
 }
 
 fn a_dump_that_is_reported_as_saved_survives_a_power_cut(format: Format) {

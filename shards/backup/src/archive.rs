@@ -98,23 +98,29 @@ impl Archive {
     /// checksum gets one.
     pub fn add_snapshot(&mut self, snapshot: Snapshot, source: &Path) -> Result<()> {
         self.add(&snapshot.name(), |archive, unfinished| {
-            let from = archive.open_file(source)?;
+            let open = |path| archive.open_file(path).map(|file| archive.disk.in_bulk(file));
+            let create = || archive.disk.create(unfinished).map(|file| archive.disk.in_bulk(file));
+            let copy = |to: &dyn File, block: &[u8], offset| {
+                to.write_all_at(block, offset)
+                    .map(|()| to.start_writeback(offset, block.len() as u64))
+            };
+            let from = open(source)?;
             if let Some(len) = length_before_missing_checksum(&*from)? {
-                let (to, mut checksum) = (archive.disk.create(unfinished)?, Checksum::new());
+                let (to, mut checksum) = (create()?, Checksum::new());
                 for_each_block(from, len, |block, offset| {
                     checksum.update(block);
-                    to.write_all_at(block, offset)
+                    copy(&*to, block, offset)
                 })?;
                 to.write_all_at(&checksum.value().to_le_bytes(), len)?;
                 to.sync()?;
             } else if archive.disk.link(source, unfinished).is_err() {
-                let to = archive.disk.create(unfinished)?;
-                for_each_block(from, u64::MAX, |block, offset| to.write_all_at(block, offset))?;
+                let to = create()?;
+                for_each_block(from, u64::MAX, |block, offset| copy(&*to, block, offset))?;
                 to.sync()?;
             }
-            match verify_snapshot(archive.open_file(unfinished)?) {
+            match verify_snapshot(open(unfinished)?) {
                 Err(BackupError::Damaged { .. }) => {
-                    verify_snapshot(archive.open_file(source)?).and(Err(archive.bad_copy()))
+                    verify_snapshot(open(source)?).and(Err(archive.bad_copy()))
                 }
                 verdict => verdict,
             }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use shardkeep_aof::{Generation, IoKind, IoRequest};
 use shardkeep_disk::File;
 use shardkeep_engine::{IoResult, ShardRunner};
+use shardkeep_process::Allocator;
 
 use super::backend::{FileTask, FileWork};
 use super::{Sockets, scheduling};
@@ -31,6 +32,7 @@ impl LogFile {
         let close = move || {
             scheduling::follow_main_thread();
             drop(self);
+            Allocator::settle();
         };
         // Without a thread, it is closed here.
         _ = std::thread::Builder::new().name("file-close".into()).spawn(close);

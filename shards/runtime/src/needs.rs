@@ -25,7 +25,7 @@ pub fn try_io_uring() -> io::Result<()> {
 pub fn io_uring_advice(error: &io::Error) -> &'static str {
     match error.kind() {
         ErrorKind::PermissionDenied | ErrorKind::Unsupported => {
-            "It is blocked. In a container, the default seccomp profile does that: use shardkeep's, with `--security-opt seccomp=tuning/seccomp.json`. On a host, set the sysctl kernel.io_uring_disabled to 0"
+            "It is blocked. In a container, the default seccomp profile does that: use shardkeep's, with `--security-opt seccomp=tuning/seccomp.json`. On a host, set the sysctl kernel.io_uring_disabled to 0. A sandbox such as gVisor has none"
         }
         ErrorKind::InvalidInput => "It needs Linux 6.0 or later",
         ErrorKind::OutOfMemory => {

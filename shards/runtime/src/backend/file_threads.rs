@@ -9,6 +9,7 @@ use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
+use shardkeep_process::Allocator;
 
 use super::FileWork;
 use crate::{Doorbell, scheduling};
@@ -82,7 +83,7 @@ impl Shared {
             let mut queue = self.queue.lock();
             self.has_work.wait_while_for(&mut queue, |it| it.waiting.is_empty(), IDLE_LIFE);
             queue.idle_threads -= 1;
-            let Some(work) = queue.waiting.pop_front() else { return };
+            let Some(work) = queue.waiting.pop_front() else { return Allocator::settle() };
             drop(queue);
             let result = work.run();
             // This comes first, so that the work which follows from the result finds a thread.

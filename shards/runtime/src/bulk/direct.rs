@@ -13,7 +13,7 @@ use std::time::Duration;
 use glommio::io::{DmaFile, OpenOptions};
 use glommio::{LocalExecutor, LocalExecutorBuilder};
 use shardkeep_disk::File;
-use shardkeep_process::LockedMemory;
+use shardkeep_process::{Allocator, LockedMemory};
 
 use super::BLOCK_BYTES;
 
@@ -111,6 +111,10 @@ fn serve(executor: &LocalExecutor, jobs: &Receiver<Job>) {
     while let Ok(first) = jobs.recv() {
         let batch = std::iter::once(first).chain(jobs.try_iter()).collect();
         executor.run(run_side_by_side(batch, &mut files));
+        if files.is_empty() {
+            Allocator::settle();
+            Allocator::release_empty_pages();
+        }
     }
 }
 

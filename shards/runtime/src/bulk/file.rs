@@ -162,7 +162,7 @@ impl File for BulkFile {
             (buffer, offset) = (&mut buffer[len..], offset + len as u64);
         }
         self.plain.read_at(buffer, offset)?;
-        if !buffer.is_empty() && offset >= state.forgotten_size + FORGET_BYTES {
+        if !buffer.is_empty() && offset.abs_diff(state.forgotten_size) >= FORGET_BYTES {
             state.forgotten_size = offset;
             self.forget(offset);
         }
