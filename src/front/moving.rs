@@ -18,6 +18,8 @@ use super::client::{Client, Handle, Phase};
 
 /// A client that pipelines more commands than this gains more from any core than it loses by waiting.
 const MOST_DEPTH: usize = 4;
+/// More clients than this wait longer for one another than for a CPU, and take long to move.
+const MOST_CLIENTS: usize = 256;
 /// A client that reads only when it has sent everything would otherwise wait for ever.
 const PATIENCE: Duration = Duration::from_millis(50);
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(1);
@@ -106,7 +108,9 @@ impl Client {
 
 impl Front {
     pub(super) fn try_step_aside(&mut self) -> bool {
-        !self.pace.is_slow() && self.post.roster.try_step_aside(self.id, self.now)
+        self.server.client_counts[self.id.index()].load(Relaxed) <= MOST_CLIENTS
+            && !self.pace.is_slow()
+            && self.post.roster.try_step_aside(self.id, self.now)
     }
 
     /// For a client that has just been active.

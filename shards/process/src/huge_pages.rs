@@ -43,12 +43,17 @@ pub fn gather_while(may_go_on: impl Fn() -> bool) -> bool {
     else {
         return true;
     };
+    let Some(scratch) = Scratch::new(huge_bytes) else { return true };
+    let mut needs_page = true;
     let mut residence = vec![0; huge_bytes / page_bytes as usize];
     for heap in maps.lines().filter_map(heap_in) {
         let first = heap.start.next_multiple_of(huge_bytes);
         for start in (first..=heap.end - huge_bytes).step_by(huge_bytes) {
             if !may_go_on() {
                 return false;
+            }
+            if needs_page {
+                scratch.warm_a_page();
             }
             let (start, began) = (std::ptr::without_provenance_mut(start), Instant::now());
             // SAFETY: `residence` has a byte for each page of the range. Neither call changes what
@@ -61,12 +66,52 @@ pub fn gather_while(may_go_on: impl Fn() -> bool) -> bool {
                     libc::madvise(start, huge_bytes, MADV_COLLAPSE);
                 }
             }
-            if began.elapsed() > NOTABLE_TIME {
+            needs_page = began.elapsed() > NOTABLE_TIME;
+            if needs_page {
                 std::thread::sleep(began.elapsed() * REST_FACTOR);
             }
         }
     }
     true
+}
+
+/// Address space for one huge page.
+struct Scratch {
+    mapping: *mut libc::c_void,
+    huge_bytes: usize,
+}
+
+impl Scratch {
+    fn new(huge_bytes: usize) -> Option<Self> {
+        let (access, flags) =
+            (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS);
+        // SAFETY: a new anonymous mapping touches no existing memory, and the advice is only a hint.
+        unsafe {
+            let mapping = libc::mmap(std::ptr::null_mut(), 2 * huge_bytes, access, flags, -1, 0);
+            (mapping != libc::MAP_FAILED).then(|| {
+                libc::madvise(mapping, 2 * huge_bytes, libc::MADV_HUGEPAGE);
+                Self { mapping, huge_bytes }
+            })
+        }
+    }
+
+    /// Takes a huge page and frees it, so that it is the next to be handed out. In a virtual machine
+    /// the first touch of a page can take 10 ms, which must not fall while the cores are locked out.
+    fn warm_a_page(&self) {
+        let page = self.mapping.map_addr(|address| address.next_multiple_of(self.huge_bytes));
+        // SAFETY: the page lies within the mapping, which nothing else uses.
+        unsafe {
+            page.cast::<u8>().write_volatile(1);
+            libc::madvise(page, self.huge_bytes, libc::MADV_DONTNEED);
+        }
+    }
+}
+
+impl Drop for Scratch {
+    fn drop(&mut self) {
+        // SAFETY: it is this one's own mapping, and nothing points into it.
+        unsafe { libc::munmap(self.mapping, 2 * self.huge_bytes) };
+    }
 }
 
 /// The range in a line of `/proc/self/maps`, if that is large, writable and no file's.
