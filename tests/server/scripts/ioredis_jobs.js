@@ -1,6 +1,12 @@
 // The reliable queue pattern on plain ioredis: a job stays in a second list until it is done.
 const job = require("./job.js");
 
+function unlessAborted(error) {
+  if (error.name !== "AbortError") {
+    throw error;
+  }
+}
+
 async function work(name) {
   const client = job.connect();
   for (;;) {
@@ -9,7 +15,8 @@ async function work(name) {
       (await client.lindex(name, 0)) ?? (await client.blmove("waiting", name, "RIGHT", "LEFT", 1));
     if (number !== null) {
       await job.run(Number(number));
-      await client.multi().lrem(name, 1, number).incr("finished").exec();
+      // ioredis gives up a transaction that the restart left half answered. The job then runs again.
+      await client.multi().lrem(name, 1, number).incr("finished").exec().catch(unlessAborted);
     }
   }
 }
