@@ -35,7 +35,8 @@ fn stdout(command: &mut Command) -> String {
 
 #[test]
 fn each_peer_is_the_release_it_is_named_for() {
-    for (peer, version) in Peer::ALL.into_iter().zip(["v=7.0.", "v=8.2.", "v=9.1."]) {
+    let peers = Peer::ALL.into_iter().chain([Peer::Redis86, Peer::Redis88]);
+    for (peer, version) in peers.zip(["v=7.0.", "v=8.2.", "v=9.1.", "v=8.6.", "v=8.8."]) {
         assert!(stdout(Command::new(peer.path()).arg("--version")).contains(version), "{peer:?}");
     }
 }
