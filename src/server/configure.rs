@@ -364,12 +364,14 @@ fn settings_of(config: &Config, old: &Settings) -> Settings {
     let policy = config.maxmemory_policy;
     let ranking = match policy {
         VolatileLru | AllkeysLru => Some(Ranking::LeastRecent),
+        VolatileLrm | AllkeysLrm => Some(Ranking::LeastRecentlyModified),
         VolatileLfu | AllkeysLfu => Some(Ranking::LeastFrequent),
         VolatileRandom | AllkeysRandom => Some(Ranking::Random),
         VolatileTtl => Some(Ranking::SoonestExpiry),
         NoEviction => None,
     };
-    let only_expiring = matches!(policy, VolatileLru | VolatileLfu | VolatileRandom | VolatileTtl);
+    let only_expiring =
+        matches!(policy, VolatileLru | VolatileLrm | VolatileLfu | VolatileRandom | VolatileTtl);
     Settings {
         busy_threshold: Some(Duration::from_millis(config.busy_reply_threshold_ms))
             .filter(|threshold| !threshold.is_zero()),
@@ -387,6 +389,8 @@ fn settings_of(config: &Config, old: &Settings) -> Settings {
         lfu_decay_minutes: config.lfu_decay_time_minutes,
         stream_node_max_entries: config.stream_node_max_entries,
         stream_node_max_bytes: config.stream_node_max_bytes as usize,
+        stream_idmp_duration_seconds: config.stream_idmp_duration_seconds,
+        stream_idmp_maxsize: config.stream_idmp_maxsize,
         hll_sparse_max_bytes: config.hll_sparse_max_bytes as usize,
         ..old.clone()
     }

@@ -45,6 +45,7 @@ mod migration;
 mod mishaps;
 mod mixed_transactions;
 mod moving;
+mod newer;
 mod ordering;
 mod packaging;
 mod pubsub;

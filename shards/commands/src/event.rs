@@ -73,13 +73,15 @@ bitflags::bitflags! {
         const BY_KEY = 1 << 11;
         /// Publish on the event's channel.
         const BY_EVENT = 1 << 12;
+        const OVERWRITTEN = 1 << 13;
+        const TYPE_CHANGED = 1 << 14;
     }
 }
 
 impl Class {
     /// Reads the directive's letters. Its parser has checked them.
     pub fn from_letters(letters: &str) -> Self {
-        const IN_BIT_ORDER: &str = "g$lshzxetmnKE";
+        const IN_BIT_ORDER: &str = "g$lshzxetmnKEoc";
         let letters = letters.replace('A', "g$lshzxet");
         let bits = letters.chars().filter_map(|letter| IN_BIT_ORDER.find(letter));
         bits.map(|bit| Self::from_bits_retain(1 << bit)).collect()

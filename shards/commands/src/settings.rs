@@ -12,6 +12,7 @@ pub enum Ranking {
     LeastFrequent,
     Random,
     SoonestExpiry,
+    LeastRecentlyModified,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -48,6 +49,8 @@ pub struct Settings {
     pub lfu_decay_minutes: u32,
     pub stream_node_max_entries: usize,
     pub stream_node_max_bytes: usize,
+    pub stream_idmp_duration_seconds: u64,
+    pub stream_idmp_maxsize: usize,
     pub hll_sparse_max_bytes: usize,
 }
 
@@ -71,6 +74,8 @@ impl Default for Settings {
             lfu_decay_minutes: 1,
             stream_node_max_entries: 100,
             stream_node_max_bytes: 4096,
+            stream_idmp_duration_seconds: 100,
+            stream_idmp_maxsize: 100,
             hll_sparse_max_bytes: 3000,
         }
     }

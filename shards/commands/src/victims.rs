@@ -63,7 +63,9 @@ impl Judge<'_> {
         match (entry.expiry_ms(), self.eviction.ranking) {
             (Some(expiry_ms), _) if expiry_ms < self.now_ms => Rank::EXPIRED,
             (None, _) if self.eviction.only_expiring => Rank::NONE,
-            (_, Ranking::LeastRecent) => Rank(usage::last_use_ms(entry.usage(), self.now_ms)),
+            (_, Ranking::LeastRecent | Ranking::LeastRecentlyModified) => {
+                Rank(usage::last_use_ms(entry.usage(), self.now_ms))
+            }
             (_, Ranking::LeastFrequent) => {
                 Rank(usage::frequency_then_recency(entry.usage(), self.settings, self.now_ms))
             }

@@ -152,6 +152,8 @@ pub struct Config {
     pub zset_max_listpack_value_bytes: u64,
     pub stream_node_max_entries: usize,
     pub stream_node_max_bytes: u64,
+    pub stream_idmp_duration_seconds: u64,
+    pub stream_idmp_maxsize: usize,
     pub hll_sparse_max_bytes: u64,
 
     pub replicaof: Option<Address>,
@@ -336,6 +338,8 @@ impl Default for Config {
             zset_max_listpack_entries: 128,
             zset_max_listpack_value_bytes: 64,
             stream_node_max_entries: 100,
+            stream_idmp_duration_seconds: 100,
+            stream_idmp_maxsize: 100,
             stream_node_max_bytes: 4096,
             hll_sparse_max_bytes: 3000,
 

@@ -121,7 +121,7 @@ pub(super) fn size_or_percent(value: &[u8]) -> Result<Vec<u8>, BadValue> {
 
 pub(super) fn event_classes(value: &[u8]) -> Result<Vec<u8>, BadValue> {
     const WITHIN_A: &[u8] = b"g$lshzxetd";
-    const OTHERS: &[u8] = b"nKEm";
+    const OTHERS: &[u8] = b"nocKEm";
     if !value.iter().all(|c| *c == b'A' || WITHIN_A.contains(c) || OTHERS.contains(c)) {
         return Err(BadValue::EventClass);
     }

@@ -179,6 +179,8 @@ pub(super) static DIRECTIVES: &[Directive] = &[
         .alias("zset-max-ziplist-value"),
     honoured("stream-node-max-entries", LONG, field!(stream_node_max_entries)),
     honoured("stream-node-max-bytes", SIZE, field!(stream_node_max_bytes)),
+    honoured("stream-idmp-duration", Int(1, 86_400), field!(stream_idmp_duration_seconds)),
+    honoured("stream-idmp-maxsize", Int(1, 10_000), field!(stream_idmp_maxsize)),
     honoured("hll-sparse-max-bytes", SIZE, field!(hll_sparse_max_bytes)),
 
     // Replication

@@ -118,7 +118,9 @@ fn value(value_type: ValueType, reader: &mut Reader, visitor: &mut impl Visitor)
             field(name, value, (stored != -1).then_some(stored.into()), visitor)
         }),
 
-        Stream | Stream2 | Stream3 => stream::decode(value_type, reader, visitor),
+        Stream | Stream2 | Stream3 | Stream4 | Stream5 => {
+            stream::decode(value_type, reader, visitor)
+        }
         Module | ModulePreRelease => Err(Error::Module(ModuleName::read(reader)?)),
     }
 }

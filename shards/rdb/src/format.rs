@@ -126,6 +126,10 @@ value_types! {
     HashExpiring = 24 in Flavour::Redis, Hash, 12;
     HashExpiringListpack = 25 in Flavour::Redis, Hash, 12;
     HashExpiringValkey = 22 in Flavour::Valkey, Hash, 80;
+    /// Adds the ids that idempotent producers have used.
+    Stream4 = 26 in Flavour::Redis, Stream, 13;
+    /// Adds the pending entries that no consumer owns.
+    Stream5 = 27 in Flavour::Redis, Stream, 14;
 }
 
 pub(crate) mod opcode {

@@ -191,7 +191,7 @@ fn skip_value(value_type: ValueType, reader: &mut Reader) -> Result<()> {
             skip_pair(reader)?;
             reader.millis().map(drop)
         }),
-        Stream | Stream2 | Stream3 => {
+        Stream | Stream2 | Stream3 | Stream4 | Stream5 => {
             skip_each(reader, skip_pair)?;
             stream::skip_state(value_type, reader)
         }

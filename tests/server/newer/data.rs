@@ -1,0 +1,1 @@
+//! The newer commands on strings, hashes, lists, sets and keys.

@@ -1,0 +1,1 @@
+//! The dumps and AOFs of newer servers.

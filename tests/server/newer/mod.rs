@@ -1,0 +1,6 @@
+//! What Redis added after 7.4, and Valkey since its fork.
+
+mod data;
+mod files;
+mod server;
+mod streams;

@@ -1,0 +1,1 @@
+//! The newer commands that the server runs itself.

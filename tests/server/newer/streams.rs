@@ -1,0 +1,1 @@
+//! The newer commands and options of streams.
