@@ -15,9 +15,9 @@ const ROUNDS_PER_PHASE: usize = 60;
 /// Redis does not replicate all of a consumer group. So where it is the head, what counts is the data
 /// of a `control`: a replica of its own kind that joins at the same moment.
 fn check(mut chain: Vec<Server>, control: Option<Peer>, seed: u64) {
-    let control = control.map(peer);
+    let (head, control) = (control.unwrap_or(Peer::Redis86), control.map(peer));
     let chosen = std::env::var("SHARDKEEP_TEST_SEED").map_or(0, |seed| seed.parse().unwrap());
-    let mut generator = Generator::new(chosen << 16 | seed);
+    let mut generator = Generator::new(chosen << 16 | seed, head);
     let mut clients = [chain[0].client(), chain[0].client()];
     write_sample(&mut clients[0], "sample");
     for joined in 1..=chain.len() {

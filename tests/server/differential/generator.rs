@@ -1,7 +1,7 @@
 //! Random choices that the families share. Names and values come from small pools, so that commands
 //! meet each other's keys, of the right type and of the wrong one.
 
-use shardkeep_testkit::{Command, cmd};
+use shardkeep_testkit::{Command, Peer, cmd};
 
 use super::FAMILIES;
 use super::normalise::{self, Normalise};
@@ -25,11 +25,19 @@ impl Step {
     }
 }
 
-pub struct Generator(fastrand::Rng);
+pub struct Generator {
+    random: fastrand::Rng,
+    peer: Peer,
+}
 
 impl Generator {
-    pub fn new(seed: u64) -> Self {
-        Self(fastrand::Rng::with_seed(seed))
+    pub fn new(seed: u64, peer: Peer) -> Self {
+        Self { random: fastrand::Rng::with_seed(seed), peer }
+    }
+
+    /// The server that the commands go to as well. A family makes only those that it has.
+    pub fn peer(&self) -> Peer {
+        self.peer
     }
 
     /// A command of any family, now and then with an argument too few or too many.
@@ -46,21 +54,21 @@ impl Generator {
 
     /// Both ends included.
     pub fn between(&mut self, low: i64, high: i64) -> i64 {
-        self.0.i64(low..=high)
+        self.random.i64(low..=high)
     }
 
     pub fn one_in(&mut self, times: u32) -> bool {
-        self.0.u32(..times) == 0
+        self.random.u32(..times) == 0
     }
 
     pub fn pick<T: Copy>(&mut self, choices: &[T]) -> T {
-        choices[self.0.usize(..choices.len())]
+        choices[self.random.usize(..choices.len())]
     }
 
     /// Each of the words with a chance of one in `times`, in any order.
     pub fn options(&mut self, words: &[&'static str], times: u32) -> Vec<&'static str> {
         let mut chosen: Vec<_> = words.iter().copied().filter(|_| self.one_in(times)).collect();
-        self.0.shuffle(&mut chosen);
+        self.random.shuffle(&mut chosen);
         chosen
     }
 
@@ -89,8 +97,8 @@ impl Generator {
     pub fn value(&mut self) -> Vec<u8> {
         match self.between(0, 9) {
             0..=3 => self.integer().into_bytes(),
-            4 => (0..self.between(0, 300)).map(|_| self.0.u8(..)).collect(),
-            5 => b"long".repeat(self.0.usize(..100)),
+            4 => (0..self.between(0, 300)).map(|_| self.random.u8(..)).collect(),
+            5 => b"long".repeat(self.random.usize(..100)),
             _ => self.pick(&["", "a", "abc", "hello world", "1.5", "\r\n", "\0"]).into(),
         }
     }

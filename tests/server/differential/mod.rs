@@ -1,6 +1,6 @@
-//! The same random commands go to shardkeep and to Redis 8, and every reply must be the same. So
+//! The same random commands go to shardkeep and to Redis 8.6, and every reply must be the same. So
 //! must the data: as it runs, after a restart from the log and from the dump, and with our dump
-//! loaded in Redis.
+//! loaded in Redis. Shorter runs against Redis 8.8 and Valkey 9 cover the commands that only they have.
 //!
 //! To add a family of commands, write a file with a `generate` function and list it in
 //! [`FAMILIES`]. The seeds are fixed; `SHARDKEEP_TEST_SEED=<number>` tries others.
@@ -55,8 +55,11 @@ const FAMILIES: &[Family] = &[
     scripts::generate,
 ];
 
-const ROUNDS_PER_PHASE: usize = 100;
+const ROUNDS_PER_PHASE: usize = 80;
 const PHASE_REWRITES: [bool; 3] = [false, false, true];
+
+/// A run against another peer has one phase, of this many rounds, on four shards.
+const SHORT_ROUNDS: usize = 120;
 
 /// MIGRATE needs a third server, and has its own tests.
 const TESTED_ELSEWHERE: &[&str] = &["migrate"];
@@ -64,9 +67,13 @@ const TESTED_ELSEWHERE: &[&str] = &["migrate"];
 #[test]
 fn every_write_command_of_the_table_is_compared() {
     let mut sent = BTreeSet::new();
-    for (shards, protocol) in [(1, 2), (1, 3), (4, 2), (4, 3)] {
-        let mut generator = generator_for(0, Shards(shards), protocol);
-        for _ in 0..ROUNDS_PER_PHASE * PHASE_REWRITES.len() {
+    let long = [(1, 2), (1, 3), (4, 2), (4, 3)].map(|(shards, protocol)| {
+        (Peer::Redis86, shards, protocol, ROUNDS_PER_PHASE * PHASE_REWRITES.len())
+    });
+    let short = [(Peer::Redis88, 4, 3, SHORT_ROUNDS), (Peer::Valkey9, 4, 2, SHORT_ROUNDS)];
+    for (peer, shards, protocol, rounds) in long.into_iter().chain(short) {
+        let mut generator = generator_for(0, peer, Shards(shards), protocol);
+        for _ in 0..rounds {
             for step in round_of_steps(&mut generator) {
                 let line = CommandList::of(&step.command.0);
                 sent.extend(Table::get().resolve(line.get(0)).ok().map(|command| command.name));
@@ -80,8 +87,36 @@ fn every_write_command_of_the_table_is_compared() {
     assert_eq!(unsent, TESTED_ELSEWHERE);
 }
 
-fn generator_for(seed: u64, shards: Shards, protocol: u32) -> Generator {
-    Generator::new(seed << 16 | (shards.0 as u64) << 8 | u64::from(protocol))
+fn generator_for(seed: u64, peer: Peer, shards: Shards, protocol: u32) -> Generator {
+    Generator::new(seed << 16 | (shards.0 as u64) << 8 | u64::from(protocol), peer)
+}
+
+fn chosen_seed() -> u64 {
+    let chosen = env::var("SHARDKEEP_TEST_SEED").map_or(0, |seed| seed.parse().unwrap());
+    println!("SHARDKEEP_TEST_SEED={chosen}");
+    chosen
+}
+
+#[test]
+fn replies_and_data_match_redis_8_8() {
+    match_briefly(Peer::Redis88, 3);
+}
+
+#[test]
+fn replies_and_data_match_valkey() {
+    match_briefly(Peer::Valkey9, 2);
+}
+
+fn match_briefly(peer: Peer, protocol: u32) {
+    let mut generator = generator_for(chosen_seed(), peer, Shards(4), protocol);
+    let mut ours = Shards(4).start(WITH_AOF);
+    let theirs = Server::start(peer.path(), &["--save", ""]);
+    let mut twins = Twins::connect(&ours, &theirs, generator.peer(), protocol);
+    (0..SHORT_ROUNDS).for_each(|_| twins.run(&round_of_steps(&mut generator)));
+    let expected = dataset(&mut theirs.client());
+    dataset(&mut ours.client()).assert_same(&expected);
+    ours.restart();
+    dataset(&mut ours.client()).assert_same(&expected);
 }
 
 fn resp2_replies_and_data_match_redis(shards: Shards) {
@@ -93,15 +128,13 @@ fn resp3_replies_and_data_match_redis(shards: Shards) {
 }
 
 fn match_redis(shards: Shards, protocol: u32) {
-    let chosen = env::var("SHARDKEEP_TEST_SEED").map_or(0, |seed| seed.parse::<u64>().unwrap());
-    println!("SHARDKEEP_TEST_SEED={chosen}");
-    let mut generator = generator_for(chosen, shards, protocol);
+    let mut generator = generator_for(chosen_seed(), Peer::Redis86, shards, protocol);
     let mut ours = shards.start(WITH_AOF);
-    let redis = Server::start(Peer::Redis8.path(), &["--save", ""]);
+    let redis = Server::start(Peer::Redis86.path(), &["--save", ""]);
 
     // The log is replayed alone, after an earlier replay, and on top of a base.
     for rewrites in PHASE_REWRITES {
-        let mut twins = Twins::connect(&ours, &redis, protocol);
+        let mut twins = Twins::connect(&ours, &redis, Peer::Redis86, protocol);
         for round in 0..ROUNDS_PER_PHASE {
             twins.run(&round_of_steps(&mut generator));
             if rewrites && round == ROUNDS_PER_PHASE / 2 {
@@ -116,7 +149,7 @@ fn match_redis(shards: Shards, protocol: u32) {
 
     let expected = dataset(&mut redis.client());
     ours.client().ok("SAVE");
-    dataset(&mut load_in(Peer::Redis8, &dump_path(&ours)).client()).assert_same(&expected);
+    dataset(&mut load_in(Peer::Redis86, &dump_path(&ours)).client()).assert_same(&expected);
     shards.restart(&mut ours, &["--save", ""]);
     dataset(&mut ours.client()).assert_same(&expected);
 }

@@ -1,4 +1,5 @@
-//! Ways to drop from a reply what two correct servers may differ in. Errors always pass unchanged.
+//! Ways to drop from a reply what two correct servers may differ in. Errors pass unchanged, but
+//! for [`any_error`].
 
 use shardkeep_testkit::Value;
 
@@ -6,6 +7,15 @@ pub type Normalise = fn(Value) -> Value;
 
 /// Relative TTLs are multiples of this, which is far longer than a test.
 pub const TTL_GRAIN_MS: i64 = 10_000_000;
+
+/// For a peer whose errors have other words than those of Redis 8.6, or come in another order.
+pub fn any_error(reply: Value) -> Value {
+    match reply {
+        Value::Array(items) => Value::Array(items.into_iter().map(any_error).collect()),
+        other if other.error_code().is_some() => Value::simple("some error"),
+        other => other,
+    }
+}
 
 /// For a reply whose elements come in any order.
 pub fn unordered(reply: Value) -> Value {

@@ -1,9 +1,9 @@
 //! Runs steps on both servers and compares the replies.
 
-use shardkeep_testkit::{Client, Server, Value, cmd};
+use shardkeep_testkit::{Client, Peer, Server, Value, cmd};
 
 use super::generator::Step;
-use super::normalise::Normalise;
+use super::normalise::{self, Normalise};
 
 /// How many of the commands before a mismatch are shown.
 const CONTEXT: usize = 40;
@@ -12,6 +12,7 @@ pub struct Twins {
     main: Pair,
     rival: Pair,
     history: Vec<String>,
+    peer: Peer,
 }
 
 /// A connection to each server.
@@ -23,14 +24,14 @@ struct Pair {
 }
 
 impl Twins {
-    pub fn connect(ours: &Server, redis: &Server, protocol: u32) -> Self {
+    pub fn connect(ours: &Server, redis: &Server, peer: Peer, protocol: u32) -> Self {
         let connect = |server: &Server| {
             let mut client = server.client();
             assert_eq!(client.call(cmd!["HELLO", protocol]).error_code(), None);
             client
         };
         let pair = || Pair { ours: connect(ours), redis: connect(redis), queued: Vec::new() };
-        Self { main: pair(), rival: pair(), history: Vec::new() }
+        Self { main: pair(), rival: pair(), history: Vec::new(), peer }
     }
 
     /// Neighbouring steps of one connection go out as one pipeline.
@@ -45,7 +46,10 @@ impl Twins {
             let replies = replies.zip(pair.redis.pipeline(commands()));
             for (step, (ours, redis)) in steps.iter().zip(replies) {
                 self.history.push(format!("{who}{:?} => {redis:?}", step.command));
-                let [ours, redis] = pair.normalise(step, [ours, redis]);
+                let [ours, redis] = match self.peer {
+                    Peer::Redis86 => pair.normalise(step, [ours, redis]),
+                    _ => pair.normalise(step, [ours, redis]).map(normalise::any_error),
+                };
                 assert!(
                     ours == redis,
                     "{:?}\n  shardkeep: {ours:?}\n  Redis:     {redis:?}\nThe last commands:\n{}",
