@@ -1,6 +1,8 @@
 //! The arithmetic of INCRBYFLOAT. Redis does it in x87 extended precision, and the digits that it
 //! stores show that: 0.1 plus 0.2 is 0.3.
 
+use std::ops::{Add, Sub};
+
 use rustc_apfloat::ieee::X87DoubleExtended;
 use rustc_apfloat::{Float, Round, Status};
 
@@ -9,7 +11,7 @@ use crate::{Error, Result};
 const MAX_TEXT_BYTES: usize = 5 * 1024;
 const FRACTION_DIGITS: usize = 17;
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
 pub(crate) struct Decimal(X87DoubleExtended);
 
 impl Decimal {
@@ -32,19 +34,40 @@ impl Decimal {
         self.0.is_finite()
     }
 
-    /// The sum, with up to 17 decimals and no exponent.
+    /// The lowest and the highest that are finite.
+    pub(crate) fn extremes() -> [Self; 2] {
+        [Self(-X87DoubleExtended::largest()), Self(X87DoubleExtended::largest())]
+    }
+
     pub(crate) fn sum_text(self, other: Self) -> Result<String> {
-        let sum = (self.0 + other.0).value;
-        if !sum.is_finite() {
-            return Err(Error::new("ERR increment would produce NaN or Infinity"));
-        }
-        let bits = sum.to_bits();
+        (self + other).text().ok_or(Error::new("ERR increment would produce NaN or Infinity"))
+    }
+
+    /// With up to 17 decimals and no exponent. `None` unless it is finite.
+    pub(crate) fn text(self) -> Option<String> {
+        let bits = self.is_finite().then(|| self.0.to_bits())?;
         let (mantissa, exponent) = (bits as u64, ((bits >> 64) & 0x7fff) as i32 - 16383 - 63);
         let digits = match u32::try_from(exponent) {
             Ok(doublings) => whole_digits(mantissa, doublings),
             Err(_) => fraction_digits(mantissa, exponent.unsigned_abs()),
         };
-        Ok(if sum.is_negative() && digits != "0" { format!("-{digits}") } else { digits })
+        Some(if self.0.is_negative() && digits != "0" { format!("-{digits}") } else { digits })
+    }
+}
+
+impl Add for Decimal {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self((self.0 + other.0).value)
+    }
+}
+
+impl Sub for Decimal {
+    type Output = Self;
+
+    fn sub(self, other: Self) -> Self {
+        Self((self.0 - other.0).value)
     }
 }
 

@@ -30,6 +30,7 @@ pub use caller::{Caller, ClientId};
 pub use db::{Db, Lookahead};
 pub use error::{Error, Result};
 pub use event::{CacheEvent, Class, Event};
+#[expect(deprecated)]
 pub use families::HSETEX;
 pub use memory::Memory;
 pub use parse::{integer, quoted};
@@ -42,8 +43,8 @@ pub use slot::{ShardSet, shard_of, shard_under};
 pub use stopwatch::Stopwatch;
 pub use subscriptions::{Subscriptions, Topic};
 pub use table::{
-    Command, Flags, Group, KeyAccess, KeyUse, Keys, Merge, Route, Run, Sample, Secrets, Special,
-    Table, Unresolved,
+    Argument, ArgumentKind, Command, Flags, Group, KeyAccess, KeyUse, Keys, Merge, Route, Run,
+    Sample, Secrets, Special, Table, Unresolved,
 };
 pub use usage::initial_usage;
 pub use waiter::Waiter;

@@ -30,6 +30,12 @@ pub(crate) fn count(arg: &[u8], least: usize, error: Error) -> Result<usize> {
     parse_i64(arg).and_then(|n| usize::try_from(n).ok()).filter(|n| *n >= least).ok_or(error)
 }
 
+/// A positive count that Redis keeps in 32 bits, so that it can be multiplied.
+pub(crate) fn small_count(arg: &[u8], error: Error) -> Result<usize> {
+    let count = parse_i64(arg).filter(|count| (1..=i32::MAX.into()).contains(count));
+    count.map(|count| count as usize).ok_or(error)
+}
+
 /// A floating-point number. Infinities are, NaN and what overflows or vanishes are not.
 pub(crate) fn double(arg: &[u8]) -> Option<f64> {
     let Ok(value) = str::from_utf8(arg).ok()?.parse::<f64>() else {
@@ -113,6 +119,10 @@ impl<'a> Options<'a> {
     #[inline]
     pub(crate) fn next_keyword(&mut self) -> Option<Keyword> {
         self.value().ok().map(Keyword::of)
+    }
+
+    pub(crate) fn remaining(&self) -> usize {
+        self.args.len().saturating_sub(self.next)
     }
 
     /// The value that the last keyword needs.

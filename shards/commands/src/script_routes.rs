@@ -120,6 +120,10 @@ impl ScriptRoutes {
             Keys::Counted { count_at, has_destination } => {
                 Some(KeyPlaces::Counted { count_at, has_destination })
             }
+            // This takes some of the options for keys too, which does no harm.
+            Keys::CountedPairs { count_at } => {
+                Some(KeyPlaces::Range { first: count_at + 1, last: None, step: 2 })
+            }
             Keys::Found(_) => None,
         }
     }

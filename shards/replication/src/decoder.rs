@@ -3,9 +3,9 @@
 
 use std::sync::Arc;
 
-use shardkeep_commands::{Caller, HSETEX, Run, Special, Table, quoted};
+use shardkeep_commands::{Caller, Run, Special, Table, quoted};
 use shardkeep_engine::{BatchBuilder, Hub, InFlight};
-use shardkeep_resp::{Args, CommandList, Limits, RequestParser, parse_i64};
+use shardkeep_resp::{Args, Limits, RequestParser, parse_i64};
 
 /// The primary sent what cannot be applied, so the data is no longer the primary's at any offset.
 #[derive(Debug, thiserror::Error)]
@@ -110,10 +110,11 @@ fn diverged(args: Args, cause: &str) -> Diverged {
 impl Draft {
     #[inline]
     fn add(&mut self, args: Args, hub: &Hub) -> Result<(), Diverged> {
-        let Some(name) = args.get(0) else { return Ok(()) };
+        if args.is_empty() {
+            return Ok(());
+        }
         let command = match Table::get().resolve(args) {
             Ok(command) => command,
-            Err(_) if name.eq_ignore_ascii_case(b"hsetex") && args.len() > 1 => &*HSETEX,
             Err(unresolved) if unresolved.command.is_some() => {
                 return Err(diverged(args, unresolved.error.text()));
             }
@@ -123,10 +124,7 @@ impl Draft {
             if !std::mem::replace(&mut self.is_caller_current, true) {
                 self.builder.set_caller(&Caller { db: self.db, ..Caller::default() });
             }
-            match without_condition(args).filter(|_| command.is(Special::Set)) {
-                Some(plain) => self.builder.call(command, plain.get(0)),
-                None => self.builder.call(command, args),
-            }
+            self.builder.call(command, args);
             self.calls += 1;
             return Ok(());
         }
@@ -153,12 +151,4 @@ impl Draft {
         }
         Ok(())
     }
-}
-
-/// Valkey's `SET key value IFEQ old`. It is sent only if the condition held.
-#[inline]
-fn without_condition(args: Args) -> Option<CommandList> {
-    let at = (3..args.len().min(9)).find(|at| args[*at].eq_ignore_ascii_case(b"ifeq"))?;
-    let words = args.from(0).enumerate().filter(|(place, _)| !(at..at + 2).contains(place));
-    Some(CommandList::of(&words.map(|(_, word)| word).collect::<Vec<_>>()))
 }

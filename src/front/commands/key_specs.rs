@@ -7,7 +7,7 @@ use super::catalogue::statuses;
 
 /// Whether [`positions`] may miss some keys.
 pub fn are_movable(command: &Command) -> bool {
-    matches!(command.keys, Keys::Counted { .. } | Keys::Found(_))
+    matches!(command.keys, Keys::Counted { .. } | Keys::CountedPairs { .. } | Keys::Found(_))
         || command.flags.contains(Flags::MOVABLE_KEYS)
 }
 
@@ -30,6 +30,10 @@ fn specs(command: &Command) -> Vec<(&'static str, [Search; 2])> {
         let last = if last < 0 { last } else { last - first };
         [at(first), ("range", vec![("lastkey", last), ("keystep", step), ("limit", 0)])]
     };
+    let counted = |count_at: usize, step| {
+        let fields = vec![("keynumidx", 0), ("firstkey", 1), ("keystep", step)];
+        [at(count_at as i64), ("keynum", fields)]
+    };
     let ([first_use, other_use], [first, last, step]) =
         (command.key_uses().map(|it| it.flags), positions(command));
     let mut specs = match command.keys {
@@ -39,10 +43,8 @@ fn specs(command: &Command) -> Vec<(&'static str, [Search; 2])> {
         _ => vec![(first_use, range(first, first, 1)), (other_use, range(first + 1, last, step))],
     };
     match command.keys {
-        Keys::Counted { count_at, .. } => {
-            let fields = vec![("keynumidx", 0), ("firstkey", 1), ("keystep", 1)];
-            specs.push((other_use, [at(count_at as i64), ("keynum", fields)]));
-        }
+        Keys::Counted { count_at, .. } => specs.push((other_use, counted(count_at, 1))),
+        Keys::CountedPairs { count_at } => specs.push((other_use, counted(count_at, 2))),
         Keys::Found(_) => {
             specs.push((other_use, [("unknown", Vec::new()), ("unknown", Vec::new())]))
         }
@@ -57,7 +59,8 @@ pub fn write(reply: &mut Reply, command: &Command) {
     for (flags, searches) in specs {
         reply.map(3);
         reply.bulk("flags");
-        statuses(reply, "", &flags.split(' ').collect::<Vec<_>>());
+        let flags = flags.split(' ').chain(command.key_use_varies().then_some("variable_flags"));
+        statuses(reply, "", &flags.collect::<Vec<_>>());
         for (label, (kind, fields)) in ["begin_search", "find_keys"].into_iter().zip(searches) {
             reply.bulk(label);
             reply.map(2);

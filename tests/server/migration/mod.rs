@@ -82,7 +82,7 @@ fn assert_says(text: &str, phrases: &[&str]) {
 fn export_to(peer: Peer, dir: &Path, format: &str) -> Server {
     let target = match peer {
         Peer::Redis7 => "redis-7.0",
-        Peer::Redis8 => "redis",
+        Peer::Redis8 | Peer::Redis86 | Peer::Redis88 => "redis",
         Peer::Valkey9 => "valkey",
     };
     let (name, appendonly) =

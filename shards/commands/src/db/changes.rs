@@ -146,6 +146,14 @@ impl Db<'_> {
         }
     }
 
+    /// [`Self::log_whole`] if the running command has changed anything. For a command that stores its
+    /// result at `key`, and that a replica may not know.
+    pub(crate) fn log_result(&mut self, key: &[u8]) {
+        if self.run.has_changed {
+            self.log_whole(key);
+        }
+    }
+
     /// Logs the command that has just run, unless it did so itself.
     #[inline]
     pub(super) fn log_by_default(&mut self, command: &Command, args: Args<'_>) {

@@ -23,7 +23,8 @@ pub(crate) mod stream;
 mod string;
 mod transaction;
 
-pub use hash::newer::HSETEX;
+#[expect(deprecated)]
+pub use hash::HSETEX;
 
 use crate::{Command, Group};
 

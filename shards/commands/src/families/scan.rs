@@ -9,12 +9,14 @@ use super::prelude::*;
 pub(super) enum Subject {
     Keys,
     Members,
+    ScoredMembers,
     Fields,
 }
 
 pub(super) struct Scan<'a> {
     pattern: Option<&'a [u8]>,
     pub(super) kind: Option<&'a [u8]>,
+    /// Leave out a hash's values, or a sorted set's scores.
     pub(super) no_values: bool,
     /// How many more items to look at, and how many more steps to take in a sparse table.
     pub(super) items_left: usize,
@@ -39,6 +41,7 @@ impl<'a> Scan<'a> {
                 }
                 b"type" if subject == Subject::Keys => scan.kind = Some(options.value()?),
                 b"novalues" if subject == Subject::Fields => scan.no_values = true,
+                b"noscores" if subject == Subject::ScoredMembers => scan.no_values = true,
                 b"novalues" => {
                     return Err(Error::new("ERR NOVALUES option can only be used in HSCAN"));
                 }

@@ -1,5 +1,8 @@
 //! Sets.
 
+use std::cmp::Reverse;
+
+use foldhash::HashSet;
 use shardkeep_store::value::{Item, Set, SetBuilder, SetMut};
 
 use super::prelude::*;
@@ -36,8 +39,12 @@ pub(super) fn commands() -> Vec<Command> {
         data("sdiffstore", -3, GROW, |db, args, out| store(db, args, out, Algebra::Difference, "sdiffstore"))
             .keys(ALL).grows_freely()
             .doc("Stores the result of SDIFF."),
-        data("sintercard", -3, READ, sintercard).keys(Keys::counted(1))
-            .doc("Counts the members that all the sets have."),
+        data("sintercard", -3, READ, |db, args, out| count(db, args, out, Algebra::Intersection))
+            .keys(Keys::counted(1)).doc("Counts the members that all the sets have."),
+        data("sunioncard", -3, READ, |db, args, out| count(db, args, out, Algebra::Union))
+            .keys(Keys::counted(1)).doc("Counts the members that any of the sets has."),
+        data("sdiffcard", -3, READ, |db, args, out| count(db, args, out, Algebra::Difference))
+            .keys(Keys::counted(1)).doc("Counts the members that only the first set has."),
     ]
 }
 
@@ -214,19 +221,39 @@ fn store(db: &mut Db, args: Args, out: &mut Reply, algebra: Algebra, event: &str
     Ok(())
 }
 
-fn sintercard(db: &mut Db, args: Args, out: &mut Reply) -> Result {
+/// Stops at `limit`, and builds no result.
+fn count_combined(mut sets: Vec<Set>, algebra: Algebra, limit: usize) -> usize {
+    match algebra {
+        Algebra::Intersection => Set::intersection(sets).take(limit).count(),
+        Algebra::Difference => sets.remove(0).difference(sets).take(limit).count(),
+        Algebra::Union => {
+            sets.sort_by_key(|set| Reverse(set.len()));
+            let (largest, mut seen) = (sets[0], HashSet::default());
+            let others = sets[1..].iter().flat_map(|set| set.difference(vec![largest]));
+            let others = others.filter(|member| seen.insert(*member));
+            largest.len().min(limit) + others.take(limit.saturating_sub(largest.len())).count()
+        }
+    }
+}
+
+fn count(db: &mut Db, args: Args, out: &mut Reply, algebra: Algebra) -> Result {
     let key_count = parse::count(&args[1], 1, Error::new("ERR numkeys should be greater than 0"))?;
     if key_count > args.len() - 2 {
         return Err(Error::new("ERR Number of keys can't be greater than number of args"));
     }
     let (mut limit, mut options) = (0, Options::new(args, 2 + key_count));
     while let Some(keyword) = options.next_keyword() {
-        if keyword.get() != b"limit" {
-            return Err(Error::SYNTAX);
+        match (keyword.get(), algebra) {
+            (b"limit", _) => {
+                let error = Error::new("ERR LIMIT can't be negative");
+                limit = parse::count(options.value()?, 0, error)?;
+            }
+            // The exact count is as good as any estimate.
+            (b"approx", Algebra::Union) => {}
+            _ => return Err(Error::SYNTAX),
         }
-        limit = parse::count(options.value()?, 0, Error::new("ERR LIMIT can't be negative"))?;
     }
-    let common = Set::intersection(read_all(db, args.from(2).take(key_count))?);
-    out.count(common.take(if limit == 0 { usize::MAX } else { limit }).count());
+    let sets = read_all(db, args.from(2).take(key_count))?;
+    out.count(count_combined(sets, algebra, if limit == 0 { usize::MAX } else { limit }));
     Ok(())
 }

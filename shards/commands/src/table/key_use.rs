@@ -28,10 +28,10 @@ pub struct KeyUse {
 #[rustfmt::skip]
 const USES: &[(&str, &str, &str)] = &[
     ("OW insert", "OW insert", "msetnx setnx"),
-    ("OW update", "OW update", "mset psetex restore-asking restore setex"),
+    ("OW update", "OW update", "mset msetex psetex restore-asking restore setex"),
     ("OW update", "RO access", "bitop geosearchstore sdiffstore sinterstore sunionstore zdiffstore \
         zinterstore zrangestore zunionstore"),
-    ("RM delete", "RM delete", "del unlink"),
+    ("RM delete", "RM delete", "del delifeq unlink"),
     ("RO", "RO", "exists hexists hlen hstrlen llen memory|usage object|encoding \
         object|freq object|idletime object|refcount scard sismember strlen touch \
         type watch xlen zcard"),
@@ -40,16 +40,16 @@ const USES: &[(&str, &str, &str)] = &[
     ("RW access", "RW access", "pfcount pfdebug"),
     ("RW access delete", "OW insert", "renamenx"),
     ("RW access delete", "OW update", "rename"),
-    ("RW access delete", "RW access delete", "blmpop blpop brpop bzmpop bzpopmax bzpopmin getdel lmpop lpop migrate \
-        rpop spop zmpop zpopmax zpopmin"),
-    ("RW access delete", "RW insert", "blmove brpoplpush lmove rpoplpush smove"),
+    ("RW access delete", "RW access delete", "blmpop blpop brpop bzmpop bzpopmax bzpopmin getdel \
+        hgetdel lmpop lpop migrate rpop spop zmpop zpopmax zpopmin"),
+    ("RW access delete", "RW insert", "blmove blmovem brpoplpush lmove lmovem rpoplpush smove"),
     ("RW access insert", "RO access", "pfmerge"),
-    ("RW delete", "RW delete", "hdel lrem ltrim srem xautoclaim xdel xgroup|delconsumer xgroup|destroy \
+    ("RW delete", "RW delete", "delex hdel lrem ltrim srem xautoclaim xdel xgroup|delconsumer xgroup|destroy \
         xtrim zrem zremrangebylex zremrangebyrank zremrangebyscore"),
     ("RW insert", "RW insert", "append hsetnx linsert lpush lpushx pfadd rpush rpushx sadd xgroup|create \
         xgroup|createconsumer"),
     ("RW update", "RW update", "expire expireat geoadd hexpire hexpireat hmset hpersist hpexpire \
-        hpexpireat hset lset persist pexpire pexpireat setrange xack xadd xclaim \
+        hpexpireat hset hsetex lset persist pexpire pexpireat setrange xack xadd xclaim \
         xgroup|setid xsetid zadd"),
 ];
 
@@ -66,6 +66,8 @@ fn declared(command: &Command) -> [&'static str; 2] {
 impl KeyUse {
     const READS: Self = Self { flags: "RO access", access: KeyAccess::READ };
     const OVERWRITES: Self = Self { flags: "OW update", access: KeyAccess::WRITE };
+    const UPDATES: Self = Self { flags: "RW update", access: KeyAccess::WRITE };
+    const REMOVES: Self = Self { flags: "RM delete", access: KeyAccess::WRITE };
 
     fn named(flags: &'static str) -> Self {
         let needed = |flag| match flag {
@@ -89,12 +91,27 @@ impl Command {
     pub fn key_use(&self, args: Args<'_>, place: usize) -> KeyUse {
         match self.special {
             Some(Special::Set) if !args.from(3).any(|arg| arg.eq_ignore_ascii_case(b"get")) => {
-                KeyUse::OVERWRITES
+                if compares(args, 3) {
+                    KeyUse::UPDATES
+                } else {
+                    KeyUse::OVERWRITES
+                }
             }
             Some(Special::BitField) if only_gets_fields(args) => KeyUse::READS,
+            None if self.name == "delex" && !compares(args, 2) => KeyUse::REMOVES,
             _ => self.key_uses()[place.min(1)],
         }
     }
+
+    /// Whether some command lines do less than [`Self::key_uses`] says.
+    pub fn key_use_varies(&self) -> bool {
+        matches!(self.special, Some(Special::Set | Special::BitField)) || self.name == "delex"
+    }
+}
+
+fn compares(args: Args<'_>, first_option: usize) -> bool {
+    args.from(first_option)
+        .any(|arg| matches!(Keyword::of(arg).get(), b"ifeq" | b"ifne" | b"ifdeq" | b"ifdne"))
 }
 
 fn only_gets_fields(args: Args<'_>) -> bool {

@@ -23,6 +23,10 @@ pub enum Keys {
     },
     /// They depend on keywords.
     Found(fn(Args<'_>) -> KeyPlaces),
+    /// A number at `count_at` and that many keys after it, each followed by a value.
+    CountedPairs {
+        count_at: usize,
+    },
 }
 
 impl Keys {
@@ -50,11 +54,9 @@ impl Keys {
                 ((None, first..last + 1), step)
             }
             Self::Counted { count_at, has_destination } => {
-                let count =
-                    args.get(count_at).and_then(parse_i64).and_then(|n| usize::try_from(n).ok());
-                let count = count.filter(|count| *count < args.len() - count_at).unwrap_or(0);
-                ((has_destination.then_some(1), count_at + 1..count_at + 1 + count), 1)
+                ((has_destination.then_some(1), counted_run(args, count_at, 1)), 1)
             }
+            Self::CountedPairs { count_at } => ((None, counted_run(args, count_at, 2)), 2),
             Self::Found(find) => (find(args), 1),
         };
         std::iter::from_fn(move || {
@@ -66,4 +68,11 @@ impl Keys {
             args.get(index?)
         })
     }
+}
+
+/// The groups of `width` arguments that follow their count. Empty if there are not as many.
+fn counted_run(args: Args<'_>, count_at: usize, width: usize) -> Range<usize> {
+    let count = args.get(count_at).and_then(parse_i64).and_then(|n| usize::try_from(n).ok());
+    let len = count.and_then(|count| count.checked_mul(width));
+    count_at + 1..count_at + 1 + len.filter(|len| *len < args.len() - count_at).unwrap_or(0)
 }

@@ -8,7 +8,7 @@ use shardkeep_aof::{Break, CommandFile, LogError, Unit};
 use shardkeep_commands::{Db, Error, REDACTED};
 use shardkeep_disk::{Disk, DiskError, File};
 use shardkeep_rdb::{self as rdb, Header};
-use shardkeep_resp::{Args, CommandList, parse_i64};
+use shardkeep_resp::{Args, CommandList};
 
 use super::{DumpOptions, LoadError, Loader};
 
@@ -134,16 +134,8 @@ struct Replay<'a, 'd> {
 impl Replay<'_, '_> {
     fn run(&mut self, args: Args<'_>) -> Result<(), Error> {
         let is = |name: &str| args[0].eq_ignore_ascii_case(name.as_bytes());
-        let is_condition = |word: &[u8]| word.eq_ignore_ascii_case(b"ifeq");
         if is("ping") || is("publish") || is("spublish") {
             return Ok(());
-        } else if is("hsetex") {
-            return self.set_expiring_fields(args);
-        } else if is("set")
-            && let Some(at) = (3..args.len()).find(|at| is_condition(&args[*at]))
-        {
-            // It was logged, so its condition held.
-            return self.call(&args.from(0).take(at).chain(args.from(at + 2)).collect::<Vec<_>>());
         } else if is("eval") && args.len() > 1 {
             // Before 7.0 a script was never evicted, and a later EVALSHA may count on that.
             self.call(&[b"SCRIPT", b"LOAD", &args[1]])?;
@@ -153,44 +145,5 @@ impl Replay<'_, '_> {
 
     fn call(&mut self, words: &[&[u8]]) -> Result<(), Error> {
         self.db.replay(self.number, CommandList::of(words).get(0), self.reply)
-    }
-
-    /// HSETEX of Redis 8 and Valkey 9. They log it only if its conditions held, and with PXAT.
-    fn set_expiring_fields(&mut self, args: Args<'_>) -> Result<(), Error> {
-        let (mut at, mut new_expiry, mut keeps_expiry) = (2, None, false);
-        loop {
-            match args.get(at).ok_or(Error::SYNTAX)?.to_ascii_lowercase().as_slice() {
-                b"fields" => break,
-                b"nx" | b"xx" | b"fnx" | b"fxx" => {}
-                b"keepttl" => keeps_expiry = true,
-                b"pxat" => {
-                    at += 1;
-                    new_expiry = Some(args.get(at).and_then(parse_i64).ok_or(Error::SYNTAX)?);
-                }
-                _ => return Err(Error::SYNTAX),
-            }
-            at += 1;
-        }
-        let key = &args[1];
-        for (field, value) in args.pairs_from(at + 2) {
-            let mut expiry_ms = new_expiry;
-            if keeps_expiry {
-                self.call(&[b"HPEXPIRETIME", key, b"FIELDS", b"1", field])?;
-                let old_ms = self.reply.trim_ascii().strip_prefix(b"*1\r\n:").and_then(parse_i64);
-                expiry_ms = old_ms.filter(|ms| *ms >= 0);
-            }
-            self.call(&[b"HSET", key, field, value])?;
-            if let Some(ms) = expiry_ms {
-                self.call(&[
-                    b"HPEXPIREAT",
-                    key,
-                    ms.to_string().as_bytes(),
-                    b"FIELDS",
-                    b"1",
-                    field,
-                ])?;
-            }
-        }
-        Ok(())
     }
 }

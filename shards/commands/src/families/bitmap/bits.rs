@@ -63,6 +63,20 @@ pub(super) fn fold<F: Fn(u8, u8) -> u8>(sources: &[&[u8]], combine: F) -> Vec<u8
     result
 }
 
+/// The bits that are set in exactly one of the strings.
+#[multiversion(targets("x86_64+avx512bw+avx512vbmi+avx512vpopcntdq+popcnt", "x86_64+avx2+popcnt"))]
+pub(super) fn in_just_one(sources: &[&[u8]]) -> Vec<u8> {
+    let len = sources.iter().map(|source| source.len()).max().unwrap_or(0);
+    let (mut once, mut seen) = (vec![0; len], vec![0; len]);
+    for source in sources {
+        for ((once, seen), byte) in once.iter_mut().zip(&mut seen).zip(*source) {
+            *once = (*once & !byte) | (byte & !*seen);
+            *seen |= byte;
+        }
+    }
+    once
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -19,7 +19,7 @@ pub(super) fn commands() -> Vec<Command> {
         data("bitcount", -2, READ, bitcount).doc("Counts the set bits in a string or a part of it."),
         data("bitpos", -3, READ, bitpos).doc("Finds the first set or clear bit."),
         data("bitop", -4, GROW, bitop).keys(Keys::span(2, -1)).grows_freely()
-            .doc("Stores the AND, OR, XOR or NOT of strings."),
+            .doc("Combines strings bit by bit, and stores the result."),
         data("bitfield", -2, GROW, bitfield::bitfield).special(Special::BitField)
             .grows_by(bitfield::reach_bytes).doc("Reads and changes integers of any width in a string."),
         data("bitfield_ro", -2, READ | FAST, bitfield::bitfield_ro).doc("Reads integers of any width in a string."),
@@ -94,6 +94,7 @@ impl Span {
 fn bitcount(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     let span = match args.len() {
         2 => Span::WHOLE,
+        3 => Span { first: parse_i64(&args[2]).ok_or(Error::SYNTAX)?, ..Span::WHOLE },
         4 | 5 => Span {
             first: parse::integer(&args[2])?,
             last: parse::integer(&args[3])?,
@@ -132,12 +133,22 @@ fn bitpos(db: &mut Db, args: Args, out: &mut Reply) -> Result {
 }
 
 fn bitop(db: &mut Db, args: Args, out: &mut Reply) -> Result {
-    let combine: fn(&[&[u8]]) -> Vec<u8> = match Keyword::of(&args[1]).get() {
+    let operation = Keyword::of(&args[1]);
+    let combine: fn(&[&[u8]]) -> Vec<u8> = match operation.get() {
         b"and" => |sources| bits::fold(sources, |a, b| a & b),
-        b"or" => |sources| bits::fold(sources, |a, b| a | b),
+        b"or" => any_of,
         b"xor" => |sources| bits::fold(sources, |a, b| a ^ b),
         b"not" if args.len() == 4 => |sources| sources[0].iter().map(|byte| !byte).collect(),
         b"not" => return Err(Error::new("ERR BITOP NOT must be called with a single source key.")),
+        b"diff" | b"diff1" | b"andor" if args.len() == 4 => {
+            let name = parse::quoted(&args[1]).to_uppercase();
+            let error = format!("ERR BITOP {name} must be called with at least two source keys.");
+            return Err(error.into());
+        }
+        b"diff" => |sources| bits::fold(sources, |a, b| a & !b),
+        b"diff1" => |sources| bits::fold(&[&any_of(&sources[1..]), sources[0]], |a, b| a & !b),
+        b"andor" => |sources| bits::fold(&[&any_of(&sources[1..]), sources[0]], |a, b| a & b),
+        b"one" => bits::in_just_one,
         _ => return Err(Error::SYNTAX),
     };
     let sources = args.from(3).map(|key| bytes_at(db, key)).collect::<Result<Vec<_>>>()?;
@@ -148,5 +159,12 @@ fn bitop(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     } else {
         db.store(Entry::owned_string(key, result), Class::STRING, "set");
     }
+    if !matches!(operation.get(), b"and" | b"or" | b"xor" | b"not") {
+        db.log_result(key);
+    }
     Ok(())
+}
+
+fn any_of(sources: &[&[u8]]) -> Vec<u8> {
+    bits::fold(sources, |a, b| a | b)
 }

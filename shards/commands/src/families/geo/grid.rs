@@ -66,6 +66,15 @@ impl Point {
         self.longitude.abs() <= LONGITUDE.0 && self.latitude.abs() <= LATITUDE.0
     }
 
+    /// The nearest point that is clear of the grid's edges, and so has a cell at every depth.
+    pub(super) fn within_grid(self) -> Self {
+        let within = |degrees: f64, axis: Axis| degrees.clamp(1e-9 - axis.0, axis.0 - 1e-9);
+        Self {
+            longitude: within(self.longitude, LONGITUDE),
+            latitude: within(self.latitude, LATITUDE),
+        }
+    }
+
     /// The middle of the score's cell. Any score gives some point on the grid.
     pub(super) fn of_score(score: f64) -> Self {
         let bits = score as i64 as u64;

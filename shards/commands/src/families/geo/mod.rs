@@ -2,6 +2,7 @@
 
 mod area;
 mod grid;
+mod polygon;
 mod search;
 
 use self::grid::Point;
@@ -22,7 +23,7 @@ pub(super) fn commands() -> Vec<Command> {
         data("geohash", -2, READ, geohash).doc("Gives the positions of members as standard geohashes."),
         data("geodist", -4, READ, geodist).doc("Gives the distance between two members."),
         data("geosearch", -7, READ, |db, args, out| search(db, args, out, Spelling::Search))
-            .doc("Gives the members in a circle or a box."),
+            .doc("Gives the members in a circle, a box or a polygon."),
         data("geosearchstore", -8, GROW, |db, args, out| search(db, args, out, Spelling::SearchStore))
             .keys(Keys::span(1, 2)).grows_freely()
             .doc("Stores the result of GEOSEARCH."),

@@ -6,6 +6,7 @@ use shardkeep_store::value::SortedSet;
 
 use super::area::{Area, Found, Shape};
 use super::grid::Point;
+use super::polygon::Polygon;
 use super::{parse_point, parse_unit_m, reply_distance, reply_point};
 use crate::families::prelude::*;
 
@@ -85,6 +86,8 @@ impl<'a> Query<'a> {
         let is_search = !matches!(spelling, Spelling::Radius { .. });
         let may_store = matches!(spelling, Spelling::Radius { may_store: true, .. });
         while let Some(keyword) = options.next_keyword() {
+            // A polygon needs no centre, and takes none.
+            let takes_centre = is_search && !self.is_polygon();
             match keyword.get() {
                 b"withdist" => self.with_distance = true,
                 b"withhash" => self.with_hash = true,
@@ -101,17 +104,24 @@ impl<'a> Query<'a> {
                     self.stores_distance = name == b"storedist";
                 }
                 b"storedist" if spelling == Spelling::SearchStore => self.stores_distance = true,
-                b"frommember" if is_search && (self.centre.is_none() || self.is_from_member) => {
+                b"frommember" if takes_centre && (self.centre.is_none() || self.is_from_member) => {
                     self.centre_on_member(set, options.value()?)?;
                 }
-                b"fromlonlat" if is_search && !self.is_from_member => {
+                b"fromlonlat" if takes_centre && !self.is_from_member => {
                     self.centre = Some(parse_point(options.value()?, options.value()?)?);
                 }
-                b"byradius" if is_search && !matches!(self.shape, Some(Shape::Box { .. })) => {
+                b"byradius" if takes_centre && !matches!(self.shape, Some(Shape::Box { .. })) => {
                     self.set_circle(options.value()?, options.value()?)?;
                 }
-                b"bybox" if is_search && !matches!(self.shape, Some(Shape::Circle { .. })) => {
+                b"bybox" if takes_centre && !matches!(self.shape, Some(Shape::Circle { .. })) => {
                     self.set_box(options.value()?, options.value()?, options.value()?)?;
+                }
+                b"bypolygon"
+                    if is_search
+                        && (self.is_polygon()
+                            || (self.centre.is_none() && self.shape.is_none())) =>
+                {
+                    self.set_polygon(&mut options)?;
                 }
                 _ => return Err(Error::SYNTAX),
             }
@@ -148,6 +158,24 @@ impl<'a> Query<'a> {
         Ok(())
     }
 
+    fn set_polygon(&mut self, options: &mut Options) -> Result {
+        const TOO_FEW: Error = Error::new("ERR GEOSEARCH BYPOLYGON must have at least 3 vertices");
+        let count = parse::integer_in(options.value()?, i32::MIN.into()..=i32::MAX.into());
+        let count = count.map_err(|_| Error::new("ERR invalid number of vertices"))?;
+        if count < 3 || count as usize > options.remaining() / 2 {
+            return Err(TOO_FEW);
+        }
+        let vertices = (0..count).map(|_| parse_point(options.value()?, options.value()?));
+        let polygon = Polygon(vertices.collect::<Result<_>>()?);
+        (self.centre, self.unit_m) = (Some(polygon.centre()), 1.0);
+        self.shape = Some(Shape::Polygon(polygon));
+        Ok(())
+    }
+
+    fn is_polygon(&self) -> bool {
+        matches!(self.shape, Some(Shape::Polygon(_)))
+    }
+
     /// How many details follow each member in the reply.
     fn details(&self) -> usize {
         [self.with_distance, self.with_hash, self.with_point].map(usize::from).iter().sum()
@@ -173,7 +201,7 @@ impl<'a> Query<'a> {
     }
 
     fn find<'s>(&self, set: SortedSet<'s>) -> Vec<Found<'s>> {
-        let Some((centre, shape)) = self.centre.zip(self.shape) else { return Vec::new() };
+        let Some((centre, shape)) = self.centre.zip(self.shape.as_ref()) else { return Vec::new() };
         let count = self.count.unwrap_or(usize::MAX);
         let most = if self.takes_any { count } else { usize::MAX };
         let mut found: Vec<_> = Area { centre, shape }.search(set).take(most).collect();
@@ -229,9 +257,9 @@ pub(super) fn search(db: &mut Db, args: Args, out: &mut Reply, spelling: Spellin
     let result = Entry::sorted_set_of_items(destination, elements);
     let event = if spelling == Spelling::SearchStore { "geosearchstore" } else { "georadiusstore" };
     db.store(result, Class::SORTED_SET, event);
-    // A replica may break ties, and round distances, in another way.
-    if count > 0 && (query.count.is_some() || query.stores_distance) {
-        db.log_whole(destination);
+    // A replica may break ties, and round distances, in another way. Only Valkey knows polygons.
+    if query.is_polygon() || (count > 0 && (query.count.is_some() || query.stores_distance)) {
+        db.log_result(destination);
     }
     Ok(())
 }

@@ -1,14 +1,11 @@
 //! Setting and reading when the fields of a hash expire. The log always gets the absolute time.
 
-use shardkeep_rdb::ExpiringHash;
 use shardkeep_store::value::HashMut;
 
+use super::fields::{self, Names};
 use super::read;
-use crate::families::expiry::{Unit, invalid_time};
+use crate::families::expiry::Unit;
 use crate::families::prelude::*;
-
-/// The latest expiry that Redis takes for a field.
-const LATEST_MS: i64 = (1 << 46) - 1;
 
 // The reply for each field.
 const NO_FIELD: i64 = -2;
@@ -17,44 +14,61 @@ const REFUSED: i64 = 0;
 const CHANGED: i64 = 1;
 const DELETED: i64 = 2;
 
-const BAD_COUNT: Error = Error::new("ERR Number of fields must be a positive integer");
-
-/// Reads `FIELDS count name...` from `args[first]` to the end.
-fn field_names<'a>(
-    args: Args<'a>,
-    first: usize,
-    bad_count: Error,
-) -> Result<impl ExactSizeIterator<Item = &'a [u8]> + Clone> {
-    if Keyword::of(&args[first]).get() != b"fields" {
-        return Err(Error::new(
-            "ERR Mandatory argument FIELDS is missing or not at the right position",
-        ));
-    }
-    let names = args.from(first + 2);
-    if parse::count(&args[first + 1], 1, bad_count)? != names.len() {
-        return Err(Error::new("ERR The `numfields` parameter must match the number of arguments"));
-    }
-    Ok(names)
+/// What a field's expiry must be like, to be replaced.
+#[derive(Default)]
+struct Conditions {
+    nx: bool,
+    xx: bool,
+    gt: bool,
+    lt: bool,
 }
 
-/// Whether a field's expiry may go from the first time to the second.
-type Condition = fn(Option<i64>, i64) -> bool;
+impl Conditions {
+    fn allow(&self, old_ms: Option<i64>, new_ms: i64) -> bool {
+        match old_ms {
+            None => !self.xx && !self.gt,
+            Some(old_ms) => {
+                !self.nx && (!self.gt || new_ms > old_ms) && (!self.lt || new_ms < old_ms)
+            }
+        }
+    }
+}
 
-fn condition(arg: &[u8]) -> Option<Condition> {
-    Some(match Keyword::of(arg).get() {
-        b"nx" => |old_ms, _| old_ms.is_none(),
-        b"xx" => |old_ms, _| old_ms.is_some(),
-        b"gt" => |old_ms, new_ms| old_ms.is_some_and(|old_ms| new_ms > old_ms),
-        b"lt" => |old_ms, new_ms| old_ms.is_none_or(|old_ms| new_ms < old_ms),
-        _ => return None,
-    })
+/// Reads what follows the time of HEXPIRE and its kind, in any order.
+fn parse_options<'a>(db: &Db, args: Args<'a>) -> Result<(Conditions, impl Names<'a> + use<'a>)> {
+    const BAD_COUNT: Error = Error::new("ERR Parameter `numFields` should be greater than 0");
+    let (mut conditions, mut names, mut at) = (Conditions::default(), None, 3);
+    while let Some(arg) = args.get(at) {
+        at += 1;
+        match Keyword::of(arg).get() {
+            b"nx" => conditions.nx = true,
+            b"xx" => conditions.xx = true,
+            b"gt" => conditions.gt = true,
+            b"lt" => conditions.lt = true,
+            b"fields" if names.is_some() => return Err(fields::REPEATED),
+            b"fields" if at + 1 >= args.len() => {
+                return Err(Error::new(
+                    "ERR FIELDS requires at least numfields and one field argument",
+                ));
+            }
+            b"fields" => at = names.insert(fields::counted(args, at, 1, BAD_COUNT)?).end,
+            _ => return Err(fields::unknown_argument(arg)),
+        }
+    }
+    let (names, Conditions { nx, xx, gt, lt }) = (names.ok_or(fields::MISSING)?, &conditions);
+    // Valkey takes XX with GT or LT, and passes that on.
+    if [nx, xx, gt, lt].into_iter().filter(|is_given| **is_given).count() > 1 && !db.is_repeating()
+    {
+        return Err(Error::new("ERR Multiple condition flags specified"));
+    }
+    Ok((conditions, args.from(names.start).take(names.len())))
 }
 
 /// Answers for each of `names` with what `change` makes of the field, given its expiry.
 fn change_each<'a>(
     db: &mut Db,
     key: &[u8],
-    names: impl ExactSizeIterator<Item = &'a [u8]> + Clone,
+    names: impl Names<'a>,
     out: &mut Reply,
     mut change: impl FnMut(&mut HashMut, &'a [u8], Option<i64>) -> i64,
 ) -> Result {
@@ -74,20 +88,12 @@ fn change_each<'a>(
 pub(super) fn set(db: &mut Db, args: Args, out: &mut Reply, unit: Unit, command: &str) -> Result {
     let key = &args[1];
     read(db, key)?;
-    let time = parse::integer(&args[2])?;
-    if time < 0 {
-        return Err(Error::new("ERR invalid expire time, must be >= 0"));
-    }
-    // Valkey takes later times, which count here as they do in its dumps.
-    let new_ms = unit.expiry(db, time).filter(|ms| *ms <= LATEST_MS || db.is_repeating());
-    let new_ms = new_ms.map(|ms| ms.min(ExpiringHash::LATEST_REDIS_EXPIRY_MS));
-    let (new_ms, condition) = (new_ms.ok_or_else(|| invalid_time(command))?, condition(&args[3]));
-    let bad_count = Error::new("ERR Parameter `numFields` should be greater than 0");
-    let names = field_names(args, 3 + usize::from(condition.is_some()), bad_count)?;
+    let new_ms = fields::expiry_ms(db, unit, &args[2], command)?;
+    let (conditions, names) = parse_options(db, args)?;
 
     let (is_past, mut changed) = (db.is_past(new_ms), Vec::new());
     change_each(db, key, names, out, |hash, name, old_ms| {
-        if condition.is_some_and(|allows| !allows(old_ms, new_ms)) {
+        if !conditions.allow(old_ms, new_ms) {
             return REFUSED;
         }
         changed.push(name);
@@ -99,29 +105,35 @@ pub(super) fn set(db: &mut Db, args: Args, out: &mut Reply, unit: Unit, command:
             CHANGED
         }
     })?;
-    if changed.is_empty() {
-        return Ok(());
+    report(db, key, new_ms, &changed);
+    Ok(())
+}
+
+/// Follows up on fields that were given an expiry, or deleted because it has passed.
+pub(super) fn report(db: &mut Db, key: &[u8], expiry_ms: i64, names: &[&[u8]]) {
+    if names.is_empty() {
+        return;
     }
-    if is_past {
-        db.shard_mut(key).stats.expired_fields += changed.len() as u64;
-        db.changed_by(key, Class::HASH, "hdel", changed.len());
-        db.remove_if_emptied(key);
-        db.log(key, &[&[b"HDEL", key], &changed[..]].concat());
+    if db.is_past(expiry_ms) {
+        db.shard_mut(key).stats.expired_fields += names.len() as u64;
+        report_removal(db, key, names);
     } else {
         db.note_field_expiry(key);
-        db.changed_by(key, Class::HASH, "hexpire", changed.len());
-        let (mut time, mut count) = (itoa::Buffer::new(), itoa::Buffer::new());
-        let (time, count) =
-            (time.format(new_ms).as_bytes(), count.format(changed.len()).as_bytes());
-        db.log(key, &[&[b"HPEXPIREAT", key, time, b"FIELDS", count], &changed[..]].concat());
+        db.changed_by(key, Class::HASH, "hexpire", names.len());
+        fields::log_expiry(db, key, expiry_ms, names);
     }
-    Ok(())
+}
+
+pub(super) fn report_removal(db: &mut Db, key: &[u8], names: &[&[u8]]) {
+    db.changed_by(key, Class::HASH, "hdel", names.len());
+    db.remove_if_emptied(key);
+    db.log(key, &[&[b"HDEL", key], names].concat());
 }
 
 pub(super) fn clear(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     let (key, mut cleared) = (&args[1], 0);
     read(db, key)?;
-    change_each(db, key, field_names(args, 2, BAD_COUNT)?, out, |hash, name, old_ms| {
+    change_each(db, key, fields::only(args)?, out, |hash, name, old_ms| {
         if old_ms.is_none() {
             return NO_EXPIRY;
         }
@@ -136,7 +148,7 @@ pub(super) fn clear(db: &mut Db, args: Args, out: &mut Reply) -> Result {
 }
 
 pub(super) fn get(db: &mut Db, args: Args, out: &mut Reply, unit: Unit) -> Result {
-    let (hash, names) = (read(db, &args[1])?, field_names(args, 2, BAD_COUNT)?);
+    let (hash, names) = (read(db, &args[1])?, fields::only(args)?);
     out.array(names.len());
     for name in names {
         out.integer(match hash.field(name).map(|field| field.expiry_ms) {

@@ -1,9 +1,12 @@
 //! Hashes. A read hides expired fields; a write first deletes those among the fields that it names.
 
+mod combined;
 mod expiry;
-pub(super) mod newer;
+mod fields;
 #[cfg(test)]
 mod tests;
+
+use std::sync::LazyLock;
 
 use shardkeep_resp::parse_i64;
 use shardkeep_store::value::{Field, Hash, HashField, HashMut, Item};
@@ -12,6 +15,7 @@ use super::expiry::Unit;
 use super::prelude::*;
 use super::sample::{self, Population};
 use super::scan;
+use crate::Table;
 use crate::decimal::Decimal;
 
 #[rustfmt::skip]
@@ -52,8 +56,17 @@ pub(super) fn commands() -> Vec<Command> {
         data("hpexpiretime", -5, READ | FAST, |db, args, out| expiry::get(db, args, out, Unit::AT_MILLIS))
             .doc("Gives when fields expire, in Unix milliseconds."),
         data("hpersist", -5, WRITE | FAST, expiry::clear).doc("Removes the expiries of fields."),
+        data("hgetdel", -5, WRITE | FAST, combined::hgetdel).doc("Gives the values of fields, and removes them."),
+        data("hgetex", -5, WRITE | FAST, combined::hgetex).doc("Gives the values of fields, and changes their expiry."),
+        data("hsetex", -6, GROW | FAST, combined::hsetex).doc("Stores fields with an expiry."),
     ]
 }
+
+#[deprecated = "the table has the command: use `Table::find`"]
+pub static HSETEX: LazyLock<Command> = LazyLock::new(|| {
+    let row = Table::get().find(b"hsetex").expect("it is declared above");
+    Command { subcommands: Vec::new(), ..*row }
+});
 
 /// The fields that are alive. A missing key is an empty hash.
 #[inline]

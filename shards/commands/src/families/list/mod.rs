@@ -1,6 +1,7 @@
 //! Lists.
 
 mod pop;
+mod transfer;
 
 use shardkeep_store::value::ListEnd::{self, Head, Tail};
 use shardkeep_store::value::{List, ListMut};
@@ -38,6 +39,8 @@ pub(super) fn commands() -> Vec<Command> {
             .doc("Takes elements from the first of some lists that has any."),
         data("lmove", 5, GROW, pop::lmove).keys(TWO).doc("Moves an element from an end of a list to an end of another."),
         data("rpoplpush", 3, GROW, pop::rpoplpush).keys(TWO).doc("Moves the tail of a list to the head of another."),
+        data("lmovem", -5, GROW, transfer::lmovem).keys(TWO)
+            .doc("Moves several elements from an end of a list to an end of another."),
         data("blpop", -3, WRITE | BLOCKING, |db, args, out| pop::pop_or_wait(db, args, out, Head))
             .keys(BEFORE_TIMEOUT).doc("Takes the head of one of some lists, or waits for one."),
         data("brpop", -3, WRITE | BLOCKING, |db, args, out| pop::pop_or_wait(db, args, out, Tail))
@@ -46,6 +49,8 @@ pub(super) fn commands() -> Vec<Command> {
             .doc("Does what LMPOP does, or waits until it can."),
         data("blmove", 6, GROW | BLOCKING, pop::blmove).keys(TWO)
             .doc("Does what LMOVE does, or waits until it can."),
+        data("blmovem", -6, GROW | BLOCKING, transfer::blmovem).keys(TWO)
+            .doc("Does what LMOVEM does, or waits until it can."),
         data("brpoplpush", 4, GROW | BLOCKING, pop::brpoplpush).keys(TWO)
             .doc("Does what RPOPLPUSH does, or waits until it can."),
     ]

@@ -12,7 +12,7 @@ use super::push_name;
 use crate::db::Block;
 use crate::families::prelude::*;
 
-fn parse_end(arg: &[u8]) -> Result<ListEnd> {
+pub(super) fn parse_end(arg: &[u8]) -> Result<ListEnd> {
     match Keyword::of(arg).get() {
         b"left" => Ok(Head),
         b"right" => Ok(Tail),
@@ -25,7 +25,7 @@ fn end_name(end: ListEnd) -> &'static [u8] {
 }
 
 /// Both the command and its notification.
-fn pop_name(end: ListEnd) -> &'static str {
+pub(super) fn pop_name(end: ListEnd) -> &'static str {
     if end == Head { "lpop" } else { "rpop" }
 }
 
@@ -121,7 +121,7 @@ impl Choice {
     }
 }
 
-fn wait(db: &mut Db, keys: Range<usize>, timeout_ms: Option<u64>) {
+pub(super) fn wait(db: &mut Db, keys: Range<usize>, timeout_ms: Option<u64>) {
     db.block(Block { keys, kind: Kind::List, timeout_ms, needs_key: false, retry_as: None });
 }
 

@@ -27,6 +27,8 @@ struct Source<'a> {
     plain: Set<'a>,
     len: usize,
     weight: f64,
+    /// AGGREGATE COUNT: every score is taken to be 1.
+    only_counts: bool,
 }
 
 impl<'a> Source<'a> {
@@ -39,20 +41,24 @@ impl<'a> Source<'a> {
             Some(entry) if entry.kind() == Kind::Set => (SortedSet::default(), Set::of(entry)),
             Some(_) => return Err(Error::WRONG_TYPE),
         };
-        Ok(Self { sorted, plain, len: sorted.len() + plain.len(), weight: 1.0 })
+        Ok(Self { sorted, plain, len: sorted.len() + plain.len(), weight: 1.0, only_counts: false })
     }
 
     fn weighted(self) -> impl Iterator<Item = ScoredItem<'a>> {
         let elements =
             self.sorted.elements().chain(self.plain.members().map(|member| (member, 1.0)));
-        elements.map(move |(member, score)| (member, zero_if_nan(score * self.weight)))
+        elements.map(move |(member, score)| (member, zero_if_nan(self.weigh(score))))
     }
 
     /// NaN where an infinity meets a zero.
     fn weighted_score(&self, member: &[u8]) -> Option<f64> {
         let score =
             self.sorted.score(member).or_else(|| self.plain.contains(member).then_some(1.0));
-        score.map(|score| score * self.weight)
+        score.map(|score| self.weigh(score))
+    }
+
+    fn weigh(&self, score: f64) -> f64 {
+        if self.only_counts { self.weight } else { score * self.weight }
     }
 }
 
@@ -110,8 +116,11 @@ impl<'a> Request<'a> {
                     }
                 }
                 b"aggregate" if combines_scores => {
-                    self.aggregate = match Keyword::of(options.value()?).get() {
-                        b"sum" => SUM,
+                    let name = Keyword::of(options.value()?);
+                    let only_counts = name.get() == b"count";
+                    self.sources.iter_mut().for_each(|source| source.only_counts = only_counts);
+                    self.aggregate = match name.get() {
+                        b"sum" | b"count" => SUM,
                         b"min" => MIN,
                         b"max" => MAX,
                         _ => return Err(Error::SYNTAX),
@@ -196,6 +205,10 @@ pub(super) fn store(
     out.count(elements.len());
     let result = Entry::sorted_set_of_items(&args[1], elements.into_iter());
     db.store(result, Class::SORTED_SET, event);
+    // Even if a later AGGREGATE overrides it, not every replica would get past the word.
+    if args.from(4).any(|arg| arg.eq_ignore_ascii_case(b"count")) {
+        db.log_result(&args[1]);
+    }
     Ok(())
 }
 

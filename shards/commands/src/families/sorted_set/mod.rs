@@ -222,10 +222,12 @@ fn zrandmember(db: &mut Db, args: Args, out: &mut Reply) -> Result {
 }
 
 fn zscan(db: &mut Db, args: Args, out: &mut Reply) -> Result {
-    scan::collection(db, args, out, scan::Subject::Members, |set: SortedSet, scan, from, items| {
+    let subject = scan::Subject::ScoredMembers;
+    scan::collection(db, args, out, subject, |set: SortedSet, scan, from, items| {
         set.scan_elements(from, |(member, score)| {
             if scan.admits(&member) {
-                items.extend([Either::Left(member), Either::Right(DoubleText::of(score))]);
+                items.push(Either::Left(member));
+                items.extend((!scan.no_values).then(|| Either::Right(DoubleText::of(score))));
             }
         })
     })

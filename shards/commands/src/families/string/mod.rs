@@ -1,10 +1,14 @@
 //! Strings and counters.
 
+mod compare;
+mod counter;
+mod options;
+
 use shardkeep_store::value::{Text, TextMut};
 
+use self::options::{Condition, Form, SetOptions, Ttl};
 use super::expiry::{self, Unit};
 use super::prelude::*;
-use crate::decimal::Decimal;
 
 const PAIRS: Keys = Keys::Range { first: 1, last: -1, step: 2 };
 
@@ -26,18 +30,25 @@ pub(super) fn commands() -> Vec<Command> {
         data("mset", -3, GROW, mset).keys(PAIRS).route(Route::SplitKeys(Merge::Same))
             .doc("Stores several strings at once."),
         data("msetnx", -3, GROW, msetnx).keys(PAIRS).doc("Stores several strings if all their keys are free."),
+        data("msetex", -4, GROW, msetex).keys(Keys::CountedPairs { count_at: 1 })
+            .doc("Stores several strings with one expiry."),
+        data("digest", 2, READ | FAST, compare::digest).doc("Gives the XXH3 hash of a string."),
+        data("delex", -2, WRITE | FAST, compare::delex).doc("Deletes a key, if its string passes a comparison."),
+        data("delifeq", 3, WRITE | FAST, compare::delifeq).doc("Deletes a key if it holds a certain string."),
         data("strlen", 2, READ | FAST, strlen).doc("Gives the length of a string."),
         data("append", 3, GROW | FAST, append).doc("Adds to the end of a string."),
         data("setrange", 4, GROW, setrange).grows_by(|args| parse::size_hint(&args[2]))
             .doc("Overwrites part of a string."),
         data("getrange", 4, READ, getrange).doc("Gives part of a string."),
         data("substr", 4, READ, getrange).doc("The old name of GETRANGE."),
-        data("incr", 2, GROW | FAST, |db, args, out| add(db, &args[1], 1, out)).doc("Adds one to a counter."),
-        data("decr", 2, GROW | FAST, |db, args, out| add(db, &args[1], -1, out)).doc("Takes one from a counter."),
-        data("incrby", 3, GROW | FAST, |db, args, out| add(db, &args[1], parse::integer(&args[2])?, out))
-            .doc("Adds to a counter."),
-        data("decrby", 3, GROW | FAST, decrby).doc("Takes from a counter."),
-        data("incrbyfloat", 3, GROW | FAST, incrbyfloat).doc("Adds to a decimal number."),
+        data("incr", 2, GROW | FAST, |db, args, out| counter::add(db, &args[1], 1, out))
+            .doc("Adds one to a counter."),
+        data("decr", 2, GROW | FAST, |db, args, out| counter::add(db, &args[1], -1, out))
+            .doc("Takes one from a counter."),
+        data("incrby", 3, GROW | FAST, counter::incrby).doc("Adds to a counter."),
+        data("decrby", 3, GROW | FAST, counter::decrby).doc("Takes from a counter."),
+        data("incrbyfloat", 3, GROW | FAST, counter::incrbyfloat).doc("Adds to a decimal number."),
+        data("increx", -2, GROW | FAST, counter::increx).doc("Adds to a number within bounds, and sets its expiry."),
     ]
 }
 
@@ -62,51 +73,6 @@ fn reply_string(out: &mut Reply, entry: Option<&Entry>) {
     }
 }
 
-/// The options of SET and GETEX.
-#[derive(Default)]
-struct SetOptions<'a> {
-    /// Set only if the key's existence is this.
-    if_exists: Option<bool>,
-    get: bool,
-    ttl: Option<Ttl<'a>>,
-}
-
-#[derive(Clone, Copy)]
-enum Ttl<'a> {
-    Keep,
-    Persist,
-    Set(Unit, &'a [u8]),
-}
-
-impl<'a> SetOptions<'a> {
-    fn parse(mut options: Options<'a>, is_set: bool) -> Result<Self> {
-        let mut parsed = Self::default();
-        while let Some(keyword) = options.next_keyword() {
-            match keyword.get() {
-                b"nx" if is_set && parsed.if_exists != Some(true) => parsed.if_exists = Some(false),
-                b"xx" if is_set && parsed.if_exists != Some(false) => parsed.if_exists = Some(true),
-                b"get" if is_set => parsed.get = true,
-                b"keepttl" if is_set => parsed.choose(Ttl::Keep)?,
-                b"persist" if !is_set => parsed.choose(Ttl::Persist)?,
-                other => {
-                    let unit = Unit::of_option(other).ok_or(Error::SYNTAX)?;
-                    parsed.choose(Ttl::Set(unit, options.value()?))?;
-                }
-            }
-        }
-        Ok(parsed)
-    }
-
-    /// An option may be repeated, but not contradicted.
-    fn choose(&mut self, ttl: Ttl<'a>) -> Result {
-        match (self.ttl.replace(ttl), ttl) {
-            (None, _) | (Some(Ttl::Keep), Ttl::Keep) | (Some(Ttl::Persist), Ttl::Persist) => Ok(()),
-            (Some(Ttl::Set(earlier, _)), Ttl::Set(unit, _)) if earlier == unit => Ok(()),
-            _ => Err(Error::SYNTAX),
-        }
-    }
-}
-
 fn set(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     let (key, value) = (&args[1], &args[2]);
     if args.len() == 3 {
@@ -114,51 +80,85 @@ fn set(db: &mut Db, args: Args, out: &mut Reply) -> Result {
         out.ok();
         return Ok(());
     }
-    let options = SetOptions::parse(Options::new(args, 3), true)?;
-    let expiry_ms = match options.ttl {
-        Some(Ttl::Set(unit, time)) => Some(unit.positive_expiry(db, time, "set")?),
-        _ => None,
-    };
+    let options = SetOptions::parse(db, Options::new(args, 3), Form::Set)?;
+    let expiry_ms = options.new_expiry_ms(db, "set")?;
     if options.get {
         get(db, args, out)?;
     }
-    let applies = options.if_exists.is_none_or(|wanted| db.peek(key).is_some() == wanted);
+    let applies = match options.condition {
+        None => true,
+        Some(Condition::Exists(wanted)) => db.peek(key).is_some() == wanted,
+        // Another server passes it on only if it held there.
+        Some(Condition::Compares(..)) if db.is_repeating() => true,
+        Some(Condition::Compares(comparison, operand)) => {
+            comparison.holds(db.read::<Text>(key)?, operand)?
+        }
+    };
     match (options.get, applies) {
         (true, _) => {}
         (false, true) => out.ok(),
         (false, false) => out.null(),
     }
-    match (expiry_ms, options.ttl) {
-        _ if !applies => {}
-        (Some(expiry_ms), _) => store_expiring(db, args, key, value, expiry_ms),
-        (None, Some(Ttl::Keep)) => {
-            store(db, args, key, value, db.peek(key).and_then(Entry::expiry_ms))
+    if !applies {
+        return Ok(());
+    }
+    // Not every replica knows the comparisons.
+    let compares = matches!(options.condition, Some(Condition::Compares(..)));
+    match expiry_ms {
+        Some(expiry_ms) => store_expiring(db, args, (key, value), expiry_ms, !compares),
+        None => {
+            let kept_ms = options.kept_expiry_ms(db, key);
+            store(db, args, key, value, kept_ms);
+            if compares {
+                log_set(db, key, value, kept_ms);
+            }
         }
-        (None, _) => store(db, args, key, value, None),
     }
     Ok(())
 }
 
 #[inline]
-fn store(db: &mut Db, args: Args, key: &[u8], value: &[u8], expiry_ms: Option<i64>) {
+fn put(db: &mut Db, args: Args, key: &[u8], value: &[u8], expiry_ms: Option<i64>) {
     match args.share(value) {
         Some(value) => db.set_shared_string(key, value, expiry_ms),
         None => db.set_string(key, value, expiry_ms),
     }
+}
+
+#[inline]
+fn store(db: &mut Db, args: Args, key: &[u8], value: &[u8], expiry_ms: Option<i64>) {
+    put(db, args, key, value, expiry_ms);
     db.changed(key, Class::STRING, "set");
 }
 
-fn store_expiring(db: &mut Db, args: Args, key: &[u8], value: &[u8], expiry_ms: i64) {
+fn store_expiring(
+    db: &mut Db,
+    args: Args,
+    (key, value): (&[u8], &[u8]),
+    expiry_ms: i64,
+    may_log_as_sent: bool,
+) {
     store(db, args, key, value, Some(expiry_ms));
     db.notify(key, Class::GENERIC, "expire");
-    let mut digits = itoa::Buffer::new();
-    let time = digits.format(expiry_ms).as_bytes();
     // Rewording a long command would copy it. A time to live must not overflow on a later clock.
-    if args.buffer().is_some() && (db.now_ms()..i64::MAX / 2).contains(&(expiry_ms - 1)) {
+    if may_log_as_sent
+        && args.buffer().is_some()
+        && (db.now_ms()..i64::MAX / 2).contains(&(expiry_ms - 1))
+    {
         db.log_as_sent(key, args);
-        db.log(key, &[b"PEXPIREAT", key, time]);
+        db.log(key, &[b"PEXPIREAT", key, itoa::Buffer::new().format(expiry_ms).as_bytes()]);
     } else {
-        db.log(key, &[b"SET", key, value, b"PXAT", time]);
+        log_set(db, key, value, Some(expiry_ms));
+    }
+}
+
+#[inline]
+fn log_set(db: &mut Db, key: &[u8], value: &[u8], expiry_ms: Option<i64>) {
+    match expiry_ms {
+        Some(ms) => {
+            db.log(key, &[b"SET", key, value, b"PXAT", itoa::Buffer::new().format(ms).as_bytes()])
+        }
+        None => db.log(key, &[b"SET", key, value]),
     }
 }
 
@@ -172,7 +172,8 @@ fn setnx(db: &mut Db, args: Args, out: &mut Reply) -> Result {
 }
 
 fn setex(db: &mut Db, args: Args, out: &mut Reply, unit: Unit, name: &str) -> Result {
-    store_expiring(db, args, &args[1], &args[3], unit.positive_expiry(db, &args[2], name)?);
+    let expiry_ms = unit.positive_expiry(db, &args[2], name)?;
+    store_expiring(db, args, (&args[1], &args[3]), expiry_ms, true);
     out.ok();
     Ok(())
 }
@@ -190,7 +191,7 @@ fn getdel(db: &mut Db, args: Args, out: &mut Reply) -> Result {
 }
 
 fn getex(db: &mut Db, args: Args, out: &mut Reply) -> Result {
-    let (key, options) = (&args[1], SetOptions::parse(Options::new(args, 2), false)?);
+    let (key, options) = (&args[1], SetOptions::parse(db, Options::new(args, 2), Form::GetEx)?);
     get(db, args, out)?;
     match options.ttl.filter(|_| db.peek(key).is_some()) {
         Some(Ttl::Set(unit, time)) => {
@@ -226,6 +227,32 @@ fn msetnx(db: &mut Db, args: Args, out: &mut Reply) -> Result {
         args.pairs_from(1).for_each(|(key, value)| store(db, args, key, value, None));
     }
     out.flag(all_free);
+    Ok(())
+}
+
+fn msetex(db: &mut Db, args: Args, out: &mut Reply) -> Result {
+    let count = parse::small_count(&args[1], Error::new("ERR invalid numkeys value"))?;
+    if 2 + 2 * count > args.len() {
+        return Err(Error::new("ERR wrong number of key-value pairs"));
+    }
+    let options = SetOptions::parse(db, Options::new(args, 2 + 2 * count), Form::MSetEx)?;
+    let (new_ms, pairs) = (options.new_expiry_ms(db, "msetex")?, args.pairs_from(2).take(count));
+    let applies = match options.condition {
+        Some(Condition::Exists(wanted)) => {
+            pairs.clone().all(|(key, _)| db.peek(key).is_some() == wanted)
+        }
+        _ => true,
+    };
+    for (key, value) in pairs.filter(|_| applies) {
+        let expiry_ms = new_ms.or_else(|| options.kept_expiry_ms(db, key));
+        put(db, args, key, value, expiry_ms);
+        if new_ms.is_some() {
+            db.notify(key, Class::GENERIC, "expire");
+        }
+        db.changed(key, Class::STRING, "set");
+        log_set(db, key, value, expiry_ms);
+    }
+    out.flag(applies);
     Ok(())
 }
 
@@ -274,37 +301,5 @@ fn getrange(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     let range = place(start)..(place(end) + 1).min(text.len());
     let part = text.get(range).filter(|_| start >= 0 || end >= 0 || start <= end);
     out.shared_bulk(part.unwrap_or_default(), || entry?.share_string());
-    Ok(())
-}
-
-fn add(db: &mut Db, key: &[u8], step: i64, out: &mut Reply) -> Result {
-    let mut digits = itoa::Buffer::new();
-    let value = if let Some(mut text) = db.edit::<TextMut>(key)? {
-        let value = parse::integer(&text)?.checked_add(step).ok_or(Error::OVERFLOW)?;
-        text.set(digits.format(value).as_bytes());
-        value
-    } else {
-        db.set_string(key, digits.format(step).as_bytes(), None);
-        step
-    };
-    db.changed(key, Class::STRING, "incrby");
-    out.integer(value);
-    Ok(())
-}
-
-fn decrby(db: &mut Db, args: Args, out: &mut Reply) -> Result {
-    let step = parse::integer(&args[2])?.checked_neg();
-    add(db, &args[1], step.ok_or(Error::new("ERR decrement would overflow"))?, out)
-}
-
-fn incrbyfloat(db: &mut Db, args: Args, out: &mut Reply) -> Result {
-    let key = &args[1];
-    let old = db.read::<Text>(key)?.map_or(Some(Decimal::ZERO), |text| Decimal::parse(&text));
-    let (old, step) = old.zip(Decimal::parse(&args[2])).ok_or(Error::NOT_FLOAT)?;
-    let sum = old.sum_text(step)?;
-    db.edit_or_create::<TextMut>(key)?.set(sum.as_bytes());
-    db.changed(key, Class::STRING, "incrbyfloat");
-    db.log(key, &[b"SET", key, sum.as_bytes(), b"KEEPTTL"]);
-    out.bulk(sum);
     Ok(())
 }
