@@ -3,6 +3,7 @@
 //! A read only hides an expired key. A write command starts by deleting those among its keys, and
 //! logs that, so a replay with no clock sees what the command saw.
 
+mod arrivals;
 mod blocking;
 mod changes;
 mod evict;
@@ -21,7 +22,7 @@ pub(crate) use blocking::Block;
 pub use lookahead::Lookahead;
 use shardkeep_aof::{Origin, Placement, Position, ShardId};
 use shardkeep_resp::Bytes;
-use shardkeep_store::{Edit, Entry, View};
+use shardkeep_store::{Edit, Entry, Kind, View};
 
 use crate::{
     Attendant, Caller, Class, Error, Event, FoundCode, Result, Settings, Shard, Waiter,
@@ -286,8 +287,7 @@ impl<'a> Db<'a> {
     }
 
     /// Stores `entry` over whatever had its key.
-    pub(crate) fn insert(&mut self, entry: Entry) {
-        self.notify_if_new(entry.key());
+    fn put(&mut self, entry: Entry) {
         if entry.usage() == 0 {
             self.stamp().on_write(&entry, true);
         }
@@ -297,7 +297,7 @@ impl<'a> Db<'a> {
 
     #[inline]
     pub(crate) fn set_string(&mut self, key: &[u8], value: &[u8], expiry_ms: Option<i64>) {
-        self.notify_if_new(key);
+        self.notify_arrival(key, Kind::String);
         let (db, stamp) = (self.number(), self.stamp());
         let (entry, is_new) = self.shard_mut(key).keyspace.set_string(db, key, value, expiry_ms);
         stamp.on_write(entry, is_new);
@@ -305,7 +305,7 @@ impl<'a> Db<'a> {
 
     /// [`Self::set_string`] for a value that stays where it is.
     pub(crate) fn set_shared_string(&mut self, key: &[u8], value: Bytes, expiry_ms: Option<i64>) {
-        self.notify_if_new(key);
+        self.notify_arrival(key, Kind::String);
         let (db, stamp, entry) =
             (self.number(), self.stamp(), Entry::shared_string(key, value, expiry_ms));
         let (entry, is_new) = self.shard_mut(key).keyspace.insert(db, entry);
@@ -349,15 +349,9 @@ impl<'a> Db<'a> {
         if result.is_emptied() {
             self.delete(&key);
         } else {
-            self.insert(result);
+            self.notify_arrival(&key, result.kind());
+            self.put(result);
             self.changed(&key, class, event);
-        }
-    }
-
-    #[inline]
-    fn notify_if_new(&self, key: &[u8]) {
-        if self.settings.notify.contains(Class::NEW) && self.peek(key).is_none() {
-            self.notify(key, Class::NEW, "new");
         }
     }
 

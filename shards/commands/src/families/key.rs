@@ -87,9 +87,10 @@ fn rename_key(db: &mut Db, from: &[u8], to: &[u8], replace: bool) -> Result<bool
         return Ok(false);
     }
     let entry = db.take(from).ok_or(Error::NO_SUCH_KEY)?;
-    db.insert(entry.renamed(to));
-    db.changed_by(from, Class::GENERIC, "rename_from", 0);
-    db.changed(to, Class::GENERIC, "rename_to");
+    db.transplant(entry.renamed(to), |db| {
+        db.changed_by(from, Class::GENERIC, "rename_from", 0);
+        db.changed(to, Class::GENERIC, "rename_to");
+    });
     Ok(true)
 }
 
@@ -122,7 +123,9 @@ fn copy(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     let copy = db.get(from).filter(|_| may_write).map(|entry| entry.clone().renamed(to));
     out.flag(copy.is_some());
     if let Some(copy) = copy {
-        db.in_database(target, |db| db.store(copy, Class::GENERIC, "copy_to"));
+        db.in_database(target, |db| {
+            db.transplant(copy, |db| db.changed(to, Class::GENERIC, "copy_to"));
+        });
     }
     Ok(())
 }
@@ -135,8 +138,12 @@ fn move_key(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     let entry = if is_free_in(db, target, key) { db.take(key) } else { None };
     out.flag(entry.is_some());
     if let Some(entry) = entry {
-        db.changed_by(key, Class::GENERIC, "move_from", 0);
-        db.in_database(target, |db| db.store(entry, Class::GENERIC, "move_to"));
+        let source = db.number();
+        let report = |db: &mut Db| {
+            db.in_database(source, |db| db.changed_by(key, Class::GENERIC, "move_from", 0));
+            db.changed(key, Class::GENERIC, "move_to");
+        };
+        db.in_database(target, |db| db.transplant(entry, report));
     }
     Ok(())
 }
@@ -212,7 +219,7 @@ fn restore(db: &mut Db, args: Args, out: &mut Reply) -> Result {
             options.idle_seconds,
             options.frequency,
         ));
-        db.store(entry, Class::GENERIC, "restore");
+        db.transplant(entry, |db| db.changed(key, Class::GENERIC, "restore"));
         // A replica may not know the version of the client's payload.
         db.log_whole(key);
     }
