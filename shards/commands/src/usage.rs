@@ -3,7 +3,7 @@
 //! They are the time of the last use, in ticks that wrap. A small cache can fill many times in a second,
 //! so the ticks are short. Under an LFU policy the low byte is a logarithmic counter instead, and the
 //! ticks are longer. Under a policy that needs no time it is rounded to the second, which spares most
-//! reads of a hot key a write.
+//! reads of a hot key a write. Under an LRM policy only a change counts as a use.
 
 use crate::{Ranking, Settings};
 
@@ -47,7 +47,9 @@ impl Dial {
 
 #[inline]
 fn with_recency(settings: &Settings, time_ms: i64) -> u32 {
-    let is_exact = settings.eviction.is_some_and(|it| it.ranking == Ranking::LeastRecent);
+    let is_exact = settings.eviction.is_some_and(|it| {
+        matches!(it.ranking, Ranking::LeastRecent | Ranking::LeastRecentlyModified)
+    });
     RECENCY.reading(if is_exact { time_ms } else { time_ms / 1000 * 1000 })
 }
 
@@ -72,11 +74,23 @@ pub fn initial_usage(
     }
 }
 
-/// After one more use. `chance` is a random number from 0 to 1.
+#[inline]
+pub(crate) fn ranks_by_change(settings: &Settings) -> bool {
+    settings.eviction.is_some_and(|it| it.ranking == Ranking::LeastRecentlyModified)
+}
+
+/// After a change, where the policy [ranks by that](ranks_by_change).
+pub(crate) fn after_change(now_ms: i64) -> u32 {
+    RECENCY.reading(now_ms)
+}
+
+/// After one more lookup. `chance` is a random number from 0 to 1.
 #[inline]
 pub(crate) fn after_use(usage: u32, settings: &Settings, now_ms: i64, chance: f64) -> u32 {
-    if !settings.counts_frequency() {
-        return with_recency(settings, now_ms);
+    match settings.eviction.map(|it| it.ranking) {
+        Some(Ranking::LeastFrequent) => {}
+        Some(Ranking::LeastRecentlyModified) => return usage,
+        _ => return with_recency(settings, now_ms),
     }
     let frequency = frequency(usage, settings, now_ms);
     let odds =

@@ -10,7 +10,7 @@ use shardkeep_resp::Args;
 use smallvec::SmallVec;
 
 use super::{Db, spell};
-use crate::{Class, Command, Event, Shard, ShardSet};
+use crate::{Class, Command, Event, Shard, ShardSet, usage};
 
 /// Up to here, a command's result is logged whole and spares the replay a meeting.
 const SMALL_RESULT_BYTES: usize = 256;
@@ -39,6 +39,16 @@ impl Db<'_> {
         self.shard_mut(key).stats.changes += count as u64;
         self.alert(key);
         self.track_change(key);
+        if usage::ranks_by_change(self.settings) {
+            self.stamp_change(key);
+        }
+    }
+
+    #[inline(never)]
+    fn stamp_change(&self, key: &[u8]) {
+        if let Some(entry) = self.shard(key).keyspace.get(self.number(), key) {
+            entry.set_usage(usage::after_change(self.now_ms));
+        }
     }
 
     /// Tells those who watch or wait for `key` that it changed.
@@ -113,10 +123,14 @@ impl Db<'_> {
         });
     }
 
-    /// A change that is not reported still has to be logged, so here strict watches see them all.
+    /// A change that is not reported still has to be logged, so here strict watches and the LRM
+    /// policies see them all.
     #[inline]
     fn begin_logging(&mut self, key: &[u8]) {
         self.run.has_logged = true;
+        if usage::ranks_by_change(self.settings) {
+            self.stamp_change(key);
+        }
         if self.shards.iter().any(|shard| !shard.watches.is_empty()) {
             let db = self.number();
             spoil_strict_watches(self.shard(key), db, key);
