@@ -46,6 +46,17 @@ impl Waiter {
         self.keys.iter().map(|key| (self.caller.db, &**key, self.needs_key))
     }
 
+    /// For one that [needs its keys](Self::needs_key), whose line ends with those and an id for each:
+    /// that line with just `key`.
+    pub(crate) fn line_for(&self, key: &[u8]) -> Option<CommandList> {
+        let (args, count) = (self.args.get(0), self.keys.len());
+        let place = self.keys.iter().position(|own| **own == *key)?;
+        let head = args.from(0).take(args.len().checked_sub(2 * count)?);
+        Some(CommandList::of(&Vec::from_iter(
+            head.chain([key, args.at(args.len() - count + place)]),
+        )))
+    }
+
     pub fn timeout_ms(&self) -> Option<u64> {
         self.timeout_ms
     }

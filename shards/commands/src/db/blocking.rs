@@ -102,20 +102,30 @@ impl Db<'_> {
             && let Some((waiter_db, waiter)) = self.shard(key).waiters.at(key, place).cloned()
         {
             if waiter_db == db && (kind == Some(waiter.kind) || waiter.needs_key) {
-                self.serve(&waiter);
+                self.serve(&waiter, kind.is_none().then_some(key));
             }
             place += 1;
         }
         self.shard_mut(key).waiters.drop_leading(key, |waiter| !waiter.is_waiting());
     }
 
-    fn serve(&mut self, waiter: &Arc<Waiter>) {
+    fn serve(&mut self, waiter: &Arc<Waiter>, lost_key: Option<&[u8]>) {
         let mut state = waiter.state.lock();
         let is_held = |id| self.shards.binary_search_by_key(id, |shard| shard.id).is_ok();
-        // Only expiry and eviction reach a waiter without its other shards; they feed nobody.
-        if !matches!(*state, State::Waiting) || !waiter.shards.iter().all(is_held) {
+        if !matches!(*state, State::Waiting) {
             return;
         }
+        // Only expiry and eviction reach a waiter without its other shards. They feed nobody, and
+        // the lost key alone is enough to make the command fail.
+        let narrowed;
+        let line = if waiter.shards.iter().all(is_held) {
+            &waiter.args
+        } else if let Some(line) = lost_key.and_then(|key| waiter.line_for(key)) {
+            narrowed = line;
+            &narrowed
+        } else {
+            return;
+        };
         // What a primary pushes is not for a replica's clients to take.
         if self.is_repeating() && waiter.command.flags.contains(Flags::WRITE) {
             return;
@@ -125,11 +135,7 @@ impl Db<'_> {
         self.run.may_block = true;
         let (protocol, first_event) = (waiter.caller.protocol, self.events.get_mut().len());
         self.serving = Some(waiter.clone());
-        self.run_replying(
-            waiter.command,
-            waiter.args.get(0),
-            &mut Reply::new(&mut reply, protocol),
-        );
+        self.run_replying(waiter.command, line.get(0), &mut Reply::new(&mut reply, protocol));
         self.serving = None;
         if self.run.block.take().is_none() {
             *state = State::Served(reply);
