@@ -39,13 +39,13 @@ pub(super) fn commands() -> Vec<Command> {
         data("hgetall", 2, READ, hgetall).doc("Gives all fields with their values."),
         data("hrandfield", -2, READ, hrandfield).doc("Gives random fields of a hash."),
         data("hscan", -3, READ, hscan).doc("Gives the next few fields of a hash."),
-        data("hexpire", -6, GROW | FAST, |db, args, out| expiry::set(db, args, out, Unit::SECONDS, "hexpire"))
+        data("hexpire", -6, WRITE | FAST, |db, args, out| expiry::set(db, args, out, Unit::SECONDS, "hexpire"))
             .doc("Makes fields expire after some seconds."),
-        data("hpexpire", -6, GROW | FAST, |db, args, out| expiry::set(db, args, out, Unit::MILLIS, "hpexpire"))
+        data("hpexpire", -6, WRITE | FAST, |db, args, out| expiry::set(db, args, out, Unit::MILLIS, "hpexpire"))
             .doc("Makes fields expire after some milliseconds."),
-        data("hexpireat", -6, GROW | FAST, |db, args, out| expiry::set(db, args, out, Unit::AT_SECONDS, "hexpireat"))
+        data("hexpireat", -6, WRITE | FAST, |db, args, out| expiry::set(db, args, out, Unit::AT_SECONDS, "hexpireat"))
             .doc("Makes fields expire at a Unix time in seconds."),
-        data("hpexpireat", -6, GROW | FAST, |db, args, out| expiry::set(db, args, out, Unit::AT_MILLIS, "hpexpireat"))
+        data("hpexpireat", -6, WRITE | FAST, |db, args, out| expiry::set(db, args, out, Unit::AT_MILLIS, "hpexpireat"))
             .doc("Makes fields expire at a Unix time in milliseconds."),
         data("httl", -5, READ | FAST, |db, args, out| expiry::get(db, args, out, Unit::SECONDS))
             .doc("Gives the seconds that fields have left."),
