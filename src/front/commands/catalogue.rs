@@ -1,7 +1,9 @@
 //! COMMAND and the HELP subcommands, all derived from the table.
 
 use shardkeep_commands::acl::categories;
-use shardkeep_commands::{Command, Error, Flags, Group, Keys, Result, Table, Unresolved};
+use shardkeep_commands::{
+    Argument, ArgumentKind, Command, Error, Flags, Group, Keys, Result, Table, Unresolved,
+};
 use shardkeep_resp::{Args, CommandList, Reply, glob_match};
 
 use super::{Context, Handler, key_specs};
@@ -133,14 +135,74 @@ fn docs(context: &mut Context, args: Args) -> Result {
 fn document(reply: &mut Reply, commands: &[&Command]) {
     reply.map(commands.len());
     for command in commands {
+        let (arguments, subcommands) = (command.arguments(), &command.subcommands);
         reply.bulk(command.name);
-        reply.map(if command.subcommands.is_empty() { 2 } else { 3 });
+        reply.map(2 + usize::from(!arguments.is_empty()) + usize::from(!subcommands.is_empty()));
         let group = group_name(command.group);
         ["summary", command.summary, "group", group].iter().for_each(|word| reply.bulk(word));
-        if !command.subcommands.is_empty() {
-            reply.bulk("subcommands");
-            document(reply, &command.subcommands.iter().collect::<Vec<_>>());
+        if !arguments.is_empty() {
+            document_arguments(reply, &arguments, &mut key_specs::indexes(command));
         }
+        if !subcommands.is_empty() {
+            reply.bulk("subcommands");
+            document(reply, &subcommands.iter().collect::<Vec<_>>());
+        }
+    }
+}
+
+/// Writes the field `arguments`. Each key among them takes the next of `key_specs`.
+fn document_arguments(
+    reply: &mut Reply,
+    arguments: &[Argument],
+    key_specs: &mut impl Iterator<Item = usize>,
+) {
+    reply.bulk("arguments");
+    reply.array(arguments.len());
+    for argument in arguments {
+        let (name, parts) = (argument.name.as_str(), &argument.parts);
+        let texts = [
+            ("name", Some(name)),
+            ("type", Some(kind_name(argument.kind))),
+            ("display_text", parts.is_empty().then_some(name)),
+            ("token", argument.token),
+        ];
+        let texts =
+            Vec::from_iter(texts.iter().filter_map(|(label, text)| Some([*label, (*text)?])));
+        let flags = [
+            (argument.is_optional, "optional"),
+            (argument.repeats, "multiple"),
+            (argument.repeats_token, "multiple_token"),
+        ];
+        let flags = Vec::from_iter(flags.iter().filter(|(is_set, _)| *is_set).map(|it| it.1));
+        let key_spec = (argument.kind == ArgumentKind::Key).then(|| key_specs.next()).flatten();
+        let others = [key_spec.is_some(), !flags.is_empty(), !parts.is_empty()];
+        reply.map(texts.len() + others.into_iter().filter(|is_there| *is_there).count());
+        texts.as_flattened().iter().for_each(|word| reply.bulk(word));
+        if let Some(index) = key_spec {
+            reply.bulk("key_spec_index");
+            reply.count(index);
+        }
+        if !flags.is_empty() {
+            reply.bulk("flags");
+            statuses(reply, "", &flags);
+        }
+        if !parts.is_empty() {
+            document_arguments(reply, parts, key_specs);
+        }
+    }
+}
+
+fn kind_name(kind: ArgumentKind) -> &'static str {
+    match kind {
+        ArgumentKind::Integer => "integer",
+        ArgumentKind::Double => "double",
+        ArgumentKind::Key => "key",
+        ArgumentKind::Pattern => "pattern",
+        ArgumentKind::UnixTime => "unix-time",
+        ArgumentKind::Token => "pure-token",
+        ArgumentKind::OneOf => "oneof",
+        ArgumentKind::Block => "block",
+        _ => "string",
     }
 }
 

@@ -53,6 +53,12 @@ fn specs(command: &Command) -> Vec<(&'static str, [Search; 2])> {
     specs
 }
 
+/// For each key argument in turn, the place of its spec. The last spec covers all that are left.
+pub fn indexes(command: &Command) -> impl Iterator<Item = usize> + use<> {
+    let last = specs(command).len().saturating_sub(1);
+    (0..last).chain(std::iter::repeat(last))
+}
+
 pub fn write(reply: &mut Reply, command: &Command) {
     let specs = specs(command);
     reply.set(specs.len());

@@ -16,17 +16,18 @@ pub(super) fn commands() -> Vec<Command> {
         keyless("dbsize", 1, READ | FAST, dbsize).route(Route::EachShard(Merge::Sum))
             .doc("Counts the keys of the database."),
         keyless("keys", 2, READ | Flags::DANGEROUS, keys).route(Route::EachShard(Merge::Concat))
-            .doc("Gives every key that matches a pattern."),
+            .doc("Gives every key that matches a pattern.").syntax("pattern:glob"),
         keyless("scan", -2, READ, scan).route(Route::AllUnless(scan_shard)).samples(scan_sample)
-            .doc("Gives the next few keys of the database."),
+            .doc("Gives the next few keys of the database.")
+            .syntax("cursor:int [MATCH pattern:glob] [COUNT count:int] [TYPE type]"),
         keyless("randomkey", 1, READ, randomkey).on_all_shards().samples(|_| Sample::Any)
             .doc("Gives any one key."),
         keyless("flushdb", -1, drastic, flushdb).route(Route::EachShard(Merge::Same))
-            .doc("Deletes every key of the database."),
+            .doc("Deletes every key of the database.").syntax("[ASYNC | SYNC]"),
         keyless("flushall", -1, drastic, flushall).route(Route::EachShard(Merge::Same))
-            .doc("Deletes every key of every database."),
+            .doc("Deletes every key of every database.").syntax("[ASYNC | SYNC]"),
         keyless("swapdb", 3, drastic | FAST, swapdb).route(Route::EachShard(Merge::Same))
-            .doc("Exchanges two databases."),
+            .doc("Exchanges two databases.").syntax("first:int second:int"),
     ]
 }
 

@@ -6,22 +6,23 @@ use super::prelude::*;
 pub(super) fn commands() -> Vec<Command> {
     vec![
         data("expire", -3, WRITE | FAST, |db, args, out| expire(db, args, out, Unit::SECONDS, "expire"))
-            .doc("Makes a key expire after some seconds."),
+            .doc("Makes a key expire after some seconds.").syntax("key seconds:int [NX | XX | GT | LT]"),
         data("pexpire", -3, WRITE | FAST, |db, args, out| expire(db, args, out, Unit::MILLIS, "pexpire"))
-            .doc("Makes a key expire after some milliseconds."),
+            .doc("Makes a key expire after some milliseconds.").syntax("key milliseconds:int [NX | XX | GT | LT]"),
         data("expireat", -3, WRITE | FAST, |db, args, out| expire(db, args, out, Unit::AT_SECONDS, "expireat"))
-            .doc("Makes a key expire at a Unix time in seconds."),
+            .doc("Makes a key expire at a Unix time in seconds.").syntax("key unix-seconds:time [NX | XX | GT | LT]"),
         data("pexpireat", -3, WRITE | FAST, |db, args, out| expire(db, args, out, Unit::AT_MILLIS, "pexpireat"))
-            .doc("Makes a key expire at a Unix time in milliseconds."),
+            .doc("Makes a key expire at a Unix time in milliseconds.")
+            .syntax("key unix-milliseconds:time [NX | XX | GT | LT]"),
         data("ttl", 2, READ | FAST, |db, args, out| ttl(db, args, out, Unit::SECONDS))
-            .doc("Gives the seconds that a key has left."),
+            .doc("Gives the seconds that a key has left.").syntax("key"),
         data("pttl", 2, READ | FAST, |db, args, out| ttl(db, args, out, Unit::MILLIS))
-            .doc("Gives the milliseconds that a key has left."),
+            .doc("Gives the milliseconds that a key has left.").syntax("key"),
         data("expiretime", 2, READ | FAST, |db, args, out| ttl(db, args, out, Unit::AT_SECONDS))
-            .doc("Gives when a key expires, in Unix seconds."),
+            .doc("Gives when a key expires, in Unix seconds.").syntax("key"),
         data("pexpiretime", 2, READ | FAST, |db, args, out| ttl(db, args, out, Unit::AT_MILLIS))
-            .doc("Gives when a key expires, in Unix milliseconds."),
-        data("persist", 2, WRITE | FAST, persist).doc("Removes a key's expiry."),
+            .doc("Gives when a key expires, in Unix milliseconds.").syntax("key"),
+        data("persist", 2, WRITE | FAST, persist).doc("Removes a key's expiry.").syntax("key"),
     ]
 }
 

@@ -14,25 +14,33 @@ const SAME_OBJECT: Error = Error::new("ERR source and destination objects are th
 #[rustfmt::skip]
 pub(super) fn commands() -> Vec<Command> {
     vec![
-        data("del", -2, WRITE, del).keys(ALL).route(SUMMED).doc("Deletes keys."),
-        data("unlink", -2, WRITE | FAST, del).keys(ALL).route(SUMMED).doc("Deletes keys, as DEL does."),
-        data("exists", -2, READ | FAST, exists).keys(ALL).route(SUMMED).doc("Counts the keys that exist."),
-        data("touch", -2, READ | FAST, touch).keys(ALL).route(SUMMED).doc("Marks keys as used."),
-        data("type", 2, READ | FAST, kind).doc("Gives the kind of value at a key."),
-        data("rename", 3, WRITE, rename).keys(TWO).doc("Renames a key, over any other of the new name."),
-        data("renamenx", 3, WRITE | FAST, renamenx).keys(TWO).doc("Renames a key if the new name is free."),
+        data("del", -2, WRITE, del).keys(ALL).route(SUMMED).doc("Deletes keys.").syntax("key..."),
+        data("unlink", -2, WRITE | FAST, del).keys(ALL).route(SUMMED).doc("Deletes keys, as DEL does.")
+            .syntax("key..."),
+        data("exists", -2, READ | FAST, exists).keys(ALL).route(SUMMED).doc("Counts the keys that exist.")
+            .syntax("key..."),
+        data("touch", -2, READ | FAST, touch).keys(ALL).route(SUMMED).doc("Marks keys as used.").syntax("key..."),
+        data("type", 2, READ | FAST, kind).doc("Gives the kind of value at a key.").syntax("key"),
+        data("rename", 3, WRITE, rename).keys(TWO).doc("Renames a key, over any other of the new name.")
+            .syntax("key new-key:key"),
+        data("renamenx", 3, WRITE | FAST, renamenx).keys(TWO).doc("Renames a key if the new name is free.")
+            .syntax("key new-key:key"),
         data("copy", -3, GROW, copy).keys(TWO).grows_freely()
-            .doc("Copies a key."),
-        data("move", 3, WRITE | FAST, move_key).doc("Moves a key to another database."),
-        data("dump", 2, READ, dump).doc("Gives a value in RDB form."),
+            .doc("Copies a key.").syntax("source:key destination:key [DB index:int] [REPLACE]"),
+        data("move", 3, WRITE | FAST, move_key).doc("Moves a key to another database.").syntax("key database:int"),
+        data("dump", 2, READ, dump).doc("Gives a value in RDB form.").syntax("key"),
         data("restore", -4, GROW | Flags::DANGEROUS, restore).grows_freely()
-            .doc("Stores a value that DUMP gave."),
+            .doc("Stores a value that DUMP gave.")
+            .syntax("key ttl:int payload [REPLACE] [ABSTTL] [IDLETIME seconds:int] [FREQ counter:int]"),
         data("restore-asking", -4, GROW | Flags::DANGEROUS, restore).grows_freely()
-            .doc("Does what RESTORE does."),
+            .doc("Does what RESTORE does.")
+            .syntax("key ttl:int payload [REPLACE] [ABSTTL] [IDLETIME seconds:int] [FREQ counter:int]"),
         // It runs outside the order, which a transaction or a script cannot wait for.
         server("migrate", -6, WRITE | Flags::DANGEROUS | Flags::NO_MULTI | Flags::NO_SCRIPT)
             .keys(Keys::Found(migrated_keys)).listed_keys([3, 3, 1]).secrets(Secrets::AuthOptions)
-            .doc("Moves keys to another server."),
+            .doc("Moves keys to another server.")
+            .syntax("host port:int <key | \"\"> database:int timeout:int [COPY] [REPLACE] [AUTH password | AUTH2 \
+                username password] [KEYS key...]"),
     ]
 }
 

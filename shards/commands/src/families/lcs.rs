@@ -9,6 +9,8 @@ use super::prelude::*;
 
 pub(super) fn commands() -> Vec<Command> {
     let lcs = data("lcs", -3, READ, lcs).keys(Keys::span(1, 2));
+    let lcs =
+        lcs.syntax("first:key second:key [LEN] [IDX] [MINMATCHLEN length:int] [WITHMATCHLEN]");
     vec![lcs.doc("Gives the longest subsequence that two strings share.")]
 }
 

@@ -11,11 +11,12 @@ pub(super) fn commands() -> Vec<Command> {
     let about_key = |name, handler| data(name, 3, READ, handler).keys(Keys::at(2));
     vec![
         container("object", vec![
-            about_key("object|encoding", encoding).doc("Names the Redis encoding closest to the value's."),
+            about_key("object|encoding", encoding).doc("Names the Redis encoding closest to the value's.")
+                .syntax("key"),
             about_key("object|refcount", |db, args, out| figure(db, args, out, |_| Ok(1)))
-                .doc("Gives 1: values are never shared."),
-            about_key("object|idletime", idletime).doc("Gives the seconds since a key was used."),
-            about_key("object|freq", freq).doc("Gives a key's LFU counter."),
+                .doc("Gives 1: values are never shared.").syntax("key"),
+            about_key("object|idletime", idletime).doc("Gives the seconds since a key was used.").syntax("key"),
+            about_key("object|freq", freq).doc("Gives a key's LFU counter.").syntax("key"),
         ]).doc("Inspects a key."),
     ]
 }

@@ -11,27 +11,29 @@ pub(super) fn commands() -> Vec<Command> {
     let sending = common | FAST | Flags::ORDERED;
     let keyless = |name, arity, flags, handler| data(name, arity, flags, handler).keys(Keys::None);
     vec![
-        server("subscribe", -2, listening).doc("Listens to channels."),
-        server("psubscribe", -2, listening).doc("Listens to the channels that match patterns."),
+        server("subscribe", -2, listening).doc("Listens to channels.").syntax("channel..."),
+        server("psubscribe", -2, listening).doc("Listens to the channels that match patterns.")
+            .syntax("pattern:glob..."),
         // Clients route by a shard channel as by a key.
-        server("ssubscribe", -2, listening).listed_keys([1, -1, 1]).doc("Listens to shard channels."),
-        server("unsubscribe", -1, listening).doc("Stops listening to channels."),
-        server("punsubscribe", -1, listening).doc("Stops listening to patterns."),
+        server("ssubscribe", -2, listening).listed_keys([1, -1, 1]).doc("Listens to shard channels.")
+            .syntax("channel..."),
+        server("unsubscribe", -1, listening).doc("Stops listening to channels.").syntax("[channel...]"),
+        server("punsubscribe", -1, listening).doc("Stops listening to patterns.").syntax("[pattern:glob...]"),
         server("sunsubscribe", -1, listening).listed_keys([1, -1, 1])
-            .doc("Stops listening to shard channels."),
+            .doc("Stops listening to shard channels.").syntax("[channel...]"),
         keyless("publish", 3, sending, |db, args, out| publish(db, args, out, false))
-            .doc("Sends a message to a channel."),
+            .doc("Sends a message to a channel.").syntax("channel message"),
         keyless("spublish", 3, sending, |db, args, out| publish(db, args, out, true)).listed_keys([1, 1, 1])
-            .doc("Sends a message to a shard channel."),
+            .doc("Sends a message to a shard channel.").syntax("channel message"),
         container("pubsub", vec![
             keyless("pubsub|channels", -2, common, |db, args, out| channels(db, args, out, Topic::Channel))
-                .doc("Gives the channels that have listeners."),
+                .doc("Gives the channels that have listeners.").syntax("[pattern:glob]"),
             keyless("pubsub|shardchannels", -2, common, |db, args, out| channels(db, args, out, Topic::ShardChannel))
-                .doc("Gives the shard channels that have listeners."),
+                .doc("Gives the shard channels that have listeners.").syntax("[pattern:glob]"),
             keyless("pubsub|numsub", -2, common, |db, args, out| listeners(db, args, out, Topic::Channel))
-                .doc("Counts the listeners of some channels."),
+                .doc("Counts the listeners of some channels.").syntax("[channel...]"),
             keyless("pubsub|shardnumsub", -2, common, |db, args, out| listeners(db, args, out, Topic::ShardChannel))
-                .doc("Counts the listeners of some shard channels."),
+                .doc("Counts the listeners of some shard channels.").syntax("[channel...]"),
             keyless("pubsub|numpat", 2, common, numpat).doc("Counts the patterns that have listeners."),
         ]).doc("Inspects the subscriptions."),
     ]

@@ -14,37 +14,43 @@ const ALL: Keys = Keys::span(1, -1);
 #[rustfmt::skip]
 pub(super) fn commands() -> Vec<Command> {
     vec![
-        data("sadd", -3, GROW | FAST, sadd).doc("Adds members to a set."),
-        data("srem", -3, WRITE | FAST, srem).doc("Removes members from a set."),
-        data("smove", 4, WRITE | FAST, smove).keys(Keys::span(1, 2)).doc("Moves a member to another set."),
-        data("spop", -2, WRITE | FAST, spop).doc("Removes random members and gives them."),
-        data("scard", 2, READ | FAST, scard).doc("Counts the members of a set."),
-        data("sismember", 3, READ | FAST, sismember).doc("Says whether a set has a member."),
-        data("smismember", -3, READ | FAST, smismember).doc("Says which of some members a set has."),
-        data("smembers", 2, READ, smembers).doc("Gives all members of a set."),
-        data("srandmember", -2, READ, srandmember).doc("Gives random members of a set."),
-        data("sscan", -3, READ, sscan).doc("Gives the next few members of a set."),
+        data("sadd", -3, GROW | FAST, sadd).doc("Adds members to a set.").syntax("key member..."),
+        data("srem", -3, WRITE | FAST, srem).doc("Removes members from a set.").syntax("key member..."),
+        data("smove", 4, WRITE | FAST, smove).keys(Keys::span(1, 2)).doc("Moves a member to another set.")
+            .syntax("source:key destination:key member"),
+        data("spop", -2, WRITE | FAST, spop).doc("Removes random members and gives them.").syntax("key [count:int]"),
+        data("scard", 2, READ | FAST, scard).doc("Counts the members of a set.").syntax("key"),
+        data("sismember", 3, READ | FAST, sismember).doc("Says whether a set has a member.").syntax("key member"),
+        data("smismember", -3, READ | FAST, smismember).doc("Says which of some members a set has.")
+            .syntax("key member..."),
+        data("smembers", 2, READ, smembers).doc("Gives all members of a set.").syntax("key"),
+        data("srandmember", -2, READ, srandmember).doc("Gives random members of a set.").syntax("key [count:int]"),
+        data("sscan", -3, READ, sscan).doc("Gives the next few members of a set.")
+            .syntax("key cursor:int [MATCH pattern:glob] [COUNT count:int]"),
         data("sinter", -2, READ, |db, args, out| give(db, args, out, Algebra::Intersection)).keys(ALL)
-            .doc("Gives the members that all the sets have."),
+            .doc("Gives the members that all the sets have.").syntax("key..."),
         data("sunion", -2, READ, |db, args, out| give(db, args, out, Algebra::Union)).keys(ALL)
-            .doc("Gives the members that any of the sets has."),
+            .doc("Gives the members that any of the sets has.").syntax("key..."),
         data("sdiff", -2, READ, |db, args, out| give(db, args, out, Algebra::Difference)).keys(ALL)
-            .doc("Gives the members that only the first set has."),
+            .doc("Gives the members that only the first set has.").syntax("key..."),
         data("sinterstore", -3, GROW, |db, args, out| store(db, args, out, Algebra::Intersection, "sinterstore"))
             .keys(ALL).grows_freely()
-            .doc("Stores the result of SINTER."),
+            .doc("Stores the result of SINTER.").syntax("destination:key key..."),
         data("sunionstore", -3, GROW, |db, args, out| store(db, args, out, Algebra::Union, "sunionstore"))
             .keys(ALL).grows_freely()
-            .doc("Stores the result of SUNION."),
+            .doc("Stores the result of SUNION.").syntax("destination:key key..."),
         data("sdiffstore", -3, GROW, |db, args, out| store(db, args, out, Algebra::Difference, "sdiffstore"))
             .keys(ALL).grows_freely()
-            .doc("Stores the result of SDIFF."),
+            .doc("Stores the result of SDIFF.").syntax("destination:key key..."),
         data("sintercard", -3, READ, |db, args, out| count(db, args, out, Algebra::Intersection))
-            .keys(Keys::counted(1)).doc("Counts the members that all the sets have."),
+            .keys(Keys::counted(1)).doc("Counts the members that all the sets have.")
+            .syntax("numkeys:int key... [LIMIT most:int]"),
         data("sunioncard", -3, READ, |db, args, out| count(db, args, out, Algebra::Union))
-            .keys(Keys::counted(1)).doc("Counts the members that any of the sets has."),
+            .keys(Keys::counted(1)).doc("Counts the members that any of the sets has.")
+            .syntax("numkeys:int key... [APPROX] [LIMIT most:int]"),
         data("sdiffcard", -3, READ, |db, args, out| count(db, args, out, Algebra::Difference))
-            .keys(Keys::counted(1)).doc("Counts the members that only the first set has."),
+            .keys(Keys::counted(1)).doc("Counts the members that only the first set has.")
+            .syntax("numkeys:int key... [LIMIT most:int]"),
     ]
 }
 

@@ -16,9 +16,12 @@ pub(super) fn commands() -> Vec<Command> {
     vec![
         data("sort", -2, GROW | Flags::DANGEROUS, |db, args, out| sort(db, args, out, true))
             .keys(Keys::Found(source_and_target)).route(Route::AllUnless(shards_needed))
-            .grows_freely_with_target().doc("Gives or stores the elements of a list, set or sorted set in order."),
+            .grows_freely_with_target().doc("Gives or stores the elements of a list, set or sorted set in order.")
+            .syntax("key [BY pattern:glob] [LIMIT offset:int count:int] [GET pattern:glob]... [ASC | DESC] [ALPHA] \
+                [STORE destination:key]"),
         data("sort_ro", -2, READ | Flags::DANGEROUS | Flags::MOVABLE_KEYS, |db, args, out| sort(db, args, out, false))
-            .route(Route::AllUnless(shards_needed)).doc("Does what SORT does, but cannot store."),
+            .route(Route::AllUnless(shards_needed)).doc("Does what SORT does, but cannot store.")
+            .syntax("key [BY pattern:glob] [LIMIT offset:int count:int] [GET pattern:glob]... [ASC | DESC] [ALPHA]"),
     ]
 }
 

@@ -190,6 +190,8 @@ pub struct Command {
     /// The first key, the last and the step for COMMAND, where they do not follow from `keys`.
     pub listed_keys: Option<[i64; 3]>,
     pub summary: &'static str,
+    /// Its arguments, in the notation of [`super::syntax`].
+    pub(crate) syntax: &'static str,
     pub subcommands: Vec<Command>,
     pub group: Group,
     /// Numbers all commands and subcommands from 0.
@@ -212,6 +214,7 @@ fn declare(name: &'static str, arity: i32, flags: Flags, run: Run) -> Command {
         secrets: Secrets::None,
         listed_keys: None,
         summary: "",
+        syntax: "",
         subcommands: Vec::new(),
         group: Group::Server,
         index: 0,
@@ -295,6 +298,10 @@ impl Command {
 
     pub(crate) fn doc(self, summary: &'static str) -> Self {
         Self { summary, ..self }
+    }
+
+    pub(crate) fn syntax(self, syntax: &'static str) -> Self {
+        Self { syntax, ..self }
     }
 
     /// Adds subcommands, and a HELP that lists them.

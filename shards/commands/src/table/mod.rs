@@ -5,6 +5,7 @@
 mod command;
 mod key_use;
 mod keys;
+mod syntax;
 
 use std::sync::LazyLock;
 
@@ -15,6 +16,7 @@ use foldhash::HashMap;
 pub use key_use::{KeyAccess, KeyUse};
 pub use keys::Keys;
 use shardkeep_resp::Args;
+pub use syntax::{Argument, ArgumentKind};
 
 use crate::parse::{Keyword, quoted};
 use crate::{Error, families};

@@ -14,15 +14,21 @@ use super::prelude::*;
 pub(super) fn commands() -> Vec<Command> {
     vec![
         data("setbit", 4, GROW, setbit).grows_by(|args| parse::size_hint(&args[2]) / 8)
-            .doc("Sets or clears one bit of a string."),
-        data("getbit", 3, READ | FAST, getbit).doc("Gives one bit of a string."),
-        data("bitcount", -2, READ, bitcount).doc("Counts the set bits in a string or a part of it."),
-        data("bitpos", -3, READ, bitpos).doc("Finds the first set or clear bit."),
+            .doc("Sets or clears one bit of a string.").syntax("key offset:int bit:int"),
+        data("getbit", 3, READ | FAST, getbit).doc("Gives one bit of a string.").syntax("key offset:int"),
+        data("bitcount", -2, READ, bitcount).doc("Counts the set bits in a string or a part of it.")
+            .syntax("key [first:int [last:int [BYTE | BIT]]]"),
+        data("bitpos", -3, READ, bitpos).doc("Finds the first set or clear bit.")
+            .syntax("key bit:int [first:int [last:int [BYTE | BIT]]]"),
         data("bitop", -4, GROW, bitop).keys(Keys::span(2, -1)).grows_freely()
-            .doc("Combines strings bit by bit, and stores the result."),
+            .doc("Combines strings bit by bit, and stores the result.")
+            .syntax("<AND | OR | XOR | NOT | DIFF | DIFF1 | ANDOR | ONE> destination:key key..."),
         data("bitfield", -2, GROW, bitfield::bitfield).special(Special::BitField)
-            .grows_by(bitfield::reach_bytes).doc("Reads and changes integers of any width in a string."),
-        data("bitfield_ro", -2, READ | FAST, bitfield::bitfield_ro).doc("Reads integers of any width in a string."),
+            .grows_by(bitfield::reach_bytes).doc("Reads and changes integers of any width in a string.")
+            .syntax("key [GET type offset:int | SET type offset:int value:int | INCRBY type offset:int amount:int | \
+                OVERFLOW <WRAP | SAT | FAIL>]..."),
+        data("bitfield_ro", -2, READ | FAST, bitfield::bitfield_ro).doc("Reads integers of any width in a string.")
+            .syntax("key [GET type offset:int]..."),
     ]
 }
 

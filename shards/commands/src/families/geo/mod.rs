@@ -18,25 +18,46 @@ const BY_MEMBER_READ: Spelling = Spelling::Radius { by_member: true, may_store: 
 #[rustfmt::skip]
 pub(super) fn commands() -> Vec<Command> {
     vec![
-        data("geoadd", -5, GROW, geoadd).doc("Adds members at positions on the globe, or moves them."),
-        data("geopos", -2, READ, geopos).doc("Gives the longitudes and latitudes of members."),
-        data("geohash", -2, READ, geohash).doc("Gives the positions of members as standard geohashes."),
-        data("geodist", -4, READ, geodist).doc("Gives the distance between two members."),
+        data("geoadd", -5, GROW, geoadd).doc("Adds members at positions on the globe, or moves them.")
+            .syntax("key [NX | XX] [CH] <longitude:float latitude:float member>..."),
+        data("geopos", -2, READ, geopos).doc("Gives the longitudes and latitudes of members.")
+            .syntax("key [member...]"),
+        data("geohash", -2, READ, geohash).doc("Gives the positions of members as standard geohashes.")
+            .syntax("key [member...]"),
+        data("geodist", -4, READ, geodist).doc("Gives the distance between two members.")
+            .syntax("key from-member to-member [M | KM | FT | MI]"),
         data("geosearch", -7, READ, |db, args, out| search(db, args, out, Spelling::Search))
-            .doc("Gives the members in a circle, a box or a polygon."),
+            .doc("Gives the members in a circle, a box or a polygon.")
+            .syntax("key <<FROMMEMBER member | FROMLONLAT longitude:float latitude:float> <BYRADIUS radius:float <M \
+                | KM | FT | MI> | BYBOX width:float height:float <M | KM | FT | MI>> | BYPOLYGON vertices:int \
+                <longitude:float latitude:float>...> [ASC | DESC] [COUNT count:int [ANY]] [WITHCOORD] \
+                [WITHDIST] [WITHHASH]"),
         data("geosearchstore", -8, GROW, |db, args, out| search(db, args, out, Spelling::SearchStore))
             .keys(Keys::span(1, 2)).grows_freely()
-            .doc("Stores the result of GEOSEARCH."),
+            .doc("Stores the result of GEOSEARCH.")
+            .syntax("destination:key source:key <<FROMMEMBER member | FROMLONLAT longitude:float latitude:float> \
+                <BYRADIUS radius:float <M | KM | FT | MI> | BYBOX width:float height:float <M | KM | FT | MI>> \
+                | BYPOLYGON vertices:int <longitude:float latitude:float>...> [ASC | DESC] [COUNT count:int \
+                [ANY]] [STOREDIST]"),
         data("georadius", -6, GROW, |db, args, out| search(db, args, out, RADIUS))
             .keys(Keys::Found(radius_keys)).grows_freely_with_target()
-            .doc("Gives or stores the members near a position."),
+            .doc("Gives or stores the members near a position.")
+            .syntax("key longitude:float latitude:float radius:float <M | KM | FT | MI> [WITHCOORD] [WITHDIST] \
+                [WITHHASH] [ASC | DESC] [COUNT count:int [ANY]] [STORE destination:key | STOREDIST \
+                destination:key]"),
         data("georadius_ro", -6, READ, |db, args, out| search(db, args, out, RADIUS_READ))
-            .doc("Gives the members near a position."),
+            .doc("Gives the members near a position.")
+            .syntax("key longitude:float latitude:float radius:float <M | KM | FT | MI> [WITHCOORD] [WITHDIST] \
+                [WITHHASH] [ASC | DESC] [COUNT count:int [ANY]]"),
         data("georadiusbymember", -5, GROW, |db, args, out| search(db, args, out, BY_MEMBER))
             .keys(Keys::Found(radius_keys)).grows_freely_with_target()
-            .doc("Gives or stores the members near a member."),
+            .doc("Gives or stores the members near a member.")
+            .syntax("key member radius:float <M | KM | FT | MI> [WITHCOORD] [WITHDIST] [WITHHASH] [ASC | DESC] \
+                [COUNT count:int [ANY]] [STORE destination:key | STOREDIST destination:key]"),
         data("georadiusbymember_ro", -5, READ, |db, args, out| search(db, args, out, BY_MEMBER_READ))
-            .doc("Gives the members near a member."),
+            .doc("Gives the members near a member.")
+            .syntax("key member radius:float <M | KM | FT | MI> [WITHCOORD] [WITHDIST] [WITHHASH] [ASC | DESC] \
+                [COUNT count:int [ANY]]"),
     ]
 }
 

@@ -21,44 +21,57 @@ use crate::decimal::Decimal;
 #[rustfmt::skip]
 pub(super) fn commands() -> Vec<Command> {
     vec![
-        data("hset", -4, GROW | FAST, hset).doc("Stores fields in a hash."),
-        data("hmset", -4, GROW | FAST, hmset).doc("The old form of HSET."),
-        data("hsetnx", 4, GROW | FAST, hsetnx).doc("Stores a field if the hash lacks it."),
-        data("hdel", -3, WRITE | FAST, hdel).doc("Removes fields from a hash."),
-        data("hincrby", 4, GROW | FAST, hincrby).doc("Adds to a counter in a field."),
-        data("hincrbyfloat", 4, GROW | FAST, hincrbyfloat).doc("Adds to a decimal number in a field."),
-        data("hget", 3, READ | FAST, hget).doc("Gives the value of a field."),
-        data("hmget", -3, READ | FAST, hmget).doc("Gives the values of several fields."),
-        data("hexists", 3, READ | FAST, hexists).doc("Says whether a hash has a field."),
-        data("hstrlen", 3, READ | FAST, hstrlen).doc("Gives the length of a field's value."),
-        data("hlen", 2, READ | FAST, hlen).doc("Counts the fields of a hash."),
+        data("hset", -4, GROW | FAST, hset).doc("Stores fields in a hash.").syntax("key <field value>..."),
+        data("hmset", -4, GROW | FAST, hmset).doc("The old form of HSET.").syntax("key <field value>..."),
+        data("hsetnx", 4, GROW | FAST, hsetnx).doc("Stores a field if the hash lacks it.").syntax("key field value"),
+        data("hdel", -3, WRITE | FAST, hdel).doc("Removes fields from a hash.").syntax("key field..."),
+        data("hincrby", 4, GROW | FAST, hincrby).doc("Adds to a counter in a field.").syntax("key field amount:int"),
+        data("hincrbyfloat", 4, GROW | FAST, hincrbyfloat).doc("Adds to a decimal number in a field.")
+            .syntax("key field amount:float"),
+        data("hget", 3, READ | FAST, hget).doc("Gives the value of a field.").syntax("key field"),
+        data("hmget", -3, READ | FAST, hmget).doc("Gives the values of several fields.").syntax("key field..."),
+        data("hexists", 3, READ | FAST, hexists).doc("Says whether a hash has a field.").syntax("key field"),
+        data("hstrlen", 3, READ | FAST, hstrlen).doc("Gives the length of a field's value.").syntax("key field"),
+        data("hlen", 2, READ | FAST, hlen).doc("Counts the fields of a hash.").syntax("key"),
         data("hkeys", 2, READ, |db, args, out| give_each(db, args, out, |field| field.name()))
-            .doc("Gives the names of all fields."),
+            .doc("Gives the names of all fields.").syntax("key"),
         data("hvals", 2, READ, |db, args, out| give_each(db, args, out, |field| field.value()))
-            .doc("Gives the values of all fields."),
-        data("hgetall", 2, READ, hgetall).doc("Gives all fields with their values."),
-        data("hrandfield", -2, READ, hrandfield).doc("Gives random fields of a hash."),
-        data("hscan", -3, READ, hscan).doc("Gives the next few fields of a hash."),
+            .doc("Gives the values of all fields.").syntax("key"),
+        data("hgetall", 2, READ, hgetall).doc("Gives all fields with their values.").syntax("key"),
+        data("hrandfield", -2, READ, hrandfield).doc("Gives random fields of a hash.")
+            .syntax("key [count:int [WITHVALUES]]"),
+        data("hscan", -3, READ, hscan).doc("Gives the next few fields of a hash.")
+            .syntax("key cursor:int [MATCH pattern:glob] [COUNT count:int] [NOVALUES]"),
         data("hexpire", -6, WRITE | FAST, |db, args, out| expiry::set(db, args, out, Unit::SECONDS, "hexpire"))
-            .doc("Makes fields expire after some seconds."),
+            .doc("Makes fields expire after some seconds.")
+            .syntax("key seconds:int [NX | XX | GT | LT] <FIELDS count:int field...>"),
         data("hpexpire", -6, WRITE | FAST, |db, args, out| expiry::set(db, args, out, Unit::MILLIS, "hpexpire"))
-            .doc("Makes fields expire after some milliseconds."),
+            .doc("Makes fields expire after some milliseconds.")
+            .syntax("key milliseconds:int [NX | XX | GT | LT] <FIELDS count:int field...>"),
         data("hexpireat", -6, WRITE | FAST, |db, args, out| expiry::set(db, args, out, Unit::AT_SECONDS, "hexpireat"))
-            .doc("Makes fields expire at a Unix time in seconds."),
+            .doc("Makes fields expire at a Unix time in seconds.")
+            .syntax("key unix-seconds:time [NX | XX | GT | LT] <FIELDS count:int field...>"),
         data("hpexpireat", -6, WRITE | FAST, |db, args, out| expiry::set(db, args, out, Unit::AT_MILLIS, "hpexpireat"))
-            .doc("Makes fields expire at a Unix time in milliseconds."),
+            .doc("Makes fields expire at a Unix time in milliseconds.")
+            .syntax("key unix-milliseconds:time [NX | XX | GT | LT] <FIELDS count:int field...>"),
         data("httl", -5, READ | FAST, |db, args, out| expiry::get(db, args, out, Unit::SECONDS))
-            .doc("Gives the seconds that fields have left."),
+            .doc("Gives the seconds that fields have left.").syntax("key <FIELDS count:int field...>"),
         data("hpttl", -5, READ | FAST, |db, args, out| expiry::get(db, args, out, Unit::MILLIS))
-            .doc("Gives the milliseconds that fields have left."),
+            .doc("Gives the milliseconds that fields have left.").syntax("key <FIELDS count:int field...>"),
         data("hexpiretime", -5, READ | FAST, |db, args, out| expiry::get(db, args, out, Unit::AT_SECONDS))
-            .doc("Gives when fields expire, in Unix seconds."),
+            .doc("Gives when fields expire, in Unix seconds.").syntax("key <FIELDS count:int field...>"),
         data("hpexpiretime", -5, READ | FAST, |db, args, out| expiry::get(db, args, out, Unit::AT_MILLIS))
-            .doc("Gives when fields expire, in Unix milliseconds."),
-        data("hpersist", -5, WRITE | FAST, expiry::clear).doc("Removes the expiries of fields."),
-        data("hgetdel", -5, WRITE | FAST, combined::hgetdel).doc("Gives the values of fields, and removes them."),
-        data("hgetex", -5, WRITE | FAST, combined::hgetex).doc("Gives the values of fields, and changes their expiry."),
-        data("hsetex", -6, GROW | FAST, combined::hsetex).doc("Stores fields with an expiry."),
+            .doc("Gives when fields expire, in Unix milliseconds.").syntax("key <FIELDS count:int field...>"),
+        data("hpersist", -5, WRITE | FAST, expiry::clear).doc("Removes the expiries of fields.")
+            .syntax("key <FIELDS count:int field...>"),
+        data("hgetdel", -5, WRITE | FAST, combined::hgetdel).doc("Gives the values of fields, and removes them.")
+            .syntax("key <FIELDS count:int field...>"),
+        data("hgetex", -5, WRITE | FAST, combined::hgetex).doc("Gives the values of fields, and changes their expiry.")
+            .syntax("key [EX seconds:int | PX milliseconds:int | EXAT unix-seconds:time | PXAT \
+                unix-milliseconds:time | PERSIST] <FIELDS count:int field...>"),
+        data("hsetex", -6, GROW | FAST, combined::hsetex).doc("Stores fields with an expiry.")
+            .syntax("key [NX | XX] [FNX | FXX] [EX seconds:int | PX milliseconds:int | EXAT unix-seconds:time | PXAT \
+                unix-milliseconds:time | KEEPTTL] <FIELDS count:int <field value>...>"),
     ]
 }
 

@@ -17,14 +17,15 @@ const DENSE_MEMORY_BYTES: usize = 16 * 1024;
 #[rustfmt::skip]
 pub(super) fn commands() -> Vec<Command> {
     vec![
-        data("pfadd", -2, GROW | FAST, pfadd).doc("Shows elements to a HyperLogLog."),
+        data("pfadd", -2, GROW | FAST, pfadd).doc("Shows elements to a HyperLogLog.").syntax("key [element...]"),
         // It caches the count in the value, where clients can see it.
         data("pfcount", -2, READ | Flags::ORDERED, pfcount).keys(Keys::span(1, -1))
-            .doc("Estimates how many different elements some HyperLogLogs have seen."),
+            .doc("Estimates how many different elements some HyperLogLogs have seen.").syntax("key..."),
         data("pfmerge", -2, GROW, pfmerge).keys(Keys::span(1, -1)).grows_by(|_| DENSE_MEMORY_BYTES)
-            .doc("Adds HyperLogLogs to another."),
+            .doc("Adds HyperLogLogs to another.").syntax("destination:key [source:key...]"),
         data("pfdebug", 3, GROW | Flags::ADMIN, pfdebug).keys(Keys::at(2))
-            .doc("Shows a HyperLogLog's registers, or makes it dense."),
+            .doc("Shows a HyperLogLog's registers, or makes it dense.")
+            .syntax("<GETREG | DECODE | ENCODING | TODENSE> key"),
         data("pfselftest", 1, Flags::ADMIN, pfselftest).keys(Keys::None)
             .doc("Checks that HyperLogLogs count well in both encodings."),
     ]

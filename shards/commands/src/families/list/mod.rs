@@ -16,43 +16,56 @@ const BLOCKING: Flags = Flags::BLOCKING;
 pub(super) fn commands() -> Vec<Command> {
     vec![
         data("lpush", -3, GROW | FAST, |db, args, out| push(db, args, out, Head))
-            .doc("Adds elements at the head of a list."),
+            .doc("Adds elements at the head of a list.").syntax("key element..."),
         data("rpush", -3, GROW | FAST, |db, args, out| push(db, args, out, Tail))
-            .doc("Adds elements at the tail of a list."),
+            .doc("Adds elements at the tail of a list.").syntax("key element..."),
         data("lpushx", -3, GROW | FAST, |db, args, out| push_if_exists(db, args, out, Head))
-            .doc("Adds elements at the head of a list, if it exists."),
+            .doc("Adds elements at the head of a list, if it exists.").syntax("key element..."),
         data("rpushx", -3, GROW | FAST, |db, args, out| push_if_exists(db, args, out, Tail))
-            .doc("Adds elements at the tail of a list, if it exists."),
-        data("linsert", 5, GROW, linsert).doc("Adds an element next to another."),
-        data("lset", 4, GROW, lset).doc("Replaces the element at an index."),
-        data("lrem", 4, WRITE, lrem).doc("Removes the elements that have some value."),
-        data("ltrim", 4, WRITE, ltrim).doc("Keeps only a range of a list."),
-        data("llen", 2, READ | FAST, llen).doc("Counts the elements of a list."),
-        data("lindex", 3, READ, lindex).doc("Gives the element at an index."),
-        data("lrange", 4, READ, lrange).doc("Gives a range of a list."),
-        data("lpos", -3, READ, lpos).doc("Gives the indexes at which a value is."),
+            .doc("Adds elements at the tail of a list, if it exists.").syntax("key element..."),
+        data("linsert", 5, GROW, linsert).doc("Adds an element next to another.")
+            .syntax("key <BEFORE | AFTER> pivot element"),
+        data("lset", 4, GROW, lset).doc("Replaces the element at an index.").syntax("key index:int element"),
+        data("lrem", 4, WRITE, lrem).doc("Removes the elements that have some value.").syntax("key count:int element"),
+        data("ltrim", 4, WRITE, ltrim).doc("Keeps only a range of a list.").syntax("key first:int last:int"),
+        data("llen", 2, READ | FAST, llen).doc("Counts the elements of a list.").syntax("key"),
+        data("lindex", 3, READ, lindex).doc("Gives the element at an index.").syntax("key index:int"),
+        data("lrange", 4, READ, lrange).doc("Gives a range of a list.").syntax("key first:int last:int"),
+        data("lpos", -3, READ, lpos).doc("Gives the indexes at which a value is.")
+            .syntax("key element [RANK rank:int] [COUNT count:int] [MAXLEN length:int]"),
         data("lpop", -2, WRITE | FAST, |db, args, out| pop::pop(db, args, out, Head))
-            .doc("Takes elements from the head of a list."),
+            .doc("Takes elements from the head of a list.").syntax("key [count:int]"),
         data("rpop", -2, WRITE | FAST, |db, args, out| pop::pop(db, args, out, Tail))
-            .doc("Takes elements from the tail of a list."),
+            .doc("Takes elements from the tail of a list.").syntax("key [count:int]"),
         data("lmpop", -4, WRITE, pop::lmpop).keys(Keys::counted(1))
-            .doc("Takes elements from the first of some lists that has any."),
-        data("lmove", 5, GROW, pop::lmove).keys(TWO).doc("Moves an element from an end of a list to an end of another."),
-        data("rpoplpush", 3, GROW, pop::rpoplpush).keys(TWO).doc("Moves the tail of a list to the head of another."),
+            .doc("Takes elements from the first of some lists that has any.")
+            .syntax("numkeys:int key... <LEFT | RIGHT> [COUNT count:int]"),
+        data("lmove", 5, GROW, pop::lmove).keys(TWO).doc("Moves an element from an end of a list to an end of another.")
+            .syntax("source:key destination:key <LEFT | RIGHT> <LEFT | RIGHT>"),
+        data("rpoplpush", 3, GROW, pop::rpoplpush).keys(TWO).doc("Moves the tail of a list to the head of another.")
+            .syntax("source:key destination:key"),
         data("lmovem", -5, GROW, transfer::lmovem).keys(TWO)
-            .doc("Moves several elements from an end of a list to an end of another."),
+            .doc("Moves several elements from an end of a list to an end of another.")
+            .syntax("source:key destination:key <LEFT | RIGHT> <LEFT | RIGHT> [<COUNT most:int | EXACTLY count:int> \
+                <OBO | BULK>]"),
         data("blpop", -3, WRITE | BLOCKING, |db, args, out| pop::pop_or_wait(db, args, out, Head))
-            .keys(BEFORE_TIMEOUT).doc("Takes the head of one of some lists, or waits for one."),
+            .keys(BEFORE_TIMEOUT).doc("Takes the head of one of some lists, or waits for one.")
+            .syntax("key... timeout:float"),
         data("brpop", -3, WRITE | BLOCKING, |db, args, out| pop::pop_or_wait(db, args, out, Tail))
-            .keys(BEFORE_TIMEOUT).doc("Takes the tail of one of some lists, or waits for one."),
+            .keys(BEFORE_TIMEOUT).doc("Takes the tail of one of some lists, or waits for one.")
+            .syntax("key... timeout:float"),
         data("blmpop", -5, WRITE | BLOCKING, pop::blmpop).keys(Keys::counted(2))
-            .doc("Does what LMPOP does, or waits until it can."),
+            .doc("Does what LMPOP does, or waits until it can.")
+            .syntax("timeout:float numkeys:int key... <LEFT | RIGHT> [COUNT count:int]"),
         data("blmove", 6, GROW | BLOCKING, pop::blmove).keys(TWO)
-            .doc("Does what LMOVE does, or waits until it can."),
+            .doc("Does what LMOVE does, or waits until it can.")
+            .syntax("source:key destination:key <LEFT | RIGHT> <LEFT | RIGHT> timeout:float"),
         data("blmovem", -6, GROW | BLOCKING, transfer::blmovem).keys(TWO)
-            .doc("Does what LMOVEM does, or waits until it can."),
+            .doc("Does what LMOVEM does, or waits until it can.")
+            .syntax("source:key destination:key <LEFT | RIGHT> <LEFT | RIGHT> timeout:float [<COUNT most:int | \
+                EXACTLY count:int> <OBO | BULK>]"),
         data("brpoplpush", 4, GROW | BLOCKING, pop::brpoplpush).keys(TWO)
-            .doc("Does what RPOPLPUSH does, or waits until it can."),
+            .doc("Does what RPOPLPUSH does, or waits until it can.").syntax("source:key destination:key timeout:float"),
     ]
 }
 

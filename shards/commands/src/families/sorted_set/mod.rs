@@ -25,74 +25,93 @@ const DESTINATION_AND_SOURCES: Keys = Keys::Counted { count_at: 2, has_destinati
 #[rustfmt::skip]
 pub(super) fn commands() -> Vec<Command> {
     vec![
-        data("zadd", -4, GROW | FAST, add::zadd).doc("Adds members to a sorted set, or changes their scores."),
-        data("zincrby", 4, GROW | FAST, add::zincrby).doc("Adds to a member's score."),
-        data("zrem", -3, WRITE | FAST, zrem).doc("Removes members from a sorted set."),
-        data("zcard", 2, READ | FAST, zcard).doc("Counts the members of a sorted set."),
-        data("zscore", 3, READ | FAST, zscore).doc("Gives a member's score."),
-        data("zmscore", -3, READ | FAST, zmscore).doc("Gives the scores of several members."),
+        data("zadd", -4, GROW | FAST, add::zadd).doc("Adds members to a sorted set, or changes their scores.")
+            .syntax("key [NX | XX] [GT | LT] [CH] [INCR] <score:float member>..."),
+        data("zincrby", 4, GROW | FAST, add::zincrby).doc("Adds to a member's score.")
+            .syntax("key amount:float member"),
+        data("zrem", -3, WRITE | FAST, zrem).doc("Removes members from a sorted set.").syntax("key member..."),
+        data("zcard", 2, READ | FAST, zcard).doc("Counts the members of a sorted set.").syntax("key"),
+        data("zscore", 3, READ | FAST, zscore).doc("Gives a member's score.").syntax("key member"),
+        data("zmscore", -3, READ | FAST, zmscore).doc("Gives the scores of several members.").syntax("key member..."),
         data("zrank", -3, READ | FAST, |db, args, out| rank(db, args, out, End::Min))
-            .doc("Gives a member's place, counted from the lowest score."),
+            .doc("Gives a member's place, counted from the lowest score.").syntax("key member [WITHSCORE]"),
         data("zrevrank", -3, READ | FAST, |db, args, out| rank(db, args, out, End::Max))
-            .doc("Gives a member's place, counted from the highest score."),
-        data("zrandmember", -2, READ, zrandmember).doc("Gives random members of a sorted set."),
-        data("zscan", -3, READ, zscan).doc("Gives the next few members of a sorted set, with their scores."),
+            .doc("Gives a member's place, counted from the highest score.").syntax("key member [WITHSCORE]"),
+        data("zrandmember", -2, READ, zrandmember).doc("Gives random members of a sorted set.")
+            .syntax("key [count:int [WITHSCORES]]"),
+        data("zscan", -3, READ, zscan).doc("Gives the next few members of a sorted set, with their scores.")
+            .syntax("key cursor:int [MATCH pattern:glob] [COUNT count:int] [NOSCORES]"),
 
         data("zrange", -4, READ, |db, args, out| range::give(db, args, out, None))
-            .doc("Gives the members between two ranks, scores or names."),
+            .doc("Gives the members between two ranks, scores or names.")
+            .syntax("key from to [BYSCORE | BYLEX] [REV] [LIMIT offset:int count:int] [WITHSCORES]"),
         data("zrevrange", -4, READ, |db, args, out| range::give(db, args, out, Some((By::Rank, End::Max))))
-            .doc("Gives the members between two ranks, highest first."),
+            .doc("Gives the members between two ranks, highest first.").syntax("key first:int last:int [WITHSCORES]"),
         data("zrangebyscore", -4, READ, |db, args, out| range::give(db, args, out, Some((By::Score, End::Min))))
-            .doc("Gives the members between two scores."),
+            .doc("Gives the members between two scores.")
+            .syntax("key min:float max:float [WITHSCORES] [LIMIT offset:int count:int]"),
         data("zrevrangebyscore", -4, READ, |db, args, out| range::give(db, args, out, Some((By::Score, End::Max))))
-            .doc("Gives the members between two scores, highest first."),
+            .doc("Gives the members between two scores, highest first.")
+            .syntax("key max:float min:float [WITHSCORES] [LIMIT offset:int count:int]"),
         data("zrangebylex", -4, READ, |db, args, out| range::give(db, args, out, Some((By::Name, End::Min))))
-            .doc("Gives the members between two names."),
+            .doc("Gives the members between two names.").syntax("key min max [LIMIT offset:int count:int]"),
         data("zrevrangebylex", -4, READ, |db, args, out| range::give(db, args, out, Some((By::Name, End::Max))))
-            .doc("Gives the members between two names, last first."),
+            .doc("Gives the members between two names, last first.").syntax("key max min [LIMIT offset:int count:int]"),
         data("zrangestore", -5, GROW, range::store).keys(Keys::span(1, 2)).grows_freely()
-            .doc("Stores the result of ZRANGE."),
+            .doc("Stores the result of ZRANGE.")
+            .syntax("destination:key source:key from to [BYSCORE | BYLEX] [REV] [LIMIT offset:int count:int]"),
         data("zcount", 4, READ | FAST, |db, args, out| range::count(db, args, out, By::Score))
-            .doc("Counts the members between two scores."),
+            .doc("Counts the members between two scores.").syntax("key min:float max:float"),
         data("zlexcount", 4, READ | FAST, |db, args, out| range::count(db, args, out, By::Name))
-            .doc("Counts the members between two names."),
+            .doc("Counts the members between two names.").syntax("key min max"),
         data("zremrangebyrank", 4, WRITE, |db, args, out| range::remove(db, args, out, By::Rank))
-            .doc("Removes the members between two ranks."),
+            .doc("Removes the members between two ranks.").syntax("key first:int last:int"),
         data("zremrangebyscore", 4, WRITE, |db, args, out| range::remove(db, args, out, By::Score))
-            .doc("Removes the members between two scores."),
+            .doc("Removes the members between two scores.").syntax("key min:float max:float"),
         data("zremrangebylex", 4, WRITE, |db, args, out| range::remove(db, args, out, By::Name))
-            .doc("Removes the members between two names."),
+            .doc("Removes the members between two names.").syntax("key min max"),
 
         data("zpopmin", -2, WRITE | FAST, |db, args, out| pop::zpop(db, args, out, End::Min))
-            .doc("Removes the lowest members and gives them."),
+            .doc("Removes the lowest members and gives them.").syntax("key [count:int]"),
         data("zpopmax", -2, WRITE | FAST, |db, args, out| pop::zpop(db, args, out, End::Max))
-            .doc("Removes the highest members and gives them."),
+            .doc("Removes the highest members and gives them.").syntax("key [count:int]"),
         data("bzpopmin", -3, BLOCKING | FAST, |db, args, out| pop::bzpop(db, args, out, End::Min))
-            .keys(Keys::span(1, -2)).doc("Pops the lowest member of the first sorted set that has one, or waits."),
+            .keys(Keys::span(1, -2)).doc("Pops the lowest member of the first sorted set that has one, or waits.")
+            .syntax("key... timeout:float"),
         data("bzpopmax", -3, BLOCKING | FAST, |db, args, out| pop::bzpop(db, args, out, End::Max))
-            .keys(Keys::span(1, -2)).doc("Pops the highest member of the first sorted set that has one, or waits."),
+            .keys(Keys::span(1, -2)).doc("Pops the highest member of the first sorted set that has one, or waits.")
+            .syntax("key... timeout:float"),
         data("zmpop", -4, WRITE, pop::zmpop).keys(Keys::counted(1))
-            .doc("Pops members from the first sorted set that has some."),
+            .doc("Pops members from the first sorted set that has some.")
+            .syntax("numkeys:int key... <MIN | MAX> [COUNT count:int]"),
         data("bzmpop", -5, BLOCKING, pop::bzmpop).keys(Keys::counted(2))
-            .doc("Pops members from the first sorted set that has some, or waits."),
+            .doc("Pops members from the first sorted set that has some, or waits.")
+            .syntax("timeout:float numkeys:int key... <MIN | MAX> [COUNT count:int]"),
 
         data("zunion", -3, READ, |db, args, out| algebra::give(db, args, out, Algebra::Union))
-            .keys(SOURCES).doc("Gives the members that any of the sorted sets has."),
+            .keys(SOURCES).doc("Gives the members that any of the sorted sets has.")
+            .syntax("numkeys:int key... [WEIGHTS weight:float...] [AGGREGATE <SUM | MIN | MAX | COUNT>] [WITHSCORES]"),
         data("zinter", -3, READ, |db, args, out| algebra::give(db, args, out, Algebra::Intersection))
-            .keys(SOURCES).doc("Gives the members that all the sorted sets have."),
+            .keys(SOURCES).doc("Gives the members that all the sorted sets have.")
+            .syntax("numkeys:int key... [WEIGHTS weight:float...] [AGGREGATE <SUM | MIN | MAX | COUNT>] [WITHSCORES]"),
         data("zdiff", -3, READ, |db, args, out| algebra::give(db, args, out, Algebra::Difference))
-            .keys(SOURCES).doc("Gives the members that only the first sorted set has."),
+            .keys(SOURCES).doc("Gives the members that only the first sorted set has.")
+            .syntax("numkeys:int key... [WITHSCORES]"),
         data("zunionstore", -4, GROW, |db, args, out| algebra::store(db, args, out, Algebra::Union, "zunionstore"))
             .keys(DESTINATION_AND_SOURCES).grows_freely()
-            .doc("Stores the result of ZUNION."),
+            .doc("Stores the result of ZUNION.")
+            .syntax("destination:key numkeys:int key... [WEIGHTS weight:float...] [AGGREGATE <SUM | MIN | MAX | \
+                COUNT>]"),
         data("zinterstore", -4, GROW, |db, args, out| algebra::store(db, args, out, Algebra::Intersection, "zinterstore"))
             .keys(DESTINATION_AND_SOURCES).grows_freely()
-            .doc("Stores the result of ZINTER."),
+            .doc("Stores the result of ZINTER.")
+            .syntax("destination:key numkeys:int key... [WEIGHTS weight:float...] [AGGREGATE <SUM | MIN | MAX | \
+                COUNT>]"),
         data("zdiffstore", -4, GROW, |db, args, out| algebra::store(db, args, out, Algebra::Difference, "zdiffstore"))
             .keys(DESTINATION_AND_SOURCES).grows_freely()
-            .doc("Stores the result of ZDIFF."),
+            .doc("Stores the result of ZDIFF.").syntax("destination:key numkeys:int key..."),
         data("zintercard", -3, READ, algebra::zintercard).keys(SOURCES)
-            .doc("Counts the members that all the sorted sets have."),
+            .doc("Counts the members that all the sorted sets have.").syntax("numkeys:int key... [LIMIT most:int]"),
     ]
 }
 

@@ -15,40 +15,54 @@ const PAIRS: Keys = Keys::Range { first: 1, last: -1, step: 2 };
 #[rustfmt::skip]
 pub(super) fn commands() -> Vec<Command> {
     vec![
-        data("get", 2, READ | FAST, get).doc("Gives the string at a key."),
-        data("set", -3, GROW, set).special(Special::Set).doc("Stores a string, whatever the key held."),
-        data("setnx", 3, GROW | FAST, setnx).doc("Stores a string if the key is free."),
+        data("get", 2, READ | FAST, get).doc("Gives the string at a key.").syntax("key"),
+        data("set", -3, GROW, set).special(Special::Set).doc("Stores a string, whatever the key held.")
+            .syntax("key value [NX | XX | IFEQ value | IFNE value | IFDEQ digest | IFDNE digest] [GET] [EX \
+                seconds:int | PX milliseconds:int | EXAT unix-seconds:time | PXAT unix-milliseconds:time | \
+                KEEPTTL]"),
+        data("setnx", 3, GROW | FAST, setnx).doc("Stores a string if the key is free.").syntax("key value"),
         data("setex", 4, GROW, |db, args, out| setex(db, args, out, Unit::SECONDS, "setex"))
-            .doc("Stores a string for some seconds."),
+            .doc("Stores a string for some seconds.").syntax("key seconds:int value"),
         data("psetex", 4, GROW, |db, args, out| setex(db, args, out, Unit::MILLIS, "psetex"))
-            .doc("Stores a string for some milliseconds."),
-        data("getset", 3, GROW | FAST, getset).doc("Stores a string and gives the old one."),
-        data("getdel", 2, WRITE | FAST, getdel).doc("Gives a string and deletes its key."),
-        data("getex", -2, WRITE | FAST, getex).doc("Gives a string and changes its expiry."),
+            .doc("Stores a string for some milliseconds.").syntax("key milliseconds:int value"),
+        data("getset", 3, GROW | FAST, getset).doc("Stores a string and gives the old one.").syntax("key value"),
+        data("getdel", 2, WRITE | FAST, getdel).doc("Gives a string and deletes its key.").syntax("key"),
+        data("getex", -2, WRITE | FAST, getex).doc("Gives a string and changes its expiry.")
+            .syntax("key [EX seconds:int | PX milliseconds:int | EXAT unix-seconds:time | PXAT \
+                unix-milliseconds:time | PERSIST]"),
         data("mget", -2, READ | FAST, mget).keys(Keys::span(1, -1)).route(Route::SplitKeys(Merge::ByKey))
-            .doc("Gives the strings at several keys."),
+            .doc("Gives the strings at several keys.").syntax("key..."),
         data("mset", -3, GROW, mset).keys(PAIRS).route(Route::SplitKeys(Merge::Same))
-            .doc("Stores several strings at once."),
-        data("msetnx", -3, GROW, msetnx).keys(PAIRS).doc("Stores several strings if all their keys are free."),
+            .doc("Stores several strings at once.").syntax("<key value>..."),
+        data("msetnx", -3, GROW, msetnx).keys(PAIRS).doc("Stores several strings if all their keys are free.")
+            .syntax("<key value>..."),
         data("msetex", -4, GROW, msetex).keys(Keys::CountedPairs { count_at: 1 })
-            .doc("Stores several strings with one expiry."),
-        data("digest", 2, READ | FAST, compare::digest).doc("Gives the XXH3 hash of a string."),
-        data("delex", -2, WRITE | FAST, compare::delex).doc("Deletes a key, if its string passes a comparison."),
-        data("delifeq", 3, WRITE | FAST, compare::delifeq).doc("Deletes a key if it holds a certain string."),
-        data("strlen", 2, READ | FAST, strlen).doc("Gives the length of a string."),
-        data("append", 3, GROW | FAST, append).doc("Adds to the end of a string."),
+            .doc("Stores several strings with one expiry.")
+            .syntax("numkeys:int <key value>... [NX | XX] [EX seconds:int | PX milliseconds:int | EXAT \
+                unix-seconds:time | PXAT unix-milliseconds:time | KEEPTTL]"),
+        data("digest", 2, READ | FAST, compare::digest).doc("Gives the XXH3 hash of a string.").syntax("key"),
+        data("delex", -2, WRITE | FAST, compare::delex).doc("Deletes a key, if its string passes a comparison.")
+            .syntax("key [IFEQ value | IFNE value | IFDEQ digest | IFDNE digest]"),
+        data("delifeq", 3, WRITE | FAST, compare::delifeq).doc("Deletes a key if it holds a certain string.")
+            .syntax("key value"),
+        data("strlen", 2, READ | FAST, strlen).doc("Gives the length of a string.").syntax("key"),
+        data("append", 3, GROW | FAST, append).doc("Adds to the end of a string.").syntax("key value"),
         data("setrange", 4, GROW, setrange).grows_by(|args| parse::size_hint(&args[2]))
-            .doc("Overwrites part of a string."),
-        data("getrange", 4, READ, getrange).doc("Gives part of a string."),
-        data("substr", 4, READ, getrange).doc("The old name of GETRANGE."),
+            .doc("Overwrites part of a string.").syntax("key offset:int value"),
+        data("getrange", 4, READ, getrange).doc("Gives part of a string.").syntax("key first:int last:int"),
+        data("substr", 4, READ, getrange).doc("The old name of GETRANGE.").syntax("key first:int last:int"),
         data("incr", 2, GROW | FAST, |db, args, out| counter::add(db, &args[1], 1, out))
-            .doc("Adds one to a counter."),
+            .doc("Adds one to a counter.").syntax("key"),
         data("decr", 2, GROW | FAST, |db, args, out| counter::add(db, &args[1], -1, out))
-            .doc("Takes one from a counter."),
-        data("incrby", 3, GROW | FAST, counter::incrby).doc("Adds to a counter."),
-        data("decrby", 3, GROW | FAST, counter::decrby).doc("Takes from a counter."),
-        data("incrbyfloat", 3, GROW | FAST, counter::incrbyfloat).doc("Adds to a decimal number."),
-        data("increx", -2, GROW | FAST, counter::increx).doc("Adds to a number within bounds, and sets its expiry."),
+            .doc("Takes one from a counter.").syntax("key"),
+        data("incrby", 3, GROW | FAST, counter::incrby).doc("Adds to a counter.").syntax("key amount:int"),
+        data("decrby", 3, GROW | FAST, counter::decrby).doc("Takes from a counter.").syntax("key amount:int"),
+        data("incrbyfloat", 3, GROW | FAST, counter::incrbyfloat).doc("Adds to a decimal number.")
+            .syntax("key amount:float"),
+        data("increx", -2, GROW | FAST, counter::increx).doc("Adds to a number within bounds, and sets its expiry.")
+            .syntax("key [BYINT amount:int | BYFLOAT amount:float] [SATURATE] [LBOUND least] [UBOUND most] [EX \
+                seconds:int | PX milliseconds:int | EXAT unix-seconds:time | PXAT unix-milliseconds:time | \
+                PERSIST] [ENX]"),
     ]
 }
 
