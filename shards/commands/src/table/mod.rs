@@ -131,8 +131,8 @@ impl Unresolved {
             shown += &format!("'{}' ", quoted(&arg[..arg.len().min(room)]));
         }
         let name = quoted(&args[0]);
-        let error =
-            format!("ERR unknown command '{name}', with args beginning with: {shown}").into();
+        let lead = if shown.is_empty() { "" } else { ", with args beginning with: " };
+        let error = format!("ERR unknown command '{name}'{lead}{shown}").into();
         Self { command: None, error }
     }
 }
