@@ -1,11 +1,12 @@
 //! The command table against Redis's.
 
 use std::collections::BTreeMap;
+use std::process::Command;
 
 use shardkeep_testkit::{Peer, Server, Value};
 
-use crate::support::Shards;
 use crate::support::replies::{assert_answered_as_by_redis, spelled};
+use crate::support::{Shards, stdout};
 
 /// Each command and subcommand, with its arity, key positions and whether keys may be elsewhere.
 fn shapes(server: &Server) -> BTreeMap<String, String> {
@@ -22,15 +23,32 @@ fn shapes(server: &Server) -> BTreeMap<String, String> {
 #[test]
 fn the_table_has_the_commands_of_redis_7() {
     let ours = shapes(&Shards(1).start(&[]));
-    let [older, newer] =
-        [Peer::Redis7, Peer::Redis8].map(|peer| shapes(&Server::start(peer.path(), &[])));
-    let missing: Vec<_> = older.keys().filter(|name| !ours.contains_key(*name)).collect();
+    let peers = [Peer::Redis7, Peer::Redis86, Peer::Redis88, Peer::Valkey9]
+        .map(|peer| shapes(&Server::start(peer.path(), &[])));
+    let missing: Vec<_> = peers[0].keys().filter(|name| !ours.contains_key(*name)).collect();
     assert!(missing.is_empty(), "{missing:?}");
-    // 7.4 lies between the two peers.
-    let differs = |(name, shape): &(&String, &String)| {
-        ![older.get(*name), newer.get(*name)].contains(&Some(shape))
-    };
-    assert_eq!(ours.iter().filter(differs).collect::<Vec<_>>(), []);
+    let differs = |name: &&String| peers.iter().all(|peer| peer.get(*name) != ours.get(*name));
+    // Those of Redis 8.10, which is no peer.
+    let newest = ["blmovem", "lmovem", "sdiffcard", "sunioncard"];
+    assert_eq!(ours.keys().filter(differs).collect::<Vec<_>>(), newest);
+}
+
+#[test]
+fn redis_cli_shows_the_syntax_of_a_command() {
+    let server = Shards(1).start(&[]);
+    let mut cli = Command::new(Peer::Redis88.path().with_file_name("redis-cli"));
+    let help = stdout(cli.args(["-p", &server.port().to_string(), "help", "zscan"]));
+    let syntax = "key cursor [MATCH pattern] [COUNT count] [NOSCORES]";
+    assert!(help.contains(syntax), "{help}");
+}
+
+#[test]
+fn key_arguments_point_at_their_key_specs() {
+    let docs = spelled(Shards(1).start(&[]).client().call("COMMAND DOCS sinterstore"));
+    let arguments = "arguments \
+        name destination type key display_text destination key_spec_index 0 \
+        name key type key display_text key key_spec_index 1 flags multiple";
+    assert!(docs.ends_with(arguments), "{docs}");
 }
 
 #[test]

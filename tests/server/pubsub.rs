@@ -87,17 +87,22 @@ fn notifications_are_those_of_redis(shards: Shards) {
         RENAME a b; COPY b c; MOVE c 1; GETDEL b; GET b; INCR n; INCRBYFLOAT n 1.5; MSET a 1 b 2 c 3; DEL a b c; \
         EXPIRE n -1; SETEX e 100 v; GETSET e w; SETNX f v; SADD s 1 2; SMOVE s t 1; SUNIONSTORE u s t; \
         SINTERSTORE u s t; SREM s 2; SPOP t; RPUSH l 2 1; SORT l STORE m; LMOVE l m LEFT LEFT; LPOP l; \
-        HSET h f v; HDEL h f; ZADD z 1 m; ZINCRBY z 1 m; ZPOPMIN z; XADD x 1-1 f v; XDEL x 1-1; SETBIT bits 1 1";
-    let flags = ["--notify-keyspace-events", "KEAmn"];
+        HSET h f v; HDEL h f; ZADD z 1 m; ZINCRBY z 1 m; ZPOPMIN z; XADD x 1-1 f v; XDEL x 1-1; SETBIT bits 1 1; \
+        SET o 1; SET o 2 IFEQ 1; MSETEX 2 o 3 m 4 EX 100; SADD p 1; RENAME p o; COPY m o REPLACE; SADD p 1; \
+        ZUNIONSTORE o 1 p; SORT p STORE o; BITOP ONE o bits; MOVE o 2; DELEX m IFNE 1; HSETEX h EX 100 FIELDS 2 f 1 g 2; \
+        HGETEX h PERSIST FIELDS 1 f; HGETEX h EX 9 FIELDS 1 f; HGETDEL h FIELDS 1 g; HSETEX h PXAT 1 FIELDS 1 f 3";
+    let flags = ["--notify-keyspace-events", "KEAmnoc"];
     let [ours, redis] =
-        [shards.start(&flags), Server::start(Peer::Redis8.path(), &flags)].map(|server| {
+        [shards.start(&flags), Server::start(Peer::Redis86.path(), &flags)].map(|server| {
             let (mut listener, mut client) = (server.client(), server.client());
             listener.call("PSUBSCRIBE __key*");
-            let run = |command| {
+            let run = |command: &'static str| {
                 client.call(command);
-                // A command that is split over the shards reports their keys in no fixed order.
                 let mut messages = pushed(&mut listener);
-                messages.sort();
+                // A command that is split over the shards reports their keys in no fixed order.
+                if command.starts_with("MSET ") || command.starts_with("DEL ") {
+                    messages.sort();
+                }
                 (command, messages)
             };
             script.split("; ").map(run).collect::<Vec<_>>()

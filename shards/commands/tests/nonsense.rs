@@ -18,7 +18,8 @@ const WORDS: &str = "a b g c * - + $ > ~ = [a (b 0-1 1-* 5-5 1844674407370955161
     withvalues novalues byscore bylex rev weights aggregate fields streams group block noack mkstream \
     entriesread entriesadded maxdeletedid idle time retrycount force justid lastid full store storedist \
     by alpha desc asc any withcoord withdist frommember fromlonlat byradius bybox and or xor not bit \
-    byte len idx minmatchlen db replace absttl";
+    byte len idx minmatchlen db replace absttl ifeq ifne ifdeq ifdne fnx fxx diff diff1 andor one \
+    noscores bypolygon byint byfloat lbound ubound saturate enx exactly obo bulk approx";
 const SET_UP: &[&str] = &[
     "set string abc",
     "set number 7",

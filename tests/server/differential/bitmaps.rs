@@ -1,6 +1,6 @@
 //! Commands on the bits of strings.
 
-use shardkeep_testkit::cmd;
+use shardkeep_testkit::{Peer, cmd};
 
 use super::generator::{Generator, Step};
 
@@ -13,10 +13,16 @@ fn one(g: &mut Generator) -> Step {
     Step::exact(match g.between(0, 11) {
         0..=2 => cmd!["SETBIT", key, offset(g), bit(g)],
         3 => cmd!["GETBIT", key, offset(g)],
-        4 => cmd!["BITCOUNT", key].args(span(g)),
+        4 => {
+            let span = Some(span(g)).filter(|span| span.len() != 1 || g.peer() == Peer::Valkey9);
+            cmd!["BITCOUNT", key].args(span.unwrap_or_default())
+        }
         5 | 6 => cmd!["BITPOS", key, bit(g)].args(span(g)),
         7 => {
-            let operation = g.pick(&["AND", "OR", "XOR", "not", "NAND"]);
+            let operation = match g.peer() != Peer::Valkey9 && g.one_in(2) {
+                true => g.pick(&["DIFF", "diff1", "ANDOR", "ONE"]),
+                false => g.pick(&["AND", "OR", "XOR", "not", "NAND"]),
+            };
             cmd!["BITOP", operation, key].args(g.several(3, self::key))
         }
         8 => cmd!["BITFIELD_RO", key].args(g.several(2, field_step).concat()),

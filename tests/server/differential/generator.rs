@@ -49,6 +49,10 @@ impl Generator {
             1 => args.push(b"surplus".to_vec()),
             _ => {}
         }
+        // Only Valkey takes a start without an end.
+        if args[0] == b"BITCOUNT" && args.len() == 3 && self.peer != Peer::Valkey9 {
+            args.pop();
+        }
         steps
     }
 

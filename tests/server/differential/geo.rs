@@ -1,6 +1,6 @@
 //! Geo commands.
 
-use shardkeep_testkit::{Command, Value, cmd};
+use shardkeep_testkit::{Command, Peer, Value, cmd};
 
 use super::generator::{Generator, Step};
 use super::sorted_sets::map_texts;
@@ -103,6 +103,15 @@ fn search(g: &mut Generator, key: &str) -> Command {
         true => cmd!["GEOSEARCHSTORE", g.key("zset"), key].args(g.options(&["STOREDIST"], 2)),
         false => cmd!["GEOSEARCH", key],
     };
+    if g.peer() == Peer::Valkey9 && g.one_in(2) {
+        let ([longitude, latitude], count) =
+            (g.pick(&[[13.4, 38.1], [0.0, 82.0]]), g.between(2, 7));
+        let vertices = (0..count).flat_map(|_| {
+            [longitude, latitude].map(|degrees| degrees + g.between(-999, 999) as f64 / 1000.0)
+        });
+        let command = command.arg("BYPOLYGON").arg(count).args(vertices.collect::<Vec<_>>());
+        return with_options(g, command, stores);
+    }
     // Now and then a part is missing or comes twice.
     let times = |g: &mut Generator| if g.one_in(12) { g.pick(&[0, 2]) } else { 1 };
     for _ in 0..times(g) {

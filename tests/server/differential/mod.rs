@@ -61,8 +61,8 @@ const PHASE_REWRITES: [bool; 3] = [false, false, true];
 /// A run against another peer has one phase, of this many rounds, on four shards.
 const SHORT_ROUNDS: usize = 120;
 
-/// MIGRATE needs a third server, and has its own tests.
-const TESTED_ELSEWHERE: &[&str] = &["migrate"];
+/// No peer has the first two, and MIGRATE needs a third server. They have their own tests.
+const TESTED_ELSEWHERE: &[&str] = &["blmovem", "lmovem", "migrate"];
 
 #[test]
 fn every_write_command_of_the_table_is_compared() {

@@ -1,6 +1,6 @@
 //! Sorted set commands.
 
-use shardkeep_testkit::{Command, Value, cmd};
+use shardkeep_testkit::{Command, Peer, Value, cmd};
 
 use super::generator::{Generator, Step};
 
@@ -39,7 +39,10 @@ pub fn generate(g: &mut Generator) -> Vec<Step> {
         // With a count above any set's size, one page holds it all.
         28 => {
             let scan = cmd!["ZSCAN", key, 0, "MATCH", g.pick(&["*", "1*"]), "COUNT", 100_000];
-            return vec![Step::new(scan, scored_page)];
+            return vec![match g.peer() == Peer::Valkey9 && g.one_in(2) {
+                true => Step::new(scan.arg("NOSCORES"), super::normalise::scan_page),
+                false => Step::new(scan, scored_page),
+            }];
         }
         _ => {
             let count = optional_count(g);
@@ -162,7 +165,9 @@ fn algebra(g: &mut Generator, destination: &str) -> Command {
         command = command.arg("WEIGHTS").args(sources.iter().map(|_| score(g)));
     }
     if g.one_in(3) {
-        command = command.arg("AGGREGATE").arg(g.pick(&["SUM", "MIN", "max", "MEAN"]));
+        let counts = g.peer() == Peer::Redis88 && g.one_in(2);
+        let name = if counts { "COUNT" } else { g.pick(&["SUM", "MIN", "max", "MEAN"]) };
+        command = command.arg("AGGREGATE").arg(name);
     }
     let is_store = command.0[0].ends_with(b"STORE");
     command.args(g.options(&["WITHSCORES"], if is_store { 12 } else { 2 }))
