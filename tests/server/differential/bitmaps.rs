@@ -26,7 +26,12 @@ fn one(g: &mut Generator) -> Step {
             cmd!["BITOP", operation, key].args(g.several(3, self::key))
         }
         8 => cmd!["BITFIELD_RO", key].args(g.several(2, field_step).concat()),
-        _ => cmd!["BITFIELD", key].args(g.several(5, field_step).concat()),
+        _ => {
+            let steps = g.several(5, field_step).concat();
+            // Redis hides from WATCH that a write which fails has made room for itself.
+            let may_fail = steps.iter().any(|word| word == "FAIL");
+            cmd!["BITFIELD", if may_fail { "bitmap0" } else { &key }].args(steps)
+        }
     })
 }
 

@@ -1,5 +1,7 @@
 //! Hash commands, with field expiry.
 
+use std::collections::BTreeSet;
+
 use shardkeep_testkit::{Command, Peer, Value, cmd};
 
 use super::generator::{Generator, Step};
@@ -66,6 +68,8 @@ pub fn generate(g: &mut Generator) -> Vec<Step> {
             if g.peer() == Peer::Valkey9 {
                 command = command.args(g.options(&["NX", "XX"], 4));
             }
+            // Redis 8.6.2 can crash on a field that comes twice.
+            let names = Vec::from_iter(BTreeSet::from_iter(names));
             let pairs = names.iter().flat_map(|name| [name.clone(), value(g)]).collect();
             return with_expiry(g, command, "KEEPTTL", &names, Some(pairs));
         }
@@ -78,9 +82,9 @@ fn has_free_order(g: &Generator) -> bool {
     matches!(g.peer(), Peer::Redis86 | Peer::Redis88)
 }
 
-/// Valkey takes later times than Redis.
+/// Valkey takes later times than Redis, and looks at a negative one only after the conditions.
 fn moment(g: &mut Generator, unit_ms: i64) -> i64 {
-    let odd = g.pick(if g.peer() == Peer::Valkey9 { &[1, -1] } else { &[1, -1, 1 << 46] });
+    let odd = g.pick(if g.peer() == Peer::Valkey9 { &[1] } else { &[1, -1, 1 << 46] });
     if g.one_in(5) { odd } else { g.moment(unit_ms) }
 }
 

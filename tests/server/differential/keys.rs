@@ -44,7 +44,8 @@ pub fn generate(g: &mut Generator) -> Vec<Step> {
                 true,
             );
             let expiry = if g.one_in(2) { 0 } else { g.moment(1) };
-            cmd![g.pick(&["RESTORE", "RESTORE-ASKING"]), key, expiry, payload, "ABSTTL"]
+            // The time must stay absolute if the last argument is dropped.
+            cmd![g.pick(&["RESTORE", "RESTORE-ASKING"]), key, expiry, payload, "ABSTTL", "ABSTTL"]
                 .args(g.options(&["REPLACE"], 2))
         }
         _ => cmd!["DBSIZE"],

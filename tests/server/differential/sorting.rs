@@ -1,6 +1,6 @@
 //! SORT and LCS.
 
-use shardkeep_testkit::{Command, cmd};
+use shardkeep_testkit::{Command, Peer, cmd};
 
 use super::generator::{Generator, Step};
 
@@ -21,8 +21,10 @@ fn lcs(g: &mut Generator) -> Vec<Command> {
 
 /// Sorts keys of its own, whose elements name the strings and hashes of the other families.
 fn sort(g: &mut Generator) -> Vec<Command> {
+    // Redis 8.8 and Valkey no longer take the empty string for zero.
+    let odd = &["", "1 ", "2.5", "-inf", "word"][usize::from(g.peer() != Peer::Redis86)..];
     let elements = g.several(8, |g| match g.one_in(20) {
-        true => g.pick(&["", "1 ", "2.5", "-inf", "word"]).to_owned(),
+        true => g.pick(odd).to_owned(),
         false => g.between(0, 12).to_string(),
     });
     let (key, add) =

@@ -1,6 +1,6 @@
 //! MULTI, EXEC and WATCH, around commands of every family.
 
-use shardkeep_testkit::cmd;
+use shardkeep_testkit::{Peer, cmd};
 
 use super::generator::{Generator, Step};
 
@@ -22,6 +22,8 @@ pub fn generate(g: &mut Generator) -> Vec<Step> {
     steps.push(Step::exact(cmd!["MULTI"]));
     for _ in 0..g.between(0, 6) {
         match g.between(0, 30) {
+            // Valkey gives up on the transaction at a second MULTI, or a WATCH.
+            0 if g.peer() == Peer::Valkey9 => steps.push(Step::exact(cmd!["NOSUCH"])),
             0 => steps.push(Step::exact(g.pick(&["MULTI", "WATCH k", "NOSUCH"]).into())),
             1 => steps.push(Step::exact(g.pick(&["PING", "ECHO hello", "UNWATCH"]).into())),
             2 | 3 => steps.extend(rivals_turn(g)),
