@@ -49,13 +49,8 @@ impl Features {
         if types.is_empty() {
             types.push(&workload::TYPES[0]);
         }
-        let rankings = [
-            Ranking::LeastRecent,
-            Ranking::LeastFrequent,
-            Ranking::Random,
-            Ranking::SoonestExpiry,
-            Ranking::LeastRecentlyModified,
-        ];
+        let rankings =
+            [Ranking::LeastRecent, Ranking::LeastFrequent, Ranking::Random, Ranking::SoonestExpiry];
         let eviction = random.choice(rankings).filter(|_| evicts).map(|ranking| Eviction {
             ranking,
             only_expiring: only_expiring || ranking == Ranking::SoonestExpiry,
