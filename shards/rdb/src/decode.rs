@@ -5,7 +5,7 @@ use itoa::Buffer;
 use crate::error::{Error, Result, ensure};
 use crate::packed::{Elements, Intset, Listpack, Ziplist, Zipmap};
 use crate::reader::Reader;
-use crate::stream::{self, Group, Metadata, StreamId};
+use crate::stream::{self, Group, Idempotency, Metadata, StreamId};
 use crate::text::Text;
 use crate::{ModuleName, ValueType};
 
@@ -52,8 +52,13 @@ pub trait Visitor {
         Ok(())
     }
 
-    /// Called after the metadata. Names are distinct, and each pending id has one consumer.
+    /// Called after the metadata. Names are distinct, and each pending id is in one list.
     fn stream_group(&mut self, group: Group) -> Result<()> {
+        Ok(())
+    }
+
+    /// Called last, and only for a stream that has used it.
+    fn stream_idempotency(&mut self, idempotency: Idempotency) -> Result<()> {
         Ok(())
     }
 }

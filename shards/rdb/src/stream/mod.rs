@@ -1,17 +1,22 @@
-//! Streams. A stream's value is its entries, in nodes, and then its state: counters and groups.
+//! Streams. A stream's value is its entries, in nodes, and then its state: counters, groups
+//! and what it remembers of idempotent producers.
 //!
 //! A node is its base id, as a string of 16 bytes, and a listpack. The listpack starts with the
 //! number of live entries, the number of deleted ones, the number of shared field names, those
 //! names and a zero. Each entry then has flags, its id as two differences from the base, either
 //! just its values or a count and its names and values, and last the number of elements it took.
 
+mod idempotency;
 mod read;
 mod write;
 
+pub use idempotency::{Idempotency, Producer, Retention};
 pub(crate) use read::{decode, skip_state};
 pub use write::NodeBuilder;
 
 use crate::ValueType;
+use crate::error::Result;
+use crate::reader::Reader;
 
 const FLAG_DELETED: i64 = 1;
 const FLAG_SHARED_NAMES: i64 = 2;
@@ -19,6 +24,11 @@ const FLAG_SHARED_NAMES: i64 = 2;
 const UNKNOWN_ENTRIES_READ: u64 = u64::MAX;
 /// A consumer's active time, when it never got an entry.
 const NEVER_ACTIVE: i64 = -1;
+
+/// Whether a stream of `value_type` has what came with the type `since`.
+fn has(value_type: ValueType, since: ValueType) -> bool {
+    value_type.oldest_version() >= since.oldest_version()
+}
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct StreamId {
@@ -46,6 +56,16 @@ impl StreamId {
 
     pub fn to_bytes(self) -> [u8; 16] {
         self.number().to_be_bytes()
+    }
+
+    /// As two lengths.
+    fn read(reader: &mut Reader) -> Result<StreamId> {
+        Ok(StreamId { ms: reader.length()?, sequence: reader.length()? })
+    }
+
+    fn write(self, out: &mut Vec<u8>) {
+        crate::write::length(out, self.ms);
+        crate::write::length(out, self.sequence);
     }
 
     #[inline]
@@ -78,6 +98,31 @@ pub struct Group {
     pub last_delivered_id: StreamId,
     pub entries_read: Option<u64>,
     pub consumers: Vec<Consumer>,
+    /// The pending entries that XNACK has taken from their consumers, in the order of that.
+    pub released: Vec<Pending>,
+}
+
+impl Group {
+    /// The consumer that gets the released entries where each pending entry must have one.
+    pub const HEIR: &[u8] = b"shardkeep-nacked";
+
+    /// The group for a server without XNACK. Its released entries stay pending, with
+    /// [`Self::HEIR`], and have been idle since 1970, so that any claim takes them.
+    pub fn without_released(&self) -> Group {
+        let mut group = self.clone();
+        if !group.released.is_empty() {
+            let consumers = &mut group.consumers;
+            let place =
+                consumers.iter().position(|it| it.name == Self::HEIR).unwrap_or_else(|| {
+                    consumers.push(Consumer { name: Self::HEIR.to_vec(), ..Consumer::default() });
+                    consumers.len() - 1
+                });
+            let pending = &mut consumers[place].pending;
+            pending.extend(group.released.drain(..).map(|it| Pending { delivered_ms: 0, ..it }));
+            pending.sort_by_key(|entry| entry.id);
+        }
+        group
+    }
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -103,12 +148,18 @@ pub struct Pending {
 pub struct Stream {
     pub metadata: Metadata,
     pub groups: Vec<Group>,
+    pub idempotency: Idempotency,
 }
 
 impl Stream {
     /// The oldest type from which a reader gets all of this back, so that older servers load it.
     pub fn oldest_type(&self) -> ValueType {
-        let Stream { metadata, groups } = self;
+        let Stream { metadata, groups, idempotency } = self;
+        if groups.iter().any(|group| !group.released.is_empty()) {
+            return ValueType::Stream5;
+        } else if !idempotency.is_unused() {
+            return ValueType::Stream4;
+        }
         let mut consumers = groups.iter().flat_map(|group| &group.consumers);
         if consumers.any(|consumer| consumer.active_ms != Some(consumer.seen_ms)) {
             return ValueType::Stream3;

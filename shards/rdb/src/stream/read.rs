@@ -3,8 +3,8 @@ use std::collections::BTreeSet;
 use itoa::Buffer;
 
 use super::{
-    Consumer, FLAG_DELETED, FLAG_SHARED_NAMES, Group, Metadata, NEVER_ACTIVE, Pending, StreamId,
-    UNKNOWN_ENTRIES_READ,
+    Consumer, FLAG_DELETED, FLAG_SHARED_NAMES, Group, Idempotency, Metadata, NEVER_ACTIVE, Pending,
+    StreamId, UNKNOWN_ENTRIES_READ, has,
 };
 use crate::error::{Error, Result, ensure};
 use crate::packed::{Elements, Listpack};
@@ -24,12 +24,19 @@ pub(crate) fn skip_state(value_type: ValueType, reader: &mut Reader) -> Result<(
         }
         for _consumer in 0..reader.length()? {
             reader.skip_string()?;
-            reader.take(if value_type == ValueType::Stream3 { 16 } else { 8 })?;
-            let ids = reader.length()?;
-            reader.take(ids.saturating_mul(16))?;
+            reader.take(if has(value_type, ValueType::Stream3) { 16 } else { 8 })?;
+            skip_ids(reader)?;
+        }
+        if has(value_type, ValueType::Stream5) {
+            skip_ids(reader)?;
         }
     }
-    Ok(())
+    if has(value_type, ValueType::Stream4) { Idempotency::skip(reader) } else { Ok(()) }
+}
+
+fn skip_ids(reader: &mut Reader) -> Result<()> {
+    let ids = reader.length()?;
+    reader.take(ids.saturating_mul(16)).map(drop)
 }
 
 pub(crate) fn decode(
@@ -51,6 +58,12 @@ pub(crate) fn decode(
         let group = group(value_type, reader, &metadata)?;
         ensure(names.insert(group.name.clone()), "a consumer group appears twice")?;
         visitor.stream_group(group)?;
+    }
+    if has(value_type, ValueType::Stream4) {
+        let idempotency = Idempotency::read(reader)?;
+        if !idempotency.is_unused() {
+            visitor.stream_idempotency(idempotency)?;
+        }
     }
     Ok(())
 }
@@ -109,15 +122,15 @@ fn printed<'a>(fields: &'a [Text], digits: &'a mut Vec<Buffer>) -> Vec<&'a [u8]>
 }
 
 fn metadata(value_type: ValueType, reader: &mut Reader, seen: &Seen) -> Result<Metadata> {
-    let (length, last_id) = (reader.length()?, id(reader)?);
+    let (length, last_id) = (reader.length()?, StreamId::read(reader)?);
     ensure(length == seen.count, "a stream's length is not the number of its entries")?;
     ensure(seen.last <= Some(last_id), "a stream has an entry beyond its last id")?;
     let (max_deleted_id, entries_added) = if value_type == ValueType::Stream {
         (StreamId::default(), length)
     } else {
         // The stored first id can be stale or, once the stream is empty, the highest id of all.
-        id(reader)?;
-        (id(reader)?, reader.length()?)
+        StreamId::read(reader)?;
+        (StreamId::read(reader)?, reader.length()?)
     };
     let first_id = seen.first.unwrap_or_default();
     Ok(Metadata { length, first_id, last_id, max_deleted_id, entries_added })
@@ -125,7 +138,7 @@ fn metadata(value_type: ValueType, reader: &mut Reader, seen: &Seen) -> Result<M
 
 fn group(value_type: ValueType, reader: &mut Reader, metadata: &Metadata) -> Result<Group> {
     let name = reader.string()?.into_bytes().into_owned();
-    let last_delivered_id = id(reader)?;
+    let last_delivered_id = StreamId::read(reader)?;
     let entries_read = if value_type == ValueType::Stream {
         metadata.implied_entries_read(last_delivered_id)
     } else {
@@ -138,10 +151,14 @@ fn group(value_type: ValueType, reader: &mut Reader, metadata: &Metadata) -> Res
     let consumers = (0..reader.length()?)
         .map(|_| consumer(value_type, reader, &listed, &mut is_owned))
         .collect::<Result<Vec<_>>>()?;
+    let released = match has(value_type, ValueType::Stream5) {
+        true => share(reader, &listed, &mut is_owned)?,
+        false => Vec::new(),
+    };
     ensure(!is_owned.contains(&false), "a pending entry has no consumer")?;
     let names: BTreeSet<_> = consumers.iter().map(|consumer| &consumer.name).collect();
     ensure(names.len() == consumers.len(), "a consumer appears twice in a group")?;
-    Ok(Group { name, last_delivered_id, entries_read, consumers })
+    Ok(Group { name, last_delivered_id, entries_read, consumers, released })
 }
 
 fn consumer(
@@ -152,7 +169,13 @@ fn consumer(
 ) -> Result<Consumer> {
     let name = reader.string()?.into_bytes().into_owned();
     let seen_ms = reader.millis()?;
-    let active_ms = if value_type == ValueType::Stream3 { reader.millis()? } else { seen_ms };
+    let active_ms = if has(value_type, ValueType::Stream3) { reader.millis()? } else { seen_ms };
+    let active_ms = (active_ms != NEVER_ACTIVE).then_some(active_ms);
+    Ok(Consumer { name, seen_ms, active_ms, pending: share(reader, listed, is_owned)? })
+}
+
+/// Reads the ids of some of a group's pending entries, which no other list may have.
+fn share(reader: &mut Reader, listed: &[Pending], is_owned: &mut [bool]) -> Result<Vec<Pending>> {
     let mut pending = Vec::new();
     for _ in 0..reader.length()? {
         let id = StreamId::from_bytes(reader.array()?);
@@ -162,19 +185,10 @@ fn consumer(
         is_owned[at] = true;
         pending.push(listed[at]);
     }
-    Ok(Consumer {
-        name,
-        seen_ms,
-        active_ms: (active_ms != NEVER_ACTIVE).then_some(active_ms),
-        pending,
-    })
+    Ok(pending)
 }
 
 fn pending(reader: &mut Reader) -> Result<Pending> {
     let id = StreamId::from_bytes(reader.array()?);
     Ok(Pending { id, delivered_ms: reader.millis()?, deliveries: reader.length()? })
-}
-
-fn id(reader: &mut Reader) -> Result<StreamId> {
-    Ok(StreamId { ms: reader.length()?, sequence: reader.length()? })
 }

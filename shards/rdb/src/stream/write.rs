@@ -1,6 +1,6 @@
 use super::{
     Consumer, FLAG_SHARED_NAMES, Group, Metadata, NEVER_ACTIVE, Pending, Stream, StreamId,
-    UNKNOWN_ENTRIES_READ,
+    UNKNOWN_ENTRIES_READ, has,
 };
 use crate::{Encoder, Flavour, Kind, ListpackBuilder, ValueType, write};
 
@@ -88,7 +88,8 @@ impl NodeBuilder {
 impl Encoder {
     /// Writes a whole stream, after its type and key. Names and values alternate in each entry.
     ///
-    /// `value_type` is normally [`Stream::oldest_type`]. An older one drops what it cannot hold.
+    /// `value_type` is normally [`Stream::oldest_type`]. An older one drops what it cannot hold,
+    /// but for the pending entries: see [`Group::without_released`].
     pub fn stream<F: AsRef<[u8]>>(
         &mut self,
         out: &mut Vec<u8>,
@@ -113,32 +114,44 @@ impl Encoder {
         self.stream_state(out, value_type, stream);
     }
 
-    /// Writes what follows a stream's nodes: its metadata and its groups. To write those in slices,
-    /// take the same steps.
+    /// Writes what follows a stream's nodes: its metadata, groups and producers. To write those in
+    /// slices, take the same steps.
     pub fn stream_state(&mut self, out: &mut Vec<u8>, value_type: ValueType, stream: &Stream) {
         stream.metadata.write(out, value_type);
         write::length(out, stream.groups.len() as u64);
         for group in &stream.groups {
-            self.stream_group_head(out, value_type, group);
-            let mut pending: Vec<_> =
-                group.consumers.iter().flat_map(|owner| &owner.pending).collect();
-            pending.sort_by_key(|entry| entry.id);
-            write::length(out, pending.len() as u64);
-            pending.iter().for_each(|entry| entry.write(out));
-
-            write::length(out, group.consumers.len() as u64);
-            for consumer in &group.consumers {
-                self.stream_consumer_head(out, value_type, consumer);
-                write::length(out, consumer.pending.len() as u64);
-                out.extend(consumer.pending.iter().flat_map(|entry| entry.id.to_bytes()));
+            match group.released.is_empty() || has(value_type, ValueType::Stream5) {
+                true => self.stream_group(out, value_type, group),
+                false => self.stream_group(out, value_type, &group.without_released()),
             }
+        }
+        if has(value_type, ValueType::Stream4) {
+            stream.idempotency.write(self, out);
+        }
+    }
+
+    fn stream_group(&mut self, out: &mut Vec<u8>, value_type: ValueType, group: &Group) {
+        self.stream_group_head(out, value_type, group);
+        let owned = group.consumers.iter().flat_map(|owner| &owner.pending);
+        let mut pending: Vec<_> = owned.chain(&group.released).collect();
+        pending.sort_by_key(|entry| entry.id);
+        write::length(out, pending.len() as u64);
+        pending.iter().for_each(|entry| entry.write(out));
+
+        write::length(out, group.consumers.len() as u64);
+        for consumer in &group.consumers {
+            self.stream_consumer_head(out, value_type, consumer);
+            write_ids(out, &consumer.pending);
+        }
+        if has(value_type, ValueType::Stream5) {
+            write_ids(out, &group.released);
         }
     }
 
     /// Writes a group up to its pending entries.
     pub fn stream_group_head(&mut self, out: &mut Vec<u8>, value_type: ValueType, group: &Group) {
         self.string(out, &group.name);
-        write_id(out, group.last_delivered_id);
+        group.last_delivered_id.write(out);
         if value_type != ValueType::Stream {
             write::length(out, group.entries_read.unwrap_or(UNKNOWN_ENTRIES_READ));
         }
@@ -153,7 +166,7 @@ impl Encoder {
     ) {
         self.string(out, &consumer.name);
         write::millis(out, consumer.seen_ms);
-        if value_type == ValueType::Stream3 {
+        if has(value_type, ValueType::Stream3) {
             write::millis(out, consumer.active_ms.unwrap_or(NEVER_ACTIVE));
         }
     }
@@ -163,10 +176,10 @@ impl Metadata {
     pub fn write(&self, out: &mut Vec<u8>, value_type: ValueType) {
         assert_eq!(value_type.kind(), Kind::Stream);
         write::length(out, self.length);
-        write_id(out, self.last_id);
+        self.last_id.write(out);
         if value_type != ValueType::Stream {
-            write_id(out, self.first_id);
-            write_id(out, self.max_deleted_id);
+            self.first_id.write(out);
+            self.max_deleted_id.write(out);
             write::length(out, self.entries_added);
         }
     }
@@ -180,7 +193,7 @@ impl Pending {
     }
 }
 
-fn write_id(out: &mut Vec<u8>, id: StreamId) {
-    write::length(out, id.ms);
-    write::length(out, id.sequence);
+fn write_ids(out: &mut Vec<u8>, entries: &[Pending]) {
+    write::length(out, entries.len() as u64);
+    out.extend(entries.iter().flat_map(|entry| entry.id.to_bytes()));
 }

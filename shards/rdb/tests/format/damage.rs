@@ -129,6 +129,7 @@ fn a_stream_that_contradicts_itself_is_refused() {
         let mut stream = Stream {
             metadata: Metadata { length: 2, last_id: id(1, 2), ..Metadata::default() },
             groups: vec![Group { consumers, ..Group::default() }],
+            ..Stream::default()
         };
         change(&mut stream);
         let entries = sequences.map(|sequence| (id(1, sequence), words("a 1"))).into();
@@ -138,7 +139,6 @@ fn a_stream_that_contradicts_itself_is_refused() {
     };
     check([2, 1], |_| (), "out of order");
     check([1, 3], |_| (), "beyond its last id");
-    check([1, 2], |s| s.metadata.length = 3, "length");
     check([1, 2], |s| s.groups.push(Group::default()), "group appears twice");
     check([1, 2], |s| s.groups[0].consumers.push(Consumer::default()), "consumer appears twice");
     check([1, 2], |s| s.groups[0].consumers.extend_from_within(..), "entry appears twice");

@@ -47,7 +47,10 @@ fn expected(has_field_expiry: bool, has_active_time: bool) -> Contents {
         ("hash:packed", hash(&[("a", "1", None), ("2", "b", None)])),
         ("hash:table", hash(&[("a", "1", None), ("b", long, None)])),
         ("stream", expected_stream(has_active_time)),
-        ("stream:emptied", Value::Stream(vec![], Stream { metadata: emptied, groups: vec![] })),
+        (
+            "stream:emptied",
+            Value::Stream(vec![], Stream { metadata: emptied, ..Stream::default() }),
+        ),
     ];
     if has_field_expiry {
         let (a, b) = (("a", "1", Some(FUTURE_MS)), ("b", "2", Some(FUTURE_MS + 70_000)));
@@ -85,6 +88,7 @@ fn expected_stream(has_active_time: bool) -> Value {
             consumer("bob", vec![Pending { id: id(2, 1), delivered_ms: 2000, deliveries: 7 }]),
             consumer("idle", vec![]),
         ],
+        ..Group::default()
     };
     let unread = Group { name: "unread".into(), last_delivered_id: id(3, 0), ..Group::default() };
     let metadata = Metadata {
@@ -94,7 +98,7 @@ fn expected_stream(has_active_time: bool) -> Value {
         max_deleted_id: id(2, 0),
         entries_added: 5,
     };
-    Value::Stream(entries, Stream { metadata, groups: vec![readers, unread] })
+    Value::Stream(entries, Stream { metadata, groups: vec![readers, unread], ..Stream::default() })
 }
 
 fn assert_holds(file: &[u8], expected: Contents) {

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use shardkeep_rdb::stream::{Group, Metadata, Stream, StreamId};
+use shardkeep_rdb::stream::{Group, Idempotency, Metadata, Stream, StreamId};
 use shardkeep_rdb::{
     Checksum, Encoder, Error, ExpiringHash, Flavour, Header, Item, Kind, ValueType, Visitor,
     decode, read_header, skim, write,
@@ -101,6 +101,11 @@ impl Visitor for Builder {
 
     fn stream_group(&mut self, group: Group) -> Result<(), Error> {
         part!(self, Value::Stream(_, stream) => stream).groups.push(group);
+        Ok(())
+    }
+
+    fn stream_idempotency(&mut self, idempotency: Idempotency) -> Result<(), Error> {
+        part!(self, Value::Stream(_, stream) => stream).idempotency = idempotency;
         Ok(())
     }
 }

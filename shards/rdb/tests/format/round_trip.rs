@@ -1,8 +1,10 @@
 //! What is written reads back the same.
 
 use fastrand::Rng;
-use shardkeep_rdb::stream::{Consumer, Group, Metadata, Pending, Stream, StreamId};
-use shardkeep_rdb::{Encoder, ExpiringHash, Flavour, Item, ValueType, dump, skim, write};
+use shardkeep_rdb::stream::{
+    Consumer, Group, Idempotency, Metadata, Pending, Producer, Retention, Stream, StreamId,
+};
+use shardkeep_rdb::{Encoder, Error, ExpiringHash, Flavour, Item, ValueType, dump, skim, write};
 
 use crate::fixtures::FILES;
 use crate::model::{Bytes, Contents, Value, hash, id};
@@ -26,7 +28,8 @@ fn several<T, C: FromIterator<T>>(rng: &mut Rng, make: impl Fn(&mut Rng) -> T) -
     (0..rng.usize(1..=most)).map(|_| make(rng)).collect()
 }
 
-fn stream(rng: &mut Rng) -> Value {
+/// Only Redis has the types for a stream that `is_recent`.
+fn stream(rng: &mut Rng, is_recent: bool) -> Value {
     let mut ids: Vec<_> = several(rng, |rng| id(number(rng).max(1), number(rng)));
     ids.sort();
     ids.dedup();
@@ -37,12 +40,33 @@ fn stream(rng: &mut Rng) -> Value {
     let first_id = ids.first().copied().unwrap_or_default();
     let metadata = Metadata { length, first_id, last_id, max_deleted_id, entries_added };
 
-    let groups = (0..rng.u8(..3)).map(|name| group(rng, name, &ids, &metadata)).collect();
+    let mut groups: Vec<_> =
+        (0..rng.u8(..3)).map(|name| group(rng, name, &ids, &metadata)).collect();
+    for group in groups.iter_mut().filter(|_| is_recent) {
+        group.released = group.consumers.pop().unwrap().pending;
+        rng.shuffle(&mut group.released);
+    }
+    let idempotency =
+        if is_recent && rng.bool() { idempotency(rng) } else { Idempotency::default() };
     let entries = ids.into_iter().map(|id| {
         let fields = (0..rng.u8(1..3)).flat_map(|_| [rng.u8(..2).to_string().into(), bytes(rng)]);
         (id, fields.collect())
     });
-    Value::Stream(entries.collect(), Stream { metadata, groups })
+    Value::Stream(entries.collect(), Stream { metadata, groups, idempotency })
+}
+
+fn idempotency(rng: &mut Rng) -> Idempotency {
+    let word = |rng: &mut Rng| [bytes(rng), vec![b'1']].concat();
+    let producer = |_| Producer {
+        name: word(rng),
+        ids: (0..rng.u8(..4)).map(|_| (word(rng), id(number(rng), number(rng)))).collect(),
+    };
+    Idempotency {
+        producers: (0..2).map(producer).collect(),
+        retention: Retention { seconds: rng.u64(Retention::SECONDS), ids: rng.u64(Retention::IDS) },
+        added: number(rng),
+        duplicates: number(rng),
+    }
 }
 
 fn group(rng: &mut Rng, name: u8, ids: &[StreamId], metadata: &Metadata) -> Group {
@@ -60,7 +84,7 @@ fn group(rng: &mut Rng, name: u8, ids: &[StreamId], metadata: &Metadata) -> Grou
     let places = [StreamId::default(), metadata.first_id, metadata.last_id];
     let counts = [None, Some(0), Some(metadata.length.min(1)), Some(metadata.length)];
     let (last_delivered_id, entries_read) = (places[rng.usize(..3)], counts[rng.usize(..4)]);
-    Group { name: vec![name], last_delivered_id, entries_read, consumers }
+    Group { name: vec![name], last_delivered_id, entries_read, consumers, released: Vec::new() }
 }
 
 fn expiry(rng: &mut Rng) -> Option<i64> {
@@ -74,7 +98,7 @@ fn value(rng: &mut Rng) -> Value {
         2 => Value::Set(several(rng, bytes)),
         3 => Value::SortedSet(several(rng, |rng| (bytes(rng), rng.f64() - 0.5))),
         4 => Value::Hash(several(rng, |rng| (bytes(rng), (bytes(rng), expiry(rng))))),
-        _ => stream(rng),
+        _ => stream(rng, false),
     }
 }
 
@@ -111,9 +135,9 @@ fn a_stream_takes_a_newer_type_only_for_what_an_older_one_would_lose() {
         Metadata { length: 3, first_id, last_id, entries_added: 3, ..Metadata::default() };
     let consumers = vec![Consumer { seen_ms: 9, active_ms: Some(9), ..Consumer::default() }];
     let group =
-        Group { last_delivered_id: last_id, entries_read: Some(3), consumers, name: vec![] };
+        Group { last_delivered_id: last_id, entries_read: Some(3), consumers, ..Group::default() };
     let type_after = |change: fn(&mut Stream)| {
-        let mut stream = Stream { metadata, groups: vec![group.clone()] };
+        let mut stream = Stream { metadata, groups: vec![group.clone()], ..Stream::default() };
         change(&mut stream);
         stream.oldest_type()
     };
@@ -122,6 +146,85 @@ fn a_stream_takes_a_newer_type_only_for_what_an_older_one_would_lose() {
     assert_eq!(type_after(|s| s.metadata.max_deleted_id = id(2, 0)), ValueType::Stream2);
     assert_eq!(type_after(|s| s.groups[0].last_delivered_id = id(3, 0)), ValueType::Stream2);
     assert_eq!(type_after(|s| s.groups[0].consumers[0].active_ms = None), ValueType::Stream3);
+    assert_eq!(type_after(|s| s.idempotency.retention.ids = 5), ValueType::Stream4);
+    assert_eq!(type_after(|s| s.idempotency.duplicates = 1), ValueType::Stream4);
+    assert_eq!(type_after(|s| s.groups[0].released.push(Pending::default())), ValueType::Stream5);
+}
+
+#[test]
+fn streams_with_producers_and_released_entries_survive_saving_and_loading() {
+    for seed in 0..40 {
+        let value = stream(&mut Rng::with_seed(seed), true);
+        let keys = [((0, Bytes::new()), (value, None))].into();
+        let contents = Contents { keys, functions: Vec::new() };
+        let file = contents.save(Flavour::Redis, seed & 1 == 0);
+        assert!(Contents::load(&file) == Ok(contents), "seed {seed}");
+    }
+}
+
+/// The state of a stream without entries, after it was written as `value_type`.
+fn through(value_type: ValueType, stream: &Stream) -> Result<Stream, Error> {
+    let (mut raw, entries) = (Bytes::new(), Vec::<(_, Vec<Bytes>)>::new());
+    Encoder::new(false).stream(&mut raw, value_type, stream, entries);
+    let Value::Stream(_, stream) = Value::decode(value_type, &raw)? else { unreachable!() };
+    Ok(stream)
+}
+
+#[test]
+fn an_older_type_drops_the_producers_and_keeps_released_entries_pending() {
+    let pending = |ms| Pending { id: id(ms, 0), delivered_ms: 0, deliveries: ms };
+    let heir =
+        Consumer { name: Group::HEIR.into(), pending: vec![pending(2)], ..Consumer::default() };
+    let group = |name: &str, consumers| Group {
+        name: name.into(),
+        consumers,
+        released: vec![pending(3), pending(1)],
+        ..Group::default()
+    };
+    let stream = Stream {
+        groups: vec![group("a", vec![]), group("b", vec![heir])],
+        idempotency: Idempotency { added: 1, ..Idempotency::default() },
+        ..Stream::default()
+    };
+    for value_type in
+        [ValueType::Stream, ValueType::Stream2, ValueType::Stream3, ValueType::Stream4]
+    {
+        let older = through(value_type, &stream).unwrap();
+        assert_eq!(older.idempotency.is_unused(), value_type != ValueType::Stream4);
+        for (group, expected) in older.groups.iter().zip([&[1, 3][..], &[1, 2, 3]]) {
+            let [heir] = &group.consumers[..] else { panic!("{group:?}") };
+            assert_eq!((&heir.name[..], group.released.len()), (Group::HEIR, 0));
+            assert!(heir.pending.iter().copied().eq(expected.iter().copied().map(pending)));
+        }
+    }
+}
+
+#[test]
+fn a_recent_type_with_nothing_recent_in_it_needs_only_an_old_one() {
+    for value_type in [ValueType::Stream4, ValueType::Stream5] {
+        assert_eq!(
+            through(value_type, &Stream::default()).unwrap().oldest_type(),
+            ValueType::Stream2
+        );
+    }
+}
+
+#[test]
+fn producers_and_released_entries_that_no_server_could_have_are_refused() {
+    let changes: [fn(&mut Stream); 4] = [
+        |s| s.idempotency.retention.seconds = 86_401,
+        |s| s.idempotency.retention.ids = 0,
+        |s| s.idempotency.producers.push(Producer::default()),
+        |s| s.groups.push(Group { released: vec![Pending::default(); 2], ..Group::default() }),
+    ];
+    for change in changes {
+        let mut stream = Stream::default();
+        change(&mut stream);
+        assert!(
+            matches!(through(ValueType::Stream5, &stream), Err(Error::Corrupt(_))),
+            "{stream:?}"
+        );
+    }
 }
 
 #[test]

@@ -1,10 +1,12 @@
-//! A consumer group. Each pending id is in the group's list, and in that of exactly one consumer.
+//! A consumer group. Each pending id is in the group's list, and in that of exactly one consumer
+//! unless it was released.
 
 use std::borrow::Borrow;
-use std::ops::Bound::{Included, Unbounded};
+use std::ops::Bound::Included;
 use std::sync::Arc;
 
 use super::StreamId;
+use super::claim_order::ClaimOrder;
 use super::tree::Tree;
 
 /// Behind a thin pointer, because every pending id has one.
@@ -14,6 +16,10 @@ pub(super) struct Name(Arc<Box<[u8]>>);
 impl Name {
     pub(super) fn new(name: &[u8]) -> Self {
         Self(Arc::new(name.into()))
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.0.len()
     }
 }
 
@@ -26,14 +32,20 @@ impl Borrow<[u8]> for Name {
 /// The last delivery of a record that is not yet acknowledged.
 #[derive(Clone)]
 pub struct Delivery {
-    owner: Name,
+    /// `None` once it was released. Its time is then zero.
+    owner: Option<Name>,
     pub time_ms: i64,
     pub count: u64,
 }
 
 impl Delivery {
+    /// Empty if it was released.
     pub fn owner(&self) -> &[u8] {
-        self.owner.borrow()
+        self.owner.as_ref().map_or(&[], Borrow::borrow)
+    }
+
+    pub fn is_released(&self) -> bool {
+        self.owner.is_none()
     }
 }
 
@@ -69,12 +81,13 @@ pub struct ConsumerGroup {
     consumers: Tree<Name, Consumer>,
     /// The sum of the lengths of the consumers' names.
     name_bytes: usize,
+    order: Option<Box<ClaimOrder>>,
 }
 
 impl ConsumerGroup {
     pub fn new(last_delivered_id: StreamId, entries_read: Option<i64>) -> Self {
         let (pending, consumers) = Default::default();
-        Self { last_delivered_id, entries_read, pending, consumers, name_bytes: 0 }
+        Self { last_delivered_id, entries_read, pending, consumers, name_bytes: 0, order: None }
     }
 
     pub fn consumer_count(&self) -> usize {
@@ -110,7 +123,11 @@ impl ConsumerGroup {
     pub fn remove_consumer(&mut self, name: &[u8]) -> Option<usize> {
         let consumer = self.consumers.remove(name)?;
         self.name_bytes -= name.len();
-        consumer.pending.iter().for_each(|(id, ())| _ = self.pending.remove(id));
+        for (id, ()) in consumer.pending.iter() {
+            if let Some((old, order)) = self.pending.remove(id).zip(self.order.as_mut()) {
+                order.remove(*id, old.time_ms);
+            }
+        }
         Some(consumer.pending_len())
     }
 
@@ -139,33 +156,80 @@ impl ConsumerGroup {
     }
 
     pub fn last_pending_id(&self) -> Option<StreamId> {
-        self.pending.falling(Unbounded).next().map(|(id, _)| *id)
+        self.pending.last_key().copied()
+    }
+
+    pub fn released_len(&self) -> usize {
+        self.order.as_ref().map_or(0, |order| order.released_len())
+    }
+
+    /// The pending ids that have no consumer, in the order in which they lost it.
+    pub fn released(&self) -> impl Iterator<Item = (StreamId, &Delivery)> {
+        let ids = self.order.iter().flat_map(|order| order.released());
+        ids.map(|id| (id, self.delivery(id).expect("it is in both lists")))
+    }
+
+    /// All pending ids with their times: the released ones, and then the others from the longest
+    /// idle on. The first call builds an index, which the group keeps up from then on.
+    pub fn in_claim_order(&mut self) -> impl Iterator<Item = (StreamId, i64)> {
+        let order = self.order.get_or_insert_default();
+        order.owned.get_or_insert_with(|| {
+            let owned = self.pending.iter().filter(|(_, delivery)| !delivery.is_released());
+            let mut keys: Vec<_> = owned.map(|(id, delivery)| (delivery.time_ms, *id)).collect();
+            // Adding in order leaves the pages full.
+            keys.sort_unstable();
+            let mut index = Tree::default();
+            keys.into_iter().for_each(|key| _ = index.insert(key, ()));
+            index
+        });
+        let owned = order.owned.iter().flat_map(Tree::iter);
+        order.released().map(|id| (id, 0)).chain(owned.map(|((time_ms, id), ())| (*id, *time_ms)))
     }
 
     /// Makes `id` pending for a consumer that exists, whoever had it before.
     pub fn assign(&mut self, id: StreamId, consumer: &[u8], time_ms: i64, count: u64) {
         let consumer = self.consumers.get_mut(consumer).expect("the consumer was seen");
         let is_new_to_it = consumer.pending.insert(id, ()).is_none();
-        let delivery = Delivery { owner: consumer.name.clone(), time_ms, count };
-        if let Some(old) = self.pending.insert(id, delivery).filter(|_| is_new_to_it) {
-            self.disown(id, &old);
+        let delivery = Delivery { owner: Some(consumer.name.clone()), time_ms, count };
+        if let Some(mut old) = self.pending.insert(id, delivery) {
+            old.owner.take_if(|_| !is_new_to_it);
+            self.unlist(id, &old);
         }
+        if let Some(order) = &mut self.order {
+            order.add_owned(id, time_ms);
+        }
+    }
+
+    /// Makes `id` pending for nobody, behind those that already are.
+    pub fn release(&mut self, id: StreamId, count: u64) {
+        if let Some(old) = self.pending.insert(id, Delivery { owner: None, time_ms: 0, count }) {
+            self.unlist(id, &old);
+        }
+        self.order.get_or_insert_default().add_released(id);
     }
 
     /// False if `id` was not pending.
     pub fn acknowledge(&mut self, id: StreamId) -> bool {
-        self.pending.remove(&id).inspect(|delivery| self.disown(id, delivery)).is_some()
+        self.pending.remove(&id).inspect(|delivery| self.unlist(id, delivery)).is_some()
     }
 
-    fn disown(&mut self, id: StreamId, delivery: &Delivery) {
-        self.consumer_mut(delivery.owner()).expect("an owner exists").pending.remove(&id);
+    /// Takes a delivery that is over off the lists beside the group's own.
+    fn unlist(&mut self, id: StreamId, delivery: &Delivery) {
+        if let Some(owner) = &delivery.owner {
+            self.consumer_mut(owner.borrow()).expect("an owner exists").pending.remove(&id);
+        }
+        if let Some(order) = &mut self.order {
+            order.remove(id, delivery.time_ms);
+        }
     }
 
     pub(super) fn memory_bytes(&self) -> usize {
         const NAME_BYTES: usize = 64;
         let names_bytes = (1 + self.consumers.len()) * NAME_BYTES + self.name_bytes;
         // The consumers' own lists have each pending id once more.
-        let owned_bytes = self.pending.len() * size_of::<StreamId>();
-        names_bytes + self.pending.memory_bytes() + owned_bytes + self.consumers.memory_bytes()
+        let owned_bytes = (self.pending.len() - self.released_len()) * size_of::<StreamId>();
+        let order_bytes = self.order.as_ref().map_or(0, |order| order.memory_bytes());
+        let pending_bytes = self.pending.memory_bytes() + owned_bytes + order_bytes;
+        names_bytes + pending_bytes + self.consumers.memory_bytes()
     }
 }

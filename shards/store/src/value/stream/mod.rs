@@ -1,10 +1,12 @@
-//! Streams: packed while they have one short node and no group, then trees of shared pages.
+//! Streams: packed while they have one short node and no group or producer, then trees of shared pages.
 //!
 //! A packed stream is read in place. To be edited it is unpacked, and packed again if it still fits.
 
 mod body;
+mod claim_order;
 mod group;
 mod node;
+mod producers;
 mod stored;
 #[cfg(test)]
 mod tests;
@@ -17,7 +19,8 @@ pub use body::{Keep, StreamBody, Trim};
 use group::Name;
 pub use group::{Consumer, ConsumerGroup, Delivery};
 pub use node::{NodeLimits, Record};
-pub use shardkeep_rdb::stream::{Metadata as StreamCounters, StreamId};
+pub use producers::{Producer, Producers};
+pub use shardkeep_rdb::stream::{Metadata as StreamCounters, Retention, StreamId};
 use tree::Tree;
 
 use super::{Edit, Kind, Large, Relocation, View};
@@ -31,13 +34,15 @@ pub(crate) struct PagedStream {
     /// The memory of all groups but the one that was last handed out for a change.
     group_bytes: usize,
     edited_group: Option<Name>,
+    producers: Option<Box<Producers>>,
 }
 
 impl PagedStream {
     pub(super) fn memory_bytes(&self) -> usize {
         let groups_bytes =
             self.groups.memory_bytes() + self.group_bytes + self.edited_group_bytes();
-        self.body.memory_bytes() + groups_bytes
+        let producers_bytes = self.producers.as_deref().map_or(0, Producers::memory_bytes);
+        self.body.memory_bytes() + groups_bytes + producers_bytes
     }
 
     pub(super) fn relocate(&mut self, from: u128) -> Option<Relocation> {
@@ -65,7 +70,8 @@ impl PagedStream {
 
     /// Makes this the value of an entry that is packed.
     fn store_in(self, entry: &mut Entry) {
-        let payload = (self.groups.len() == 0).then(|| self.body.packed()).flatten();
+        let is_plain = self.groups.len() == 0 && self.producers.is_none();
+        let payload = is_plain.then(|| self.body.packed()).flatten();
         match (payload, entry.form()) {
             (Some(payload), Form::Packed(old)) => entry.splice(0..old.len(), &payload),
             _ => entry.make_large(Large::Stream(self)),
@@ -76,7 +82,7 @@ impl PagedStream {
 #[derive(Clone, Copy)]
 pub struct Stream<'a> {
     pub body: StreamBody<'a>,
-    groups: Option<&'a Tree<Name, ConsumerGroup>>,
+    paged: Option<&'a PagedStream>,
 }
 
 impl<'a> View<'a> for Stream<'a> {
@@ -85,9 +91,9 @@ impl<'a> View<'a> for Stream<'a> {
     #[inline]
     fn of(entry: &'a Entry) -> Self {
         match entry.form() {
-            Form::Packed(payload) => Self { body: StreamBody::of_packed(payload), groups: None },
+            Form::Packed(payload) => Self { body: StreamBody::of_packed(payload), paged: None },
             Form::Large(Large::Stream(paged)) => {
-                Self { body: paged.body.view(), groups: Some(&paged.groups) }
+                Self { body: paged.body.view(), paged: Some(paged) }
             }
             Form::Large(_) => unreachable!("the entry is a stream"),
         }
@@ -96,16 +102,22 @@ impl<'a> View<'a> for Stream<'a> {
 
 impl<'a> Stream<'a> {
     pub fn group_count(self) -> usize {
-        self.groups.map_or(0, Tree::len)
+        self.paged.map_or(0, |paged| paged.groups.len())
     }
 
     pub fn group(self, name: &[u8]) -> Option<&'a ConsumerGroup> {
-        self.groups?.get(name)
+        self.paged?.groups.get(name)
     }
 
     /// In order of name.
     pub fn groups(self) -> impl Iterator<Item = (&'a [u8], &'a ConsumerGroup)> {
-        self.groups.into_iter().flat_map(Tree::iter).map(|(name, group)| (name.borrow(), group))
+        let groups = self.paged.into_iter().flat_map(|paged| paged.groups.iter());
+        groups.map(|(name, group)| (name.borrow(), group))
+    }
+
+    /// `None` until the stream has had an idempotent producer, or settings for them.
+    pub fn producers(self) -> Option<&'a Producers> {
+        self.paged?.producers.as_deref()
     }
 }
 
@@ -167,6 +179,17 @@ impl<'a> StreamMut<'a> {
         let Large::Stream(stream) = self.0.large_mut()? else { unreachable!("a stream") };
         stream.turn_to_group(name);
         Some((stream.body.view(), stream.groups.get_mut(name)?))
+    }
+
+    /// `retention` is for a stream that has none yet.
+    pub fn edit_producers(&mut self, retention: Retention, change: impl FnOnce(&mut Producers)) {
+        let new = || Box::new(Producers::new(retention));
+        self.edit(|stream| change(stream.producers.get_or_insert_with(new)));
+    }
+
+    /// Takes `id` off a group's pending list. False if it was not there.
+    pub fn acknowledge(&mut self, group: &[u8], id: StreamId) -> bool {
+        StreamMut(self.0).into_group(group).is_some_and(|(_, group)| group.acknowledge(id))
     }
 
     fn edit<T>(&mut self, change: impl FnOnce(&mut PagedStream) -> T) -> T {

@@ -4,7 +4,9 @@ use shardkeep_rdb::stream::{self as format, NodeBuilder};
 use shardkeep_rdb::{self as rdb, ValueType, Visitor};
 use smallvec::SmallVec;
 
-use super::{Consumer, ConsumerGroup, NodeLimits, PagedStream, Stream, StreamCounters, StreamId};
+use super::{
+    Consumer, ConsumerGroup, NodeLimits, PagedStream, Producers, Stream, StreamCounters, StreamId,
+};
 use crate::codec::ValueWriter;
 use crate::limits::Fit;
 use crate::value::Stored;
@@ -20,7 +22,7 @@ impl Stored for Stream<'_> {
     }
 
     fn value_type(self) -> ValueType {
-        self.outline().oldest_type()
+        self.type_for(&self.outline())
     }
 
     fn write(self, writer: &mut ValueWriter) {
@@ -38,11 +40,14 @@ impl Stored for Stream<'_> {
         }
 
         let outline = self.outline();
-        let value_type = outline.oldest_type();
+        let value_type = self.type_for(&outline);
         outline.metadata.write(writer.out, value_type);
         writer.length(self.group_count());
         for ((_, group), head) in self.groups().zip(&outline.groups) {
             write_group(writer, value_type, group, head);
+        }
+        if matches!(value_type, ValueType::Stream4 | ValueType::Stream5) {
+            write_producers(writer, self.producers().unwrap_or(&Producers::default()));
         }
     }
 
@@ -55,7 +60,18 @@ impl Stored for Stream<'_> {
 }
 
 impl Stream<'_> {
-    /// All but the records and the pending lists, which may be too large to copy.
+    /// [`format::Stream::oldest_type`], which cannot tell from what an outline leaves out.
+    fn type_for(self, outline: &format::Stream) -> ValueType {
+        if self.groups().any(|(_, group)| group.released_len() > 0) {
+            ValueType::Stream5
+        } else if self.producers().is_some_and(|producers| !producers.is_unused()) {
+            ValueType::Stream4
+        } else {
+            outline.oldest_type()
+        }
+    }
+
+    /// All but the records, pending lists and producers, which may be too large to copy.
     fn outline(self) -> format::Stream {
         let consumer = |consumer: &Consumer| format::Consumer {
             name: consumer.name().to_vec(),
@@ -68,8 +84,13 @@ impl Stream<'_> {
             last_delivered_id: group.last_delivered_id,
             entries_read: group.entries_read.map(i64::cast_unsigned),
             consumers: group.consumers().map(consumer).collect(),
+            released: Vec::new(),
         });
-        format::Stream { metadata: self.body.counters, groups: groups.collect() }
+        format::Stream {
+            metadata: self.body.counters,
+            groups: groups.collect(),
+            ..Default::default()
+        }
     }
 }
 
@@ -89,12 +110,34 @@ fn write_group(
     writer.length(group.consumer_count());
     for (consumer, head) in group.consumers().zip(&head.consumers) {
         writer.encoder.stream_consumer_head(writer.out, value_type, head);
-        writer.length(consumer.pending_len());
-        for id in consumer.pending_from(StreamId::MIN) {
-            writer.out.extend_from_slice(&id.to_bytes());
-            writer.spill_if_full();
-        }
+        write_ids(writer, consumer.pending_len(), consumer.pending_from(StreamId::MIN));
     }
+    if value_type == ValueType::Stream5 {
+        write_ids(writer, group.released_len(), group.released().map(|(id, _)| id));
+    }
+}
+
+fn write_ids(writer: &mut ValueWriter, count: usize, ids: impl Iterator<Item = StreamId>) {
+    writer.length(count);
+    for id in ids {
+        writer.out.extend_from_slice(&id.to_bytes());
+        writer.spill_if_full();
+    }
+}
+
+fn write_producers(writer: &mut ValueWriter, producers: &Producers) {
+    let outline = format::Idempotency {
+        retention: producers.retention(),
+        producers: Vec::new(),
+        added: producers.added,
+        duplicates: producers.duplicates,
+    };
+    outline.write_head(writer.out, producers.len());
+    for (name, producer) in producers.iter() {
+        writer.encoder.stream_producer(writer.out, name, producer.id_count(), producer.ids());
+        writer.spill_if_full();
+    }
+    outline.write_tail(writer.out);
 }
 
 impl Visitor for PagedStream {
@@ -122,7 +165,17 @@ impl Visitor for PagedStream {
         for (entry, owner) in pending {
             group.assign(entry.id, owner, entry.delivered_ms, entry.deliveries);
         }
+        saved.released.iter().for_each(|entry| group.release(entry.id, entry.deliveries));
         self.insert_group(&saved.name, group);
+        Ok(())
+    }
+
+    fn stream_idempotency(&mut self, saved: format::Idempotency) -> Result<(), rdb::Error> {
+        let producers = self.producers.insert(Box::new(Producers::new(saved.retention)));
+        (producers.added, producers.duplicates) = (saved.added, saved.duplicates);
+        for format::Producer { name, ids } in &saved.producers {
+            ids.iter().for_each(|(own_id, id)| producers.insert(name, own_id, *id));
+        }
         Ok(())
     }
 }

@@ -6,7 +6,7 @@ use crate::codec;
 const ALL: std::ops::RangeInclusive<StreamId> = StreamId::MIN..=StreamId::MAX;
 
 type Records = BTreeMap<StreamId, Vec<Vec<u8>>>;
-/// Each id's owner, time and count.
+/// Each id's owner, time and count. One without an owner has the time of its release.
 type PendingList = BTreeMap<StreamId, (Vec<u8>, i64, u64)>;
 
 fn id(number: u64) -> StreamId {
@@ -79,9 +79,17 @@ fn records_agree_with_a_plain_map_in_each_form() {
 
 fn assert_pending(entry: &Entry, model: &PendingList) {
     let group = Stream::of(entry).group(b"g").unwrap();
-    let plain =
-        |(id, last): (_, &Delivery)| (id, (last.owner().to_vec(), last.time_ms, last.count));
-    assert_eq!(group.pending_from(StreamId::MIN).map(plain).collect::<PendingList>(), *model);
+    let shown_ms = |owner: &[u8], time_ms| if owner.is_empty() { 0 } else { time_ms };
+    let listed =
+        group.pending_from(StreamId::MIN).map(|(id, it)| (id, it.owner(), it.time_ms, it.count));
+    let expected = model
+        .iter()
+        .map(|(id, (owner, ms, count))| (*id, &owner[..], shown_ms(owner, *ms), *count));
+    assert!(listed.eq(expected));
+    let mut order: Vec<_> = model.iter().collect();
+    order.sort_by_key(|(_, (owner, time_ms, _))| (!owner.is_empty(), *time_ms));
+    let order = order.into_iter().map(|(id, (owner, time_ms, _))| (*id, shown_ms(owner, *time_ms)));
+    assert!(group.clone().in_claim_order().eq(order));
     assert_eq!(group.last_pending_id(), model.keys().next_back().copied());
     for consumer in group.consumers() {
         let owned = model.iter().filter(|(_, (owner, ..))| owner == consumer.name());
@@ -94,10 +102,13 @@ fn pending_lists_agree_with_a_plain_map() {
     let mut random = fastrand::Rng::with_seed(1);
     let (mut entry, mut model) = (Entry::empty(b"k", Kind::Stream), PendingList::new());
     StreamMut::of(&mut entry).insert_group(b"g", ConsumerGroup::new(StreamId::MIN, None));
-    for _ in 0..20 {
+    for round in 0..20 {
         let (frozen, before) = (entry.clone(), model.clone());
         let (_, group) = StreamMut::of(&mut entry).into_group(b"g").unwrap();
-        for time_ms in 0..500 {
+        if round == 10 {
+            assert_eq!(group.in_claim_order().count(), model.len());
+        }
+        for time_ms in round * 500..(round + 1) * 500 {
             let (id, name) = (id(random.u64(..2_000)), [random.u8(..4)]);
             group.see(&name, time_ms);
             match random.u32(..1_000) {
@@ -106,6 +117,10 @@ fn pending_lists_agree_with_a_plain_map() {
                     assert_eq!(group.remove_consumer(&name), Some(owned));
                 }
                 1..300 => assert_eq!(group.acknowledge(id), model.remove(&id).is_some()),
+                count @ 300..400 if round > 2 => {
+                    group.release(id, count.into());
+                    model.insert(id, (Vec::new(), time_ms, count.into()));
+                }
                 count => {
                     group.assign(id, &name, time_ms, count.into());
                     model.insert(id, (name.to_vec(), time_ms, count.into()));
@@ -116,4 +131,50 @@ fn pending_lists_agree_with_a_plain_map() {
         assert_pending(&entry, &model);
         assert_pending(&reloaded(&entry), &model);
     }
+}
+
+/// Each producer's ids, oldest first.
+type Remembered = BTreeMap<Vec<u8>, Vec<(Vec<u8>, StreamId)>>;
+
+fn assert_remembered(entry: &Entry, model: &Remembered, now_ms: i64) {
+    let producers = Stream::of(entry).producers().unwrap();
+    assert_eq!(producers.live_counts(now_ms), (model.len(), model.values().map(Vec::len).sum()));
+    for (name, own_id) in (0..20).flat_map(|name| (0..9).map(move |own_id| ([name], [own_id]))) {
+        let known = model.get(&name[..]).and_then(|ids| ids.iter().find(|(it, _)| *it == own_id));
+        assert_eq!(producers.find(&name, &own_id, now_ms), known.map(|(_, id)| *id));
+    }
+}
+
+#[test]
+fn producers_agree_with_plain_lists_and_give_their_memory_back() {
+    let (mut random, retention) = (fastrand::Rng::with_seed(1), Retention { seconds: 1, ids: 4 });
+    let (mut entry, mut model) = (Entry::empty(b"k", Kind::Stream), Remembered::new());
+    let record = |entry: &mut Entry, name: &[u8], own_id: &[u8], ms: i64| {
+        let id = StreamId { ms: ms as u64, sequence: 0 };
+        StreamMut::of(entry).edit_producers(retention, |all| all.record(name, own_id, id, ms));
+        id
+    };
+    record(&mut entry, b"p", b"i", 0);
+    let (least_bytes, mut now_ms) = (entry.memory_bytes(), 1000);
+    for _ in 0..40 {
+        let (frozen, before, before_ms) = (entry.clone(), model.clone(), now_ms);
+        for _ in 0..random.usize(1..100) {
+            now_ms += random.i64(0..30);
+            let (name, own_id) = (vec![random.u8(..20)], vec![random.u8(..9)]);
+            let id = record(&mut entry, &name, &own_id, now_ms);
+            let ids = model.entry(name).or_default();
+            ids.retain(|(it, _)| *it != own_id);
+            ids.push((own_id, id));
+            ids.drain(..ids.len().saturating_sub(4));
+        }
+        now_ms += random.i64(0..900);
+        model.values_mut().for_each(|ids| ids.retain(|(_, id)| id.ms as i64 + 1000 > now_ms));
+        model.retain(|_, ids| !ids.is_empty());
+        assert_remembered(&frozen, &before, before_ms);
+        assert_remembered(&entry, &model, now_ms);
+        assert_remembered(&reloaded(&entry), &model, now_ms);
+    }
+    assert!(entry.memory_bytes() > least_bytes);
+    (0..3).for_each(|_| _ = record(&mut entry, b"p", b"i", now_ms + 1000));
+    assert_eq!(entry.memory_bytes(), least_bytes);
 }

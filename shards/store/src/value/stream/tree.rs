@@ -48,10 +48,29 @@ impl<K: Ord + Clone, V: Clone> Tree<K, V> {
     where
         K: Borrow<Q>,
     {
+        self.item(key).map(|(_, value)| value)
+    }
+
+    /// The tree's own copy of a key.
+    pub(super) fn key<Q: Ord + ?Sized>(&self, key: &Q) -> Option<&K>
+    where
+        K: Borrow<Q>,
+    {
+        self.item(key).map(|(key, _)| key)
+    }
+
+    pub(super) fn last_key(&self) -> Option<&K> {
+        self.falling(Unbounded).next().map(|(key, _)| key)
+    }
+
+    fn item<Q: Ord + ?Sized>(&self, key: &Q) -> Option<&(K, V)>
+    where
+        K: Borrow<Q>,
+    {
         let mut page = self.root.as_deref()?;
         loop {
             match page {
-                Page::Leaf(items) => return Some(&items[place(items, key).ok()?].1),
+                Page::Leaf(items) => return Some(&items[place(items, key).ok()?]),
                 Page::Branch(children) => page = &children[child_for(children, key)].1,
             }
         }
