@@ -95,8 +95,17 @@ impl ListpackBuilder {
         ListpackBuilder::for_flavour(Flavour::Redis)
     }
 
-    /// The flavours differ only for a string of 16,378, 2,097,146 or 268,435,450 bytes. Redis ends
-    /// it with one byte more than Valkey 9.1 does, and no form suits both.
+    /// Whether the flavours differ for a string of this length. Redis up to 8.6 ends it with one
+    /// byte more than Valkey 9.1 and Redis 8.8 do, and a server that gets the other's form exits.
+    ///
+    /// No form suits both. Such a string has only one header, so its size is fixed. Both read the
+    /// size backwards from where they expect its end: `00 ff ff` against `7f ff`, which disagree
+    /// on the first byte.
+    pub fn depends_on_flavour(string_bytes: usize) -> bool {
+        matches!(string_bytes, 16_378 | 2_097_146 | 268_435_450)
+    }
+
+    /// See [`Self::depends_on_flavour`]. Redis 8.8 needs Valkey's flavour here.
     pub fn for_flavour(flavour: Flavour) -> ListpackBuilder {
         let mut builder = ListpackBuilder { bytes: Vec::new(), count: 0, flavour };
         builder.clear();
@@ -206,6 +215,7 @@ mod tests {
             (2097146, b"x\x00\xff\xff\xff", b"x\x7f\xff\xff"),
         ];
         for (length, redis, valkey) in cases {
+            assert_eq!(ListpackBuilder::depends_on_flavour(length), redis != valkey);
             for (flavour, ending) in [(Flavour::Redis, redis), (Flavour::Valkey, valkey)] {
                 let mut builder = ListpackBuilder::for_flavour(flavour);
                 builder.push(&vec![b'x'; length]);

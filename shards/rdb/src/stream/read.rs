@@ -78,8 +78,8 @@ struct Seen {
 
 fn node(base: StreamId, bytes: &[u8], seen: &mut Seen, visitor: &mut impl Visitor) -> Result<()> {
     let elements = &mut Listpack::open(bytes)?;
-    // The node's own counts add nothing: the stream's length is checked against its entries.
-    let (_live, _deleted) = (count(elements)?, count(elements)?);
+    // The node's own counts add nothing, as the entries are counted here.
+    let (_live, _deleted) = (elements.required()?.integer()?, elements.required()?.integer()?);
     let names = (0..count(elements)?).map(|_| elements.required()).collect::<Result<Vec<_>>>()?;
     ensure(count(elements)? == 0, "a stream node's field names do not end with a zero")?;
 
@@ -122,15 +122,15 @@ fn printed<'a>(fields: &'a [Text], digits: &'a mut Vec<Buffer>) -> Vec<&'a [u8]>
 }
 
 fn metadata(value_type: ValueType, reader: &mut Reader, seen: &Seen) -> Result<Metadata> {
-    let (length, last_id) = (reader.length()?, StreamId::read(reader)?);
-    ensure(length == seen.count, "a stream's length is not the number of its entries")?;
+    // Early versions let the stored length drift from the entries, and Redis has carried it since.
+    let (stored_length, last_id, length) = (reader.length()?, StreamId::read(reader)?, seen.count);
     ensure(seen.last <= Some(last_id), "a stream has an entry beyond its last id")?;
     let (max_deleted_id, entries_added) = if value_type == ValueType::Stream {
-        (StreamId::default(), length)
+        (StreamId::default(), stored_length.max(length))
     } else {
         // The stored first id can be stale or, once the stream is empty, the highest id of all.
         StreamId::read(reader)?;
-        (StreamId::read(reader)?, reader.length()?)
+        (StreamId::read(reader)?, reader.length()?.max(length))
     };
     let first_id = seen.first.unwrap_or_default();
     Ok(Metadata { length, first_id, last_id, max_deleted_id, entries_added })

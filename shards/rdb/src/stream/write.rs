@@ -34,6 +34,13 @@ impl NodeBuilder {
         NodeBuilder { node: entries.clone(), entries, ..NodeBuilder::default() }
     }
 
+    /// For a stream that `encoder` writes as `value_type`. Every server that knows type 27 has
+    /// Valkey's listpacks.
+    pub fn for_stream(encoder: &Encoder, value_type: ValueType) -> NodeBuilder {
+        let is_recent = has(value_type, ValueType::Stream5);
+        NodeBuilder::for_flavour(if is_recent { Flavour::Valkey } else { encoder.flavour })
+    }
+
     pub fn is_empty(&self) -> bool {
         self.count == 0
     }
@@ -97,7 +104,8 @@ impl Encoder {
         stream: &Stream,
         entries: impl IntoIterator<Item = (StreamId, impl AsRef<[F]>)>,
     ) {
-        let (start, mut nodes, mut node) = (out.len(), 0, NodeBuilder::for_flavour(self.flavour));
+        let (start, mut nodes, mut node) =
+            (out.len(), 0, NodeBuilder::for_stream(self, value_type));
         let mut entries = entries.into_iter().peekable();
         while let Some((id, fields)) = entries.next() {
             node.push(id, fields.as_ref());

@@ -7,7 +7,7 @@ use shardkeep_rdb::stream::{
 use shardkeep_rdb::{Encoder, Error, ExpiringHash, Flavour, Item, ValueType, dump, skim, write};
 
 use crate::fixtures::FILES;
-use crate::model::{Bytes, Contents, Value, hash, id};
+use crate::model::{Bytes, Contents, Value, hash, id, words};
 use crate::rare_encodings::REDIS;
 
 /// Small numbers are as likely as large ones.
@@ -276,4 +276,25 @@ fn a_payload_of_functions_gives_each_library() {
     write::function(&mut payload, b"two");
     dump::seal(&mut payload, 0, write::FUNCTION_VERSION);
     assert_eq!(dump::open_functions(&payload).unwrap(), [&b"one"[..], b"two"]);
+}
+
+#[test]
+fn a_stream_whose_stored_length_is_wrong_gets_that_of_its_entries() {
+    for (length, expected_added) in [(3, 3), (1, 2)] {
+        let metadata =
+            Metadata { length, entries_added: length, last_id: id(2, 0), ..Metadata::default() };
+        let entries = vec![(id(1, 0), words("a 1")), (id(2, 0), words("a 2"))];
+        for value_type in [ValueType::Stream, ValueType::Stream3] {
+            let (mut raw, stream) = (Bytes::new(), Stream { metadata, ..Stream::default() });
+            Encoder::new(false).stream(&mut raw, value_type, &stream, entries.clone());
+            let metadata = Metadata {
+                length: 2,
+                entries_added: expected_added,
+                first_id: id(1, 0),
+                ..metadata
+            };
+            let expected = Value::Stream(entries.clone(), Stream { metadata, ..stream });
+            assert_eq!(Value::decode(value_type, &raw), Ok(expected));
+        }
+    }
 }

@@ -26,7 +26,9 @@ impl Stored for Stream<'_> {
     }
 
     fn write(self, writer: &mut ValueWriter) {
-        let (mut builder, mut fields) = (NodeBuilder::new(), Vec::new());
+        let outline = self.outline();
+        let (value_type, mut fields) = (self.type_for(&outline), Vec::new());
+        let mut builder = NodeBuilder::for_stream(writer.encoder, value_type);
         writer.length(self.body.node_count());
         for node in self.body.nodes_from(StreamId::MIN) {
             for record in node.records() {
@@ -39,8 +41,6 @@ impl Stored for Stream<'_> {
             writer.spill_if_full();
         }
 
-        let outline = self.outline();
-        let value_type = self.type_for(&outline);
         outline.metadata.write(writer.out, value_type);
         writer.length(self.group_count());
         for ((_, group), head) in self.groups().zip(&outline.groups) {
