@@ -8,7 +8,9 @@ use std::rc::Rc;
 
 use foldhash::quality::FixedState;
 use shardkeep_commands::Shard;
-use shardkeep_store::value::{ConsumerGroup, Hash, List, Set, SortedSet, Stream, StreamId, Text};
+use shardkeep_store::value::{
+    ConsumerGroup, Hash, List, Producers, Set, SortedSet, Stream, StreamId, Text,
+};
 use shardkeep_store::{Entry, Keyspace, Kind, View};
 
 use crate::failure::text;
@@ -54,8 +56,19 @@ fn group_digest(group: &ConsumerGroup) -> u64 {
     digest((
         (group.last_delivered_id, group.entries_read),
         in_order(pending.map(|(id, it)| (id, it.owner(), it.time_ms, it.count))),
+        in_order(group.released().map(|(id, _)| id)),
         in_any_order(group.consumers().map(|it| (it.name(), it.pending_len()))),
     ))
+}
+
+/// Retries are not logged, so the counters are left out. So are the ids that a replica's later clock
+/// may have dropped.
+fn producer_ids(all: &Producers, last_id: StreamId) -> impl Iterator<Item: std::hash::Hash> {
+    let (retention, kept_ms) = (all.retention(), all.retention().seconds * 1000);
+    let ids =
+        all.iter().flat_map(|(name, it)| it.ids().map(move |(own_id, id)| (name, own_id, id)));
+    ids.filter(move |(.., id)| id.ms.saturating_add(kept_ms) > last_id.ms)
+        .map(move |it| (retention, it))
 }
 
 fn stream_digest(stream: Stream) -> u64 {
@@ -64,6 +77,7 @@ fn stream_digest(stream: Stream) -> u64 {
         (it.length, it.first_id, it.last_id, it.max_deleted_id, it.entries_added),
         in_order(records.map(|record| (record.id, in_order(record.items())))),
         in_any_order(stream.groups().map(|(name, group)| (name, group_digest(group)))),
+        in_any_order(stream.producers().into_iter().flat_map(|all| producer_ids(all, it.last_id))),
     ))
 }
 

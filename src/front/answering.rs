@@ -274,6 +274,22 @@ impl Front {
         true
     }
 
+    /// A wait that was only a part of what the client asked for goes on as a new command.
+    pub(super) fn time_out(&mut self, token: Token) {
+        let client = &mut self.clients[token];
+        if let Phase::Blocked(wait) = &client.phase
+            && let Awaited::Key(blocked) = &wait.awaited
+            && let Some(line) = blocked.waiter.sequel()
+            && blocked.waiter.give_up()
+        {
+            client.sequel = Some(Box::new((blocked.waiter.call().0, line)));
+            self.resume(token);
+            self.clients.mark_readable(token);
+        } else {
+            self.unblock(token, None);
+        }
+    }
+
     fn end_wait(&mut self, token: Token, reply: &[u8]) {
         self.cancel_timeout(token);
         self.observer.observe_end_of_wait(&mut self.clients[token], &self.config);

@@ -10,7 +10,7 @@ use shardkeep_aof::ShardId;
 use shardkeep_commands::{Caller, ClientId, Command, Error, Result};
 use shardkeep_config::Config;
 use shardkeep_engine::Blocked;
-use shardkeep_resp::{Reply, Splices};
+use shardkeep_resp::{CommandList, Reply, Splices};
 use shardkeep_runtime::Token;
 use socket2::Socket;
 
@@ -105,6 +105,8 @@ pub struct Client {
     /// How many of its commands were last taken together.
     pub depth: usize,
     pub last_command: Option<&'static Command>,
+    /// The rest of a wait, which is taken ahead of its input.
+    pub sequel: Option<Box<(&'static Command, CommandList)>>,
     pub created: Instant,
     pub last_active: Instant,
     pub address: String,
@@ -160,6 +162,7 @@ impl Client {
             share_commands: FIRST_SHARE_COMMANDS,
             depth: 0,
             last_command: None,
+            sequel: None,
             created: now,
             last_active: now,
             address,

@@ -118,6 +118,15 @@ impl Front {
 
     /// No command may be longer than `most_bytes`, together with any transaction that it would join.
     fn take_commands(&mut self, token: Token, most_bytes: usize) -> End {
+        if let Some(sequel) = self.clients[token].sequel.take() {
+            self.draft.is_caller_current = false;
+            match self.take_resolved(token, sequel.0, sequel.1.get(0)) {
+                Flow::Continue => self.clients.mark_readable(token),
+                Flow::Stop => {}
+                Flow::Leave => self.clients[token].sequel = Some(sequel),
+            }
+            return End::Paused;
+        }
         let mut input = std::mem::take(&mut self.clients[token].input);
         let (mut taken_bytes, mut depth, mut end) = (0, 0, End::Paused);
         self.draft.is_caller_current = false;

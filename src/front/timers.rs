@@ -94,7 +94,7 @@ impl Front {
             && deadline <= self.now
         {
             self.timers.timeouts.pop_first();
-            self.clients.find(handle).inspect(|token| _ = self.unblock(*token, None));
+            self.clients.find(handle).inspect(|token| self.time_out(*token));
         }
         if self.timers.next_tick <= self.now {
             self.timers.next_tick = self.now + TICK;

@@ -44,13 +44,15 @@ const USES: &[(&str, &str, &str)] = &[
         hgetdel lmpop lpop migrate rpop spop zmpop zpopmax zpopmin"),
     ("RW access delete", "RW insert", "blmove blmovem brpoplpush lmove lmovem rpoplpush smove"),
     ("RW access insert", "RO access", "pfmerge"),
-    ("RW delete", "RW delete", "delex hdel lrem ltrim srem xautoclaim xdel xgroup|delconsumer xgroup|destroy \
+    ("RW delete", "RW delete", "delex hdel lrem ltrim srem xautoclaim xdel xdelex \
+        xgroup|delconsumer xgroup|destroy \
         xtrim zrem zremrangebylex zremrangebyrank zremrangebyscore"),
     ("RW insert", "RW insert", "append hsetnx linsert lpush lpushx pfadd rpush rpushx sadd xgroup|create \
         xgroup|createconsumer"),
     ("RW update", "RW update", "expire expireat geoadd hexpire hexpireat hmset hpersist hpexpire \
         hpexpireat hset hsetex lset persist pexpire pexpireat setrange xack xadd xclaim \
-        xgroup|setid xsetid zadd"),
+        xcfgset xgroup|setid xidmprecord xnack xsetid zadd"),
+    ("RW update delete", "RW update delete", "xackdel"),
 ];
 
 /// By [`Command::index`].

@@ -1,8 +1,10 @@
-//! Spells a stream, with its groups. When each consumer was last seen is lost, as in any replay.
+//! Spells a stream, with its groups and producers. When each consumer was last seen is lost, as in
+//! any replay, and so are the counts of ids and retries that the stream no longer remembers.
 
 use std::collections::BTreeSet;
 
-use shardkeep_store::value::{ConsumerGroup, Record, Stream, StreamId};
+use shardkeep_rdb::ListpackBuilder;
+use shardkeep_store::value::{ConsumerGroup, Producers, Record, Stream, StreamId};
 
 use super::Sink;
 use crate::families::stream::{MAX_RECORD_BYTES, id};
@@ -16,6 +18,14 @@ pub(super) fn defies_xadd(stream: Stream) -> bool {
     })
 }
 
+/// Whether some replicas could not load its dump. As commands, it reaches each as far as it can.
+pub(super) fn defies_restore(stream: Stream) -> bool {
+    let mut items = records(stream).flat_map(Record::items);
+    stream.producers().is_some()
+        || stream.groups().any(|(_, group)| group.released_len() > 0)
+        || items.any(|item| ListpackBuilder::depends_on_flavour(item.len()))
+}
+
 fn records(stream: Stream<'_>) -> impl Iterator<Item = Record<'_>> {
     stream.body.rising(StreamId::MIN..=StreamId::MAX)
 }
@@ -27,12 +37,16 @@ fn count_text(count: u64) -> Vec<u8> {
 
 pub(super) fn spell(key: &[u8], stream: Stream, out: Sink) {
     let counters = stream.body.counters;
-    // XCLAIM makes an id pending only while it has a record, so those that are gone get stand-ins.
+    // XCLAIM and XIDMPRECORD take an id only while it has a record, so those that are gone get
+    // stand-ins.
     let pending = stream.groups().flat_map(|(_, group)| group.pending_from(StreamId::MIN));
     let is_gone = |id: &StreamId| *id > StreamId::MIN && stream.body.get(*id).is_none();
-    let gone: BTreeSet<_> = pending.map(|(id, _)| id).filter(is_gone).collect();
+    let producers = stream.producers().into_iter().flat_map(Producers::iter);
+    let recorded = producers.flat_map(|(_, producer)| producer.ids()).map(|(_, id)| id);
+    let gone: BTreeSet<_> = pending.map(|(id, _)| id).chain(recorded).filter(is_gone).collect();
     add_records(key, stream, &gone, out);
     stream.groups().for_each(|(name, group)| add_group(key, name, group, out));
+    stream.producers().inspect(|producers| add_producers(key, producers, out));
 
     // Unlike XDEL, a trim leaves the highest deleted id alone.
     let is_trimmed = |id: &&StreamId| counters.length == 0 || **id < counters.first_id;
@@ -44,8 +58,8 @@ pub(super) fn spell(key: &[u8], stream: Stream, out: Sink) {
 
     // A dump may have counters that XSETID would refuse.
     let added = count_text(counters.entries_added.max(counters.length));
-    let [last, deleted] =
-        [counters.last_id, counters.max_deleted_id.min(counters.last_id)].map(id::text);
+    let last = id::text(counters.last_id);
+    let deleted = id::max_deleted_text(counters.max_deleted_id.min(counters.last_id));
     out(&[b"XSETID", key, &last, b"ENTRIESADDED", &added, b"MAXDELETEDID", &deleted]);
     // After that, since some servers hold a group's count to the stream's.
     for (name, group) in stream.groups() {
@@ -64,8 +78,9 @@ fn add_records(key: &[u8], stream: Stream, gone: &BTreeSet<StreamId>, out: Sink)
         let items: Vec<_> = record.items().collect();
         add(record.id, &items.iter().map(|item| &**item).collect::<Vec<_>>());
     }
+    let is_made = stream.body.counters.length > 0 || gone.len() > 0;
     gone.for_each(|id| add(*id, &stand_in));
-    if stream.body.counters.length == 0 && stream.group_count() == 0 {
+    if !is_made && stream.group_count() == 0 {
         out(&[b"XADD", key, b"MAXLEN", b"0", b"0-1", b"", b""]);
     }
 }
@@ -75,10 +90,30 @@ fn add_group(key: &[u8], name: &[u8], group: &ConsumerGroup, out: Sink) {
     for consumer in group.consumers() {
         out(&[b"XGROUP", b"CREATECONSUMER", key, name, consumer.name()]);
     }
+    // On a replica without XNACK, the released ids stay with some consumer.
+    let heir = group.consumers().next().map(|consumer| consumer.name());
     for (id, delivery) in group.pending_from(StreamId::MIN) {
+        let Some(owner) = (if delivery.is_released() { heir } else { Some(delivery.owner()) })
+        else {
+            continue;
+        };
         let (time, count) = (delivery.time_ms.to_string(), count_text(delivery.count));
-        let claim = [b"XCLAIM", key, name, delivery.owner(), b"0", &id::text(id)];
+        let claim = [b"XCLAIM", key, name, owner, b"0", &id::text(id)];
         let terms = [b"TIME", time.as_bytes(), b"RETRYCOUNT", &count, b"JUSTID", b"FORCE"];
         out(&[claim, terms].concat());
+    }
+    for (id, delivery) in group.released() {
+        let (id, count) = (id::text(id), count_text(delivery.count));
+        out(&[b"XNACK", key, name, b"FAIL", b"IDS", b"1", &id, b"RETRYCOUNT", &count, b"FORCE"]);
+    }
+}
+
+fn add_producers(key: &[u8], producers: &Producers, out: Sink) {
+    let [seconds, ids] = [producers.retention().seconds, producers.retention().ids].map(count_text);
+    out(&[b"XCFGSET", key, b"IDMP-DURATION", &seconds, b"IDMP-MAXSIZE", &ids]);
+    for (name, producer) in producers.iter() {
+        for (own_id, id) in producer.ids() {
+            out(&[b"XIDMPRECORD", key, name, own_id, &id::text(id)]);
+        }
     }
 }

@@ -5,20 +5,20 @@
 
 use shardkeep_resp::parse_i64;
 use shardkeep_store::value::{ConsumerGroup, Delivery, Record, StreamBody, StreamId, StreamMut};
-use smallvec::SmallVec;
 
 use super::group::consumer_created;
 use super::id::{self, Ids};
 use super::range::put_record;
-use super::{Words, log_unwatched, no_key_or_group};
+use super::{Words, log_ids, log_unwatched, no_key_or_group};
 use crate::families::prelude::*;
 
 /// How many pending ids XAUTOCLAIM looks at for each one that it may claim.
 const LOOKS_PER_CLAIM: usize = 10;
-const IDS_PER_LOGGED_COMMAND: usize = 1024;
+/// A count of deliveries stays here. XNACK FATAL marks an entry with it.
+pub(super) const MOST_DELIVERIES: u64 = i64::MAX as u64;
 
 /// Who gets entries, and on what terms.
-#[derive(Default)]
+#[derive(Clone, Copy, Default)]
 pub(super) struct Claim<'a> {
     pub(super) key: &'a [u8],
     pub(super) group: &'a [u8],
@@ -60,7 +60,7 @@ impl<'a> Claim<'a> {
     pub(super) fn assign(&self, group: &mut ConsumerGroup, id: StreamId) {
         let count = self.count.unwrap_or_else(|| {
             let before = group.delivery(id).map_or(1, |delivery| delivery.count);
-            before.wrapping_add((!self.is_quiet).into())
+            if self.is_quiet { before } else { one_more(before) }
         });
         group.assign(id, self.consumer, self.time_ms, count);
     }
@@ -103,14 +103,7 @@ impl<'a> Claim<'a> {
         }
         terms.extend(self.is_forced.then_some(&b"FORCE"[..]));
         terms.extend(self.is_quiet.then_some(&b"JUSTID"[..]));
-        for ids in ids.chunks(IDS_PER_LOGGED_COMMAND) {
-            let ids: SmallVec<[_; 4]> = ids.iter().map(|id| id::text(*id)).collect();
-            let mut words =
-                Words::from_slice(&[b"XCLAIM", self.key, self.group, self.consumer, b"0"]);
-            words.extend(ids.iter().map(|id| &id[..]));
-            words.extend_from_slice(&terms);
-            db.log(self.key, &words);
-        }
+        log_ids(db, self.key, &[b"XCLAIM", self.key, self.group, self.consumer, b"0"], ids, &terms);
     }
 
     /// Logs where the group now stands.
@@ -136,9 +129,17 @@ impl Outcome<'_> {
     }
 }
 
-/// Reads a least idle time, as a test of a delivery.
+pub(super) fn one_more(deliveries: u64) -> u64 {
+    deliveries.saturating_add(1).min(MOST_DELIVERIES)
+}
+
+pub(super) fn elapsed_ms(since_ms: i64, now_ms: i64) -> i64 {
+    now_ms.saturating_sub(since_ms).max(0)
+}
+
+/// Reads a least idle time, as a test of a delivery. A released one passes any.
 pub(super) fn idle_for(least_ms: i64, now_ms: i64) -> impl Fn(&Delivery) -> bool + Copy {
-    move |delivery| least_ms <= 0 || now_ms.saturating_sub(delivery.time_ms) >= least_ms
+    move |delivery| delivery.is_released() || elapsed_ms(delivery.time_ms, now_ms) >= least_ms
 }
 
 fn number(arg: &[u8], what: &str, command: &str) -> Result<i64> {
@@ -189,6 +190,10 @@ pub(super) fn xclaim(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     claim.report(db, is_new, &changed);
     if let Some(place) = place {
         claim.log_place(db, changed.is_empty().into(), place);
+    }
+    if claim.time_ms < now_ms && !changed.is_empty() {
+        // They may now be idle enough for a consumer that waits with CLAIM.
+        db.note_ready(claim.key);
     }
     Ok(())
 }

@@ -60,6 +60,15 @@ pub(super) fn number(text: &[u8]) -> Result<u64> {
     str::from_utf8(text.trim_ascii_start()).ok().and_then(|text| text.parse().ok()).ok_or(INVALID)
 }
 
+/// XSETID takes a MAXDELETEDID of 0-0 for no change, but the log must be able to undo what an XDEL
+/// did to that id. So it has this spelling, which other servers read as any 0-0.
+pub(super) const NONE_DELETED: &[u8] = b"00-00";
+
+/// For a logged XSETID.
+pub(crate) fn max_deleted_text(id: StreamId) -> Vec<u8> {
+    if id == StreamId::MIN { NONE_DELETED.to_vec() } else { text(id).to_vec() }
+}
+
 pub(crate) struct IdText {
     bytes: [u8; 41],
     len: usize,

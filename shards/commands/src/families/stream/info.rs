@@ -1,8 +1,11 @@
 //! XINFO and XPENDING.
 
-use shardkeep_store::value::{Consumer, ConsumerGroup, Delivery, Stream, StreamCounters, StreamId};
+use shardkeep_store::value::{
+    Consumer, ConsumerGroup, Delivery, Producers, Stream, StreamCounters, StreamId,
+};
 
-use super::claim::idle_for;
+use super::claim::{elapsed_ms, idle_for};
+use super::idempotency::usual_retention;
 use super::range::{ALL, put_record, put_records};
 use super::{id, lag, no_group, no_key_or_group, subcommand_syntax};
 use crate::families::prelude::*;
@@ -20,10 +23,6 @@ fn put_known(out: &mut Reply, number: Option<i64>) {
         Some(number) => out.integer(number),
         None => out.null(),
     }
-}
-
-fn elapsed_ms(since_ms: i64, now_ms: i64) -> i64 {
-    now_ms.saturating_sub(since_ms).max(0)
 }
 
 fn named_stream<'a>(db: &'a Db, args: Args) -> Result<Stream<'a>> {
@@ -44,7 +43,7 @@ pub(super) fn stream(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     };
 
     let (body, counters) = (stream.body, stream.body.counters);
-    out.map(if full_count.is_some() { 9 } else { 10 });
+    out.map(if full_count.is_some() { 15 } else { 16 });
     field(out, "length").integer(counters.length.cast_signed());
     // There is no radix tree here. These are the nodes, and those with the index above them.
     field(out, "radix-tree-keys").count(body.node_count());
@@ -53,6 +52,7 @@ pub(super) fn stream(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     field(out, "max-deleted-entry-id").bulk(id::text(counters.max_deleted_id));
     field(out, "entries-added").integer(counters.entries_added.cast_signed());
     field(out, "recorded-first-entry-id").bulk(id::text(counters.first_id));
+    put_producers(db, stream.producers(), out);
     if let Some(count) = full_count {
         put_records(field(out, "entries"), body.rising(ALL).take(count));
         field(out, "groups").array(stream.group_count());
@@ -70,6 +70,18 @@ pub(super) fn stream(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     Ok(())
 }
 
+fn put_producers(db: &Db, producers: Option<&Producers>, out: &mut Reply) {
+    let retention = producers.map_or_else(|| usual_retention(db), Producers::retention);
+    let (names, ids) = producers.map_or((0, 0), |it| it.live_counts(db.now_ms()));
+    let (added, duplicates) = producers.map_or((0, 0), |it| (it.added, it.duplicates));
+    field(out, "idmp-duration").integer(retention.seconds.cast_signed());
+    field(out, "idmp-maxsize").integer(retention.ids.cast_signed());
+    field(out, "pids-tracked").count(names);
+    field(out, "iids-tracked").count(ids);
+    field(out, "iids-added").integer(added.cast_signed());
+    field(out, "iids-duplicates").integer(duplicates.cast_signed());
+}
+
 fn put_progress(out: &mut Reply, counters: &StreamCounters, group: &ConsumerGroup) {
     field(out, "last-delivered-id").bulk(id::text(group.last_delivered_id));
     put_known(field(out, "entries-read"), group.entries_read);
@@ -82,10 +94,15 @@ fn put_full_group(
     (name, group): (&[u8], &ConsumerGroup),
     count: usize,
 ) {
-    out.map(7);
+    // Redis 8.6 has no such count, and its clients may go by the fields' places.
+    let released = Some(group.released_len()).filter(|count| *count > 0);
+    out.map(7 + released.iter().len());
     field(out, "name").bulk(name);
     put_progress(out, counters, group);
     field(out, "pel-count").count(group.pending_len());
+    if let Some(count) = released {
+        field(out, "nacked-count").count(count);
+    }
     field(out, "pending").array(group.pending_len().min(count));
     for (id, delivery) in group.pending_from(StreamId::MIN).take(count) {
         put_delivery(out, id, delivery, delivery.time_ms);
@@ -173,7 +190,8 @@ pub(super) fn xpending(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     let found: Vec<_> = within.filter(|(_, delivery)| is_idle(delivery)).take(count).collect();
     out.array(found.len());
     for (id, delivery) in found {
-        put_delivery(out, id, delivery, elapsed_ms(delivery.time_ms, db.now_ms()));
+        let idle_ms = elapsed_ms(delivery.time_ms, db.now_ms());
+        put_delivery(out, id, delivery, if delivery.is_released() { -1 } else { idle_ms });
     }
     Ok(())
 }

@@ -1,17 +1,27 @@
 //! Streams and their consumer groups.
 
+mod budget;
 mod claim;
+mod delete;
 mod group;
 pub(crate) mod id;
+mod idempotency;
 mod info;
 mod lag;
 mod range;
 mod read;
+mod release;
+mod request;
+mod trim;
 mod write;
 
+use shardkeep_store::value::StreamId;
+use smallvec::SmallVec;
 pub(crate) use write::MAX_RECORD_BYTES;
 
 use super::prelude::*;
+
+const IDS_PER_LOGGED_COMMAND: usize = 1024;
 
 #[rustfmt::skip]
 pub(super) fn commands() -> Vec<Command> {
@@ -20,17 +30,22 @@ pub(super) fn commands() -> Vec<Command> {
         data("xadd", -5, GROW | FAST, write::xadd).doc("Adds an entry to a stream, and may trim it."),
         data("xtrim", -4, WRITE, write::xtrim).doc("Removes a stream's oldest entries."),
         data("xdel", -3, WRITE | FAST, write::xdel).doc("Removes entries from a stream by id."),
+        data("xdelex", -5, WRITE | FAST, delete::xdelex).doc("Removes entries by id, with a rule for the groups that need them."),
+        data("xcfgset", -2, WRITE | FAST, idempotency::xcfgset).doc("Sets how many ids of idempotent producers a stream keeps, and how long."),
+        data("xidmprecord", 5, GROW | FAST, idempotency::xidmprecord).doc("Notes an idempotent producer's id for an entry."),
         data("xsetid", -3, GROW | FAST, write::xsetid).doc("Sets a stream's last id and its counters."),
         data("xlen", 2, READ | FAST, range::xlen).doc("Counts a stream's entries."),
         data("xrange", -4, READ, range::xrange).doc("Gives the entries between two ids, oldest first."),
         data("xrevrange", -4, READ, range::xrevrange).doc("Gives the entries between two ids, newest first."),
         data("xread", -4, READ | Flags::BLOCKING, read::xread)
-            .keys(Keys::Found(read::keys)).listed_keys([0; 3])
+            .keys(Keys::Found(request::keys)).listed_keys([0; 3])
             .doc("Gives the entries after an id in each of some streams, or waits for one."),
         data("xreadgroup", -7, WRITE | Flags::BLOCKING, read::xreadgroup)
-            .keys(Keys::Found(read::keys)).listed_keys([0; 3])
+            .keys(Keys::Found(request::keys)).listed_keys([0; 3])
             .doc("Gives a consumer its group's next entries or its own pending ones, or waits."),
         data("xack", -4, WRITE | FAST, group::xack).doc("Takes entries off a group's pending list."),
+        data("xackdel", -6, WRITE | FAST, delete::xackdel).doc("Acknowledges entries, and removes them from the stream."),
+        data("xnack", -7, WRITE | FAST, release::xnack).doc("Gives pending entries back to their group, to be claimed at once."),
         data("xpending", -3, READ, info::xpending).doc("Sums up or lists a group's pending entries."),
         data("xclaim", -6, WRITE | FAST, claim::xclaim).doc("Hands named pending entries to a consumer."),
         data("xautoclaim", -6, WRITE | FAST, claim::xautoclaim).doc("Hands the next idle pending entries to a consumer."),
@@ -61,7 +76,18 @@ fn log_unwatched_as_sent(db: &mut Db, key: &[u8], changes: usize, args: Args) {
     log_unwatched(db, key, changes, &args.from(0).collect::<Words>());
 }
 
-type Words<'a> = smallvec::SmallVec<[&'a [u8]; 16]>;
+/// Logs as many commands as `ids` need, each with some of them between `head` and `tail`.
+fn log_ids(db: &mut Db, key: &[u8], head: &[&[u8]], ids: &[StreamId], tail: &[&[u8]]) {
+    for ids in ids.chunks(IDS_PER_LOGGED_COMMAND) {
+        let ids: SmallVec<[_; 4]> = ids.iter().map(|id| id::text(*id)).collect();
+        let mut words = Words::from_slice(head);
+        words.extend(ids.iter().map(|id| &id[..]));
+        words.extend_from_slice(tail);
+        db.log(key, &words);
+    }
+}
+
+type Words<'a> = SmallVec<[&'a [u8]; 16]>;
 
 fn subcommand_syntax(args: Args) -> Error {
     let (parent, name) = (parse::quoted(&args[0]).to_uppercase(), parse::quoted(&args[1]));

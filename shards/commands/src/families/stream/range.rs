@@ -11,6 +11,11 @@ pub(super) const ALL: RangeInclusive<StreamId> = StreamId::MIN..=StreamId::MAX;
 
 pub(super) fn put_record(out: &mut Reply, record: Record) {
     out.array(2);
+    put_id_and_fields(out, record);
+}
+
+#[inline]
+pub(super) fn put_id_and_fields(out: &mut Reply, record: Record) {
     out.bulk(id::text(record.id));
     out.array(record.field_count());
     record.items().for_each(|field| out.bulk(field));

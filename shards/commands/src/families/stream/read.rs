@@ -1,133 +1,22 @@
 //! XREAD and XREADGROUP.
 
-use std::ops::Range;
-
-use shardkeep_resp::{CommandList, parse_i64};
-use shardkeep_store::value::{ConsumerGroup, Stream, StreamBody, StreamId, StreamMut};
+use shardkeep_resp::CommandList;
+use shardkeep_store::value::{ConsumerGroup, Record, Stream, StreamBody, StreamId, StreamMut};
 use smallvec::SmallVec;
 
-use super::claim::Claim;
+use super::budget::{Budget, bare_bytes, header_bytes, record_bytes};
+use super::claim::{Claim, elapsed_ms, one_more};
 use super::group::consumer_created;
 use super::id::{self, Ids};
-use super::range::{put_record, put_records};
+use super::range::{put_id_and_fields, put_record};
+use super::request::Request;
 use super::{Words, lag, no_key_or_group};
-use crate::db::Block;
 use crate::families::prelude::*;
 
 /// What `>` stands for.
 const UNDELIVERED: StreamId = StreamId::MAX;
-
-pub(super) fn keys(args: Args) -> (Option<usize>, Range<usize>) {
-    let mut at = 1;
-    while let Some(arg) = args.get(at) {
-        at += match Keyword::of(arg).get() {
-            b"block" | b"count" => 2,
-            b"group" => 3,
-            b"noack" => 1,
-            b"streams" => return (None, keys_from(args, at + 1).unwrap_or_default()),
-            _ => break,
-        };
-    }
-    (None, 0..0)
-}
-
-/// The first half of the arguments from `first` on.
-fn keys_from(args: Args, first: usize) -> Option<Range<usize>> {
-    let left = args.len() - first;
-    left.is_multiple_of(2).then_some(first..first + left / 2)
-}
-
-struct Request<'a> {
-    args: Args<'a>,
-    keys: Range<usize>,
-    count: usize,
-    /// Zero waits for ever.
-    block_ms: Option<u64>,
-    /// With its consumer.
-    group: Option<(&'a [u8], &'a [u8])>,
-    needs_ack: bool,
-}
-
-impl<'a> Request<'a> {
-    fn parse(args: Args<'a>, now_ms: i64, is_grouped: bool) -> Result<Self> {
-        let mut request = Self {
-            args,
-            keys: 0..0,
-            count: usize::MAX,
-            block_ms: None,
-            group: None,
-            needs_ack: true,
-        };
-        let only_grouped = |option| match is_grouped {
-            true => Ok(()),
-            false => Err(Error::from(format!(
-                "ERR The {option} option is only supported by XREADGROUP. You called XREAD instead."
-            ))),
-        };
-        let mut at = 1;
-        loop {
-            let keyword = Keyword::of(args.get(at).ok_or(Error::SYNTAX)?);
-            at += match (keyword.get(), args.get(at + 1), args.get(at + 2)) {
-                (b"block", Some(time), _) => {
-                    request.block_ms = Some(timeout_ms(time, now_ms)?);
-                    2
-                }
-                (b"count", Some(count), _) => {
-                    let count = parse::integer(count)?;
-                    request.count = if count > 0 { count as usize } else { usize::MAX };
-                    2
-                }
-                (b"group", Some(group), Some(consumer)) => {
-                    only_grouped("GROUP")?;
-                    request.group = Some((group, consumer));
-                    3
-                }
-                (b"noack", ..) => {
-                    only_grouped("NOACK")?;
-                    request.needs_ack = false;
-                    1
-                }
-                (b"streams", Some(_), _) => break,
-                _ => return Err(Error::SYNTAX),
-            };
-        }
-        request.keys = keys_from(args, at + 1).ok_or_else(|| {
-            let (name, sign) = if is_grouped { ("xreadgroup", '>') } else { ("xread", '$') };
-            format!(
-                "ERR Unbalanced '{name}' list of streams: for each stream key an ID or '{sign}' \
-                 must be specified."
-            )
-        })?;
-        Ok(request)
-    }
-
-    /// Each key, with its id.
-    fn streams(&self) -> impl Iterator<Item = (&'a [u8], &'a [u8])> + use<'a> {
-        self.args.from(self.keys.start).zip(self.args.from(self.keys.end))
-    }
-
-    /// There is nothing to give yet.
-    fn wait(&self, db: &mut Db, out: &mut Reply, retry_as: impl FnOnce() -> Option<CommandList>) {
-        if let Some(block_ms) = self.block_ms.filter(|_| db.may_block()) {
-            db.block(Block {
-                keys: self.keys.clone(),
-                kind: Kind::Stream,
-                timeout_ms: (block_ms > 0).then_some(block_ms),
-                needs_key: self.group.is_some(),
-                retry_as: retry_as(),
-            });
-        }
-        out.null_array();
-    }
-}
-
-fn timeout_ms(arg: &[u8], now_ms: i64) -> Result<u64> {
-    match parse_i64(arg).ok_or(Error::new("ERR timeout is not an integer or out of range"))? {
-        ..0 => Err(Error::new("ERR timeout is negative")),
-        ms if ms > i64::MAX - now_ms => Err(Error::new("ERR timeout is out of range")),
-        ms => Ok(ms as u64),
-    }
-}
+/// A consumer that waits with CLAIM looks this often at most for entries that it does not know of.
+const SHORTEST_LOOK_MS: i64 = 100;
 
 fn put_stream_count(out: &mut Reply, count: usize) {
     if out.is_resp3() { out.map(count) } else { out.array(count) }
@@ -148,6 +37,7 @@ fn first_unread(body: StreamBody, id: StreamId) -> Option<StreamId> {
 pub(super) fn xread(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     let request = Request::parse(args, db.now_ms(), false)?;
     let (mut ids, mut ready) = (Ids::new(), SmallVec::<[_; 2]>::new());
+    let mut budget = request.budget;
     for (key, id) in request.streams() {
         let body = db.read::<Stream>(key)?.map(|stream| stream.body);
         let id = match id {
@@ -160,11 +50,18 @@ pub(super) fn xread(db: &mut Db, args: Args, out: &mut Reply) -> Result {
             id => id::exact(id)?,
         };
         ids.push(id);
-        ready.extend(body.and_then(|body| Some((key, body, first_unread(body, id)?))));
+        if let Some((body, first)) = body.and_then(|body| Some((body, first_unread(body, id)?)))
+            && let Some(left) = budget.for_stream(key, out)
+        {
+            budget = left;
+            let records = body.rising(first..=StreamId::MAX);
+            let count = records.clone().take_while(|it| budget.take(|| record_bytes(*it))).count();
+            ready.push((key, count, records));
+        }
     }
     if ready.is_empty() {
         drop(ready);
-        request.wait(db, out, || {
+        request.wait(db, out, None, || {
             // `$` must go on meaning the last id of this moment.
             let texts: Vec<_> = ids.into_iter().map(id::text).collect();
             let mut words: Words = args.from(0).collect();
@@ -175,9 +72,10 @@ pub(super) fn xread(db: &mut Db, args: Args, out: &mut Reply) -> Result {
         return Ok(());
     }
     put_stream_count(out, ready.len());
-    for (key, body, first) in ready {
+    for (key, count, records) in ready {
         put_key(out, key);
-        put_records(out, body.rising(first..=StreamId::MAX).take(request.count));
+        out.array(count);
+        records.take(count).for_each(|record| put_record(out, record));
     }
     Ok(())
 }
@@ -207,16 +105,19 @@ pub(super) fn xreadgroup(db: &mut Db, args: Args, out: &mut Reply) -> Result {
         put_stream_count(out, 1);
     }
     let mut aside = Reply::new(&mut later, out.protocol());
+    // An entry that is delivered from now on cannot be idle enough any sooner.
+    let next_idle_ms = request.claim_after_ms.map(|ms| ms.max(SHORTEST_LOOK_MS));
+    let mut reader = Reader { request: &request, budget: request.budget, next_idle_ms };
     for ((key, _), id) in request.streams().zip(ids) {
         let claim = Claim { key, group, consumer, time_ms: db.now_ms(), ..Claim::default() };
         answers += usize::from(match is_single {
-            true => read_one(db, &request, claim, id, out)?,
-            false => read_one(db, &request, claim, id, &mut aside)?,
+            true => reader.read(db, claim, id, out)?,
+            false => reader.read(db, claim, id, &mut aside)?,
         });
     }
     if answers == 0 {
         out.rewind(start);
-        request.wait(db, out, || None);
+        request.wait(db, out, reader.next_idle_ms.map(i64::cast_unsigned), || None);
     } else if !is_single {
         put_stream_count(out, answers);
         out.raw(&later);
@@ -232,61 +133,177 @@ fn meaningless(sign: char) -> Error {
     ))
 }
 
-/// Reads one stream that has the group. False if it has nothing to say.
-fn read_one(
-    db: &mut Db,
-    request: &Request,
-    mut claim: Claim,
-    after: StreamId,
-    out: &mut Reply,
-) -> Result<bool> {
-    let found = db.edit::<StreamMut>(claim.key)?.and_then(|stream| stream.into_group(claim.group));
-    let (body, group) = found.expect("every group was looked up");
-    let is_new_consumer = group.see(claim.consumer, claim.time_ms);
-    let (mut assigned, mut place) = (Ids::new(), None);
-    if let Some(first) = after.successor() {
-        put_key(out, claim.key);
-        assigned = redeliver(body, group, &claim, first, request.count, out);
-    } else if let Some(first) = first_unread(body, group.last_delivered_id) {
-        claim = Claim { count: Some(1), is_forced: true, is_quiet: true, ..claim };
-        let records = body.rising(first..=StreamId::MAX).take(request.count);
-        put_key(out, claim.key);
-        out.array(records.clone().count());
-        for record in records {
-            put_record(out, record);
-            lag::advance(&body.counters, group, record.id);
-            if request.needs_ack {
-                claim.assign(group, record.id);
-                assigned.push(record.id);
-            }
-        }
-        if request.needs_ack {
-            claim.mark_active(group, claim.time_ms);
-        }
-        place = Some((group.last_delivered_id, group.entries_read));
-    }
-
-    if is_new_consumer {
-        consumer_created(db, claim.key, claim.group, claim.consumer);
-    }
-    claim.log(db, &assigned);
-    if let Some(place) = place {
-        claim.log_place(db, 1, place);
-    }
-    Ok(after != UNDELIVERED || place.is_some())
+/// A pending entry that CLAIM takes, with what the reply says of its last delivery.
+#[derive(Clone, Copy)]
+struct Idle<'a> {
+    record: Record<'a>,
+    idle_ms: i64,
+    deliveries: u64,
 }
 
-/// Gives the consumer's pending entries again, and returns the ids of those that still exist.
+impl<'a> Idle<'a> {
+    /// With CLAIM, new entries have the same form.
+    fn undelivered(record: Record<'a>) -> Self {
+        Self { record, idle_ms: 0, deliveries: 0 }
+    }
+
+    fn reply_bytes(self) -> usize {
+        record_bytes(self.record)
+            + header_bytes(self.idle_ms as u64)
+            + header_bytes(self.deliveries)
+    }
+
+    fn put(self, out: &mut Reply) {
+        out.array(4);
+        put_id_and_fields(out, self.record);
+        out.integer(self.idle_ms);
+        out.integer(self.deliveries.cast_signed());
+    }
+}
+
+/// One consumer's read, as it goes through the streams.
+struct Reader<'a> {
+    request: &'a Request<'a>,
+    budget: Budget,
+    /// With CLAIM: how long it may take until another entry is idle enough.
+    next_idle_ms: Option<i64>,
+}
+
+/// What a read did to one group, for the log.
+#[derive(Default)]
+struct Changes {
+    /// Each with its new count of deliveries.
+    claimed: Vec<(StreamId, u64)>,
+    assigned: Ids,
+    place: Option<(StreamId, Option<i64>)>,
+}
+
+impl Reader<'_> {
+    /// Reads one stream that has the group. False if it has nothing to say.
+    fn read(
+        &mut self,
+        db: &mut Db,
+        claim: Claim,
+        after: StreamId,
+        out: &mut Reply,
+    ) -> Result<bool> {
+        let found = db.edit::<StreamMut>(claim.key)?.and_then(|it| it.into_group(claim.group));
+        let (body, group) = found.expect("every group was looked up");
+        let (is_new_consumer, start) = (group.see(claim.consumer, claim.time_ms), out.mark());
+        let first_time = Claim { count: Some(1), is_forced: true, is_quiet: true, ..claim };
+        let mut changes = Changes::default();
+        if let Some(mut budget) = self.budget.for_stream(claim.key, out) {
+            changes = match after.successor() {
+                Some(first) => redeliver((body, group), &claim, first, &mut budget, out),
+                None => self.deliver((body, group), &first_time, &mut budget, out),
+            };
+            if out.mark() > start {
+                self.budget = budget;
+            }
+        }
+
+        if is_new_consumer {
+            consumer_created(db, claim.key, claim.group, claim.consumer);
+        }
+        // With the counts spelled out, a replica that was not told of an XNACK agrees again.
+        for run in changes.claimed.chunk_by(|a, b| a.1 == b.1) {
+            let ids: Ids = run.iter().map(|(id, _)| *id).collect();
+            Claim { count: Some(run[0].1), ..first_time }.log(db, &ids);
+            db.shard_mut(claim.key).stats.changes += ids.len() as u64;
+        }
+        if after == UNDELIVERED { &first_time } else { &claim }.log(db, &changes.assigned);
+        if let Some(place) = changes.place {
+            claim.log_place(db, 1, place);
+        }
+        Ok(out.mark() > start)
+    }
+
+    /// Gives the entries that are idle enough, and then those that are new to the group.
+    fn deliver(
+        &mut self,
+        (body, group): (StreamBody, &mut ConsumerGroup),
+        claim: &Claim,
+        budget: &mut Budget,
+        out: &mut Reply,
+    ) -> Changes {
+        let (needs_ack, claims) = (self.request.needs_ack, self.request.claim_after_ms.is_some());
+        let idle = self.find_idle((body, group), claim.time_ms, budget);
+        let first = first_unread(body, group.last_delivered_id);
+        let unread = first.map(|first| body.rising(first..=StreamId::MAX)).into_iter().flatten();
+        let bytes =
+            |it| if claims { Idle::undelivered(it).reply_bytes() } else { record_bytes(it) };
+        let count = unread.clone().take_while(|record| budget.take(|| bytes(*record))).count();
+        let mut changes = Changes::default();
+        if idle.len() + count == 0 {
+            return changes;
+        }
+
+        put_key(out, claim.key);
+        out.array(idle.len() + count);
+        for entry in &idle {
+            let (id, deliveries) = (entry.record.id, one_more(entry.deliveries));
+            entry.put(out);
+            group.assign(id, claim.consumer, claim.time_ms, deliveries);
+            changes.claimed.push((id, deliveries));
+        }
+        for record in unread.take(count) {
+            if claims {
+                Idle::undelivered(record).put(out)
+            } else {
+                put_record(out, record)
+            }
+            lag::advance(&body.counters, group, record.id);
+            if needs_ack {
+                claim.assign(group, record.id);
+                changes.assigned.push(record.id);
+            }
+        }
+        if needs_ack || !idle.is_empty() {
+            claim.mark_active(group, claim.time_ms);
+        }
+        changes.place = (count > 0).then_some((group.last_delivered_id, group.entries_read));
+        changes
+    }
+
+    /// As in Redis, a pending id whose entry is gone is passed over, and stays.
+    fn find_idle<'s>(
+        &mut self,
+        (body, group): (StreamBody<'s>, &mut ConsumerGroup),
+        now_ms: i64,
+        budget: &mut Budget,
+    ) -> Vec<Idle<'s>> {
+        let mut found = Vec::new();
+        let Some(least_ms) = self.request.claim_after_ms else { return found };
+        for (id, delivery) in group.in_claim_order() {
+            let idle_ms = elapsed_ms(delivery.time_ms, now_ms);
+            if idle_ms < least_ms {
+                self.next_idle_ms = self.next_idle_ms.min(Some(least_ms - idle_ms));
+                break;
+            }
+            let Some(record) = body.get(id) else { continue };
+            let entry = Idle { record, idle_ms, deliveries: delivery.count };
+            if !budget.take(|| entry.reply_bytes()) {
+                break;
+            }
+            found.push(entry);
+        }
+        found
+    }
+}
+
+/// Gives the consumer's pending entries again. Those that still exist count as delivered.
 fn redeliver(
-    body: StreamBody,
-    group: &mut ConsumerGroup,
+    (body, group): (StreamBody, &mut ConsumerGroup),
     claim: &Claim,
     first: StreamId,
-    count: usize,
+    budget: &mut Budget,
     out: &mut Reply,
-) -> Ids {
+) -> Changes {
     let consumer = group.consumer(claim.consumer).expect("it was seen");
-    let mut ids: Ids = consumer.pending_from(first).take(count).collect();
+    let bytes = |id| body.get(id).map_or_else(|| bare_bytes(id) + header_bytes(0), record_bytes);
+    let pending = consumer.pending_from(first);
+    let mut ids: Ids = pending.take_while(|id| budget.take(|| bytes(*id))).collect();
+    put_key(out, claim.key);
     out.array(ids.len());
     ids.retain(|id| {
         let record = body.get(*id);
@@ -300,5 +317,5 @@ fn redeliver(
         }
         record.is_some()
     });
-    ids
+    Changes { assigned: ids, ..Changes::default() }
 }

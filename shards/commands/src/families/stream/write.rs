@@ -1,10 +1,10 @@
-//! Adds and removes entries.
-//!
-//! Where nodes end depends on settings and on history, so a trim is logged as the length it left.
+//! XADD, XTRIM, XDEL and XSETID.
 
 use shardkeep_store::value::{Keep, NodeLimits, StreamId, StreamMut, Trim};
 
-use super::{Words, id, log_unwatched_as_sent};
+use super::delete::References;
+use super::idempotency::Receipt;
+use super::{Words, id, log_unwatched_as_sent, trim};
 use crate::families::prelude::*;
 
 /// Redis cannot load a longer entry.
@@ -26,6 +26,10 @@ impl NewId {
         })
     }
 
+    fn given(self) -> Option<StreamId> {
+        if let Self::Exactly(id) = self { Some(id) } else { None }
+    }
+
     fn after(self, last: StreamId, now_ms: i64) -> Result<StreamId> {
         let next = last.successor().ok_or(Error::new(
             "ERR The stream has exhausted the last possible ID, unable to add more items",
@@ -44,15 +48,18 @@ impl NewId {
 
 /// What comes between the key and, for XADD, the fields.
 #[derive(Default)]
-struct Head {
+struct Head<'a> {
     trim: Option<Trim>,
+    references: Option<References>,
+    /// An idempotent producer, and its id for the entry unless that is automatic.
+    producer: Option<(&'a [u8], Option<&'a [u8]>)>,
     needs_stream: bool,
     /// XADD's id, and the place of its first field.
     id: Option<(NewId, usize)>,
 }
 
-impl Head {
-    fn parse(db: &Db, args: Args, is_add: bool) -> Result<Self> {
+impl<'a> Head<'a> {
+    fn parse(db: &Db, args: Args<'a>, is_add: bool) -> Result<Self> {
         let (mut head, mut keep, mut limit) = (Self::default(), None, None);
         let (mut at, mut is_rough) = (2, false);
         while at < args.len() && head.id.is_none() {
@@ -76,13 +83,27 @@ impl Head {
                     at += 1;
                     limit = Some(not_negative(&args[at], "LIMIT")?);
                 }
+                policy @ (b"keepref" | b"delref" | b"acked") if head.references.is_none() => {
+                    head.references = References::named(policy);
+                }
+                b"idmp" if is_add && left > 1 => {
+                    head.set_producer("IDMP", args.at(at + 1), Some(args.at(at + 2)))?;
+                    at += 2;
+                }
+                b"idmpauto" if is_add && left > 0 => {
+                    head.set_producer("IDMPAUTO", args.at(at + 1), None)?;
+                    at += 1;
+                }
                 b"nomkstream" if is_add => head.needs_stream = true,
                 _ if is_add => head.id = Some((NewId::parse(&args[at])?, at + 1)),
                 _ => return Err(Error::SYNTAX),
             }
             at += 1;
         }
-        if keep.is_none() && limit > Some(0) {
+        let has_own_id = head.id.is_some_and(|(id, _)| id != NewId::Automatic);
+        if head.producer.is_some() && has_own_id && !db.is_repeating() {
+            return Err(syntax("IDMP/IDMPAUTO can be used only with auto-generated IDs"));
+        } else if keep.is_none() && limit > Some(0) {
             return Err(syntax("LIMIT cannot be used without specifying a trimming strategy"));
         } else if keep.is_none() && !is_add {
             return Err(syntax("XTRIM must be called with a trimming strategy"));
@@ -98,6 +119,18 @@ impl Head {
                 (None, per_node) => 100 * per_node.min(10_000) as u64,
             });
         Ok(Self { trim: keep.map(|keep| Trim { keep, whole_nodes_up_to }), ..head })
+    }
+
+    fn set_producer(&mut self, option: &str, name: &'a [u8], own_id: Option<&'a [u8]>) -> Result {
+        if self.producer.replace((name, own_id)).is_some() {
+            Err(syntax("IDMP/IDMPAUTO specified multiple times"))
+        } else if name.is_empty() {
+            Err(syntax(&format!("{option} requires a non-empty producer ID")))
+        } else if own_id.is_some_and(<[u8]>::is_empty) {
+            Err(syntax("IDMP requires a non-empty idempotent ID"))
+        } else {
+            Ok(())
+        }
     }
 }
 
@@ -124,6 +157,13 @@ pub(super) fn xadd(db: &mut Db, args: Args, out: &mut Reply) -> Result {
         out.null();
         return Ok(());
     }
+    let receipt = head.producer.map(|(name, own_id)| Receipt::new(name, own_id, &fields));
+    if let Some(receipt) = &receipt
+        && let Some(earlier) = receipt.retried(db, key, new_id.given())?
+    {
+        out.bulk(id::text(earlier));
+        return Ok(());
+    }
 
     // A new stream takes any id that is left, so an error never leaves an empty one behind.
     let mut stream = db.edit_or_create::<StreamMut>(key)?;
@@ -131,33 +171,39 @@ pub(super) fn xadd(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     let id = new_id.after(before.last_id, now_ms)?;
     let (records, bytes) = (settings.stream_node_max_entries, settings.stream_node_max_bytes);
     stream.append(id, &fields, NodeLimits { records, bytes });
-    let trimmed = head.trim.map_or(0, |trim| stream.trim(trim));
+    // Most trims are logged within the XADD. But XIDMPRECORD must still find its entry.
+    let references = head.references.unwrap_or_default();
+    let is_plain = receipt.is_none() && references == References::Keep;
+    let mut trimmed = head.trim.filter(|_| is_plain).map_or(0, |trim| stream.trim(trim));
 
     db.changed(key, Class::STREAM, "xadd");
-    let (id, mut digits) = (id::text(id), itoa::Buffer::new());
+    let (text, mut digits) = (id::text(id), itoa::Buffer::new());
     let mut words = Words::from_slice(&[b"XADD", key]);
     if trimmed > 0 {
-        db.notify(key, Class::STREAM, "xtrim");
         words.extend([b"MAXLEN", digits.format(before.length + 1 - trimmed).as_bytes()]);
     }
-    words.push(&id);
+    words.push(&text);
     words.extend_from_slice(&fields);
     db.log(key, &words);
-    out.bulk(&id);
+    if let Some(receipt) = receipt {
+        receipt.record(db, key, id)?;
+    }
+    if let Some(trim) = head.trim.filter(|_| !is_plain) {
+        trimmed = trim::trim(db, key, trim, references)? as u64;
+    }
+    if trimmed > 0 {
+        db.notify(key, Class::STREAM, "xtrim");
+    }
+    out.bulk(&text);
     Ok(())
 }
 
 pub(super) fn xtrim(db: &mut Db, args: Args, out: &mut Reply) -> Result {
-    let (key, trim) = (&args[1], Head::parse(db, args, false)?.trim);
-    let (removed, left) = match db.edit::<StreamMut>(key)?.zip(trim) {
-        Some((mut stream, trim)) => {
-            (stream.trim(trim) as usize, stream.view().body.counters.length)
-        }
-        None => (0, 0),
-    };
+    let (key, head) = (&args[1], Head::parse(db, args, false)?);
+    let references = head.references.unwrap_or_default();
+    let removed = head.trim.map_or(Ok(0), |trim| trim::trim(db, key, trim, references))?;
     if removed > 0 {
         db.changed_by(key, Class::STREAM, "xtrim", removed);
-        db.log(key, &[b"XTRIM", key, b"MAXLEN", itoa::Buffer::new().format(left).as_bytes()]);
     }
     out.count(removed);
     Ok(())
@@ -181,17 +227,20 @@ pub(super) fn xsetid(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     let too_small =
         |than| Err(format!("ERR The ID specified in XSETID is smaller than {than}").into());
     let (key, last_id) = (&args[1], id::exact(&args[2])?);
-    let (mut options, mut added, mut max_deleted_id) = (Options::new(args, 3), None, StreamId::MIN);
+    let (mut options, mut added, mut max_deleted_id) = (Options::new(args, 3), None, None);
     while let Some(keyword) = options.next_keyword() {
         match (keyword.get(), options.value()?) {
             (b"entriesadded", count) => {
                 let count = u64::try_from(parse::integer(count)?);
                 added = Some(count.map_err(|_| Error::new("ERR entries_added must be positive"))?);
             }
-            (b"maxdeletedid", id) => max_deleted_id = id::exact(id)?,
+            (b"maxdeletedid", id::NONE_DELETED) => max_deleted_id = Some(StreamId::MIN),
+            (b"maxdeletedid", id) => {
+                max_deleted_id = Some(id::exact(id)?).filter(|id| *id > StreamId::MIN);
+            }
             _ => return Err(Error::SYNTAX),
         }
-        if last_id < max_deleted_id {
+        if Some(last_id) < max_deleted_id {
             return too_small("the provided max_deleted_entry_id");
         }
     }
@@ -210,9 +259,7 @@ pub(super) fn xsetid(db: &mut Db, args: Args, out: &mut Reply) -> Result {
             "ERR The entries_added specified in XSETID is smaller than the target stream length",
         ));
     }
-    if max_deleted_id == StreamId::MIN {
-        max_deleted_id = old.max_deleted_id;
-    }
+    let max_deleted_id = max_deleted_id.unwrap_or(old.max_deleted_id);
     stream.set_history(last_id, max_deleted_id, added.unwrap_or(old.entries_added));
     log_unwatched_as_sent(db, key, 1, args);
     db.notify(key, Class::STREAM, "xsetid");

@@ -63,6 +63,11 @@ impl<'a> StreamBody<'a> {
         self.nodes.either(|node| node.iter().len(), Tree::len)
     }
 
+    /// Each node's number of records, and their ids.
+    pub fn ids_by_node(self) -> impl Iterator<Item = (usize, impl Iterator<Item = StreamId>)> {
+        self.nodes_from(StreamId::MIN).map(|node| (node.len, node.records().map(|it| it.id)))
+    }
+
     /// The nodes from the one that would hold `id`.
     pub(super) fn nodes_from(self, id: StreamId) -> impl Iterator<Item = Node<&'a [u8]>> + Clone {
         self.nodes.map_either(Option::into_iter, move |tree| {

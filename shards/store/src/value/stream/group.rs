@@ -169,9 +169,9 @@ impl ConsumerGroup {
         ids.map(|id| (id, self.delivery(id).expect("it is in both lists")))
     }
 
-    /// All pending ids with their times: the released ones, and then the others from the longest
+    /// All pending ids: the released ones, and then the others from the longest
     /// idle on. The first call builds an index, which the group keeps up from then on.
-    pub fn in_claim_order(&mut self) -> impl Iterator<Item = (StreamId, i64)> {
+    pub fn in_claim_order(&mut self) -> impl Iterator<Item = (StreamId, &Delivery)> {
         let order = self.order.get_or_insert_default();
         order.owned.get_or_insert_with(|| {
             let owned = self.pending.iter().filter(|(_, delivery)| !delivery.is_released());
@@ -183,7 +183,8 @@ impl ConsumerGroup {
             index
         });
         let owned = order.owned.iter().flat_map(Tree::iter);
-        order.released().map(|id| (id, 0)).chain(owned.map(|((time_ms, id), ())| (*id, *time_ms)))
+        let ids = order.released().chain(owned.map(|((_, id), ())| *id));
+        ids.map(|id| (id, self.pending.get(&id).expect("it is in both lists")))
     }
 
     /// Makes `id` pending for a consumer that exists, whoever had it before.

@@ -89,7 +89,7 @@ fn assert_pending(entry: &Entry, model: &PendingList) {
     let mut order: Vec<_> = model.iter().collect();
     order.sort_by_key(|(_, (owner, time_ms, _))| (!owner.is_empty(), *time_ms));
     let order = order.into_iter().map(|(id, (owner, time_ms, _))| (*id, shown_ms(owner, *time_ms)));
-    assert!(group.clone().in_claim_order().eq(order));
+    assert!(group.clone().in_claim_order().map(|(id, it)| (id, it.time_ms)).eq(order));
     assert_eq!(group.last_pending_id(), model.keys().next_back().copied());
     for consumer in group.consumers() {
         let owned = model.iter().filter(|(_, (owner, ..))| owner == consumer.name());
