@@ -1,18 +1,25 @@
 //! Stream commands. They come in bursts on one key, so that groups get to have a history.
 
-use shardkeep_testkit::{Command, Value, cmd};
+use shardkeep_testkit::{Command, Peer, Value, cmd};
 
 use super::generator::{Generator, Step};
 
 pub fn generate(g: &mut Generator) -> Vec<Step> {
     let key = g.key("stream");
-    let burst = g.several(12, |g| match g.between(0, 9) {
+    let last_choice = if has_redis_8_6(g) { 12 } else { 9 };
+    let burst = g.several(12, |g| match g.between(0, last_choice) {
         0..=2 => change_entries(g, &key),
         3..=6 => vec![Step::exact(use_group(g, &key))],
         7 => vec![read(g, &key)],
-        _ => vec![inspect(g, &key)],
+        8 | 9 => vec![inspect(g, &key)],
+        10 if g.one_in(4) => produce(g),
+        _ => vec![mind_groups(g, &key)],
     });
     burst.into_iter().flatten().collect()
+}
+
+fn has_redis_8_6(g: &Generator) -> bool {
+    matches!(g.peer(), Peer::Redis86 | Peer::Redis88)
 }
 
 fn change_entries(g: &mut Generator, key: &str) -> Vec<Step> {
@@ -90,6 +97,71 @@ fn use_group(g: &mut Generator, key: &str) -> Command {
     }
 }
 
+/// The commands that Redis has added for groups since 8.2.
+fn mind_groups(g: &mut Generator, key: &str) -> Step {
+    let mut policy = vec![g.pick(&["KEEPREF", "DELREF", "ACKED", "ACKED"])];
+    policy.extend(g.options(&["ACKED"], 20));
+    // Whether an ACKED trim goes on past a node depends on where Redis's nodes end, but for these.
+    let threshold = match g.between(0, 2) {
+        0 => ["MINID".to_owned(), id(g)],
+        _ if policy[0] == "ACKED" => ["MAXLEN".to_owned(), 0.to_string()],
+        _ => ["MAXLEN".to_owned(), g.between(0, 12).to_string()],
+    };
+    let ids = g.several(4, id);
+    let count = if g.one_in(12) { g.integer() } else { ids.len().to_string() };
+    let ids = [vec!["IDS".to_owned(), count], ids].concat();
+    let last_choice = if g.peer() == Peer::Redis88 { 14 } else { 9 };
+    Step::exact(match g.between(0, last_choice) {
+        0 => cmd!["XDELEX", key].args(ids).args(g.options(&["DELREF"], 2)),
+        1 => cmd!["XDELEX", key].args(policy).args(ids),
+        2..=4 => cmd!["XACKDEL", key, group(g)].args(policy).args(ids),
+        5 => cmd!["XTRIM", key].args(threshold).args(policy),
+        6 => cmd!["XADD", key].args(policy).args(threshold).arg("5-*").args(fields(g)),
+        // Without COUNT, since the two clocks need not put the deliveries in the same order.
+        7..=9 => {
+            let read = cmd!["XREADGROUP", "GROUP", group(g), consumer(g), "CLAIM"];
+            let read = read.arg(g.pick(&[0, 0, -1, 1_i64 << 40])).args(g.options(&["NOACK"], 6));
+            return Step::new(read.args(["STREAMS", key, g.pick(&[">", ">", ">", "0"])]), claimed);
+        }
+        _ => {
+            let mode = g.pick(&["SILENT", "FAIL", "FAIL", "FATAL", "LOUD"]);
+            let terms = g.options(&["FORCE", "FORCE", "RETRYCOUNT 3"], 3);
+            let terms = terms.into_iter().flat_map(str::split_whitespace);
+            cmd!["XNACK", key, group(g), mode].args(ids).args(terms)
+        }
+    })
+}
+
+/// The life of a stream with idempotent producers. It lies ahead of the clock, so that its ids are
+/// the same on both servers and never expire. It ends here, as the count of retries is not logged.
+fn produce(g: &mut Generator) -> Vec<Step> {
+    const KEY: &str = "stream-produced";
+    const MS: u64 = 1 << 60;
+    let mut commands = vec![cmd!["XLEN", KEY], cmd!["XADD", KEY, format!("{MS}-*"), "a", 1]];
+    commands.extend(g.several(20, |g| {
+        let (producer, own_id) = (g.pick(&["p", "p", "p", "7", ""]), g.pick(&["a", "b", "7", ""]));
+        let entry = format!("{MS}-{}", g.between(0, 5));
+        let trim = g.one_in(5).then(|| ["MAXLEN".to_owned(), g.between(0, 3).to_string()]);
+        let add = cmd!["XADD", KEY].args(trim.into_iter().flatten());
+        match g.between(0, 11) {
+            0..=4 => add.args(["IDMP", producer, own_id, "*"]).args(fields(g)),
+            5..=7 => {
+                let pairs = g.several(2, |g| g.pick(&[["a", "1"], ["b", "2"], ["a1", ""]]));
+                add.args(["IDMPAUTO", producer, "*"]).args(pairs.concat())
+            }
+            8 => add.args(["IDMP", producer, own_id, &entry, "a", "1"]),
+            9 => cmd!["XIDMPRECORD", KEY, producer, own_id, entry],
+            _ => {
+                let settings = ["IDMP-MAXSIZE 2", "IDMP-DURATION 100", "IDMP-DURATION 0"];
+                let settings = g.options(&settings, 3).into_iter();
+                cmd!["XCFGSET", KEY].args(settings.flat_map(str::split_whitespace))
+            }
+        }
+    }));
+    let end = [Step::new(cmd!["XINFO", "STREAM", KEY], lasting), Step::exact(cmd!["DEL", KEY])];
+    commands.into_iter().map(Step::exact).chain(end).collect()
+}
+
 fn read(g: &mut Generator, key: &str) -> Step {
     let (low, high) = (bound(g, "-"), bound(g, "+"));
     Step::exact(match g.between(0, 4) {
@@ -99,14 +171,19 @@ fn read(g: &mut Generator, key: &str) -> Step {
         _ => {
             let keys = g.several(3, |g| g.key("stream"));
             let from = |_| if g.one_in(4) { g.pick(&["$", "+"]).to_owned() } else { id(g) };
-            let ids: Vec<_> = keys.iter().map(from).collect();
-            let read = cmd!["XREAD"].args(count(g)).arg("STREAMS").args(keys).args(ids);
-            return Step::new(read, same_hint);
+            let mut ids: Vec<_> = keys.iter().map(from).collect();
+            // Valkey's `+` finds nothing once the newest entry has been deleted.
+            for id in ids.iter_mut().filter(|id| *id == "+" && g.peer() == Peer::Valkey9) {
+                *id = "$".to_owned();
+            }
+            cmd!["XREAD"].args(count(g)).arg("STREAMS").args(keys).args(ids)
         }
     })
 }
 
 fn inspect(g: &mut Generator, key: &str) -> Step {
+    let is_valkey = g.peer() == Peer::Valkey9;
+    let of_stream = if is_valkey { as_in_valkey } else { lasting };
     match g.between(0, 6) {
         0 => Step::exact(cmd!["XPENDING", key, group(g)]),
         1 => {
@@ -115,9 +192,10 @@ fn inspect(g: &mut Generator, key: &str) -> Step {
             let pending = pending.args([bound(g, "-"), bound(g, "+"), g.integer()]);
             Step::new(pending.args(g.one_in(2).then(|| consumer(g))), |list| without_times(list, 2))
         }
-        2 => Step::new(cmd!["XINFO", "STREAM", key], lasting),
-        3 => Step::new(cmd!["XINFO", "STREAM", key, "FULL"].args(count(g)), lasting),
+        2 => Step::new(cmd!["XINFO", "STREAM", key], of_stream),
+        3 => Step::new(cmd!["XINFO", "STREAM", key, "FULL"].args(count(g)), of_stream),
         4 => Step::new(cmd!["XINFO", "CONSUMERS", key, group(g)], each_lasting),
+        _ if is_valkey => Step::new(cmd!["XINFO", "GROUPS", key], without_progress),
         _ => Step::exact(cmd!["XINFO", "GROUPS", key]),
     }
 }
@@ -160,12 +238,20 @@ fn no_number(reply: Value) -> Value {
     if matches!(reply, Value::Int(_)) { Value::Int(0) } else { reply }
 }
 
-/// Redis 8 has reworded the hint at the end of this error.
-fn same_hint(reply: Value) -> Value {
-    match reply {
-        Value::Error(text) => Value::Error(text.replace("an ID, '+', or", "an ID or")),
-        other => other,
-    }
+/// For XREADGROUP CLAIM on one stream: its entries in order of id, without their idle times.
+fn claimed(reply: Value) -> Value {
+    let mut parts = match reply {
+        Value::Map(_) => reply.into_items(),
+        Value::Array(mut streams) => streams.remove(0).into_items(),
+        other => return other,
+    };
+    let entries = parts.pop().unwrap().into_items().into_iter().map(|entry| {
+        let mut entry = entry.into_items();
+        entry.get_mut(2).into_iter().for_each(|idle| *idle = Value::Null);
+        Value::Array(entry)
+    });
+    parts.push(Value::Array(entries.collect()).sorted());
+    Value::Array(parts)
 }
 
 /// Drops the time that each pending entry has at `place`.
@@ -185,7 +271,9 @@ fn lasting(part: Value) -> Value {
     if !matches!(part, Value::Array(_) | Value::Map(_)) {
         return part;
     }
-    let pairs = part.into_pairs();
+    let mut pairs = part.into_pairs();
+    // Redis 8.8 gives this even when it is zero.
+    pairs.retain(|(name, value)| name.text() != "nacked-count" || value.int() > 0);
     let is_consumer = pairs.iter().any(|(name, _)| name.text() == "seen-time");
     let pairs = pairs.into_iter().map(|(name, value)| {
         let value = match name.text().as_str() {
@@ -198,6 +286,28 @@ fn lasting(part: Value) -> Value {
         (name, value)
     });
     Value::Map(pairs.collect())
+}
+
+/// Valkey has no idempotent producers.
+fn as_in_valkey(stream: Value) -> Value {
+    let Value::Map(mut pairs) = lasting(stream.clone()) else { return stream };
+    let stems = [b"idmp-", b"pids-", b"iids-"];
+    pairs.retain(|(name, _)| !stems.iter().any(|stem| name.bytes().starts_with(*stem)));
+    for (_, groups) in pairs.iter_mut().filter(|(name, _)| name.text() == "groups") {
+        *groups = without_progress(groups.clone());
+    }
+    Value::Map(pairs)
+}
+
+/// Valkey counts a group's progress by the rules that Redis 8 has mended.
+fn without_progress(groups: Value) -> Value {
+    let Value::Array(groups) = groups else { return groups };
+    let groups = groups.into_iter().map(|group| {
+        let mut pairs = group.into_pairs();
+        pairs.retain(|(name, _)| !["lag", "entries-read"].contains(&&*name.text()));
+        Value::Map(pairs)
+    });
+    Value::Array(groups.collect())
 }
 
 fn each_lasting(list: Value) -> Value {

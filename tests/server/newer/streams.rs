@@ -1,1 +1,0 @@
-//! The newer commands and options of streams.
