@@ -15,9 +15,6 @@ use super::client::Client;
 use super::secrets::without_secrets;
 use crate::server::{Server, SlowCommand};
 
-const SLOW_LOG_WORDS: usize = 32;
-const SLOW_LOG_WORD_BYTES: usize = 128;
-
 pub struct Observer {
     server: Arc<Server>,
     post: Arc<Post>,
@@ -93,7 +90,7 @@ impl Observer {
             let entry = SlowCommand {
                 unix_seconds: unix_time().as_secs(),
                 micros: nanos / 1000,
-                words: abridged(&words),
+                words: abridged(&words, config),
                 address: client.address.clone(),
                 client_name: client.name.clone(),
             };
@@ -160,17 +157,19 @@ impl Observer {
     }
 }
 
-fn abridged(words: &[&[u8]]) -> Vec<Vec<u8>> {
-    let shorten = |word: &&[u8]| match word.split_at_checked(SLOW_LOG_WORD_BYTES) {
+fn abridged(words: &[&[u8]], config: &Config) -> Vec<Vec<u8>> {
+    let most_words = config.slowlog_entry_max_argc;
+    let shorten = |word: &&[u8]| match word.split_at_checked(config.slowlog_entry_max_string_bytes)
+    {
         Some((start, rest)) if !rest.is_empty() => {
             [start, format!("... ({} more bytes)", rest.len()).as_bytes()].concat()
         }
         _ => word.to_vec(),
     };
-    let mut kept: Vec<_> = words.iter().take(SLOW_LOG_WORDS).map(shorten).collect();
-    if words.len() > SLOW_LOG_WORDS {
-        let left_out = words.len() - SLOW_LOG_WORDS + 1;
-        kept[SLOW_LOG_WORDS - 1] = format!("... ({left_out} more arguments)").into();
+    let mut kept: Vec<_> = words.iter().take(most_words).map(shorten).collect();
+    if words.len() > most_words {
+        let left_out = words.len() - most_words + 1;
+        kept[most_words - 1] = format!("... ({left_out} more arguments)").into();
     }
     kept
 }

@@ -129,6 +129,8 @@ pub enum BadValue {
     PercentileOutOfRange,
     #[error("argument is not a valid file pattern")]
     FilePattern,
+    #[error("shardkeep does not send events for single hash fields; leave out S, T, I and V")]
+    FieldEvents,
 }
 
 /// Why CONFIG SET changed nothing. It displays as the reply's text after `ERR `.

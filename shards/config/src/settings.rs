@@ -180,6 +180,8 @@ pub struct Config {
     /// -1 turns the slow log off.
     pub slowlog_log_slower_than_us: i64,
     pub slowlog_max_len: usize,
+    pub slowlog_entry_max_argc: usize,
+    pub slowlog_entry_max_string_bytes: usize,
     pub latency_monitor_threshold_ms: u64,
     pub latency_tracking: bool,
     /// Numbers from 0 to 100, with spaces between.
@@ -365,6 +367,8 @@ impl Default for Config {
             notify_keyspace_events: String::new(),
             slowlog_log_slower_than_us: 10_000,
             slowlog_max_len: 128,
+            slowlog_entry_max_argc: 32,
+            slowlog_entry_max_string_bytes: 128,
             latency_monitor_threshold_ms: 0,
             latency_tracking: true,
             latency_percentiles: "50 99 99.9".into(),

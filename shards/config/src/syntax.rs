@@ -122,13 +122,19 @@ pub(super) fn size_or_percent(value: &[u8]) -> Result<Vec<u8>, BadValue> {
 pub(super) fn event_classes(value: &[u8]) -> Result<Vec<u8>, BadValue> {
     const WITHIN_A: &[u8] = b"g$lshzxetd";
     const OTHERS: &[u8] = b"nocKEm";
-    if !value.iter().all(|c| *c == b'A' || WITHIN_A.contains(c) || OTHERS.contains(c)) {
+    const FOR_FIELDS: &[u8] = b"STIV";
+    if !value.iter().all(|c| [b"Aa", WITHIN_A, OTHERS, FOR_FIELDS].iter().any(|it| it.contains(c)))
+    {
         return Err(BadValue::EventClass);
+    } else if value.iter().any(|class| FOR_FIELDS.contains(class)) {
+        return Err(BadValue::FieldEvents);
     }
     let given = |class: &&u8| value.contains(class);
     let all = value.contains(&b'A') || WITHIN_A.iter().all(|class| value.contains(class));
     let mut classes =
         if all { vec![b'A'] } else { WITHIN_A.iter().filter(given).copied().collect() };
+    // There are no arrays, so nobody misses an event of theirs.
+    classes.extend((!all && value.contains(&b'a')).then_some(b'a'));
     classes.extend(OTHERS.iter().filter(given));
     Ok(classes)
 }
@@ -143,8 +149,15 @@ pub(super) fn primary(value: &[u8]) -> Result<Vec<u8>, BadValue> {
 }
 
 pub(super) fn tls_versions(value: &[u8]) -> Result<Vec<u8>, BadValue> {
-    const VERSIONS: &[&str] = &["TLSv1", "TLSv1.1", "TLSv1.2", "TLSv1.3"];
-    let named = words(value).into_iter().map(|word| Ok(VERSIONS[position_in(VERSIONS, word)?]));
+    some_of(&["TLSv1", "TLSv1.1", "TLSv1.2", "TLSv1.3"], value)
+}
+
+pub(super) fn slot_statistics(value: &[u8]) -> Result<Vec<u8>, BadValue> {
+    some_of(&["no", "yes", "cpu", "net", "mem"], value)
+}
+
+fn some_of(choices: &'static [&'static str], value: &[u8]) -> Result<Vec<u8>, BadValue> {
+    let named = words(value).into_iter().map(|word| Ok(choices[position_in(choices, word)?]));
     Ok(named.collect::<Result<Vec<_>, _>>()?.join(" ").into())
 }
 

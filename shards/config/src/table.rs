@@ -8,7 +8,7 @@ use super::syntax::Syntax::{
     self, Bool, Bytes, FileName, Int, List, OneOf, Rows, Text, Word, Words,
 };
 use super::syntax::{
-    event_classes, oom_scores, percentiles, primary, size_or_percent, tls_versions,
+    event_classes, oom_scores, percentiles, primary, size_or_percent, slot_statistics, tls_versions,
 };
 
 macro_rules! field {
@@ -215,6 +215,8 @@ pub(super) static DIRECTIVES: &[Directive] = &[
         .alias("commandlog-execution-slower-than"),
     honoured("slowlog-max-len", LONG, field!(slowlog_max_len))
         .alias("commandlog-slow-execution-max-len"),
+    honoured("slowlog-entry-max-argc", Int(2, I32), field!(slowlog_entry_max_argc)),
+    honoured("slowlog-entry-max-string-len", Int(1, I64), field!(slowlog_entry_max_string_bytes)),
     honoured("latency-monitor-threshold", LONG, field!(latency_monitor_threshold_ms)),
     honoured("latency-tracking", Bool, field!(latency_tracking)),
     honoured("latency-tracking-info-percentiles", Words(percentiles), field!(latency_percentiles)),
@@ -226,6 +228,8 @@ pub(super) static DIRECTIVES: &[Directive] = &[
         "logging in by certificate"),
     unsupported("tls-auto-reload-interval", COUNT, "0", "reloading certificates on a timer"),
     unsupported("rdma-port", PORT, "0", "RDMA"),
+    unsupported("tls-expected-peer-name", Text, "", "checking the name in a peer's certificate"),
+    unsupported("preload-file", Text, "", "preloading a file").immutable(),
     unsupported("unixsocketgroup", Text, "", "setting the socket's group").immutable(),
     unsupported("socket-mark-id", Int(0, U32), "0", "socket marks").immutable(),
     unsupported("cluster-enabled", Bool, "no", "cluster mode").immutable(),
@@ -235,6 +239,14 @@ pub(super) static DIRECTIVES: &[Directive] = &[
     unsupported("gopher-enabled", Bool, "no", "Gopher").file_only(),
 
     // Ignored: encodings
+    ignored("array-slice-size", Int(256, 65_536), "4096"),
+    ignored("array-sparse-kmax", Int(0, 256), "10"),
+    ignored("array-sparse-kmin", Int(0, 256), "5"),
+    ignored("hash-max-template-entries", LONG, "0"),
+    ignored("hash-min-template-entries", LONG, "0"),
+    ignored("hash-rdb-load-max-template-entries", LONG, "0"),
+    ignored("hash-rdb-load-min-template-entries", LONG, "0"),
+    ignored("hash-rdb-load-template-disassembly-threshold", LONG, "0"),
     ignored("list-compress-depth", COUNT, "0"),
 
     // Ignored: memory management
@@ -251,6 +263,7 @@ pub(super) static DIRECTIVES: &[Directive] = &[
     ignored("disable-thp", Bool, "yes").immutable(),
     ignored("hash-seed", Text, "").immutable().secret(),
     ignored("jemalloc-bg-thread", Bool, "yes"),
+    ignored("lazyexpire-nested-arbitrary-keys", Bool, "yes").hidden(),
     ignored("lazyfree-lazy-expire", Bool, "no"),
     ignored("lazyfree-lazy-server-del", Bool, "no"),
     ignored("lazyfree-lazy-user-del", Bool, "no"),
@@ -259,9 +272,12 @@ pub(super) static DIRECTIVES: &[Directive] = &[
 
     // Ignored: persistence
     ignored("aof-disable-auto-gc", Bool, "no").hidden(),
+    ignored("aof-load-corrupt-tail-max-size", LONG, "0"),
     ignored("aof-rewrite-incremental-fsync", Bool, "yes"),
     ignored("aof-timestamp-enabled", Bool, "no"),
     ignored("aof-use-rdb-preamble", Bool, "yes"),
+    ignored("backup-sealed-ttl", LONG, "0"),
+    ignored("backupdirname", Text, "backupdir").immutable(),
     ignored("key-load-delay", SIGNED, "0").hidden(),
     ignored("loading-process-events-interval-bytes", Int(1024, I32), "2097152").hidden(),
     ignored("rdb-del-sync-files", Bool, "no"),
@@ -273,11 +289,13 @@ pub(super) static DIRECTIVES: &[Directive] = &[
     // Ignored: replication
     ignored("dual-channel-replication-enabled", Bool, "no"),
     ignored("repl-disable-tcp-nodelay", Bool, "no"),
-    ignored("repl-diskless-load", OneOf(&["disabled", "on-empty-db", "swapdb"]), "disabled"),
+    ignored("repl-diskless-load",
+        OneOf(&["disabled", "on-empty-db", "swapdb", "flushdb", "flush-before-load"]), "disabled"),
     ignored("repl-diskless-sync", Bool, "yes"),
     ignored("repl-diskless-sync-delay", COUNT, "5"),
     ignored("repl-diskless-sync-max-replicas", COUNT, "0"),
     ignored("repl-mptcp", Bool, "no").immutable(),
+    ignored("repl-rdb-channel", Bool, "yes").hidden(),
     ignored("replica-full-sync-buffer-limit", SIZE, "0"),
     ignored("replica-ignore-disk-write-errors", Bool, "no"),
     ignored("replica-lazy-flush", Bool, "no").alias("slave-lazy-flush"),
@@ -297,12 +315,14 @@ pub(super) static DIRECTIVES: &[Directive] = &[
     ignored("cluster-announce-port", PORT, "0"),
     ignored("cluster-announce-tls-port", PORT, "0"),
     ignored("cluster-blacklist-ttl", LONG, "60"),
+    ignored("cluster-bus-port-protected-mode", Bool, "no"),
     ignored("cluster-compatibility-sample-ratio", Int(0, 100), "0"),
     ignored("cluster-config-file", Text, "nodes.conf").immutable(),
     ignored("cluster-config-save-behavior", OneOf(&["sync", "best-effort"]), "sync"),
     ignored("cluster-databases", Int(1, I32), "1").immutable(),
     ignored("cluster-link-sendbuf-limit", SIZE, "0"),
     ignored("cluster-manual-failover-timeout", Int(1, I32), "5000"),
+    ignored("cluster-message-gossip-perc", Int(1, 100), "10").hidden(),
     ignored("cluster-migration-barrier", COUNT, "1"),
     ignored("cluster-node-timeout", LONG, "15000"),
     ignored("cluster-ping-interval", LONG, "0").hidden(),
@@ -312,8 +332,12 @@ pub(super) static DIRECTIVES: &[Directive] = &[
     ignored("cluster-replica-no-failover", Bool, "no").alias("cluster-slave-no-failover"),
     ignored("cluster-replica-validity-factor", COUNT, "10").alias("cluster-slave-validity-factor"),
     ignored("cluster-require-full-coverage", Bool, "yes"),
+    ignored("cluster-slot-migration-handoff-max-lag-bytes", SIZE, "1048576"),
     ignored("cluster-slot-migration-log-max-len", LONG, "1000"),
-    ignored("cluster-slot-stats-enabled", Bool, "no"),
+    ignored("cluster-slot-migration-max-archived-tasks", Int(1, I32), "32").hidden(),
+    ignored("cluster-slot-migration-sync-buffer-drain-timeout", LONG, "60000").hidden(),
+    ignored("cluster-slot-migration-write-pause-timeout", LONG, "10000"),
+    ignored("cluster-slot-stats-enabled", Words(slot_statistics), "no"),
     ignored("slot-migration-max-failover-repl-bytes", Text, "0"),
 
     // Ignored: TLS and other transports
@@ -332,8 +356,13 @@ pub(super) static DIRECTIVES: &[Directive] = &[
     ignored("events-per-io-thread", COUNT, "2").hidden(),
     ignored("hz", COUNT, "10"),
     ignored("io-threads", Int(1, 256), "1").immutable(),
+    ignored("io-threads-always-active", Bool, "no").hidden(),
     ignored("io-threads-do-reads", Bool, "no").immutable(),
+    ignored("lookahead", Int(1, I32), "16"),
     ignored("max-new-connections-per-cycle", Int(1, 1000), "10"),
+    ignored("min-io-threads-avoid-copy-reply", COUNT, "7").hidden(),
+    ignored("min-string-size-avoid-copy-reply", COUNT, "16384").hidden(),
+    ignored("min-string-size-avoid-copy-reply-threaded", COUNT, "65536").hidden(),
     ignored("prefetch-batch-max-size", Int(0, 128), "16"),
     ignored("vset-force-single-threaded-execution", Bool, "no"),
 
@@ -348,6 +377,7 @@ pub(super) static DIRECTIVES: &[Directive] = &[
     ignored("debug-context", Text, "").hidden(),
     ignored("enable-debug-assert", Bool, "no").immutable().hidden(),
     ignored("ignore-warnings", Text, ""),
+    ignored("key-memory-histograms", Bool, "no"),
     ignored("use-exit-on-panic", Bool, "no").hidden(),
     ignored("watchdog-period", COUNT, "0").hidden(),
 
@@ -355,6 +385,8 @@ pub(super) static DIRECTIVES: &[Directive] = &[
     ignored("enable-module-command", OneOf(&["no", "yes", "local"]), "no").immutable(),
     ignored("extended-redis-compatibility", Bool, "no"),
     ignored("locale-collate", Text, ""),
+    ignored("lua-enable-deprecated-api", Bool, "no").immutable().hidden(),
+    ignored("lua-enable-insecure-api", Bool, "no").immutable().hidden(),
     ignored("proc-title-template", Text, "{title} {listen-addr} {server-mode}"),
     ignored("set-proc-title", Bool, "yes").immutable(),
 
