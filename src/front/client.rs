@@ -18,7 +18,7 @@ use super::access::Login;
 use super::commands::Confirmations;
 use super::input::Input;
 use super::intake::FIRST_SHARE_COMMANDS;
-use super::tracking::Tracking;
+use super::tracking::{Target, Tracking};
 use super::transaction::Transaction;
 use crate::replication::Introduction;
 use crate::server::{Accepted, SlowCommand};
@@ -81,7 +81,7 @@ pub struct Client {
     pub subscribed_name_bytes: usize,
     pub tracking: Option<Box<Tracking>>,
     /// Another client has asked that its invalidations come here.
-    pub is_redirect_target: bool,
+    pub as_target: Option<Target>,
     /// Its blocked command, which enters the slow log when the wait ends.
     pub slow_command: Option<Box<SlowCommand>>,
     pub replies: Replies,
@@ -146,7 +146,7 @@ impl Client {
             subscriptions: Default::default(),
             subscribed_name_bytes: 0,
             tracking: None,
-            is_redirect_target: false,
+            as_target: None,
             slow_command: None,
             replies: Replies::On,
             is_monitor: false,

@@ -126,6 +126,7 @@ impl Front {
         self.stop_pushes(token);
         self.cancel_timeout(token);
         let client = self.clients.remove(token);
+        client.cease_as_target();
         self.uncount_client(&client);
         tracing::debug!("Closed {}", client.address);
         if client.is_replica {

@@ -95,7 +95,7 @@ impl Client {
     fn is_tied(&self) -> bool {
         self.is_subscribed()
             || self.tracking.is_some()
-            || self.is_redirect_target
+            || self.as_target.is_some()
             || self.is_monitor
             || self.introduction.is_some()
             || self.is_replica

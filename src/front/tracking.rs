@@ -5,7 +5,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use shardkeep_aof::ShardId;
 use shardkeep_commands::{CacheEvent, ClientId};
@@ -32,11 +33,20 @@ pub enum Mode {
     Broadcast,
 }
 
+/// A client that gets another's invalidations.
+#[derive(Clone)]
+pub struct Target {
+    id: ClientId,
+    /// With this, a tracker hears of a broken redirect before its next reply, however busy the
+    /// target's core is.
+    has_left: Arc<AtomicBool>,
+}
+
 pub struct Tracking {
     pub mode: Mode,
     /// It is not told of its own changes.
     pub no_loop: bool,
-    pub redirect: Option<ClientId>,
+    pub redirect: Option<Target>,
     pub is_redirect_broken: bool,
     /// CLIENT CACHING has reversed the mode's default for the next command.
     pub has_chosen: bool,
@@ -62,10 +72,20 @@ pub struct Trackers {
 }
 
 impl Client {
+    pub fn become_target(&mut self) -> Target {
+        let id = self.caller.client;
+        self.as_target.get_or_insert_with(|| Target { id, has_left: Arc::default() }).clone()
+    }
+
+    /// Before the client can see that its connection ends.
+    pub fn cease_as_target(&self) {
+        self.as_target.iter().for_each(|target| target.has_left.store(true, Release));
+    }
+
     /// As CLIENT GETREDIR gives it.
     pub fn redirect_number(&self) -> i64 {
         let tracking = self.tracking.as_ref();
-        tracking.map_or(-1, |tracking| tracking.redirect.map_or(0, |id| id.number as i64))
+        tracking.map_or(-1, |tracking| tracking.redirect.as_ref().map_or(0, |it| it.id.number as i64))
     }
 
     pub fn set_caching_choice(&mut self, has_chosen: bool) {
@@ -272,11 +292,12 @@ impl Trackers {
         let Some(token) = clients.by_number(number) else { return };
         let client = &clients[token];
         let (id, Some(tracking)) = (client.caller.client, &client.tracking) else { return };
-        match tracking.redirect {
+        match tracking.redirect.as_ref().map(|it| (it.id, it.has_left.load(Acquire))) {
             None if client.caller.protocol == Protocol::Resp2 => {}
             None => clients.push(token, |reply| write_invalidation(reply, &stale)),
-            Some(target) if target.core == self.core => self.pass_on(clients, id, target, &stale),
-            Some(target) => self.post.send(target.core, move |front| {
+            Some((target, true)) => break_redirect(clients, id, target),
+            Some((target, _)) if target.core == self.core => self.pass_on(clients, id, target, &stale),
+            Some((target, _)) => self.post.send(target.core, move |front| {
                 front.trackers.pass_on(&mut front.clients, id, target, &stale)
             }),
         }
@@ -303,7 +324,7 @@ fn break_redirect(clients: &mut Clients, tracker: ClientId, target: ClientId) {
     let Client { tracking: Some(tracking), caller, .. } = &mut clients[token] else {
         return;
     };
-    tracking.is_redirect_broken |= tracking.redirect == Some(target);
+    tracking.is_redirect_broken |= tracking.redirect.as_ref().is_some_and(|it| it.id == target);
     if caller.protocol == Protocol::Resp3 {
         clients.push(token, |reply| {
             reply.push(2);

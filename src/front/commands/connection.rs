@@ -116,6 +116,7 @@ fn hello(context: &mut Context, args: Args) -> Result {
 }
 
 fn quit(context: &mut Context, _: Args) -> Result {
+    context.client().cease_as_target();
     context.client().phase = Phase::Closing;
     context.ok()
 }

@@ -3,12 +3,12 @@
 use std::collections::BTreeSet;
 use std::ops::Bound::{Included, Unbounded};
 
-use shardkeep_commands::{ClientId, Error, Result, integer, quoted};
+use shardkeep_commands::{Error, Result, integer, quoted};
 use shardkeep_resp::Args;
 
 use super::connection::on_or_off;
 use super::{Context, Handler};
-use crate::front::tracking::{Mode, Tracking};
+use crate::front::tracking::{Mode, Target, Tracking};
 
 pub const HANDLERS: &[(&str, Handler)] = &[
     ("client|tracking", tracking),
@@ -109,11 +109,7 @@ fn tracking(context: &mut Context, args: Args) -> Result {
     let request = Request::parse(args)?;
     let Some(number) = request.redirect else { return apply(context, &request, None) };
     context.ask_cores(
-        move |front| {
-            let token = front.clients.by_number(number)?;
-            front.clients[token].is_redirect_target = true;
-            Some(front.clients[token].caller.client)
-        },
+        move |front| front.clients.by_number(number).map(|token| front.clients[token].become_target()),
         move |context, found| match found.into_iter().flatten().next() {
             None => Err(Error::new("ERR The client ID you want redirect to does not exist")),
             target => apply(context, &request, target),
@@ -121,7 +117,7 @@ fn tracking(context: &mut Context, args: Args) -> Result {
     )
 }
 
-fn apply(context: &mut Context, request: &Request, redirect: Option<ClientId>) -> Result {
+fn apply(context: &mut Context, request: &Request, redirect: Option<Target>) -> Result {
     if !request.turns_on {
         context.front.trackers.stop(&mut context.front.clients[context.token]);
         return context.ok();
