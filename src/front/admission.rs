@@ -2,12 +2,13 @@
 
 use shardkeep_commands::{Command, Error, Flags, Group, Run, Special};
 use shardkeep_engine::Room;
-use shardkeep_resp::{Args, Protocol};
+use shardkeep_resp::{Args, CommandList, Protocol};
 use shardkeep_runtime::Token;
 
 use super::Front;
 use super::client::Phase;
 use super::intake::Flow;
+use super::redirect::is_redirection;
 use super::transaction::aborted_by;
 use crate::server::PauseScope;
 
@@ -21,6 +22,8 @@ const READ_ONLY: Error = Error::new("READONLY You can't write against a read onl
 const NO_REPLICAS: Error = Error::new("NOREPLICAS Not enough good replicas to write.");
 const STALE: Error =
     Error::new("MASTERDOWN Link with MASTER is down and replica-serve-stale-data is set to 'no'.");
+/// For a function that has passed a pause as `no-writes`, and is replaced before it runs.
+const PAUSED: Error = Error::new("TRYAGAIN The function has changed while writes are paused.");
 
 pub enum Verdict {
     Admit,
@@ -34,8 +37,13 @@ fn takes_ticket(command: &Command) -> bool {
 }
 
 impl Front {
-    #[inline]
+    /// For a command that the server sends in a client's name.
     pub(super) fn judge(&mut self, token: Token, command: &Command) -> Verdict {
+        self.judge_call(token, command, CommandList::of(&[command.name]).get(0))
+    }
+
+    #[inline]
+    pub(super) fn judge_call(&mut self, token: Token, command: &Command, args: Args) -> Verdict {
         let (client, server, mut flags) = (&self.clients[token], &*self.server, command.flags);
         let mut runs_now = true;
         if let Some(queue) = client.transaction.queue() {
@@ -46,6 +54,11 @@ impl Front {
             if runs_now && command.is(Special::Exec) {
                 flags = queue.flags_for_exec(flags);
             }
+        }
+        if client.follows_redirects
+            && let Some(error) = self.redirection(token, command, args)
+        {
+            return Verdict::Refuse(error);
         }
         let may_run_script = flags.contains(Flags::ORDERED)
             && matches!(command.group, Group::Scripting | Group::Transactions);
@@ -100,14 +113,25 @@ impl Front {
             _ => {}
         }
         let may_write = flags.intersects(Flags::WRITE | Flags::ORDERED);
-        let is_paused = self.pause.is_some_and(|(scope, _)| may_write || scope == PauseScope::All)
-            && !client.is_replica;
-        let is_paused = is_paused || (may_write && self.is_held_by_role(flags));
+        let pause = self.pause.filter(|_| !client.is_replica).map(|(scope, _)| scope);
+        let holds_writes = may_write && (pause.is_some() || self.is_held_by_role(flags));
+        let is_paused = pause == Some(PauseScope::All)
+            || (holds_writes && self.may_change_data(token, command, args));
         let must_wait = room == Room::Soon || (may_write && server.hub.writers_must_wait());
         if may_run_script {
-            self.set_hardship(token, self.disk_trouble().or_else(|| self.role_trouble()));
+            let trouble = self.disk_trouble().or_else(|| self.role_trouble());
+            self.set_hardship(token, trouble.or_else(|| holds_writes.then_some(PAUSED)));
         }
         if is_paused || (runs_now && must_wait) { Verdict::Hold } else { Verdict::Admit }
+    }
+
+    /// As its flags say, except for code that declares `no-writes`.
+    #[cold]
+    fn may_change_data(&self, token: Token, command: &Command, args: Args) -> bool {
+        self.clients[token].transaction.runs_any(command, args, |command, args| {
+            command.may_write()
+                && self.scripting.routes.declares_writes(command, args) != Some(false)
+        })
     }
 
     /// Why replication has this server refuse writes.
@@ -158,7 +182,9 @@ impl Front {
             client.transaction.close();
             client.caller.watch = None;
             self.draft.is_caller_current = false;
-            error = aborted_by(&error);
+            if !is_redirection(&error) {
+                error = aborted_by(&error);
+            }
         } else {
             client.transaction.spoil();
         }

@@ -26,6 +26,7 @@ struct Share {
     splices: Splices,
     /// Where this batch's replies start in `output`.
     start: usize,
+    calls: usize,
     owed: Vec<Owed>,
     blocked: Option<Box<Blocked>>,
 }
@@ -88,6 +89,7 @@ impl Front {
                     share.start = share.output.len();
                 }
                 Item::Calls(count) => {
+                    share.calls += count;
                     (0..count).for_each(|_| self.answer_call(answers, &mut share))
                 }
                 Item::Literal(len) => {
@@ -139,6 +141,7 @@ impl Front {
             return reply.null_array();
         }
         reply.array(exec.len);
+        share.calls += exec.len - exec.local.len();
         let first_local = exec.local.first().map_or(exec.len, |(place, ..)| *place);
         (0..first_local).for_each(|_| self.answer_call(answers, share));
 
@@ -166,9 +169,10 @@ impl Front {
 
     #[inline]
     fn finish_share(&mut self, share: Share) {
-        let Share { token, mut output, mut splices, start, owed, blocked } = share;
+        let Share { token, mut output, mut splices, start, calls, owed, blocked } = share;
         let Some(token) = token else { return };
         let client = &mut self.clients[token];
+        client.totals.commands += (calls - usize::from(blocked.is_some())) as u64;
         let reply_bytes = output.len() - start;
         if reply_bytes > SHARE_REPLY_BYTES {
             client.share_commands =
@@ -238,7 +242,7 @@ impl Front {
         self.begin_wait(token, Awaited::Key(blocked), timeout);
         // A reply that is ready goes first: an invalidation may be about what it shows.
         self.wake_if_served(token);
-        self.unblock_if_demoted(token);
+        self.unblock_or_redirect(token);
         self.unblock_if_denied(token);
         let client = &mut self.clients[token];
         client.output.append(&mut client.pushes);
@@ -293,6 +297,7 @@ impl Front {
     fn end_wait(&mut self, token: Token, reply: &[u8]) {
         self.cancel_timeout(token);
         self.observer.observe_end_of_wait(&mut self.clients[token], &self.config);
+        self.clients[token].totals.commands += 1;
         if let Some(command) = self.clients[token].last_command.filter(|_| reply.starts_with(b"-"))
         {
             self.stats.commands[command.index].failed += 1;

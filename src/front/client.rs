@@ -64,6 +64,15 @@ pub enum Replies {
     Skipping,
 }
 
+/// For CLIENT LIST.
+#[derive(Default)]
+pub struct Totals {
+    pub input_bytes: u64,
+    pub output_bytes: u64,
+    /// Those that have ended.
+    pub commands: u64,
+}
+
 pub struct Client {
     pub caller: Caller,
     /// The core that it was given to, and counts for.
@@ -118,6 +127,11 @@ pub struct Client {
     pub library_name: String,
     pub library_version: String,
     pub no_evict: bool,
+    /// It has sent CLIENT CAPA redirect.
+    pub follows_redirects: bool,
+    /// It has sent READONLY, so a replica does not redirect its reads.
+    pub reads_from_replica: bool,
+    pub totals: Totals,
     /// Its part of the sum for `maxmemory-clients`.
     pub counted_bytes: usize,
     over_soft_limit_since: Option<Instant>,
@@ -174,6 +188,9 @@ impl Client {
             library_name: String::new(),
             library_version: String::new(),
             no_evict: false,
+            follows_redirects: false,
+            reads_from_replica: false,
+            totals: Totals::default(),
             counted_bytes: 0,
             over_soft_limit_since: None,
             is_readable: false,

@@ -257,7 +257,7 @@ impl Front {
         {
             return self.refuse(token, Some(command), args, error);
         }
-        match self.judge(token, command) {
+        match self.judge_call(token, command, args) {
             Verdict::Admit => {}
             Verdict::Refuse(error) => return self.refuse(token, Some(command), args, error),
             Verdict::Hold => return self.hold(token),

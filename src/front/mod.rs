@@ -21,6 +21,7 @@ mod observer;
 mod pace;
 mod post;
 mod pubsub;
+mod redirect;
 mod sample;
 mod scripts;
 mod secrets;
@@ -168,7 +169,9 @@ impl Front {
         self.sockets.reap(|token, event| match event {
             SocketEvent::Received(bytes) => {
                 stats.input_bytes += bytes.len() as u64;
-                clients[token].input.extend(bytes);
+                let client = &mut clients[token];
+                client.totals.input_bytes += bytes.len() as u64;
+                client.input.extend(bytes);
                 clients.mark_readable(token);
             }
             SocketEvent::Sent => clients.mark_writable(token),
@@ -238,7 +241,9 @@ impl Front {
                 let client = &mut self.clients[token];
                 let before = client.pending_bytes();
                 self.sockets.send_spliced(token, &mut client.output, &mut client.splices);
-                self.stats.output_bytes += (before - client.pending_bytes()) as u64;
+                let sent_bytes = (before - client.pending_bytes()) as u64;
+                self.stats.output_bytes += sent_bytes;
+                client.totals.output_bytes += sent_bytes;
                 if client.is_backed_up && !intake::is_backed_up(unread_bytes, &self.config) {
                     self.clients.mark_readable(token);
                 }

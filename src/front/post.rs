@@ -104,7 +104,7 @@ impl Post {
         let (passed, all_passed) = std::sync::mpsc::channel();
         let pass = |front: &mut Front| {
             let tokens: Vec<_> = front.clients.iter().map(|(token, _)| token).collect();
-            tokens.into_iter().for_each(|token| front.unblock_if_demoted(token));
+            tokens.into_iter().for_each(|token| front.unblock_or_redirect(token));
         };
         self.ask_all(pass, move |_| _ = passed.send(()));
         _ = all_passed.recv();

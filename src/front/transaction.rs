@@ -6,7 +6,7 @@
 
 use std::collections::VecDeque;
 
-use shardkeep_commands::{Command, Error, Flags, Result, Run};
+use shardkeep_commands::{Command, Error, Flags, Result, Run, Special};
 use shardkeep_resp::{Args, CommandList, Protocol};
 
 use super::floor::Need;
@@ -101,6 +101,19 @@ impl Transaction {
         }
         if !matches!(command.run, Run::Data(_)) {
             queue.need = queue.need.max(Need::in_transaction(command));
+        }
+    }
+
+    /// Whether `test` holds for the command, or for one that it runs as an EXEC.
+    pub fn runs_any(
+        &self,
+        command: &Command,
+        args: Args<'_>,
+        test: impl Fn(&Command, Args<'_>) -> bool,
+    ) -> bool {
+        match self.queue().filter(|_| command.is(Special::Exec)) {
+            Some(queue) => queue.calls().any(|(command, args)| test(command, args)),
+            None => test(command, args),
         }
     }
 

@@ -11,7 +11,7 @@ use foldhash::HashMap;
 use parking_lot::RwLock;
 use shardkeep_resp::{Args, parse_i64};
 use shardkeep_script::{
-    Catalogue, Functions, Invocation, KeyPlaces, PortableFunction, Reach, Sha, Source,
+    Catalogue, Functions, Invocation, KeyPlaces, PortableFunction, Reach, ScriptFlags, Sha, Source,
 };
 
 use crate::slot::tag_of;
@@ -26,6 +26,8 @@ pub struct ScriptRoutes {
     pub(crate) catalogue: Arc<Catalogue>,
     /// The functions that were called since the last change, by name in lower case.
     functions: RwLock<HashMap<Vec<u8>, Option<Arc<PortableFunction>>>>,
+    /// The flags of all functions, likewise by name.
+    function_flags: RwLock<HashMap<Vec<u8>, ScriptFlags>>,
     changes_begun: AtomicU64,
     changes_ended: AtomicU64,
     renamed: OnceLock<Vec<Vec<u8>>>,
@@ -86,6 +88,24 @@ impl ScriptRoutes {
         let source = self.catalogue.find(sha)?;
         let is_proven = source.reach(&|name, first| self.key_places(name, first)).is_some();
         Some(FoundCode(if is_proven { Found::ProvenScript(source) } else { Found::Script(sha) }))
+    }
+
+    /// Whether the code that a call runs may write, by its own flags. `None` if it has none, or is
+    /// not known. A change that has not run yet can make the answer wrong.
+    pub fn declares_writes(&self, command: &Command, args: Args<'_>) -> Option<bool> {
+        let flags = match command.code? {
+            Code::Source => ScriptFlags::of_script(&args[1])?,
+            Code::Sha => self.catalogue.find(Sha::parse(&args[1])?)?.flags?,
+            Code::FunctionName => *self.function_flags.read().get(&args[1].to_ascii_lowercase())?,
+        };
+        Some(!flags.contains(ScriptFlags::NO_WRITES))
+    }
+
+    /// After each change of the libraries. `None` if they are all gone.
+    pub(crate) fn list_flags(&self, functions: Option<&Functions>) {
+        let all = functions.into_iter().flat_map(Functions::libraries).flat_map(|it| &it.functions);
+        *self.function_flags.write() =
+            all.map(|it| (it.name.to_ascii_lowercase().into_bytes(), it.flags)).collect();
     }
 
     /// For shard 0's own libraries, when one of their functions is called.

@@ -21,6 +21,11 @@ impl ScriptFlags {
         self.iter_names().map(|(name, _)| name.to_lowercase().replace('_', "-"))
     }
 
+    /// Those of a script's first line. `None` if that is no valid shebang.
+    pub fn of_script(source: &[u8]) -> Option<Self> {
+        of_script(source).ok()?.0
+    }
+
     pub(crate) fn of_word(word: &str) -> Option<Self> {
         Self::all().iter().find(|flag| flag.words().any(|own| own == word))
     }

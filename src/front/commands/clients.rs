@@ -1,13 +1,13 @@
 //! Commands that look at or act on other connections, whichever core has them.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use shardkeep_commands::acl::Users;
-use shardkeep_commands::{Error, Result, integer, quoted};
+use shardkeep_commands::{Error, Result, integer};
 use shardkeep_engine::Listener;
 use shardkeep_resp::{Args, Protocol, parse_i64};
 use shardkeep_runtime::Token;
 
+use super::client_filter::{Filter, Purpose};
 use super::{Context, Handler};
 use crate::front::Front;
 use crate::front::client::{Client, Phase};
@@ -23,66 +23,8 @@ pub const HANDLERS: &[(&str, Handler)] = &[
     ("client|unpause", unpause),
 ];
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Role {
-    Normal,
-    Subscriber,
-    Replica,
-    Primary,
-}
-
-impl Role {
-    fn parse(arg: &[u8]) -> Result<Self> {
-        match arg.to_ascii_lowercase().as_slice() {
-            b"normal" => Ok(Self::Normal),
-            b"pubsub" => Ok(Self::Subscriber),
-            b"slave" | b"replica" => Ok(Self::Replica),
-            b"master" => Ok(Self::Primary),
-            _ => Err(format!("ERR Unknown client type '{}'", quoted(arg)).into()),
-        }
-    }
-}
-
-#[derive(Default)]
-struct Filter {
-    numbers: Option<Vec<u64>>,
-    role: Option<Role>,
-    address: Option<Vec<u8>>,
-    local_address: Option<Vec<u8>>,
-    user: Option<Vec<u8>>,
-    least_age: Duration,
-}
-
-impl Filter {
-    fn admits(&self, client: &Client, now: Instant) -> bool {
-        let role = match client.is_subscribed() {
-            _ if client.is_replica => Role::Replica,
-            true => Role::Subscriber,
-            false => Role::Normal,
-        };
-        self.numbers.as_ref().is_none_or(|numbers| numbers.contains(&client.number()))
-            && self.role.is_none_or(|wanted| wanted == role)
-            && self.address.as_ref().is_none_or(|address| address == client.address.as_bytes())
-            && self
-                .local_address
-                .as_ref()
-                .is_none_or(|address| address == client.local_address.as_bytes())
-            && self.user.as_ref().is_none_or(|name| name == client.login.user.name())
-            && now - client.created >= self.least_age
-    }
-
-    fn select(&self, front: &Front) -> Vec<Token> {
-        front
-            .clients
-            .iter()
-            .filter(|(_, client)| self.admits(client, front.now))
-            .map(|(token, _)| token)
-            .collect()
-    }
-}
-
-pub fn describe_client(front: &Front, token: Token) -> String {
-    let client = &front.clients[token];
+/// The letters of `flags=`.
+pub(super) fn flags_of(front: &Front, client: &Client) -> String {
     let tracking = client.tracking.as_deref();
     let flags = [
         ('O', client.is_monitor),
@@ -95,11 +37,17 @@ pub fn describe_client(front: &Front, token: Token) -> String {
         ('B', tracking.is_some_and(|tracking| tracking.mode == Mode::Broadcast)),
         ('c', matches!(client.phase, Phase::Closing)),
         ('U', client.is_unix),
+        ('r', client.reads_from_replica),
         ('e', client.no_evict),
         ('T', client.caller.no_touch),
     ];
     let flags: String =
         flags.into_iter().filter_map(|(letter, is_set)| is_set.then_some(letter)).collect();
+    if flags.is_empty() { "N".into() } else { flags }
+}
+
+pub fn describe_client(front: &Front, token: Token) -> String {
+    let client = &front.clients[token];
     let [channels, patterns, shard_channels] =
         client.subscriptions.each_ref().map(|names| names.len());
     let (queued, queued_bytes) = client
@@ -111,7 +59,7 @@ pub fn describe_client(front: &Front, token: Token) -> String {
         "id={} addr={} laddr={} fd={} name={} age={} idle={} flags={} db={} sub={channels} psub={patterns} \
          ssub={shard_channels} multi={queued} watch={} qbuf={} qbuf-free={} argv-mem={} multi-mem={queued_bytes} \
          rbs={} rbp={} obl={} oll=0 omem={output_bytes} tot-mem={} events=r cmd={} user={} redir={} resp={} \
-         lib-name={} lib-ver={}\n",
+         lib-name={} lib-ver={} io-thread={} tot-net-in={} tot-net-out={} tot-cmds={}{}\n",
         client.number(),
         client.address,
         client.local_address,
@@ -119,7 +67,7 @@ pub fn describe_client(front: &Front, token: Token) -> String {
         client.name,
         (front.now - client.created).as_secs(),
         (front.now - client.last_active).as_secs(),
-        if flags.is_empty() { "N" } else { &flags },
+        flags_of(front, client),
         client.caller.db,
         client.caller.watch.as_ref().map_or(0, |watch| watch.key_count()),
         input.len() - input.parsed_bytes(),
@@ -135,6 +83,12 @@ pub fn describe_client(front: &Front, token: Token) -> String {
         if client.caller.protocol == Protocol::Resp3 { 3 } else { 2 },
         client.library_name,
         client.library_version,
+        front.id.index(),
+        client.totals.input_bytes,
+        client.totals.output_bytes,
+        client.totals.commands,
+        // Some of Redis's clients refuse a field that only Valkey has.
+        if client.follows_redirects { " capa=r" } else { "" },
     )
 }
 
@@ -145,16 +99,7 @@ fn info(context: &mut Context, _: Args) -> Result {
 }
 
 fn list(context: &mut Context, args: Args) -> Result {
-    let mut filter = Filter::default();
-    match args.get(2).map(<[u8]>::to_ascii_lowercase).as_deref() {
-        None => {}
-        Some(b"type") if args.len() == 4 => filter.role = Some(Role::parse(&args[3])?),
-        Some(b"id") if args.len() > 3 => {
-            let numbers: Option<_> = args.from(3).map(|arg| Some(parse_i64(arg)? as u64)).collect();
-            filter.numbers = Some(numbers.ok_or(Error::new("ERR Invalid client ID"))?);
-        }
-        Some(_) => return Err(Error::SYNTAX),
-    }
+    let filter = Filter::parse(args, Purpose::List, context)?;
     let lines = move |front: &mut Front| -> Vec<_> {
         filter
             .select(front)
@@ -170,53 +115,15 @@ fn list(context: &mut Context, args: Args) -> Result {
     })
 }
 
-/// The filter of CLIENT KILL, and whether it spares the caller.
-fn kill_filter(args: Args, users: &Users) -> Result<(Filter, bool)> {
-    let (mut filter, mut skips_caller) = (Filter::default(), true);
-    if args.len() == 3 {
-        return Ok((Filter { address: Some(args[2].to_vec()), ..filter }, false));
-    } else if args.len() % 2 == 1 {
-        return Err(Error::SYNTAX);
-    }
-    let positive = |arg, error| {
-        parse_i64(arg)
-            .and_then(|n| u64::try_from(n).ok())
-            .filter(|n| *n > 0)
-            .ok_or(Error::new(error))
-    };
-    for (option, value) in args.pairs_from(2) {
-        match (option.to_ascii_lowercase().as_slice(), value.to_ascii_lowercase().as_slice()) {
-            (b"id", _) => {
-                filter.numbers =
-                    Some(vec![positive(value, "ERR client-id should be greater than 0")?])
-            }
-            (b"maxage", _) => {
-                parse_i64(value)
-                    .ok_or(Error::new("ERR maxage is not an integer or out of range"))?;
-                filter.least_age =
-                    Duration::from_secs(positive(value, "ERR maxage should be greater than 0")?);
-            }
-            (b"type", _) => filter.role = Some(Role::parse(value)?),
-            (b"addr", _) => filter.address = Some(value.to_vec()),
-            (b"laddr", _) => filter.local_address = Some(value.to_vec()),
-            (b"user", _) if users.get(value).is_some() => filter.user = Some(value.to_vec()),
-            (b"user", _) => return Err(format!("ERR No such user '{}'", quoted(value)).into()),
-            (b"skipme", b"yes") => skips_caller = true,
-            (b"skipme", b"no") => skips_caller = false,
-            _ => return Err(Error::SYNTAX),
-        }
-    }
-    Ok((filter, skips_caller))
-}
-
 fn kill(context: &mut Context, args: Args) -> Result {
-    let (filter, skips_caller) = kill_filter(args, &context.front.config.users)?;
     let is_old_form = args.len() == 3;
-    let (now, caller) = (context.front.now, context.client().number());
-    let kills_caller = !skips_caller && filter.admits(context.client(), now);
-    let names_link =
-        filter.role == Some(Role::Primary) && filter.numbers.is_none() && filter.address.is_none();
-    let kills_link = names_link && context.front.server.replication.break_link();
+    let filter = match is_old_form {
+        true => Filter::of_address(&args[2]),
+        false => Filter::parse(args, Purpose::Kill, context)?,
+    };
+    let caller = context.client().number();
+    let kills_caller = filter.admits(context.front, &context.front.clients[context.token]);
+    let kills_link = filter.names_link() && context.front.server.replication.break_link();
     let kill_others = move |front: &mut Front| {
         let mut victims = filter.select(front);
         victims.retain(|token| front.clients[*token].number() != caller);

@@ -25,6 +25,8 @@ pub const HANDLERS: &[(&str, Handler)] = &[
     ("client|no-touch", no_touch),
     ("client|no-evict", no_evict),
     ("client|reply", reply_mode),
+    ("client|capa", capa),
+    ("client|import-source", import_source),
 ];
 
 /// Applies to `caller` what a queued command will change about it.
@@ -129,7 +131,7 @@ fn reset(context: &mut Context, _: Args) -> Result {
     client.transaction.close();
     client.replies = Replies::On;
     client.set_login(login);
-    client.no_evict = false;
+    (client.no_evict, client.reads_from_replica) = (false, false);
     client.name.clear();
     context.reply().status("RESET");
     Ok(())
@@ -225,6 +227,19 @@ fn no_touch(context: &mut Context, args: Args) -> Result {
 fn no_evict(context: &mut Context, args: Args) -> Result {
     context.client().no_evict = on_or_off(&args[2])?;
     context.ok()
+}
+
+/// A capability that the server does not know is no error, so that clients can offer newer ones.
+fn capa(context: &mut Context, args: Args) -> Result {
+    context.client().follows_redirects |= args.from(2).any(|it| it.eq_ignore_ascii_case(b"redirect"));
+    context.ok()
+}
+
+fn import_source(context: &mut Context, args: Args) -> Result {
+    match on_or_off(&args[2]) {
+        Ok(false) => context.ok(),
+        _ => Err(Error::new("ERR Server is not in import mode")),
+    }
 }
 
 fn reply_mode(context: &mut Context, args: Args) -> Result {

@@ -4,6 +4,7 @@
 mod acl;
 mod admin;
 mod catalogue;
+mod client_filter;
 mod clients;
 mod connection;
 mod debug;
@@ -161,6 +162,8 @@ impl Front {
             self.run_in_context(token, command, |context| handler(context, args));
         let nanos = start.elapsed().as_nanos() as u64;
         self.stats.count_call(command, nanos, failed);
+        let client = &mut self.clients[token];
+        client.totals.commands += u64::from(!matches!(client.phase, Phase::Blocked(_)));
         // An EXEC is observed after its commands.
         if self.observer.wants(nanos) && !command.is(Special::Exec) {
             let client = &mut self.clients[token];

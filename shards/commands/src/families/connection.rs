@@ -33,6 +33,8 @@ pub(super) fn commands() -> Vec<Command> {
             session("client|getname", 2, own).doc("Gives the connection's name."),
             session("client|setname", 3, own).doc("Names the connection."),
             session("client|setinfo", 4, own).doc("Records the client library's name or version."),
+            session("client|capa", -3, own | Flags::WHILE_BUSY).doc("Says what the client can do, such as follow redirects."),
+            session("client|import-source", 3, own).doc("Takes only OFF: there is no import mode."),
             session("client|no-touch", 3, own).doc("Keeps the connection's reads from counting as use."),
             session("client|no-evict", 3, admin).doc("Marks the connection as one to keep under memory pressure."),
             server("client|reply", 3, own).doc("Turns the connection's replies off or on."),

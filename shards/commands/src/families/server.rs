@@ -82,8 +82,8 @@ pub(super) fn commands() -> Vec<Command> {
             session("module|unload", 3, admin).doc(NO_MODULES),
         ]).doc("Answers as a server without modules."),
         cluster(),
-        session("readonly", 1, anytime | FAST).doc(NO_CLUSTER),
-        session("readwrite", 1, anytime | FAST).doc(NO_CLUSTER),
+        session("readonly", 1, anytime | FAST).doc("Lets a client that follows redirects read from a replica."),
+        session("readwrite", 1, anytime | FAST).doc("Takes back READONLY."),
         session("asking", 1, FAST).doc(NO_CLUSTER),
     ]
 }
