@@ -181,6 +181,7 @@ impl Front {
         if command.is_some_and(|command| command.is(Special::Exec)) {
             client.transaction.close();
             client.caller.watch = None;
+            self.observer.observe_exec(client, &args[0]);
             self.draft.is_caller_current = false;
             if !is_redirection(&error) {
                 error = aborted_by(&error);

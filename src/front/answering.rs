@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use shardkeep_commands::Error;
-use shardkeep_engine::{Answers, Blocked};
+use shardkeep_engine::{Answer, Answers, Blocked};
 use shardkeep_resp::{Reply, Splices};
 use shardkeep_runtime::Token;
 
@@ -96,8 +96,9 @@ impl Front {
                     share.output.extend_from_slice(literals.split_off(..len).expect("it was added"))
                 }
                 Item::Exec(exec) => {
+                    let name = exec.name;
                     self.answer_exec(*exec, answers, &mut share);
-                    share.token.inspect(|token| self.observer.observe_exec(&self.clients[*token]));
+                    share.token.inspect(|token| self.observer.observe_exec(&self.clients[*token], &name));
                 }
                 Item::Own(read) => read(self, answers),
             }
@@ -109,26 +110,29 @@ impl Front {
     #[inline]
     fn answer_call(&mut self, answers: &mut Answers, share: &mut Share) {
         let (start, is_refused) = (share.output.len(), answers.is_next_refused());
+        let spliced_bytes = share.splices.len_bytes();
         let answer = answers.splice_next(&mut share.output, &mut share.splices);
         if is_refused {
             return self.stats.count_refusal(answer.command, &share.output[start..]);
         }
         self.pace.count_call(answer.nanos);
         self.stats.count_reply(answer.command, answer.nanos, &share.output[start..]);
-        if self.observer.wants(answer.nanos)
-            && let Some(token) = share.token
-        {
-            let (db, is_blocked) = (answers.last_db(), answer.blocked.is_some());
-            let call = Call {
-                command: answer.command,
-                args: answer.args,
-                db,
-                nanos: answer.nanos,
-                is_blocked,
-            };
-            self.observer.observe(&mut self.clients[token], call, &self.config);
+        let reply_bytes = share.output.len() - start + share.splices.len_bytes() - spliced_bytes;
+        if self.observer.wants(answer.nanos, answer.args, reply_bytes) {
+            share.token.inspect(|token| self.observe_answer(*token, &answer, reply_bytes, answers));
         }
         share.blocked = answer.blocked;
+    }
+
+    #[cold]
+    fn observe_answer(&mut self, token: Token, answer: &Answer, bytes: usize, answers: &Answers) {
+        fn call_of<'a>(answer: &Answer<'a>, db: u32, reply_bytes: usize) -> Call<'a> {
+            let Answer { command, args, nanos, .. } = *answer;
+            Call { command, args, db, nanos, reply_bytes, is_blocked: answer.blocked.is_some() }
+        }
+        let nested = answers.last_nested_calls().map(|(answer, db)| call_of(&answer, db, 0));
+        let call = call_of(answer, answers.last_db(), bytes);
+        self.observer.observe(&mut self.clients[token], call, nested, &self.config);
     }
 
     fn answer_exec(&mut self, exec: Exec, answers: &mut Answers, share: &mut Share) {
@@ -296,7 +300,7 @@ impl Front {
 
     fn end_wait(&mut self, token: Token, reply: &[u8]) {
         self.cancel_timeout(token);
-        self.observer.observe_end_of_wait(&mut self.clients[token], &self.config);
+        self.observer.observe_end_of_wait(&mut self.clients[token], reply.len(), &self.config);
         self.clients[token].totals.commands += 1;
         if let Some(command) = self.clients[token].last_command.filter(|_| reply.starts_with(b"-"))
         {

@@ -21,7 +21,7 @@ use super::intake::FIRST_SHARE_COMMANDS;
 use super::tracking::{Target, Tracking};
 use super::transaction::Transaction;
 use crate::replication::Introduction;
-use crate::server::{Accepted, SlowCommand};
+use crate::server::{Accepted, LoggedCommand};
 
 const OUTPUT_BYTES_BEFORE_AUTH: usize = 1 << 20;
 
@@ -92,7 +92,9 @@ pub struct Client {
     /// Another client has asked that its invalidations come here.
     pub as_target: Option<Target>,
     /// Its blocked command, which enters the slow log when the wait ends.
-    pub slow_command: Option<Box<SlowCommand>>,
+    pub slow_command: Option<Box<LoggedCommand>>,
+    /// The command that another thread will finish, in case its reply is large.
+    pub awaited_command: Option<Box<LoggedCommand>>,
     pub replies: Replies,
     pub is_monitor: bool,
     /// What it has said with REPLCONF.
@@ -162,6 +164,7 @@ impl Client {
             tracking: None,
             as_target: None,
             slow_command: None,
+            awaited_command: None,
             replies: Replies::On,
             is_monitor: false,
             introduction: None,

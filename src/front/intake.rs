@@ -63,6 +63,7 @@ impl Front {
             if self.pace.is_slow() {
                 builder.expect_slow_calls();
             }
+            builder.keep_nested_calls(self.observer.least_nested_nanos());
             let batch = self.server.hub.submit(self.id, builder);
             self.submitted.push_back(Submitted {
                 batch,

@@ -14,6 +14,7 @@ mod draft;
 mod early;
 mod floor;
 mod histogram;
+mod hot_keys;
 mod input;
 mod intake;
 mod moving;
@@ -90,7 +91,7 @@ impl Front {
             scripting: server.hub.settings().scripting.clone(),
             subscribers: Subscribers::new(server.hub.settings().subscriptions.clone()),
             trackers: Trackers::new(id, server.clone(), post.clone()),
-            observer: Observer::new(server.clone(), post.clone()),
+            observer: Observer::new(id, server.clone(), post.clone()),
             server,
             post,
             sockets,

@@ -12,6 +12,7 @@ use shardkeep_engine::{Environment, Listener};
 use super::Front;
 use super::client_memory::ClientMemory;
 use super::floor::Line;
+use super::hot_keys::HotKeys;
 use super::moving::Roster;
 use super::sample::CoreSample;
 use crate::server::Server;
@@ -31,6 +32,7 @@ pub struct Post {
     rounds: RwLock<()>,
     pub(super) roster: Roster,
     pub(super) line: Line,
+    pub(super) hot_keys: HotKeys,
     pub(super) client_memory: ClientMemory,
 }
 
@@ -44,6 +46,7 @@ impl Post {
             rounds,
             roster,
             line: Line::default(),
+            hot_keys: HotKeys::default(),
             client_memory: ClientMemory::default(),
         }
     }

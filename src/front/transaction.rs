@@ -38,6 +38,8 @@ pub struct Queue {
 
 /// How to put together the reply to an EXEC.
 pub struct Exec {
+    /// As the client has spelled it, for monitors.
+    pub name: [u8; 4],
     pub protocol: Protocol,
     pub is_guarded: bool,
     pub len: usize,

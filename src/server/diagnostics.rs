@@ -1,28 +1,59 @@
-//! What the cores record together: the slow log, the latency monitor's samples, and who monitors.
+//! What the cores record together: the command logs, the latency monitor's samples, and who monitors.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use shardkeep_commands::ClientId;
+use shardkeep_config::Config;
 
 const KEPT_SAMPLES: usize = 160;
 
+/// The logs of COMMANDLOG. The first is also SLOWLOG's.
+#[derive(Clone, Copy)]
+pub enum LogKind {
+    Slow,
+    LargeRequest,
+    LargeReply,
+}
+
+impl LogKind {
+    /// From how many microseconds or bytes a command enters the log.
+    #[inline]
+    pub fn threshold(self, config: &Config) -> u64 {
+        let threshold = match self {
+            Self::Slow => config.slowlog_log_slower_than_us,
+            Self::LargeRequest => config.large_request_bytes,
+            Self::LargeReply => config.large_reply_bytes,
+        };
+        threshold.try_into().unwrap_or(u64::MAX)
+    }
+
+    fn most_entries(self, config: &Config) -> usize {
+        match self {
+            Self::Slow => config.slowlog_max_len,
+            Self::LargeRequest => config.large_request_max_len,
+            Self::LargeReply => config.large_reply_max_len,
+        }
+    }
+}
+
 #[derive(Clone)]
-pub struct SlowCommand {
+pub struct LoggedCommand {
     pub unix_seconds: u64,
-    pub micros: u64,
+    /// Microseconds or bytes.
+    pub amount: u64,
     pub words: Vec<Vec<u8>>,
     pub address: String,
     pub client_name: String,
 }
 
 #[derive(Default)]
-pub struct SlowLog {
+pub struct CommandLog {
     next_id: u64,
     /// Each with its id, the newest first.
-    pub entries: VecDeque<(u64, SlowCommand)>,
+    pub entries: VecDeque<(u64, LoggedCommand)>,
 }
 
 /// The delays of one kind of event.
@@ -35,17 +66,22 @@ pub struct Delays {
 
 #[derive(Default)]
 pub struct Diagnostics {
-    pub slow_log: Mutex<SlowLog>,
+    /// By [`LogKind`].
+    logs: [Mutex<CommandLog>; 3],
     pub delays: Mutex<BTreeMap<&'static str, Delays>>,
     monitors: Mutex<Vec<ClientId>>,
     is_monitored: AtomicBool,
 }
 
 impl Diagnostics {
-    pub fn log_slow(&self, command: SlowCommand, most_entries: usize) {
-        let SlowLog { next_id, entries } = &mut *self.slow_log.lock();
+    pub fn log(&self, kind: LogKind) -> MutexGuard<'_, CommandLog> {
+        self.logs[kind as usize].lock()
+    }
+
+    pub fn add_to_log(&self, kind: LogKind, command: LoggedCommand, config: &Config) {
+        let CommandLog { next_id, entries } = &mut *self.log(kind);
         entries.push_front((*next_id, command));
-        entries.truncate(most_entries);
+        entries.truncate(kind.most_entries(config));
         *next_id += 1;
     }
 

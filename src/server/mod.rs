@@ -19,7 +19,7 @@ use std::time::{Duration, Instant};
 pub use acceptor::{Accepted, accept_for_ever};
 pub use backups::{BackupStatus, Backups, Duty, Tenure, check_backup_senders, wait_within_timeout};
 pub use configure::{Configuration, log_lock_name, policy_of};
-pub use diagnostics::{Delays, Diagnostics, SlowCommand};
+pub use diagnostics::{Delays, Diagnostics, LogKind, LoggedCommand};
 pub use environment::Host;
 pub use listeners::{Audience, Listeners, Watch};
 pub use memory::MemoryUse;

@@ -182,6 +182,11 @@ pub struct Config {
     pub slowlog_max_len: usize,
     pub slowlog_entry_max_argc: usize,
     pub slowlog_entry_max_string_bytes: usize,
+    /// -1 turns that log off, here and for replies.
+    pub large_request_bytes: i64,
+    pub large_request_max_len: usize,
+    pub large_reply_bytes: i64,
+    pub large_reply_max_len: usize,
     pub latency_monitor_threshold_ms: u64,
     pub latency_tracking: bool,
     /// Numbers from 0 to 100, with spaces between.
@@ -369,6 +374,10 @@ impl Default for Config {
             slowlog_max_len: 128,
             slowlog_entry_max_argc: 32,
             slowlog_entry_max_string_bytes: 128,
+            large_request_bytes: MIB as i64,
+            large_request_max_len: 128,
+            large_reply_bytes: MIB as i64,
+            large_reply_max_len: 128,
             latency_monitor_threshold_ms: 0,
             latency_tracking: true,
             latency_percentiles: "50 99 99.9".into(),

@@ -217,6 +217,10 @@ pub(super) static DIRECTIVES: &[Directive] = &[
         .alias("commandlog-slow-execution-max-len"),
     honoured("slowlog-entry-max-argc", Int(2, I32), field!(slowlog_entry_max_argc)),
     honoured("slowlog-entry-max-string-len", Int(1, I64), field!(slowlog_entry_max_string_bytes)),
+    honoured("commandlog-request-larger-than", Int(-1, I64), field!(large_request_bytes)),
+    honoured("commandlog-large-request-max-len", LONG, field!(large_request_max_len)),
+    honoured("commandlog-reply-larger-than", Int(-1, I64), field!(large_reply_bytes)),
+    honoured("commandlog-large-reply-max-len", LONG, field!(large_reply_max_len)),
     honoured("latency-monitor-threshold", LONG, field!(latency_monitor_threshold_ms)),
     honoured("latency-tracking", Bool, field!(latency_tracking)),
     honoured("latency-tracking-info-percentiles", Words(percentiles), field!(latency_percentiles)),
@@ -368,10 +372,6 @@ pub(super) static DIRECTIVES: &[Directive] = &[
 
     // Ignored: logging and diagnostics
     ignored("always-show-logo", Bool, "no").immutable(),
-    ignored("commandlog-large-reply-max-len", LONG, "128"),
-    ignored("commandlog-large-request-max-len", LONG, "128"),
-    ignored("commandlog-reply-larger-than", Int(-1, I64), "1048576"),
-    ignored("commandlog-request-larger-than", Int(-1, I64), "1048576"),
     ignored("crash-log-enabled", Bool, "yes"),
     ignored("crash-memcheck-enabled", Bool, "yes"),
     ignored("debug-context", Text, "").hidden(),

@@ -9,7 +9,7 @@ use smallvec::{SmallVec, smallvec};
 
 use crate::batch::{Batch, BatchBuilder, Source, Work};
 use crate::claims::Claim;
-use crate::output::{Output, Shared};
+use crate::output::{NestedCall, Output, Shared};
 use crate::{Hub, Ticket};
 
 /// A batch that was submitted, on the core that will answer it.
@@ -223,6 +223,18 @@ impl<'a> Answers<'a> {
     /// The database of the call that was last written.
     pub fn last_db(&self) -> u32 {
         self.batch.requests.caller(self.next_call - 1).db
+    }
+
+    /// The commands that the call last written has run from a script, each with its database. See
+    /// [`BatchBuilder::keep_nested_calls`].
+    pub fn last_nested_calls(&self) -> impl Iterator<Item = (Answer<'a>, u32)> + use<'a> {
+        let call = self.next_call - 1;
+        let output = self.readers[self.readers_of(call)[0]].output.expect("the part has run");
+        let first = output.nested_calls.partition_point(|it| (it.call as usize) < call);
+        let own = output.nested_calls[first..].iter().take_while(move |it| it.call as usize == call);
+        own.map(|NestedCall { command, words, db, nanos, .. }| {
+            (Answer { command, args: words.get(0), nanos: *nanos, blocked: None }, *db)
+        })
     }
 
     /// Whether the watched transaction that comes next has run. If not, its calls are skipped.

@@ -67,6 +67,7 @@ pub struct BatchBuilder {
     has_sweep: bool,
     /// The commands are a primary's.
     pub(crate) is_relayed: bool,
+    pub(crate) least_nested_nanos: Option<u64>,
     transaction: Option<u32>,
 }
 
@@ -83,6 +84,11 @@ impl BatchBuilder {
     /// Says that calls like these have been slow, so that each shard's own core should run them.
     pub fn expect_slow_calls(&mut self) {
         self.is_slow = true;
+    }
+
+    /// Asks for [`crate::Answers::last_nested_calls`]: those that take at least this long.
+    pub fn keep_nested_calls(&mut self, least_nanos: u64) {
+        self.least_nested_nanos = Some(least_nanos);
     }
 
     pub fn may_write(&self) -> bool {

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use shardkeep_commands::Waiter;
-use shardkeep_resp::{Bytes, Splices};
+use shardkeep_commands::{Command, Waiter};
+use shardkeep_resp::{Bytes, CommandList, Splices};
 
 /// A reply this long gets a buffer of its own, which can go to the socket without a copy.
 const LONG_REPLY_BYTES: usize = 16 * 1024;
@@ -17,6 +17,15 @@ pub(crate) struct Shared {
     /// Counted from the reply's start.
     pub(crate) offset: usize,
     pub(crate) bytes: Bytes,
+}
+
+/// A command that the script at `call` has called.
+pub(crate) struct NestedCall {
+    pub(crate) call: u32,
+    pub(crate) command: &'static Command,
+    pub(crate) words: CommandList,
+    pub(crate) db: u32,
+    pub(crate) nanos: u64,
 }
 
 #[derive(Default)]
@@ -32,6 +41,7 @@ pub(crate) struct Output {
     pub(crate) refused: Vec<u32>,
     /// The plain reads that may show a write which had not committed.
     pub(crate) late_reads: Vec<u32>,
+    pub(crate) nested_calls: Vec<NestedCall>,
 }
 
 impl Output {

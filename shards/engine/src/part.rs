@@ -9,7 +9,7 @@ use shardkeep_store::prefetch;
 use crate::Hub;
 use crate::batch::{Meeting, Source, Step, Work};
 use crate::inbox::Delivery;
-use crate::output::Output;
+use crate::output::{NestedCall, Output};
 
 const PREFETCHED_LINES: usize = 16;
 /// An excess below this part of the limit is evicted at the end of the part, in one go.
@@ -187,6 +187,7 @@ impl<'a> CallRunner<'a> {
             code.filter(|code| code.is_proven()).and(self.limit_bytes).map(|_| self.held_bytes());
         if requests.has_script {
             self.db.set_found_code(code);
+            self.db.keep_nested_calls(requests.least_nested_nanos);
             self.follows_lone_script = command.runs_code() && request.transaction.is_none();
         }
         let is_whole = || !matches!(batch.plan.sources[call as usize], Source::Split { .. });
@@ -195,6 +196,11 @@ impl<'a> CallRunner<'a> {
             self.db.execute_into(command, args, caller, (call, request.transaction), reply)
         });
         self.output.waiters.extend(self.db.take_waiter().map(|waiter| (call, waiter)));
+        if requests.has_script {
+            self.db.drain_nested_calls(|command, words, db, nanos| {
+                self.output.nested_calls.push(NestedCall { call, command, words, db, nanos })
+            });
+        }
         if let Some((code, before)) = code.zip(bytes_before) {
             code.note_growth(self.held_bytes().saturating_sub(before));
         }

@@ -6,8 +6,10 @@ mod admin;
 mod catalogue;
 mod client_filter;
 mod clients;
+mod command_log;
 mod connection;
 mod debug;
+mod hot_keys;
 mod info;
 mod key_specs;
 mod latency;
@@ -16,7 +18,6 @@ mod monitor;
 mod pubsub;
 mod replication;
 mod script_debug;
-mod slowlog;
 mod standalone;
 mod tracking;
 mod transaction;
@@ -44,8 +45,10 @@ const FAMILIES: &[&[(&str, Handler)]] = &[
     admin::HANDLERS,
     catalogue::HANDLERS,
     clients::HANDLERS,
+    command_log::HANDLERS,
     connection::HANDLERS,
     debug::HANDLERS,
+    hot_keys::HANDLERS,
     info::HANDLERS,
     info::memory::HANDLERS,
     latency::HANDLERS,
@@ -57,7 +60,6 @@ const FAMILIES: &[&[(&str, Handler)]] = &[
     replication::wait::HANDLERS,
     script_debug::HANDLERS,
     scripts::HANDLERS,
-    slowlog::HANDLERS,
     standalone::HANDLERS,
     tracking::HANDLERS,
     transaction::HANDLERS,
@@ -86,6 +88,12 @@ pub struct Context<'a> {
     /// No more of the client's commands may join the batch.
     pub ends_share: bool,
     reply: Vec<u8>,
+}
+
+struct Outcome {
+    failed: bool,
+    ends_share: bool,
+    reply_bytes: usize,
 }
 
 /// Finishes a command from any thread.
@@ -140,7 +148,9 @@ impl Later {
         self.post.send(self.core, move |front| {
             let Some(token) = front.clients.find(self.client) else { return };
             front.clients[token].phase = Phase::Ready;
-            let (failed, _) = front.run_in_context(token, self.command, finish);
+            let Outcome { failed, reply_bytes, .. } =
+                front.run_in_context(token, self.command, finish);
+            front.observer.observe_late_reply(&mut front.clients[token], reply_bytes, &front.config);
             front.stats.commands[self.command.index].failed += u64::from(failed);
             front.clients.mark_writable(token);
             if matches!(front.clients[token].phase, Phase::Ready) {
@@ -158,30 +168,36 @@ impl Front {
         args: Args<'_>,
     ) -> Flow {
         let (handler, start) = (BOUND[command.index].expect("every row is bound"), Instant::now());
-        let (failed, ends_share) =
+        let Outcome { failed, ends_share, reply_bytes } =
             self.run_in_context(token, command, |context| handler(context, args));
         let nanos = start.elapsed().as_nanos() as u64;
         self.stats.count_call(command, nanos, failed);
         let client = &mut self.clients[token];
         client.totals.commands += u64::from(!matches!(client.phase, Phase::Blocked(_)));
-        // An EXEC is observed after its commands.
-        if self.observer.wants(nanos) && !command.is(Special::Exec) {
-            let client = &mut self.clients[token];
-            let call = Call { command, args, db: client.caller.db, nanos, is_blocked: false };
-            self.observer.observe(client, call, &self.config);
+        if command.is(Special::Exec) {
+            // One that runs is observed after its commands.
+            if failed {
+                self.observer.observe_exec(client, &args[0]);
+            }
+        } else if self.observer.wants(nanos, args, reply_bytes) {
+            let db = client.caller.db;
+            let call = Call { command, args, db, nanos, reply_bytes, is_blocked: false };
+            self.observer.observe(client, call, std::iter::empty(), &self.config);
+        }
+        if matches!(client.phase, Phase::Awaiting) {
+            self.observer.expect_reply(client, args, &self.config);
         }
         self.draft.is_caller_current = false;
         let goes_on = matches!(self.clients[token].phase, Phase::Ready | Phase::InBatch);
         if goes_on && !ends_share { Flow::Continue } else { Flow::Stop }
     }
 
-    /// Returns whether `work` failed, and whether it ends the client's share of the batch.
     fn run_in_context(
         &mut self,
         token: Token,
         command: &'static Command,
         work: impl FnOnce(&mut Context) -> Result,
-    ) -> (bool, bool) {
+    ) -> Outcome {
         let mut context =
             Context { front: self, token, command, ends_share: false, reply: Vec::new() };
         let result = work(&mut context);
@@ -190,7 +206,11 @@ impl Front {
             Ok(()) => self.reply(token, &reply),
             Err(error) => self.reply_error(token, error),
         }
-        (result.is_err(), ends_share)
+        let reply_bytes = match &result {
+            Ok(()) => reply.len(),
+            Err(error) => error.text().len() + "-\r\n".len(),
+        };
+        Outcome { failed: result.is_err(), ends_share, reply_bytes }
     }
 }
 

@@ -26,7 +26,7 @@ fn unwatch(context: &mut Context, _: Args) -> Result {
     context.ok()
 }
 
-fn exec(context: &mut Context, _: Args) -> Result {
+fn exec(context: &mut Context, args: Args) -> Result {
     let client = context.client();
     let queue = client.transaction.close().ok_or(Error::new("ERR EXEC without MULTI"))?;
     let (watch, mut caller) = (client.caller.watch.take(), client.caller.clone());
@@ -34,6 +34,7 @@ fn exec(context: &mut Context, _: Args) -> Result {
         return Err(Error::new("EXECABORT Transaction discarded because of previous errors."));
     }
     let mut exec = Exec {
+        name: args[0].try_into().unwrap_or(*b"exec"),
         protocol: caller.protocol,
         is_guarded: watch.is_some(),
         len: queue.len(),

@@ -4,6 +4,7 @@ use shardkeep_aof::{Origin, Position};
 use shardkeep_resp::{Args, Reply};
 use smallvec::SmallVec;
 
+use super::nested::NestedCalls;
 use super::{Block, Db};
 use crate::{Caller, Command, Error, Flags, Result, Route, Run, ShardSet, Table};
 
@@ -19,6 +20,7 @@ pub(super) struct Running {
     pub(super) changed_keys: Vec<(u32, SmallVec<[u8; 48]>)>,
     pub(super) may_block: bool,
     pub(super) block: Option<Block>,
+    pub(super) nested: NestedCalls,
 }
 
 impl<'a> Db<'a> {

@@ -1,13 +1,55 @@
 //! What scripts need beyond other commands: to run commands, and state that belongs to no key.
 
 use shardkeep_aof::{Origin, ShardId};
-use shardkeep_resp::{Args, Reply};
+use shardkeep_resp::{Args, CommandList, Reply};
 
 use super::Db;
 use crate::script_routes::Found;
 use crate::{Attendant, Command, FoundCode, Result, Route, Shard};
 
+/// A script can call commands without end, so no more than this is kept of those of one part.
+const MOST_NESTED_BYTES: usize = 32 << 20;
+/// About what one takes beside its words.
+const NESTED_CALL_BYTES: usize = 256;
+
+/// The commands of scripts that MONITOR or the slow log will want.
+#[derive(Default)]
+pub(super) struct NestedCalls {
+    least_nanos: Option<u64>,
+    /// Each with its words, its database and its nanoseconds.
+    calls: Vec<(&'static Command, CommandList, u32, u64)>,
+    kept_bytes: usize,
+}
+
 impl<'a> Db<'a> {
+    /// Has scripts keep their commands that take at least this long.
+    #[inline]
+    pub fn keep_nested_calls(&mut self, least_nanos: Option<u64>) {
+        self.run.nested.least_nanos = least_nanos;
+    }
+
+    /// Hands those out, each with its words, its database and its nanoseconds.
+    #[inline]
+    pub fn drain_nested_calls(
+        &mut self,
+        mut receive: impl FnMut(&'static Command, CommandList, u32, u64),
+    ) {
+        for (command, words, db, nanos) in self.run.nested.calls.drain(..) {
+            receive(command, words, db, nanos);
+        }
+    }
+
+    #[inline]
+    pub(crate) fn note_nested_call(&mut self, command: &'static Command, args: Args, nanos: u64) {
+        let NestedCalls { least_nanos, calls, kept_bytes } = &mut self.run.nested;
+        if least_nanos.is_some_and(|least| nanos >= least) && *kept_bytes < MOST_NESTED_BYTES {
+            let mut words = CommandList::default();
+            words.push(args);
+            *kept_bytes += args.encoded().len() + NESTED_CALL_BYTES;
+            calls.push((command, words, self.origin.db, nanos));
+        }
+    }
+
     pub fn attended_by(self, attendant: Option<&'a mut (dyn Attendant + 'static)>) -> Self {
         Self { attendant, ..self }
     }

@@ -54,6 +54,17 @@ pub(super) fn commands() -> Vec<Command> {
             server("slowlog|len", 2, Flags::ADMIN | anytime).doc("Counts the slow commands that are kept."),
             server("slowlog|reset", 2, Flags::ADMIN | anytime).doc("Forgets the slow commands."),
         ]).doc("Inspects the commands that were slow."),
+        container("commandlog", vec![
+            server("commandlog|get", 4, Flags::ADMIN | anytime).doc("Gives the newest entries of a log."),
+            server("commandlog|len", 3, Flags::ADMIN | anytime).doc("Counts the entries of a log."),
+            server("commandlog|reset", 3, Flags::ADMIN | anytime).doc("Empties a log."),
+        ]).doc("Inspects the commands that were slow, were large, or had a large reply."),
+        container("hotkeys", vec![
+            server("hotkeys|start", -2, admin).doc("Starts measuring the time and the bytes that each key costs."),
+            server("hotkeys|stop", 2, admin).doc("Stops measuring, and keeps the result."),
+            server("hotkeys|get", 2, admin).doc("Gives the keys that have cost most."),
+            server("hotkeys|reset", 2, admin).doc("Forgets the result."),
+        ]).doc("Finds the keys that cost most."),
         container("latency", vec![
             server("latency|latest", 2, admin | anytime).doc("Gives the last and the worst delay of each event."),
             server("latency|history", 3, admin | anytime).doc("Gives the delays of an event."),

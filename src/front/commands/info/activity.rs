@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
 
 use shardkeep_commands::acl::Reason;
 use shardkeep_commands::{Table, Topic};
@@ -11,6 +12,7 @@ use shardkeep_store::DbStats;
 use super::{Facts, Text};
 use crate::front::histogram::Histogram;
 use crate::front::stats::CommandStats;
+use crate::server::PauseScope;
 
 /// Counts of things that this server does not do.
 const NEVER_HAPPENS: &[&str] = &[
@@ -49,6 +51,15 @@ pub fn clients(facts: &Facts, text: &mut Text) {
         text.field(name, keys.map(|(db, key, _)| (db, key)).collect::<BTreeSet<_>>().len());
     }
     text.field("total_watched_keys", facts.over_cores(|core| core.watched_keys));
+    let now = Instant::now();
+    let (reason, actions, left) = match facts.server.pause.current(now) {
+        Some((PauseScope::Writes, until)) => ("client_pause", "write", until - now),
+        Some((PauseScope::All, until)) => ("client_pause", "all", until - now),
+        None => ("none", "none", Duration::ZERO),
+    };
+    text.field("paused_reason", reason);
+    text.field("paused_actions", actions);
+    text.field("paused_timeout_milliseconds", left.as_millis());
 }
 
 pub fn stats(facts: &Facts, text: &mut Text) {
@@ -111,6 +122,14 @@ pub fn stats(facts: &Facts, text: &mut Text) {
         "client_output_buffer_limit_disconnections",
         facts.over_cores(|core| core.stats.output_limit_closes),
     );
+}
+
+pub fn hot_keys(facts: &Facts, text: &mut Text) {
+    if let Some(survey) = &facts.survey {
+        text.field("hotkeys-tracking-active", u8::from(survey.is_active()));
+        let micros = survey.total(|core| core.overhead.as_micros() as u64);
+        text.field("hotkeys-cmd-cpu-time", micros / 1000);
+    }
 }
 
 pub fn commands(facts: &Facts, text: &mut Text) {

@@ -21,6 +21,7 @@ use shardkeep_resp::{Args, Reply};
 use super::{Context, Handler};
 use crate::front::Front;
 use crate::front::client::{Awaited, Phase};
+use crate::front::hot_keys::Survey;
 use crate::front::stats::CoreStats;
 use crate::server::Server;
 
@@ -37,6 +38,7 @@ const SECTIONS: &[Section] = &[
     ("Stats", true, activity::stats),
     ("Replication", true, replication::write),
     ("CPU", true, process::cpu),
+    ("Hotkeys", true, activity::hot_keys),
     ("Modules", true, |_, _| {}),
     ("Commandstats", false, activity::commands),
     ("Errorstats", true, activity::errors),
@@ -69,6 +71,7 @@ struct CoreFacts {
 struct Facts<'a> {
     server: &'a Server,
     config: &'a Config,
+    survey: Option<Arc<Survey>>,
     cores: Vec<CoreFacts>,
     shards: Vec<ShardReport>,
 }
@@ -120,21 +123,27 @@ fn core_facts(front: &mut Front) -> CoreFacts {
     facts
 }
 
-fn info(context: &mut Context, args: Args) -> Result {
+fn wanted_sections(args: Args) -> Vec<&'static Section> {
     let asks_for = |name: &str| args.from(1).any(|arg| arg.eq_ignore_ascii_case(name.as_bytes()));
     let (all, usual) =
         (asks_for("all") || asks_for("everything"), args.len() == 1 || asks_for("default"));
     let is_wanted =
         |(title, is_usual, _): &&Section| all || (usual && *is_usual) || asks_for(title);
-    let sections: Vec<_> = SECTIONS.iter().filter(is_wanted).collect();
-    with_facts(context, move |facts, reply| {
-        let mut text = Text::default();
-        for (title, _, write) in sections {
-            _ = write!(text.0, "{}# {title}\r\n", if text.0.is_empty() { "" } else { "\r\n" });
-            write(facts, &mut text);
-        }
-        reply.verbatim(text.0);
-    })
+    SECTIONS.iter().filter(is_wanted).collect()
+}
+
+fn write_sections(sections: &[&Section], facts: &Facts) -> String {
+    let mut text = Text::default();
+    for (title, _, write) in sections {
+        _ = write!(text.0, "{}# {title}\r\n", if text.0.is_empty() { "" } else { "\r\n" });
+        write(facts, &mut text);
+    }
+    text.0
+}
+
+fn info(context: &mut Context, args: Args) -> Result {
+    let sections = wanted_sections(args);
+    with_facts(context, move |facts, reply| reply.verbatim(write_sections(&sections, facts)))
 }
 
 /// Answers once every core has said what it knows.
@@ -144,8 +153,9 @@ fn with_facts(
 ) -> Result {
     context.ask_cores(core_facts, move |context, cores| {
         let (server, config) = (&context.front.server.clone(), &context.front.config.clone());
+        let survey = context.front.post.hot_keys.survey();
         answer(
-            &Facts { server, config, cores, shards: server.hub.reports() },
+            &Facts { server, config, survey, cores, shards: server.hub.reports() },
             &mut context.reply(),
         );
         Ok(())

@@ -13,6 +13,7 @@ pub fn server(Facts { server, config, .. }: &Facts, text: &mut Text) {
     text.field("server_name", "shardkeep");
     text.field("shardkeep_version", env!("CARGO_PKG_VERSION"));
     text.field("redis_mode", "standalone");
+    text.field("server_mode", "standalone");
     text.field("os", os::description());
     text.field("arch_bits", usize::BITS);
     let io_backend = server.host.io_backend.get().expect("a core is running");
@@ -30,6 +31,8 @@ pub fn server(Facts { server, config, .. }: &Facts, text: &mut Text) {
     text.field("uptime_in_days", uptime_seconds / 86_400);
     text.field("hz", 10);
     text.field("configured_hz", 10);
+    text.field("lru_clock", server.hub.clock_ms() / 1000 % (1 << 24));
+    text.field("io_threads_active", 0);
     text.field("executable", std::env::current_exe().unwrap_or_default().display());
     text.field("config_file", config.file.clone().unwrap_or_default().display());
     text.field("availability_zone", config.availability_zone.replace(char::is_control, " "));

@@ -1,17 +1,20 @@
 //! INFO about scripts, and INFO inside them.
 
-use std::fmt::Write;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::mpsc;
+use std::time::{Duration, Instant};
 
+use shardkeep_aof::ShardId;
 use shardkeep_commands::ShardStats;
 use shardkeep_resp::Args;
 
-use super::{Facts, SECTIONS, Text};
+use super::{CoreFacts, Facts, Text, core_facts, wanted_sections, write_sections};
 use crate::front::Front;
 
-/// A script cannot wait for the other cores, which the remaining sections would need.
-const SECTIONS_IN_SCRIPTS: &[&str] =
-    &["Server", "Memory", "Persistence", "Replication", "CPU", "Cluster", "Keyspace"];
+const SECTIONS_WITHOUT_CORES: &[&str] =
+    &["Server", "Persistence", "Replication", "CPU", "Hotkeys", "Modules", "Cluster", "Keyspace"];
+/// A core that is stuck is left out after this, since the script holds up all others.
+const PATIENCE: Duration = Duration::from_secs(1);
 
 pub fn memory(facts: &Facts, text: &mut Text) {
     let settings = facts.server.hub.settings();
@@ -20,6 +23,7 @@ pub fn memory(facts: &Facts, text: &mut Text) {
     text.field("used_memory_lua", script_bytes);
     text.field("used_memory_vm_eval", script_bytes);
     text.field("used_memory_vm_functions", function_bytes);
+    text.field("used_memory_vm_total", script_bytes + function_bytes);
     for (name, figure) in [
         ("number_of_cached_scripts", &figures.scripts),
         ("number_of_functions", &figures.functions),
@@ -39,16 +43,26 @@ pub fn stats(facts: &Facts, text: &mut Text) {
     text.field("scripts_on_all_shards", total(|stats| stats.wide_scripts));
 }
 
-pub fn info_for_script(Front { server, config, .. }: &Front, args: Args) -> String {
-    let asks_for = |name: &str| args.from(1).any(|arg| arg.eq_ignore_ascii_case(name.as_bytes()));
-    let all = args.len() == 1 || ["all", "everything", "default"].into_iter().any(asks_for);
-    let facts = Facts { server, config, cores: Vec::new(), shards: server.hub.reports() };
-    let mut text = Text::default();
-    for (title, _, write) in SECTIONS {
-        if SECTIONS_IN_SCRIPTS.contains(title) && (all || asks_for(title)) {
-            _ = write!(text.0, "{}# {title}\r\n", if text.0.is_empty() { "" } else { "\r\n" });
-            write(&facts, &mut text);
-        }
+pub fn info_for_script(front: &mut Front, args: Args) -> String {
+    let sections = wanted_sections(args);
+    let needs_cores = sections.iter().any(|(title, ..)| !SECTIONS_WITHOUT_CORES.contains(title));
+    let cores = if needs_cores { wait_for_cores(front) } else { Vec::new() };
+    let Front { server, config, post, .. } = front;
+    let (survey, shards) = (post.hot_keys.survey(), server.hub.reports());
+    write_sections(&sections, &Facts { server, config, survey, cores, shards })
+}
+
+/// A script that calls INFO holds all shards. So no other core runs one, and each is free to answer.
+fn wait_for_cores(front: &mut Front) -> Vec<CoreFacts> {
+    let (count, (sender, answers)) = (front.config.shards, mpsc::channel());
+    for core in ShardId::all(count).filter(|core| *core != front.id) {
+        let sender = sender.clone();
+        front.post.send(core, move |front| _ = sender.send((core, core_facts(front))));
     }
-    text.0
+    let mut cores: Vec<_> = (0..count).map(|_| CoreFacts::default()).collect();
+    cores[front.id.index()] = core_facts(front);
+    let deadline = Instant::now() + PATIENCE;
+    let next = |_| answers.recv_timeout(deadline.saturating_duration_since(Instant::now())).ok();
+    (1..count).map_while(next).for_each(|(core, facts)| cores[core.index()] = facts);
+    cores
 }

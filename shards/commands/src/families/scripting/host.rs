@@ -105,20 +105,23 @@ impl<'h, 'a> ScriptHost<'h, 'a> {
             self.db.tell_attendant(|attendant| attendant.count_refusal(command));
             return verdict;
         }
-        let (mut stopwatch, mark) = (Stopwatch::start(), reply.mark());
-        if !matches!(command.run, Run::Data(_)) {
-            self.run_own(command, args, reply).unwrap_or_else(|error| reply.error(error));
-        } else if args[0].eq_ignore_ascii_case(named.name.as_bytes()) {
-            self.db.run_nested(command, args, reply);
-        } else {
-            // The log must have a renamed command's own name.
+        // The log must have a renamed command's own name.
+        let proper = (!args[0].eq_ignore_ascii_case(named.name.as_bytes())).then(|| {
             let mut proper = CommandList::default();
             proper.push_words(std::iter::once(named.name.as_bytes()).chain(args.from(1)));
-            self.db.run_nested(command, proper.get(0), reply);
+            proper
+        });
+        let args = proper.as_ref().map_or(args, |proper| proper.get(0));
+        let (mut stopwatch, mark) = (Stopwatch::start(), reply.mark());
+        if matches!(command.run, Run::Data(_)) {
+            self.db.run_nested(command, args, reply);
+        } else {
+            self.run_own(command, args, reply).unwrap_or_else(|error| reply.error(error));
         }
         let nanos = (stopwatch.lap() as f64 * Stopwatch::nanos_a_tick()) as u64;
         let failed = reply.since(mark)[0] == b'-';
         self.db.tell_attendant(|attendant| attendant.count_call(command, nanos, failed));
+        self.db.note_nested_call(command, args, nanos);
         Ok(())
     }
 
