@@ -100,23 +100,25 @@ impl Front {
         if *must_log_in && !command.flags.contains(Flags::BEFORE_AUTH) {
             return Err(NO_AUTH);
         }
-        let Err(denial) = user.check(command, args) else { return Ok(()) };
+        let db = client.transaction.selected_db().unwrap_or(client.caller.db);
+        let Err(denial) = user.check_in(db, command, args) else { return Ok(()) };
         let error = format!("NOPERM {}", user.explain(denial));
         self.log_refusal(token, Refusal::new(user.name(), denial, client.setting()));
         Err(error.into())
     }
 
-    /// For a command that passed when it was queued, and is about to run.
+    /// For a command that passed when it was queued, and is about to run in `db`.
     #[inline]
-    pub(super) fn check_queued(&self, token: Token, command: &Command, args: Args) -> Result {
+    pub(super) fn check_queued(&self, token: Token, db: u32, command: &Command, args: Args) -> Result {
         let Login { user, is_unchecked: false, .. } = &self.clients[token].login else {
             return Ok(());
         };
-        let Err(denial) = user.check(command, args) else { return Ok(()) };
+        let Err(denial) = user.check_in(db, command, args) else { return Ok(()) };
         self.log_refusal(token, Refusal::new(user.name(), denial, Setting::Transaction));
         let missing = match denial.reason {
             Reason::Key => "touch the specified keys",
             Reason::Channel => "access one of the channels used as arguments",
+            Reason::Database => "access the database",
             _ => "execute the command or subcommand",
         };
         Err(Error::from(format!(

@@ -220,7 +220,8 @@ impl Front {
                 Some(Owed::Refusal(error)) => self.reply_error(token, &error),
                 Some(Owed::Command(command, args)) => {
                     // The transaction itself may have changed the client's rights.
-                    if let Err(error) = self.check_queued(token, command, args.get(0)) {
+                    let db = self.clients[token].caller.db;
+                    if let Err(error) = self.check_queued(token, db, command, args.get(0)) {
                         self.reply_error(token, &error);
                         continue;
                     }

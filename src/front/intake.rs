@@ -1,12 +1,13 @@
 //! Takes commands from the clients' input: runs those that need no shard, and drafts the others.
 
-use shardkeep_commands::{Command, Error, Flags, Run, Unresolved};
+use shardkeep_commands::{Command, Error, Flags, Run, Special, Unresolved};
 use shardkeep_config::Config;
 use shardkeep_resp::{Args, CommandList, Limits, MOST_REQUEST_BYTES, Reply, Request};
 use shardkeep_runtime::Token;
 
 use super::admission::Verdict;
 use super::client::{Phase, Replies};
+use super::commands::database;
 use super::draft::{Item, Submitted};
 use super::{Front, secrets};
 
@@ -268,6 +269,11 @@ impl Front {
             client.transaction.push(command, args);
             if !matches!(command.run, Run::Data(_)) {
                 client.note_debug_request(args);
+                if command.is(Special::Select)
+                    && let Ok(db) = database(&args[1], &self.config)
+                {
+                    client.transaction.select(db);
+                }
             }
             self.reply(token, b"+QUEUED\r\n");
             return Flow::Continue;

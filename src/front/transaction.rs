@@ -34,6 +34,8 @@ pub struct Queue {
     need: Option<Need>,
     /// Some queued command is refused on a replica with stale data.
     needs_fresh_data: bool,
+    /// What the last queued SELECT will choose.
+    selected_db: Option<u32>,
 }
 
 /// How to put together the reply to an EXEC.
@@ -106,6 +108,15 @@ impl Transaction {
         }
     }
 
+    /// Notes that the commands which are queued next will run in `db`.
+    pub fn select(&mut self, db: u32) {
+        self.queue.iter_mut().for_each(|queue| queue.selected_db = Some(db));
+    }
+
+    pub fn selected_db(&self) -> Option<u32> {
+        self.queue()?.selected_db
+    }
+
     /// Whether `test` holds for the command, or for one that it runs as an EXEC.
     pub fn runs_any(
         &self,
@@ -122,7 +133,7 @@ impl Transaction {
     /// Makes the EXEC fail, if a transaction is open.
     pub fn spoil(&mut self) {
         if let Some(queue) = &mut self.queue {
-            **queue = Queue { is_spoiled: true, ..Queue::default() };
+            **queue = Queue { is_spoiled: true, selected_db: queue.selected_db, ..Queue::default() };
         }
     }
 

@@ -115,24 +115,26 @@ fn getuser(context: &mut Context, args: Args) -> Result {
         reply.null();
         return Ok(());
     };
-    reply.map(6);
+    // Redis has no such field, so only a user with Valkey's rules gets it.
+    let with_databases = user.selectors().iter().any(Selector::limits_databases);
+    reply.map(6 + usize::from(with_databases));
     reply.bulk("flags");
     reply.set(user.flags().len());
     user.flags().iter().for_each(|flag| reply.bulk(flag));
     reply.bulk("passwords");
     reply.bulks(user.password_hashes());
     let (root, others) = user.selectors().split_first().expect("a user has a selector");
-    describe_selector(&mut reply, root);
+    describe_selector(&mut reply, root, with_databases);
     reply.bulk("selectors");
     reply.array(others.len());
     for selector in others {
-        reply.map(3);
-        describe_selector(&mut reply, selector);
+        reply.map(3 + usize::from(with_databases));
+        describe_selector(&mut reply, selector, with_databases);
     }
     Ok(())
 }
 
-fn describe_selector(reply: &mut Reply, selector: &Selector) {
+fn describe_selector(reply: &mut Reply, selector: &Selector, with_databases: bool) {
     for (name, rules) in [
         ("commands", selector.command_rules()),
         ("keys", &selector.key_rules()),
@@ -140,6 +142,10 @@ fn describe_selector(reply: &mut Reply, selector: &Selector) {
     ] {
         reply.bulk(name);
         reply.bulk(rules.join(&b' '));
+    }
+    if with_databases {
+        reply.bulk("databases");
+        reply.bulk(Some(selector.database_rule()).filter(|it| it != b"resetdbs").unwrap_or_default());
     }
 }
 
@@ -189,7 +195,7 @@ fn dryrun(context: &mut Context, args: Args) -> Result {
         Some(Err(Unresolved { command: Some(_), error })) => return Err(error),
         _ => return Err(format!("ERR Command '{}' not found", quoted(&args[3])).into()),
     };
-    match user.check(command, line.get(0)) {
+    match user.check_in(context.client().caller.db, command, line.get(0)) {
         Ok(()) => context.reply().ok(),
         Err(denial) => context.reply().bulk(user.explain_fully(denial)),
     }

@@ -156,7 +156,7 @@ fn echo(context: &mut Context, args: Args) -> Result {
     Ok(())
 }
 
-fn database(arg: &[u8], config: &Config) -> Result<u32> {
+pub fn database(arg: &[u8], config: &Config) -> Result<u32> {
     let number = i32::try_from(integer(arg)?).map_err(|_| {
         Error::new("ERR value is out of range, value must between -2147483648 and 2147483647")
     })?;

@@ -26,6 +26,7 @@ use std::sync::{Arc, LazyLock};
 use std::time::Instant;
 
 pub use clients::describe_client;
+pub use connection::database;
 pub use info::info_for_script;
 pub use replication::wait::Confirmations;
 use shardkeep_aof::ShardId;

@@ -45,7 +45,7 @@ fn exec(context: &mut Context, args: Args) -> Result {
     front.draft.builder.set_caller(&caller);
     front.draft.builder.begin_transaction(watch);
     for (place, (command, args)) in queue.calls().enumerate() {
-        if let Err(error) = front.check_queued(context.token, command, args) {
+        if let Err(error) = front.check_queued(context.token, caller.db, command, args) {
             exec.local.push((place, Owed::Refusal(error)));
             continue;
         }

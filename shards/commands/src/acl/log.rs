@@ -55,7 +55,7 @@ pub struct Log {
     entries: VecDeque<Entry>,
     next_id: u64,
     /// By [`Reason`].
-    counts: [u64; 4],
+    counts: [u64; 5],
 }
 
 impl Log {

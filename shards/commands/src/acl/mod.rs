@@ -3,7 +3,9 @@
 //! A [`User`] never changes. New rules make a new one, so a core checks commands against its own
 //! reference with no lock, and a script keeps the rights that it was admitted with.
 
+mod absent;
 mod category;
+mod databases;
 mod file;
 mod log;
 mod rule;

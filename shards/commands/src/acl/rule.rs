@@ -36,6 +36,8 @@ pub enum Fault {
     BadUserName,
     #[error("A user can only be defined once")]
     DuplicateUser,
+    #[error("The provided database ID is out of range")]
+    DatabaseOutOfRange,
 }
 
 /// It displays as fit for a log, where even a mistyped password must not show.
@@ -45,6 +47,8 @@ pub struct BadRule {
     pub fault: Fault,
     /// The rule, with any password taken out.
     shown: String,
+    /// How a log names the word that is at fault.
+    culprit: Option<String>,
 }
 
 impl BadRule {
@@ -55,16 +59,38 @@ impl BadRule {
             Some(at) => format!("{}(redacted)", quoted(&rule[..=at])),
             None => quoted(rule).into_owned(),
         };
-        Self { fault, shown }
+        Self { fault, shown, culprit: None }
+    }
+
+    /// `word` is the user's rule at `place`, counted from 1, or a part of that rule.
+    pub(super) fn at(self, place: usize, word: &[u8]) -> Self {
+        let culprit = match word {
+            [b'>' | b'<' | b'#' | b'!', ..] => format!("'{}(redacted)'", char::from(word[0])),
+            _ if is_like_a_rule(word) => format!("'{}'", quoted(word)),
+            _ => format!("{place} (not shown: it may be a password without its '>')"),
+        };
+        Self { culprit: Some(culprit), ..self }
     }
 
     fn naming(&self) -> String {
-        match self.fault {
-            Fault::UnknownName => format!("Error in applying operation '{}': ", self.shown),
-            Fault::DuplicateUser => format!("Duplicate user '{}' found: ", self.shown),
+        match (self.fault, &self.culprit) {
+            (_, Some(culprit)) => format!("Error in applying operation {culprit}: "),
+            (Fault::OpenSelector, _) => format!("Error in the selector at '{}': ", self.shown),
+            (Fault::DuplicateUser, _) => format!("Duplicate user '{}' found: ", self.shown),
             _ => String::new(),
         }
     }
+}
+
+/// Whether a word starts as a rule does, or is a keyword that is mistyped or out of place.
+fn is_like_a_rule(word: &[u8]) -> bool {
+    const SIGNS: &[&str] = &["+", "-", "~", "%", "&", "db=", "db+", "db-"];
+    const STEMS: &[&str] =
+        &["allk", "allch", "allco", "alld", "clearsel", "nocom", "nopas", "reset", "sanit", "skip-"];
+    let lower = word.to_ascii_lowercase();
+    let starts_with = |starts: &[&str]| starts.iter().any(|it| lower.starts_with(it.as_bytes()));
+    let is_plain = lower.iter().all(|byte| byte.is_ascii_lowercase() || b"-_".contains(byte));
+    starts_with(SIGNS) || matches!(&lower[..], b"on" | b"off") || (is_plain && starts_with(STEMS))
 }
 
 impl fmt::Debug for BadRule {
@@ -75,7 +101,7 @@ impl fmt::Debug for BadRule {
 
 impl From<BadRule> for Error {
     /// The reply to ACL SETUSER.
-    fn from(BadRule { fault, shown }: BadRule) -> Self {
+    fn from(BadRule { fault, shown, .. }: BadRule) -> Self {
         Self::from(match fault {
             Fault::BadUserName => format!("ERR {fault}"),
             Fault::OpenSelector => format!("ERR {fault} starting at '{shown}'."),

@@ -1,23 +1,28 @@
-//! A set of commands, keys and channels. A command line passes if one selector allows all of it.
+//! A set of commands, keys, channels and databases. A command line passes if one selector allows all
+//! of it.
 
 use shardkeep_resp::{Args, glob_match};
 
+use super::absent::is_known_elsewhere;
 use super::category::{self, CATEGORIES};
+use super::databases::Databases;
 use super::rule::{Fault, is_space};
 use crate::{Command, Flags, KeyAccess, Table};
 
-/// Why something was refused. Of several selectors' reasons, the last in this order is reported.
+/// Why something was refused. Of several selectors' reasons, the last in this order is reported,
+/// but `Database` only if there is no other.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Reason {
     Auth,
     Command,
     Key,
     Channel,
+    Database,
 }
 
 impl Reason {
     pub fn as_str(self) -> &'static str {
-        ["auth", "command", "key", "channel"][self as usize]
+        ["auth", "command", "key", "channel", "database"][self as usize]
     }
 }
 
@@ -54,6 +59,7 @@ pub struct Selector {
     /// `None` is all.
     keys: Option<Vec<(Vec<u8>, KeyAccess)>>,
     channels: Option<Vec<Vec<u8>>>,
+    pub(super) databases: Databases,
 }
 
 impl Selector {
@@ -64,6 +70,7 @@ impl Selector {
             command_rules: vec![b"-@all".into()],
             keys: Some(Vec::new()),
             channels: (channels == Channels::None).then(Vec::new),
+            databases: Databases::All,
         }
     }
 
@@ -76,8 +83,9 @@ impl Selector {
             b"resetchannels" => self.channels = Some(Vec::new()),
             b"allcommands" | b"+@all" => self.set_all_commands(true),
             b"nocommands" | b"-@all" => self.set_all_commands(false),
-            // Valkey writes this for a user that is not tied to some databases.
-            b"alldbs" => {}
+            b"alldbs" => self.databases = Databases::All,
+            b"resetdbs" => self.databases = Databases::Only([].into()),
+            [b'd', b'b', b'=', list @ ..] => self.databases = Databases::parse(list)?,
             [b'~' | b'%', ..] => self.add_key_pattern(rule)?,
             [b'&', ..] => self.add_channel_pattern(&rule[1..])?,
             [sign @ (b'+' | b'-'), name @ ..] => {
@@ -108,7 +116,9 @@ impl Selector {
     /// `name` is a category, a command, a subcommand, or a command with a first argument.
     fn set_named(&mut self, name: &[u8], is_allowed: bool) -> Result<(), Fault> {
         let find = |name: &[u8]| Table::get().all().find(|row| row.name.as_bytes() == name);
-        if let Some(name) = name.strip_prefix(b"@") {
+        if find(name).is_none() && is_known_elsewhere(name) {
+            return Ok(());
+        } else if let Some(name) = name.strip_prefix(b"@") {
             let known = CATEGORIES.iter().find(|known| known.as_bytes() == name);
             let known = known.ok_or(Fault::UnknownName)?;
             let members = Table::get().all().filter(|row| category::is_in(row, known));
@@ -169,11 +179,12 @@ impl Selector {
     }
 
     pub(super) fn allows_everything(&self) -> bool {
-        self.keys.is_none() && self.channels.is_none() && !self.commands.contains(&false)
+        self.keys.is_none() && self.channels.is_none() && !self.limits_databases() && !self.commands.contains(&false)
     }
 
     #[inline]
-    pub(super) fn check<'a>(&self, command: &Command, args: Args<'a>) -> Result<(), Denial<'a>> {
+    pub(super) fn check<'a>(&self, db: Option<u32>, command: &Command, args: Args<'a>) -> Result<(), Denial<'a>> {
+        self.databases.check(db, command, args)?;
         let is_first_arg = |(index, allowed): &(usize, Vec<u8>)| {
             *index == command.index
                 && args.get(1).is_some_and(|it| it.eq_ignore_ascii_case(allowed))
@@ -238,11 +249,21 @@ impl Selector {
         patterns.map_or_else(|| vec![b"&*".into()], |it| it.iter().map(spell).collect())
     }
 
+    pub fn limits_databases(&self) -> bool {
+        self.databases != Databases::All
+    }
+
+    pub fn database_rule(&self) -> Vec<u8> {
+        self.databases.rule()
+    }
+
     /// The rules that make it anew, under any `acl-pubsub-default`.
     pub(super) fn rules(&self) -> Vec<Vec<u8>> {
         let mut rules = self.key_rules();
         rules.extend(self.channels.is_some().then(|| b"resetchannels".into()));
         rules.extend(self.channel_rules());
+        // Left out where it can be, so that Redis reads the line too.
+        rules.extend(self.limits_databases().then(|| self.database_rule()));
         rules.extend_from_slice(&self.command_rules);
         rules
     }

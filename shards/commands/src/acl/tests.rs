@@ -9,6 +9,7 @@ const RULES: &[&str] = &[
     "%W~*", "~*", "resetkeys", "&c*", "&*", "resetchannels", "+@all", "-@all", "+@read", "-@slow",
     "+get", "-get", "+select|1", "-select", "+config", "-config|set", "+config|get", "(+set ~s*)",
     "(", "+publish", "&d)", "clearselectors", "", "%", "+", "+|", "()", "+get|", "#", "+@",
+    "db=1", "db=2,0", "resetdbs", "alldbs", "db=", "+@search", "-json.get",
 ];
 
 const LINES: &[&str] =
@@ -17,7 +18,7 @@ const LINES: &[&str] =
 fn verdicts(user: &User) -> Vec<bool> {
     let passes = |line: &&str| {
         let line = CommandList::of(&line.split(' ').collect::<Vec<_>>());
-        user.check(Table::get().resolve(line.get(0)).ok().unwrap(), line.get(0)).is_ok()
+        user.check_in(0, Table::get().resolve(line.get(0)).ok().unwrap(), line.get(0)).is_ok()
     };
     LINES.iter().map(passes).collect()
 }

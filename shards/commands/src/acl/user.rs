@@ -58,8 +58,12 @@ impl User {
         if self.name.iter().any(is_space) {
             return Err(BadRule::new(Fault::BadUserName, b""));
         }
-        for rule in rule::group(words)? {
-            self.apply(&rule, channels).map_err(|fault| BadRule::new(fault, &rule))?;
+        for (rule, place) in rule::group(words)?.iter().zip(1..) {
+            let applied = match &rule[..] {
+                [b'(', inner @ .., b')'] => self.add_selector(inner, channels),
+                _ => self.apply(rule, channels).map_err(|fault| (fault, &rule[..])),
+            };
+            applied.map_err(|(fault, word)| BadRule::new(fault, rule).at(place, word))?;
         }
         self.is_unrestricted = self.selectors.iter().any(Selector::allows_everything);
         Ok(self)
@@ -80,15 +84,18 @@ impl User {
             [b'#', ..] => self.add_password(parse_hash(&rule[1..])?),
             [b'<', ..] => self.remove_password(hash(&rule[1..]))?,
             [b'!', ..] => self.remove_password(parse_hash(&rule[1..])?)?,
-            [b'(', .., b')'] => {
-                let (mut selector, inner) = (Selector::new(channels), &rule[1..rule.len() - 1]);
-                for word in inner.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty()) {
-                    selector.apply(word)?;
-                }
-                self.selectors.push(selector);
-            }
             _ => self.selectors[0].apply(rule)?,
         }
+        Ok(())
+    }
+
+    /// An error has the word that is at fault.
+    fn add_selector<'a>(&mut self, rules: &'a [u8], channels: Channels) -> Result<(), (Fault, &'a [u8])> {
+        let mut selector = Selector::new(channels);
+        for word in rules.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty()) {
+            selector.apply(word).map_err(|fault| (fault, word))?;
+        }
+        self.selectors.push(selector);
         Ok(())
     }
 
@@ -131,26 +138,42 @@ impl User {
         self.is_on && self.takes_any_password()
     }
 
-    /// Whether [`Self::check`] passes everything.
+    /// Whether [`Self::check_in`] passes everything.
     pub fn is_unrestricted(&self) -> bool {
         self.is_unrestricted
     }
 
+    /// As [`Self::check_in`], whichever database is selected.
     #[inline]
     pub fn check<'a>(&self, command: &Command, args: Args<'a>) -> Result<(), Denial<'a>> {
-        let mut furthest = Denial::new(Reason::Auth, b"");
-        for selector in &self.selectors {
-            match selector.check(command, args) {
-                Ok(()) => return Ok(()),
-                Err(denial) => furthest = furthest.max(denial),
-            }
-        }
-        Err(furthest)
+        self.check_selectors(None, command, args)
     }
 
-    /// Whether this command line may also read keys that it does not name.
+    /// For a command line that is sent while `db` is selected.
+    #[inline]
+    pub fn check_in<'a>(&self, db: u32, command: &Command, args: Args<'a>) -> Result<(), Denial<'a>> {
+        self.check_selectors(Some(db), command, args)
+    }
+
+    #[inline]
+    fn check_selectors<'a>(&self, db: Option<u32>, command: &Command, args: Args<'a>) -> Result<(), Denial<'a>> {
+        let mut furthest = None;
+        for selector in &self.selectors {
+            match selector.check(db, command, args) {
+                Ok(()) => return Ok(()),
+                Err(denial) => furthest = furthest.max(Some((denial.reason != Reason::Database, denial))),
+            }
+        }
+        Err(furthest.expect("a user has a selector").1)
+    }
+
+    /// Whether this command line may also read keys that it does not name, in each database in which
+    /// it may run.
     pub(crate) fn may_read_any_key(&self, command: &Command, args: Args<'_>) -> bool {
-        self.selectors.iter().any(|it| it.reads_every_key() && it.check(command, args).is_ok())
+        let allowing = self.selectors.iter().filter(|it| it.check(None, command, args).is_ok());
+        let readers = allowing.clone().filter(|it| it.reads_every_key());
+        let is_covered = |it: &Selector| readers.clone().any(|by| by.databases.include(&it.databases));
+        readers.clone().next().is_some() && allowing.clone().all(is_covered)
     }
 
     pub fn may_listen(&self, name: &[u8], is_pattern: bool) -> bool {
@@ -163,6 +186,7 @@ impl User {
             Reason::Key | Reason::Channel => {
                 format!("No permissions to access a {}", denial.reason.as_str())
             }
+            Reason::Database => "No permissions to access database".into(),
             _ => self.explain_fully(denial),
         }
     }
@@ -170,7 +194,10 @@ impl User {
     pub fn explain_fully(&self, Denial { reason, object, .. }: Denial<'_>) -> String {
         let verb = if reason == Reason::Command { "run" } else { "access" };
         let (name, object, noun) = (quoted(&self.name), quoted(object), reason.as_str());
-        format!("User {name} has no permissions to {verb} the '{object}' {noun}")
+        match reason {
+            Reason::Database => format!("User {name} has no permissions to {verb} {noun} {object}"),
+            _ => format!("User {name} has no permissions to {verb} the '{object}' {noun}"),
+        }
     }
 
     pub fn flags(&self) -> Vec<&'static str> {

@@ -110,6 +110,7 @@ pub fn stats(facts: &Facts, text: &mut Text) {
         ("acl_access_denied_cmd", Reason::Command),
         ("acl_access_denied_key", Reason::Key),
         ("acl_access_denied_channel", Reason::Channel),
+        ("acl_access_denied_db", Reason::Database),
     ] {
         text.field(name, facts.server.refusals.lock().count(reason));
     }

@@ -134,7 +134,7 @@ impl<'h, 'a> ScriptHost<'h, 'a> {
             debug_assert!(false, "the proof has missed {args:?}");
             return Err(OUT_OF_REACH);
         } else if let Some(user) = &caller.restricted_user
-            && let Err(denial) = user.check(command, args)
+            && let Err(denial) = user.check_in(self.db.number(), command, args)
         {
             let refusal = Refusal::new(user.name(), denial, Setting::Script);
             self.db.tell_attendant(|attendant| attendant.log_denial(caller, refusal));
@@ -215,7 +215,7 @@ impl Host for ScriptHost<'_, '_> {
     fn may_call(&mut self, args: Args<'_>) -> Option<bool> {
         let command = self.find(&args[0])?.resolve(args).map_or_else(|it| it.command, Some)?;
         let user = self.db.caller().restricted_user.as_ref();
-        Some(user.is_none_or(|user| user.check(command, args).is_ok()))
+        Some(user.is_none_or(|user| user.check_in(self.db.number(), command, args).is_ok()))
     }
 
     fn log(&mut self, level: LogLevel, message: &str) {
