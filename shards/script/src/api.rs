@@ -52,6 +52,8 @@ pub(crate) fn push_base_table(stack: &mut Stack) {
     stack.set_field(-2, "REDIS_VERSION");
     stack.push_number(VERSION.1);
     stack.set_field(-2, "REDIS_VERSION_NUM");
+    stack.push_bytes("shardkeep");
+    stack.set_field(-2, "SERVER_NAME");
 }
 
 pub(crate) fn push_table(stack: &mut Stack, is_for_eval: bool) {

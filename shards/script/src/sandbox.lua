@@ -45,6 +45,8 @@ end
 for name, value in pairs(globals) do
   if type(value) == "table" and value ~= globals then globals[name] = proxy_of(value, nothing) end
 end
+-- Valkey's name for it.
+globals.server = globals.redis
 getmetatable("").__metatable = proxy_of({ __index = string }, nothing)
 
 local environment, switch = proxy_of(globals, nothing)
@@ -54,5 +56,6 @@ setfenv(globals.xpcall, environment)
 setfenv(1, environment)
 
 -- While a library loads, `switch.__index` shows it these globals instead.
-local library_globals = strict({ redis = (proxy_of(strict(library_redis), nothing)) })
+local library_api = proxy_of(strict(library_redis), nothing)
+local library_globals = strict({ redis = library_api, server = library_api })
 return environment, strict(globals), library_globals, switch

@@ -84,6 +84,10 @@ impl Scripts {
         self.by_sha.contains_key(&sha)
     }
 
+    pub fn source(&self, sha: Sha) -> Option<&[u8]> {
+        self.by_sha.get(&sha).map(|(_, source)| &*source.text)
+    }
+
     /// Counts as a use.
     #[inline]
     pub fn find(&mut self, sha: Sha) -> Option<Script> {

@@ -80,17 +80,23 @@ fn lastsave(context: &mut Context, _: Args) -> Result {
 }
 
 fn shutdown(context: &mut Context, args: Args) -> Result {
-    let mut options = ShutdownOptions::default();
+    let (mut options, mut fails_over) = (ShutdownOptions::default(), false);
     for option in args.from(1) {
         match option.to_ascii_lowercase().as_slice() {
             b"save" if !options.nosave => options.save = true,
             b"nosave" if !options.save => options.nosave = true,
             b"now" => options.now = true,
             b"force" => options.force = true,
+            // It keeps a server running that has slots of a cluster.
+            b"safe" => {}
+            b"failover" => fails_over = true,
             // A stop never waits for anything that could be called off.
             b"abort" if args.len() == 2 => return Err(Error::new("ERR No shutdown in progress.")),
             _ => return Err(Error::SYNTAX),
         }
+    }
+    if fails_over {
+        return Err(Error::new("ERR SHUTDOWN FAILOVER is only supported in cluster mode."));
     }
     context.front.exit_if_script_is_busy(options.nosave)?;
     tracing::warn!("A client asked for a shutdown");

@@ -35,7 +35,8 @@ fn script_debug(context: &mut Context, args: Args) -> Result {
 impl Client {
     /// For a command that is refused or queued, and so does not reach its handler now.
     pub fn note_debug_request(&mut self, args: Args) {
-        self.wants_debugger |= args.len() == 3
+        // Valkey's form, with an engine's name, fails here for its arity.
+        self.wants_debugger |= args.len() >= 3
             && args[0].eq_ignore_ascii_case(b"script")
             && args[1].eq_ignore_ascii_case(b"debug")
             && is_on(&args[2]);

@@ -132,7 +132,7 @@ impl<'a> Proof<'a> {
         Ok(match name {
             b"KEYS" if self.is_for_eval => Atom::List(List::Keys),
             b"ARGV" if self.is_for_eval => Atom::List(List::Arguments),
-            b"redis" => Atom::Library(Library::Redis),
+            b"redis" | b"server" => Atom::Library(Library::Redis),
             b"math" => Atom::Library(Library::Math),
             b"cjson" => Atom::Library(Library::Json),
             b"table" => Atom::Library(Library::Table),

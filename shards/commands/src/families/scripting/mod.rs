@@ -49,6 +49,7 @@ pub(super) fn commands() -> Vec<Command> {
         container("script", vec![
             managing("script|load", 3, own, load).doc("Stores a script, and gives its SHA-1."),
             managing("script|exists", -3, own, exists).doc("Says which of some scripts are known."),
+            managing("script|show", 3, own, show).doc("Gives a known script's source."),
             managing("script|flush", -2, any | changing, flush).on_all_shards().doc("Forgets all scripts."),
             session("script|debug", 3, own).doc("Fails, as there is no debugger, and keeps the connection's scripts from running."),
             server("script|kill", 2, urgent).doc("Ends the running script, if it has not written."),
@@ -143,6 +144,13 @@ fn exists(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     for sha in args.from(2).map(Sha::parse) {
         out.flag(scripts.zip(sha).is_some_and(|(scripts, sha)| scripts.contains(sha)));
     }
+    Ok(())
+}
+
+fn show(db: &mut Db, args: Args, out: &mut Reply) -> Result {
+    let known = db.first_shard().scripts.as_deref().zip(Sha::parse(&args[2]));
+    let source = known.and_then(|(scripts, sha)| scripts.source(sha));
+    out.bulk(source.ok_or(Error::new("NOSCRIPT No matching script."))?);
     Ok(())
 }
 
