@@ -259,6 +259,13 @@ impl Front {
         {
             return self.refuse(token, Some(command), args, error);
         }
+        let command = match command.flags.contains(Flags::ADMIN) {
+            false => command,
+            true => match self.form_of(token, command, args) {
+                Ok(form) => form,
+                Err(error) => return self.refuse(token, Some(command), args, error),
+            },
+        };
         match self.judge_call(token, command, args) {
             Verdict::Admit => {}
             Verdict::Refuse(error) => return self.refuse(token, Some(command), args, error),

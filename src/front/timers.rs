@@ -1,6 +1,7 @@
 //! What the clock brings due on a core: the timeouts of blocked clients, and the housekeeping tick.
 
 use std::collections::BTreeSet;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use shardkeep_disk::OsDisk;
@@ -98,6 +99,9 @@ impl Front {
         }
         if self.timers.next_tick <= self.now {
             self.timers.next_tick = self.now + TICK;
+            if self.server.diagnostics.is_housekeeping_paused.load(Relaxed) {
+                return;
+            }
             self.timers.ticks += 1;
             self.stats.sample_rates(self.now);
             self.rest_if_quiet();

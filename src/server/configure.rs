@@ -160,6 +160,13 @@ impl Server {
         self.configuration.version.fetch_add(1, Release);
     }
 
+    /// DEBUG SET-ACTIVE-EXPIRE
+    pub fn set_sweeping(&self, sweeps_expired: bool) {
+        // Every change of the settings is made under this lock.
+        let _state = self.configuration.state.lock();
+        self.hub.set_settings(Settings { sweeps_expired, ..Settings::clone(&self.hub.settings()) });
+    }
+
     /// As [`Self::reconfigure`]. A new `backup-dir` may be on a mount that hangs, so it is first
     /// looked at on a thread of its own, which holds no lock.
     pub fn reconfigure_from_core(

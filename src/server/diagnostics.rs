@@ -71,6 +71,8 @@ pub struct Diagnostics {
     pub delays: Mutex<BTreeMap<&'static str, Delays>>,
     monitors: Mutex<Vec<ClientId>>,
     is_monitored: AtomicBool,
+    /// DEBUG PAUSE-CRON
+    pub is_housekeeping_paused: AtomicBool,
 }
 
 impl Diagnostics {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::time::Instant;
 
 use parking_lot::Mutex;
@@ -93,6 +93,7 @@ impl ScriptFigures {
 pub struct Scripting {
     pub figures: ScriptFigures,
     pub routes: Arc<ScriptRoutes>,
+    allows_debug: AtomicBool,
     long_script_count: AtomicUsize,
     /// The oldest first, each with a number of its own.
     long_scripts: Mutex<Vec<(u64, LongScript)>>,
@@ -153,6 +154,15 @@ impl Scripting {
         };
         let outcome = self.long_scripts.lock().iter_mut().map(kill).reduce(|all, one| one.or(all));
         outcome.unwrap_or(Err(Error::new("NOTBUSY No scripts in execution right now.")))
+    }
+
+    /// Lets scripts call those subcommands of DEBUG that the shards run.
+    pub fn allow_debug(&self, is_allowed: bool) {
+        self.allows_debug.store(is_allowed, Release);
+    }
+
+    pub(crate) fn allows_debug(&self) -> bool {
+        self.allows_debug.load(Acquire)
     }
 
     /// How many libraries and functions there are.

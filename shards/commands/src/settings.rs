@@ -37,6 +37,8 @@ pub struct Settings {
     pub hides_user_data: bool,
     /// Another server's AOF does not load if one of its commands fails.
     pub refuses_failed_replays: bool,
+    /// Without it, only a write deletes a key that has expired.
+    pub sweeps_expired: bool,
     pub databases: u32,
     pub max_string_bytes: usize,
     pub compress_dumps: bool,
@@ -63,6 +65,7 @@ impl Default for Settings {
             is_replica: false,
             hides_user_data: false,
             refuses_failed_replays: false,
+            sweeps_expired: true,
             databases: 16,
             max_string_bytes: 512 << 20,
             compress_dumps: true,

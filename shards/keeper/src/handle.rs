@@ -87,6 +87,8 @@ pub enum Request {
     /// Puts a primary's data in the place of all data, in memory and in the log. Every earlier
     /// write must have committed, and no other may be submitted until the answer.
     Replace(Parcel<Vec<Keyspace>>),
+    /// Drops the background save that runs, with `Done`, or else one that waits, with `Scheduled`.
+    CancelSave,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -63,6 +63,14 @@ pub(crate) fn push_reply<'r>(stack: &mut Stack, encoded: &'r [u8]) -> Outcome<&'
             }
             stack.set_field(-2, if kind == b'%' { "map" } else { "set" });
         }
+        // Scripts do not see attributes, only the reply after them.
+        b'|' => {
+            for _ in 0..2 * number() {
+                rest = push_reply(stack, rest)?;
+                stack.pop(1);
+            }
+            rest = push_reply(stack, rest)?;
+        }
         _ => stack.push_nil(),
     }
     Ok(rest)

@@ -19,9 +19,14 @@ pub struct Sha([u8; 40]);
 
 impl Sha {
     pub fn of(source: &[u8]) -> Self {
-        let digest = Sha1::digest(source);
+        let digest = Self::bytes_of(source);
         let nibble = |at: usize| digest[at / 2] >> (4 - at % 2 * 4) & 15;
         Self(std::array::from_fn(|at| b"0123456789abcdef"[usize::from(nibble(at))]))
+    }
+
+    /// The digest itself, not spelled out.
+    pub fn bytes_of(source: &[u8]) -> [u8; 20] {
+        Sha1::digest(source).into()
     }
 
     pub fn parse(text: &[u8]) -> Option<Self> {

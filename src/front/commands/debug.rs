@@ -1,52 +1,111 @@
 //! DEBUG and LOLWUT.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use shardkeep_aof::ShardId;
-use shardkeep_commands::{Error, Result, integer, quoted};
+use shardkeep_commands::{Command, Error, Result, integer, quoted};
 use shardkeep_keeper::REDIS_VERSION;
 use shardkeep_resp::Args;
+use shardkeep_runtime::Token;
 
 use super::{Context, Handler};
+use crate::front::Front;
 
 pub const HANDLERS: &[(&str, Handler)] = &[("debug", debug), ("lolwut", lolwut)];
 
 const HELP: &[&str] = &[
     "DEBUG <subcommand> [<arg> ...]. Subcommands are:",
-    "SLEEP <seconds>",
-    "    Stops every core for that long.",
+    "DIGEST",
+    "    Gives a SHA-1 of all data.",
+    "DIGEST-VALUE <key> ...",
+    "    Gives a SHA-1 of each value.",
+    "ERROR <text>",
+    "    Answers with that error.",
     "LOG <message>",
     "    Writes to the server's log.",
+    "OBJECT <key>",
+    "    Describes how a key is stored, even one that has expired.",
+    "PAUSE-CRON <0|1>",
+    "    Resumes or stops closing idle clients, shrinking buffers and sampling rates.",
+    "POPULATE <count> [<prefix>] [<size>]",
+    "    Adds string keys, and leaves those alone that exist.",
+    "PROTOCOL <type>",
+    "    Gives a sample of a type of reply.",
+    "SET-ACTIVE-EXPIRE <0|1>",
+    "    Stops or resumes the sweep that deletes expired keys.",
+    "SET-DISABLE-DENY-SCRIPTS <0|1>",
+    "    With 1, scripts may call DIGEST, DIGEST-VALUE, ERROR, OBJECT, POPULATE and PROTOCOL.",
+    "SLEEP <seconds>",
+    "    Stops every core for that long.",
     "STEP-ASIDE <shard> <0|1>",
     "    Moves clients off that shard's core, as a lack of CPUs does, or lets them back.",
     "HELP",
     "    Lists the subcommands.",
 ];
 
-fn debug(context: &mut Context, args: Args) -> Result {
-    let is_local = context.client().is_local;
-    if !context.front.config.enable_debug_command.allows(is_local) {
-        return Err(Error::new(
-            "ERR DEBUG command not allowed. If the enable-debug-command option is set to \"local\", you can \
-             run it from a local connection, otherwise you need to set this option in the configuration \
-             file, and then restart the server.",
-        ));
-    }
-    match (args[1].to_ascii_lowercase().as_slice(), args.len()) {
-        (b"sleep", 3) => sleep(context, &args[2]),
-        (b"log", 3) => {
-            tracing::warn!("DEBUG LOG: {}", args[2].escape_ascii());
-            context.ok()
+const NOT_ENABLED: Error = Error::new(
+    "ERR DEBUG command not allowed. If the enable-debug-command option is set to \"local\", you can \
+     run it from a local connection, otherwise you need to set this option in the configuration \
+     file, and then restart the server.",
+);
+
+impl Front {
+    /// What runs for an administrator's command. That is the command itself, unless it is DEBUG.
+    #[cold]
+    pub(in crate::front) fn form_of(
+        &self,
+        token: Token,
+        command: &'static Command,
+        args: Args,
+    ) -> Result<&'static Command> {
+        let is_enabled = self.config.enable_debug_command.allows(self.clients[token].is_local);
+        if command.name == "debug" && !is_enabled {
+            return Err(NOT_ENABLED);
         }
-        (b"step-aside", 4) => step_aside(context, args),
+        Ok(command.debug_form(args).unwrap_or(command))
+    }
+}
+
+/// The subcommands that are no [`Command::debug_form`].
+fn debug(context: &mut Context, args: Args) -> Result {
+    let (server, is_on) = (&context.front.server, || integer(&args[2]).map(|number| number != 0));
+    match (args[1].to_ascii_lowercase().as_slice(), args.len()) {
+        (b"sleep", 3) => return sleep(context, &args[2]),
+        (b"step-aside", 4) => return step_aside(context, args),
+        (b"protocol", 3) => return push_sample(context),
+        (b"log", 3) => tracing::warn!("DEBUG LOG: {}", args[2].escape_ascii()),
+        (b"set-active-expire", 3) => server.set_sweeping(is_on()?),
+        (b"pause-cron", 3) => server.diagnostics.is_housekeeping_paused.store(is_on()?, Relaxed),
+        (b"set-disable-deny-scripts", 3) => context.front.scripting.allow_debug(is_on()?),
         (b"help", 2) => {
             let mut reply = context.reply();
             reply.array(HELP.len());
             HELP.iter().for_each(|line| reply.status(line));
-            Ok(())
+            return Ok(());
         }
-        _ => Err(Error::subcommand_syntax(args)),
+        _ => return Err(Error::subcommand_syntax(args)),
     }
+    context.ok()
+}
+
+/// DEBUG PROTOCOL push
+fn push_sample(context: &mut Context) -> Result {
+    if !context.reply().is_resp3() {
+        return Err(Error::new("ERR RESP2 is not supported by this command"));
+    }
+    // A push for a client that waits goes after its reply, and after the rest of an EXEC's.
+    let later = context.later();
+    context.front.clients.push(context.token, |reply| {
+        reply.push(2);
+        reply.bulk("server-cpu-usage");
+        reply.integer(42);
+    });
+    later.finish(|context| {
+        context.reply().bulk("Some real reply following the push reply");
+        Ok(())
+    });
+    Ok(())
 }
 
 fn sleep(context: &mut Context, seconds: &[u8]) -> Result {

@@ -95,6 +95,12 @@ impl Replication {
         self.lock().break_link()
     }
 
+    /// DEBUG CHANGE-REPL-ID: no replica can resume from the history so far.
+    pub fn change_id(&self) {
+        let mut state = self.lock();
+        (state.id, state.previous) = (super::new_id(), None);
+    }
+
     /// Fails as [`Self::promote`] and [`Self::follow`] do during a failover.
     pub fn check_no_failover(&self) -> Result {
         self.lock().check_no_failover()

@@ -45,6 +45,7 @@ impl ShardRunner {
             && !self.hub.is_following()
             && self.hub.environment.monotonic_ms() >= self.sweep.rests_until_ms
             && due_ms < self.hub.environment.wall_ms()
+            && self.hub.settings().sweeps_expired
     }
 
     pub(super) fn go_on_sweeping(&mut self, Delivery { batch, stamp, .. }: &Delivery) {

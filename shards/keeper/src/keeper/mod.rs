@@ -163,6 +163,7 @@ impl Keeper {
             Request::Save(SaveMode::Background) if is_rewriting => {
                 responder(Err(Refusal::BusyRewriting))
             }
+            Request::CancelSave => responder(self.cancel_save()),
             Request::Rewrite if is_rewriting => responder(Err(Refusal::AlreadyRewriting)),
             Request::Save(SaveMode::Schedule) if is_rewriting => self.schedule(request, responder),
             Request::Save(SaveMode::Background | SaveMode::Schedule) if is_transferring => {
@@ -184,6 +185,25 @@ impl Keeper {
             }
             _ => self.queue.push_back((request, responder)),
         }
+    }
+
+    fn cancel_save(&mut self) -> Result<Answer, Refusal> {
+        if self.cancel_dump() {
+            tracing::info!("The background save is cancelled, and the old dump stands");
+            return Ok(Answer::Done);
+        }
+        let is_save =
+            |(request, _): &(Request, _)| matches!(request, Request::Save(SaveMode::Schedule));
+        let Some((_, responder)) =
+            self.queue.iter().position(is_save).and_then(|at| self.queue.remove(at))
+        else {
+            let cause = "Background saving is currently not in progress or scheduled";
+            return Err(Refusal::Failed(cause.to_owned()));
+        };
+        // Its client may not have been answered yet.
+        responder(Ok(Answer::Scheduled));
+        self.publish_schedule();
+        Ok(Answer::Scheduled)
     }
 
     fn is_minor_change(&self, policy: &Policy) -> bool {
@@ -233,6 +253,7 @@ impl Keeper {
             Request::Transfer { number, file } => self.begin_transfer(number, file, responder),
             Request::Backup { path, cut } => self.begin_backup(path, cut, responder),
             Request::Replace(data) => self.replace(data.take().unwrap_or_default(), responder),
+            Request::CancelSave => unreachable!("it is never queued"),
         }
     }
 

@@ -132,6 +132,14 @@ impl Keeper {
         }
     }
 
+    /// Drops the running snapshot's file, and returns true, if it is a background save's.
+    pub(super) fn cancel_dump(&mut self) -> bool {
+        let Some(Snapshot { goal: Goal::Dump(None), file, .. }) = &mut self.snapshot else {
+            return false;
+        };
+        file.take().map(|file| file.unlink(&*self.disk)).is_some()
+    }
+
     /// Drops the running snapshot's file, if it is a rewrite's.
     pub(super) fn cancel_rewrite(&mut self) {
         if let Some(Snapshot { goal: Goal::Base(base), file, .. }) = &mut self.snapshot

@@ -98,6 +98,12 @@ impl<'h, 'a> ScriptHost<'h, 'a> {
             Error::new("ERR Wrong number of args calling Redis command from script");
         let named = self.find(&args[0]).ok_or(UNKNOWN)?;
         let (command, verdict) = match named.resolve(args) {
+            Ok(command) if command.flags.contains(Flags::NO_SCRIPT) => {
+                match command.debug_form(args).filter(|_| self.db.settings().scripting.allows_debug()) {
+                    Some(form) => (form, self.judge(form, args)),
+                    None => (command, Err(NOT_ALLOWED)),
+                }
+            }
             Ok(command) => (command, self.judge(command, args)),
             Err(unresolved) => (unresolved.command.ok_or(UNKNOWN)?, Err(ARITY)),
         };
@@ -128,9 +134,7 @@ impl<'h, 'a> ScriptHost<'h, 'a> {
     #[inline]
     fn judge(&mut self, command: &Command, args: Args<'_>) -> Result {
         let caller = self.db.caller();
-        if command.flags.contains(Flags::NO_SCRIPT) {
-            return Err(NOT_ALLOWED);
-        } else if !self.db.holds_shards_for(command, args) {
+        if !self.db.holds_shards_for(command, args) {
             debug_assert!(false, "the proof has missed {args:?}");
             return Err(OUT_OF_REACH);
         } else if let Some(user) = &caller.restricted_user
