@@ -68,9 +68,26 @@ fn bgsave(context: &mut Context, args: Args) -> Result {
             context.reply().status(format_args!("Background backup scheduled"));
             return Ok(());
         }
+        Some(option) if args.len() == 2 && option.eq_ignore_ascii_case(b"cancel") => {
+            return cancel_save(context);
+        }
         Some(_) => return Err(Error::SYNTAX),
     };
     ask_keeper(context, Request::Save(mode), "Background saving")
+}
+
+fn cancel_save(context: &mut Context) -> Result {
+    let later = context.later();
+    context.front.server.persistence.request(Request::CancelSave, move |result| {
+        later.finish(move |context| {
+            context.reply().status(match result.map_err(error)? {
+                Answer::Scheduled => "Scheduled background saving cancelled",
+                Answer::Done | Answer::Started => "Background saving cancelled",
+            });
+            Ok(())
+        });
+    });
+    Ok(())
 }
 
 fn lastsave(context: &mut Context, _: Args) -> Result {

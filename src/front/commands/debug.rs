@@ -16,6 +16,8 @@ pub const HANDLERS: &[(&str, Handler)] = &[("debug", debug), ("lolwut", lolwut)]
 
 const HELP: &[&str] = &[
     "DEBUG <subcommand> [<arg> ...]. Subcommands are:",
+    "CHANGE-REPL-ID",
+    "    Takes a new replication id, so that the next sync is a full one.",
     "DIGEST",
     "    Gives a SHA-1 of all data.",
     "DIGEST-VALUE <key> ...",
@@ -76,6 +78,7 @@ fn debug(context: &mut Context, args: Args) -> Result {
         (b"protocol", 3) => return push_sample(context),
         (b"log", 3) => tracing::warn!("DEBUG LOG: {}", args[2].escape_ascii()),
         (b"set-active-expire", 3) => server.set_sweeping(is_on()?),
+        (b"change-repl-id", 2) => server.replication.change_id(),
         (b"pause-cron", 3) => server.diagnostics.is_housekeeping_paused.store(is_on()?, Relaxed),
         (b"set-disable-deny-scripts", 3) => context.front.scripting.allow_debug(is_on()?),
         (b"help", 2) => {
