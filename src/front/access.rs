@@ -109,7 +109,13 @@ impl Front {
 
     /// For a command that passed when it was queued, and is about to run in `db`.
     #[inline]
-    pub(super) fn check_queued(&self, token: Token, db: u32, command: &Command, args: Args) -> Result {
+    pub(super) fn check_queued(
+        &self,
+        token: Token,
+        db: u32,
+        command: &Command,
+        args: Args,
+    ) -> Result {
         let Login { user, is_unchecked: false, .. } = &self.clients[token].login else {
             return Ok(());
         };

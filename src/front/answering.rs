@@ -98,7 +98,9 @@ impl Front {
                 Item::Exec(exec) => {
                     let name = exec.name;
                     self.answer_exec(*exec, answers, &mut share);
-                    share.token.inspect(|token| self.observer.observe_exec(&self.clients[*token], &name));
+                    share
+                        .token
+                        .inspect(|token| self.observer.observe_exec(&self.clients[*token], &name));
                 }
                 Item::Own(read) => read(self, answers),
             }

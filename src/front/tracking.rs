@@ -85,7 +85,8 @@ impl Client {
     /// As CLIENT GETREDIR gives it.
     pub fn redirect_number(&self) -> i64 {
         let tracking = self.tracking.as_ref();
-        tracking.map_or(-1, |tracking| tracking.redirect.as_ref().map_or(0, |it| it.id.number as i64))
+        tracking
+            .map_or(-1, |tracking| tracking.redirect.as_ref().map_or(0, |it| it.id.number as i64))
     }
 
     pub fn set_caching_choice(&mut self, has_chosen: bool) {
@@ -296,7 +297,9 @@ impl Trackers {
             None if client.caller.protocol == Protocol::Resp2 => {}
             None => clients.push(token, |reply| write_invalidation(reply, &stale)),
             Some((target, true)) => break_redirect(clients, id, target),
-            Some((target, _)) if target.core == self.core => self.pass_on(clients, id, target, &stale),
+            Some((target, _)) if target.core == self.core => {
+                self.pass_on(clients, id, target, &stale)
+            }
             Some((target, _)) => self.post.send(target.core, move |front| {
                 front.trackers.pass_on(&mut front.clients, id, target, &stale)
             }),

@@ -133,7 +133,8 @@ impl Transaction {
     /// Makes the EXEC fail, if a transaction is open.
     pub fn spoil(&mut self) {
         if let Some(queue) = &mut self.queue {
-            **queue = Queue { is_spoiled: true, selected_db: queue.selected_db, ..Queue::default() };
+            **queue =
+                Queue { is_spoiled: true, selected_db: queue.selected_db, ..Queue::default() };
         }
     }
 

@@ -36,11 +36,11 @@ fn a_monitor_sees_commands_in_order_without_secrets(shards: Shards) {
         (2, r#""HELLO" "2" "AUTH" "(redacted)" "(redacted)""#),
         (2, r#""MULTI""#),
         (2, r#""INCR" "n""#),
-        (2, r#""exec""#),
+        (2, r#""EXEC""#),
         (2, r#""WATCH" "n""#),
         (2, r#""INCR" "n""#),
         (2, r#""MULTI""#),
-        (2, r#""exec""#),
+        (2, r#""EXEC""#),
     ] {
         let line = spelled(monitor.read());
         assert!(

@@ -15,6 +15,7 @@ on_1_and_4_shards!(
     broadcasts_follow_prefixes_and_spare_a_no_loop_writer,
     flushes_expiry_and_eviction_invalidate,
     messages_are_redirected_until_the_target_goes,
+    a_broken_redirect_is_told_before_the_next_reply,
     a_full_table_invalidates_what_it_drops,
     a_woken_command_is_tracked_for_its_own_client,
     a_script_tracks_what_it_reads_and_not_what_it_declares,
@@ -120,6 +121,19 @@ fn messages_are_redirected_until_the_target_goes(shards: Shards) {
     writer.ok("SET b 1");
     assert_eq!(spelled(reader.read()), format!("tracking-redir-broken {id}"));
     assert!(reader.call("CLIENT INFO").text().contains(" flags=tR "));
+}
+
+fn a_broken_redirect_is_told_before_the_next_reply(shards: Shards) {
+    let server = shards.start(&[]);
+    for _ in 0..20 {
+        let mut target = server.client();
+        let id = target.call("CLIENT ID").int();
+        let mut reader = tracker(&server, &format!("REDIRECT {id}"));
+        reader.call("GET k");
+        target.ok("QUIT");
+        reader.ok("SET k v");
+        assert_eq!(pushed(&mut reader), [format!("tracking-redir-broken {id}")]);
+    }
 }
 
 fn a_full_table_invalidates_what_it_drops(shards: Shards) {

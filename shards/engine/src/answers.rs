@@ -231,7 +231,8 @@ impl<'a> Answers<'a> {
         let call = self.next_call - 1;
         let output = self.readers[self.readers_of(call)[0]].output.expect("the part has run");
         let first = output.nested_calls.partition_point(|it| (it.call as usize) < call);
-        let own = output.nested_calls[first..].iter().take_while(move |it| it.call as usize == call);
+        let own =
+            output.nested_calls[first..].iter().take_while(move |it| it.call as usize == call);
         own.map(|NestedCall { command, words, db, nanos, .. }| {
             (Answer { command, args: words.get(0), nanos: *nanos, blocked: None }, *db)
         })

@@ -145,7 +145,9 @@ fn describe_selector(reply: &mut Reply, selector: &Selector, with_databases: boo
     }
     if with_databases {
         reply.bulk("databases");
-        reply.bulk(Some(selector.database_rule()).filter(|it| it != b"resetdbs").unwrap_or_default());
+        reply.bulk(
+            Some(selector.database_rule()).filter(|it| it != b"resetdbs").unwrap_or_default(),
+        );
     }
 }
 

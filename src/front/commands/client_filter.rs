@@ -72,7 +72,8 @@ enum Test {
 impl Test {
     /// `option` is in lower case, and has lost any `not-`.
     fn parse(option: &[u8], is_negated: bool, value: &[u8], config: &Config) -> Result<Self> {
-        let spelled = [if is_negated { "NOT-" } else { "" }, &quoted(option).to_uppercase()].concat();
+        let spelled =
+            [if is_negated { "NOT-" } else { "" }, &quoted(option).to_uppercase()].concat();
         let letters = |known: &[u8]| {
             if value.iter().all(|letter| known.contains(letter)) {
                 return Ok(value.to_vec());
@@ -180,8 +181,9 @@ impl Filter {
 
     /// Ids add up. Of any other option, the last counts.
     fn add(&mut self, test: Test, is_negated: bool) {
-        let is_alike =
-            |it: &&mut (Test, bool)| (discriminant(&it.0), it.1) == (discriminant(&test), is_negated);
+        let is_alike = |it: &&mut (Test, bool)| {
+            (discriminant(&it.0), it.1) == (discriminant(&test), is_negated)
+        };
         match (self.tests.iter_mut().find(is_alike), test) {
             (Some((Test::Numbers(numbers), _)), Test::Numbers(more)) => numbers.extend(more),
             (Some((earlier, _)), test) => *earlier = test,

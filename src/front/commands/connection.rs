@@ -231,7 +231,8 @@ fn no_evict(context: &mut Context, args: Args) -> Result {
 
 /// A capability that the server does not know is no error, so that clients can offer newer ones.
 fn capa(context: &mut Context, args: Args) -> Result {
-    context.client().follows_redirects |= args.from(2).any(|it| it.eq_ignore_ascii_case(b"redirect"));
+    context.client().follows_redirects |=
+        args.from(2).any(|it| it.eq_ignore_ascii_case(b"redirect"));
     context.ok()
 }
 

@@ -34,14 +34,17 @@ fn metrics(args: Args) -> Result<(bool, bool, usize)> {
     if end > args.len() {
         return Err(Error::new("ERR METRICS count does not match number of metric types provided"));
     }
-    let is_named = |name: &str| {
-        match (4..end).filter(|at| args[*at].eq_ignore_ascii_case(name.as_bytes())).count() {
-            count @ ..=1 => Ok(count == 1),
-            _ => Err(format!("ERR METRICS {name} defined more than once!")),
-        }
+    let is_named = |name: &str| match (4..end)
+        .filter(|at| args[*at].eq_ignore_ascii_case(name.as_bytes()))
+        .count()
+    {
+        count @ ..=1 => Ok(count == 1),
+        _ => Err(format!("ERR METRICS {name} defined more than once!")),
     };
     match (is_named("CPU")?, is_named("NET")?) {
-        (false, false) => Err(Error::new("ERR METRICS no valid metrics passed. Supported: CPU|NET")),
+        (false, false) => {
+            Err(Error::new("ERR METRICS no valid metrics passed. Supported: CPU|NET"))
+        }
         (by_time, by_bytes) => Ok((by_time, by_bytes, end)),
     }
 }
@@ -58,7 +61,8 @@ fn plan(args: Args) -> Result<Plan> {
             }
             b"duration" => {
                 let error = "ERR DURATION must be between 1 and 1000000";
-                plan.duration = Some(Duration::from_secs(positive(value, 1_000_000, error)?.into()));
+                plan.duration =
+                    Some(Duration::from_secs(positive(value, 1_000_000, error)?.into()));
             }
             b"sample" => {
                 let error = "ERR SAMPLE ratio must be positive";

@@ -151,7 +151,11 @@ impl Later {
             front.clients[token].phase = Phase::Ready;
             let Outcome { failed, reply_bytes, .. } =
                 front.run_in_context(token, self.command, finish);
-            front.observer.observe_late_reply(&mut front.clients[token], reply_bytes, &front.config);
+            front.observer.observe_late_reply(
+                &mut front.clients[token],
+                reply_bytes,
+                &front.config,
+            );
             front.stats.commands[self.command.index].failed += u64::from(failed);
             front.clients.mark_writable(token);
             if matches!(front.clients[token].phase, Phase::Ready) {

@@ -109,7 +109,9 @@ fn tracking(context: &mut Context, args: Args) -> Result {
     let request = Request::parse(args)?;
     let Some(number) = request.redirect else { return apply(context, &request, None) };
     context.ask_cores(
-        move |front| front.clients.by_number(number).map(|token| front.clients[token].become_target()),
+        move |front| {
+            front.clients.by_number(number).map(|token| front.clients[token].become_target())
+        },
         move |context, found| match found.into_iter().flatten().next() {
             None => Err(Error::new("ERR The client ID you want redirect to does not exist")),
             target => apply(context, &request, target),

@@ -6,9 +6,9 @@
 mod tally;
 
 use std::sync::Arc;
+use std::sync::OnceLock;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release};
-use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;

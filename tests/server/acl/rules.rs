@@ -1,13 +1,15 @@
 //! What rules mean, with Redis as the oracle.
 
-use shardkeep_testkit::{Peer, Server, cmd};
+use shardkeep_testkit::{Peer, Server, Value, cmd};
 
 use super::{line_of, table};
 use crate::support::Shards;
 use crate::support::replies::{assert_answered_as_by_redis, spelled};
 
-fn both() -> [Server; 2] {
-    [Shards(1).start(&[]), Server::start(Peer::Redis8.path(), &["--save", ""])]
+/// Ours, and then the servers whose commands it has.
+fn servers() -> [Server; 4] {
+    let start = |peer: Peer| Server::start(peer.path(), &["--save", ""]);
+    [Shards(1).start(&[]), start(Peer::Redis86), start(Peer::Redis88), start(Peer::Valkey9)]
 }
 
 #[test]
@@ -40,18 +42,20 @@ fn rules_are_taken_refused_and_shown_as_by_redis() {
 
 #[test]
 fn every_command_has_the_categories_that_it_has_in_redis() {
-    let [ours, theirs] = both().each_ref().map(table);
+    let [ours, theirs @ ..] = servers().each_ref().map(table);
     let categories = |row: &Vec<_>| spelled(Clone::clone(&row[6]));
-    let pairs =
-        ours.iter().map(|(name, row)| (name, categories(row), theirs.get(name).map(categories)));
-    let differing: Vec<_> =
-        pairs.filter(|(_, ours, theirs)| Some(ours) != theirs.as_ref()).collect();
+    // The commands of Redis 8.10 have no peer to be compared with.
+    let pairs = ours.iter().filter_map(|(name, row)| {
+        Some((name, categories(row), categories(theirs.iter().find_map(|it| it.get(name))?)))
+    });
+    let differing: Vec<_> = pairs.filter(|(_, ours, theirs)| ours != theirs).collect();
     assert_eq!(differing, []);
 }
 
 #[test]
 fn every_command_needs_the_rights_that_it_needs_in_redis() {
-    let servers = both();
+    let servers = [Shards(1).start(&[]), Server::start(Peer::Redis86.path(), &["--save", ""])];
+    let known = table(&servers[1]);
     let special = "SET a 1 GET; BITFIELD a GET u8 0 OVERFLOW SAT; BITFIELD a GET u8 0 SET u8 0 1; \
         SORT a STORE b; SORT b LIMIT 0 1 STORE a; GEORADIUS a 0 0 1 km STORE b; XREAD STREAMS a b 0 0; \
         GEORADIUSBYMEMBER a m 1 km STOREDIST b; XREADGROUP GROUP g c STREAMS a >; MSET a b b a; \
@@ -59,7 +63,10 @@ fn every_command_needs_the_rights_that_it_needs_in_redis() {
         SUBSCRIBE a b; PSUBSCRIBE a*; PSUBSCRIBE aa; SSUBSCRIBE b; PUBLISH a b; SELECT 2";
     let mut lines: Vec<Vec<_>> =
         special.split("; ").map(|line| line.split(' ').map(String::from).collect()).collect();
-    for row in table(&servers[0]).values().filter(|row| row[9].clone().into_items().is_empty()) {
+    let is_compared = |row: &&Vec<Value>| {
+        row[9].clone().into_items().is_empty() && known.contains_key(&row[0].text())
+    };
+    for row in table(&servers[0]).values().filter(is_compared) {
         // With each argument in turn set apart from the others.
         let line = line_of(row);
         let has_counts = spelled(row[2].clone()).contains("movablekeys");

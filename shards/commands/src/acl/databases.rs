@@ -30,7 +30,8 @@ impl Databases {
             Self::All => "alldbs".into(),
             Self::Only(numbers) if numbers.is_empty() => "resetdbs".into(),
             Self::Only(numbers) => {
-                format!("db={}", Vec::from_iter(numbers.iter().map(u32::to_string)).join(",")).into()
+                format!("db={}", Vec::from_iter(numbers.iter().map(u32::to_string)).join(","))
+                    .into()
             }
         }
     }

@@ -85,8 +85,9 @@ impl BadRule {
 /// Whether a word starts as a rule does, or is a keyword that is mistyped or out of place.
 fn is_like_a_rule(word: &[u8]) -> bool {
     const SIGNS: &[&str] = &["+", "-", "~", "%", "&", "db=", "db+", "db-"];
-    const STEMS: &[&str] =
-        &["allk", "allch", "allco", "alld", "clearsel", "nocom", "nopas", "reset", "sanit", "skip-"];
+    const STEMS: &[&str] = &[
+        "allk", "allch", "allco", "alld", "clearsel", "nocom", "nopas", "reset", "sanit", "skip-",
+    ];
     let lower = word.to_ascii_lowercase();
     let starts_with = |starts: &[&str]| starts.iter().any(|it| lower.starts_with(it.as_bytes()));
     let is_plain = lower.iter().all(|byte| byte.is_ascii_lowercase() || b"-_".contains(byte));

@@ -179,11 +179,19 @@ impl Selector {
     }
 
     pub(super) fn allows_everything(&self) -> bool {
-        self.keys.is_none() && self.channels.is_none() && !self.limits_databases() && !self.commands.contains(&false)
+        self.keys.is_none()
+            && self.channels.is_none()
+            && !self.limits_databases()
+            && !self.commands.contains(&false)
     }
 
     #[inline]
-    pub(super) fn check<'a>(&self, db: Option<u32>, command: &Command, args: Args<'a>) -> Result<(), Denial<'a>> {
+    pub(super) fn check<'a>(
+        &self,
+        db: Option<u32>,
+        command: &Command,
+        args: Args<'a>,
+    ) -> Result<(), Denial<'a>> {
         self.databases.check(db, command, args)?;
         let is_first_arg = |(index, allowed): &(usize, Vec<u8>)| {
             *index == command.index

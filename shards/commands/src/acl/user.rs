@@ -90,7 +90,11 @@ impl User {
     }
 
     /// An error has the word that is at fault.
-    fn add_selector<'a>(&mut self, rules: &'a [u8], channels: Channels) -> Result<(), (Fault, &'a [u8])> {
+    fn add_selector<'a>(
+        &mut self,
+        rules: &'a [u8],
+        channels: Channels,
+    ) -> Result<(), (Fault, &'a [u8])> {
         let mut selector = Selector::new(channels);
         for word in rules.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty()) {
             selector.apply(word).map_err(|fault| (fault, word))?;
@@ -151,17 +155,29 @@ impl User {
 
     /// For a command line that is sent while `db` is selected.
     #[inline]
-    pub fn check_in<'a>(&self, db: u32, command: &Command, args: Args<'a>) -> Result<(), Denial<'a>> {
+    pub fn check_in<'a>(
+        &self,
+        db: u32,
+        command: &Command,
+        args: Args<'a>,
+    ) -> Result<(), Denial<'a>> {
         self.check_selectors(Some(db), command, args)
     }
 
     #[inline]
-    fn check_selectors<'a>(&self, db: Option<u32>, command: &Command, args: Args<'a>) -> Result<(), Denial<'a>> {
+    fn check_selectors<'a>(
+        &self,
+        db: Option<u32>,
+        command: &Command,
+        args: Args<'a>,
+    ) -> Result<(), Denial<'a>> {
         let mut furthest = None;
         for selector in &self.selectors {
             match selector.check(db, command, args) {
                 Ok(()) => return Ok(()),
-                Err(denial) => furthest = furthest.max(Some((denial.reason != Reason::Database, denial))),
+                Err(denial) => {
+                    furthest = furthest.max(Some((denial.reason != Reason::Database, denial)))
+                }
             }
         }
         Err(furthest.expect("a user has a selector").1)
@@ -172,7 +188,8 @@ impl User {
     pub(crate) fn may_read_any_key(&self, command: &Command, args: Args<'_>) -> bool {
         let allowing = self.selectors.iter().filter(|it| it.check(None, command, args).is_ok());
         let readers = allowing.clone().filter(|it| it.reads_every_key());
-        let is_covered = |it: &Selector| readers.clone().any(|by| by.databases.include(&it.databases));
+        let is_covered =
+            |it: &Selector| readers.clone().any(|by| by.databases.include(&it.databases));
         readers.clone().next().is_some() && allowing.clone().all(is_covered)
     }
 

@@ -99,7 +99,10 @@ impl<'h, 'a> ScriptHost<'h, 'a> {
         let named = self.find(&args[0]).ok_or(UNKNOWN)?;
         let (command, verdict) = match named.resolve(args) {
             Ok(command) if command.flags.contains(Flags::NO_SCRIPT) => {
-                match command.debug_form(args).filter(|_| self.db.settings().scripting.allows_debug()) {
+                match command
+                    .debug_form(args)
+                    .filter(|_| self.db.settings().scripting.allows_debug())
+                {
                     Some(form) => (form, self.judge(form, args)),
                     None => (command, Err(NOT_ALLOWED)),
                 }

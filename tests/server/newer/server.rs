@@ -1,1 +1,0 @@
-//! The newer commands that the server runs itself.
