@@ -16,7 +16,7 @@ on_1_and_4_shards!(
 fn databases_are_guarded_as_by_valkey(shards: Shards) {
     let script = "ACL SETUSER u reset on nopass +@all ~* &* db=2,1,1; ACL SETUSER u db=; \
         ACL SETUSER u db=1,; ACL SETUSER u db=x; ACL SETUSER u db=-1; ACL SETUSER u db=99999999999; \
-        ACL DRYRUN u GET k; ACL DRYRUN u SELECT 3; ACL DRYRUN u FLUSHALL; AUTH u any; GET k; PING; \
+        ACL DRYRUN u get k; ACL DRYRUN u select 3; ACL DRYRUN u flushall; AUTH u any; GET k; PING; \
         DBSIZE; KEYS *; SCAN 0; RANDOMKEY; FLUSHDB; PUBLISH c m; SPUBLISH c m; EVAL return(1) 0; \
         WATCH k; OBJECT ENCODING k; MOVE k 1; COPY a b DB 1; SELECT 3; SELECT x; SELECT -1; \
         SWAPDB 1 2; SWAPDB 1 3; SWAPDB 0 1; MULTI; SELECT 1; GET k; EXEC; MULTI; SELECT 3; EXEC; \
