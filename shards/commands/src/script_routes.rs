@@ -11,7 +11,7 @@ use foldhash::HashMap;
 use parking_lot::RwLock;
 use shardkeep_resp::{Args, parse_i64};
 use shardkeep_script::{
-    Catalogue, Functions, Invocation, KeyPlaces, PortableFunction, Reach, ScriptFlags, Sha, Source,
+    Catalogue, Functions, Invocation, KeyPlaces, Library, PortableFunction, Reach, ScriptFlags, Sha, Source,
 };
 
 use crate::slot::tag_of;
@@ -101,11 +101,15 @@ impl ScriptRoutes {
         Some(!flags.contains(ScriptFlags::NO_WRITES))
     }
 
-    /// After each change of the libraries. `None` if they are all gone.
-    pub(crate) fn list_flags(&self, functions: Option<&Functions>) {
-        let all = functions.into_iter().flat_map(Functions::libraries).flat_map(|it| &it.functions);
-        *self.function_flags.write() =
-            all.map(|it| (it.name.to_ascii_lowercase().into_bytes(), it.flags)).collect();
+    /// After the libraries `new` have been added to `functions`.
+    pub(crate) fn list_flags<'a>(&self, functions: &'a Functions, new: impl Iterator<Item = &'a Library>) {
+        let mut flags = self.function_flags.write();
+        let added = new.flat_map(|library| &library.functions);
+        flags.extend(added.map(|it| (it.name.to_ascii_lowercase().into_bytes(), it.flags)));
+        // A call of a function that is gone fails whatever its flags were, so those can linger.
+        if flags.len() > 2 * functions.count() {
+            flags.retain(|name, _| functions.find(name).is_some());
+        }
     }
 
     /// For shard 0's own libraries, when one of their functions is called.

@@ -105,6 +105,10 @@ impl Functions {
         self.libraries.values()
     }
 
+    pub fn library(&self, name: &str) -> Option<&Library> {
+        self.libraries.get(name)
+    }
+
     pub fn count(&self) -> usize {
         self.by_name.len()
     }

@@ -47,18 +47,6 @@ fn with_functions<'a, T>(
     result
 }
 
-/// [`with_functions`], for `work` that may add or delete libraries.
-fn change_functions<'a, T>(
-    db: &mut Db<'a>,
-    work: impl FnOnce(&mut Db<'a>, &mut Functions) -> T,
-) -> T {
-    with_functions(db, |db, functions| {
-        let result = work(db, functions);
-        db.settings().scripting.routes.list_flags(Some(functions));
-        result
-    })
-}
-
 /// The host of a library that is loading, which cannot call commands.
 struct Loading<'h, 'a> {
     db: &'h mut Db<'a>,
@@ -119,14 +107,17 @@ pub(super) fn load(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     if let Some(option) = options.find(|option| !option.eq_ignore_ascii_case(b"replace")) {
         return Err(format!("ERR Unknown option given: {}", String::from_utf8_lossy(option)).into());
     }
-    let load = |db: &mut Db, all: &mut Functions| all.load(source, replaces, &mut Loading::new(db));
-    out.bulk(change_functions(db, load)?);
+    out.bulk(with_functions(db, |db, all| {
+        let name = all.load(source, replaces, &mut Loading::new(db))?;
+        db.settings().scripting.routes.list_flags(all, all.library(&name).into_iter());
+        Result::Ok(name)
+    })?);
     db.libraries_changed(args);
     Ok(())
 }
 
 pub(super) fn delete(db: &mut Db, args: Args, out: &mut Reply) -> Result {
-    if !change_functions(db, |_, functions| functions.delete(&String::from_utf8_lossy(&args[2]))) {
+    if !with_functions(db, |_, functions| functions.delete(&String::from_utf8_lossy(&args[2]))) {
         return Err(Error::new("ERR Library not found"));
     }
     db.libraries_changed(args);
@@ -141,7 +132,6 @@ pub(super) fn flush(db: &mut Db, args: Args, out: &mut Reply) -> Result {
         return Err(Error::new("ERR FUNCTION FLUSH only supports SYNC|ASYNC option"));
     }
     drop_copies(db);
-    db.settings().scripting.routes.list_flags(None);
     let keyspace = &mut db.first_shard().keyspace;
     if let Some(libraries) = keyspace.libraries.take() {
         keyspace.discard(Box::new(libraries));
@@ -226,7 +216,11 @@ pub(super) fn restore(db: &mut Db, args: Args, out: &mut Reply) -> Result {
         }
         _ => Error::new("ERR given type is not a function"),
     })?;
-    change_functions(db, |db, all| all.restore(&sources, replacing, &mut Loading::new(db)))?;
+    with_functions(db, |db, all| {
+        all.restore(&sources, replacing, &mut Loading::new(db))?;
+        db.settings().scripting.routes.list_flags(all, all.libraries());
+        Result::Ok(())
+    })?;
     // A replica may not know the version of the client's payload.
     let mut payload = Vec::new();
     sources.iter().for_each(|source| rdb::write::function(&mut payload, source));
