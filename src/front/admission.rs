@@ -10,7 +10,7 @@ use super::client::Phase;
 use super::intake::Flow;
 use super::redirect::is_redirection;
 use super::transaction::aborted_by;
-use crate::server::PauseScope;
+use crate::server::{PauseScope, Server};
 
 const LOADING: Error = Error::new("LOADING Redis is loading the dataset in memory");
 const SAVE_FAILED: Error = Error::new(
@@ -123,6 +123,17 @@ impl Front {
             self.set_hardship(token, trouble.or_else(|| holds_writes.then_some(PAUSED)));
         }
         if is_paused || (runs_now && must_wait) { Verdict::Hold } else { Verdict::Admit }
+    }
+
+    /// Whether this is a primary on which nothing holds up writes.
+    #[cold]
+    pub(super) fn takes_writes(&self) -> bool {
+        let Server { replication, hub, .. } = &*self.server;
+        self.pause.is_none()
+            && !replication.is_replica()
+            && !replication.holds_writes()
+            && !hub.has_log_fault()
+            && !hub.writers_must_wait()
     }
 
     /// As its flags say, except for code that declares `no-writes`.

@@ -64,6 +64,10 @@ impl Front {
             if self.pace.is_slow() {
                 builder.expect_slow_calls();
             }
+            // Nothing else would delete those keys.
+            if !self.sweeps_expired && !builder.is_empty() && self.takes_writes() {
+                builder.expire_on_reads();
+            }
             builder.keep_nested_calls(self.observer.least_nested_nanos());
             let batch = self.server.hub.submit(self.id, builder);
             self.submitted.push_back(Submitted {

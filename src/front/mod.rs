@@ -64,6 +64,7 @@ pub struct Front {
     now: Instant,
     config: Arc<Config>,
     config_version: u64,
+    sweeps_expired: bool,
     /// The users that the clients' logins were last brought in line with.
     followed_users: Users,
     pause: Option<(PauseScope, Instant)>,
@@ -87,6 +88,7 @@ impl Front {
             id,
             config_version: server.configuration.version(),
             config: server.configuration.get(),
+            sweeps_expired: server.hub.settings().sweeps_expired,
             followed_users: server.configuration.get().users.clone(),
             scripting: server.hub.settings().scripting.clone(),
             subscribers: Subscribers::new(server.hub.settings().subscriptions.clone()),
@@ -151,6 +153,7 @@ impl Front {
         let version = self.server.configuration.version();
         if std::mem::replace(&mut self.config_version, version) != version {
             self.config = self.server.configuration.get();
+            self.sweeps_expired = self.server.hub.settings().sweeps_expired;
         }
         self.observer.refresh(&self.config);
         self.stats.keeps_run_times = self.config.latency_tracking;

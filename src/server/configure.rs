@@ -165,6 +165,7 @@ impl Server {
         // Every change of the settings is made under this lock.
         let _state = self.configuration.state.lock();
         self.hub.set_settings(Settings { sweeps_expired, ..Settings::clone(&self.hub.settings()) });
+        self.configuration.version.fetch_add(1, Release);
     }
 
     /// As [`Self::reconfigure`]. A new `backup-dir` may be on a mount that hangs, so it is first

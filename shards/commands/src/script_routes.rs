@@ -11,7 +11,8 @@ use foldhash::HashMap;
 use parking_lot::RwLock;
 use shardkeep_resp::{Args, parse_i64};
 use shardkeep_script::{
-    Catalogue, Functions, Invocation, KeyPlaces, Library, PortableFunction, Reach, ScriptFlags, Sha, Source,
+    Catalogue, Functions, Invocation, KeyPlaces, Library, PortableFunction, Reach, ScriptFlags,
+    Sha, Source,
 };
 
 use crate::slot::tag_of;
@@ -102,7 +103,11 @@ impl ScriptRoutes {
     }
 
     /// After the libraries `new` have been added to `functions`.
-    pub(crate) fn list_flags<'a>(&self, functions: &'a Functions, new: impl Iterator<Item = &'a Library>) {
+    pub(crate) fn list_flags<'a>(
+        &self,
+        functions: &'a Functions,
+        new: impl Iterator<Item = &'a Library>,
+    ) {
         let mut flags = self.function_flags.write();
         let added = new.flat_map(|library| &library.functions);
         flags.extend(added.map(|it| (it.name.to_ascii_lowercase().into_bytes(), it.flags)));

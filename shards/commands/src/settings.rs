@@ -37,7 +37,7 @@ pub struct Settings {
     pub hides_user_data: bool,
     /// Another server's AOF does not load if one of its commands fails.
     pub refuses_failed_replays: bool,
-    /// Without it, only a write deletes a key that has expired.
+    /// DEBUG SET-ACTIVE-EXPIRE
     pub sweeps_expired: bool,
     pub databases: u32,
     pub max_string_bytes: usize,

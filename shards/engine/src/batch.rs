@@ -68,6 +68,7 @@ pub struct BatchBuilder {
     /// The commands are a primary's.
     pub(crate) is_relayed: bool,
     pub(crate) least_nested_nanos: Option<u64>,
+    pub(crate) expires_on_reads: bool,
     transaction: Option<u32>,
 }
 
@@ -89,6 +90,11 @@ impl BatchBuilder {
     /// Asks for [`crate::Answers::last_nested_calls`]: those that take at least this long.
     pub fn keep_nested_calls(&mut self, least_nanos: u64) {
         self.least_nested_nanos = Some(least_nanos);
+    }
+
+    /// Has reads delete the expired keys that they name, for which they take a ticket as writes do.
+    pub fn expire_on_reads(&mut self) {
+        (self.expires_on_reads, self.may_write) = (true, true);
     }
 
     pub fn may_write(&self) -> bool {

@@ -56,7 +56,9 @@ impl<'a> CallRunner<'a> {
         let Venue { hub, delivery, events, attendant } = venue;
         let (batch, holds_all_shards) = (&*delivery.batch, shards.len() == hub.shard_count());
         let db = Db::new(shards, hub.shard_count(), &batch.settings, delivery.stamp.now_ms);
-        let db = if batch.requests.is_relayed { db.following() } else { db }.attended_by(attendant);
+        let mut db =
+            if batch.requests.is_relayed { db.following() } else { db }.attended_by(attendant);
+        db.set_expiry_on_reads(batch.requests.expires_on_reads);
         // Any other batch adds too little to matter before its end, and is spared the shared count.
         let limit_bytes = hub.memory_limit().filter(|limit_bytes| {
             batch.requests.needs_memory()

@@ -35,9 +35,9 @@ const HELP: &[&str] = &[
     "PROTOCOL <type>",
     "    Gives a sample of a type of reply.",
     "SET-ACTIVE-EXPIRE <0|1>",
-    "    Stops or resumes the sweep that deletes expired keys.",
+    "    Stops or resumes the sweep for expired keys. Without it, reads delete those that they name.",
     "SET-DISABLE-DENY-SCRIPTS <0|1>",
-    "    With 1, scripts may call DIGEST, DIGEST-VALUE, ERROR, OBJECT, POPULATE and PROTOCOL.",
+    "    With 1, scripts may call DIGEST, DIGEST-VALUE, ERROR, OBJECT, POPULATE, PROTOCOL and SLEEP.",
     "SLEEP <seconds>",
     "    Stops every core for that long.",
     "STEP-ASIDE <shard> <0|1>",
@@ -77,7 +77,10 @@ fn debug(context: &mut Context, args: Args) -> Result {
         (b"step-aside", 4) => return step_aside(context, args),
         (b"protocol", 3) => return push_sample(context),
         (b"log", 3) => tracing::warn!("DEBUG LOG: {}", args[2].escape_ascii()),
-        (b"set-active-expire", 3) => server.set_sweeping(is_on()?),
+        (b"set-active-expire", 3) => {
+            server.set_sweeping(is_on()?);
+            context.front.refresh();
+        }
         (b"change-repl-id", 2) => server.replication.change_id(),
         (b"pause-cron", 3) => server.diagnostics.is_housekeeping_paused.store(is_on()?, Relaxed),
         (b"set-disable-deny-scripts", 3) => context.front.scripting.allow_debug(is_on()?),

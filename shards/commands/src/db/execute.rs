@@ -21,6 +21,7 @@ pub(super) struct Running {
     pub(super) may_block: bool,
     pub(super) block: Option<Block>,
     pub(super) nested: NestedCalls,
+    expires_on_reads: bool,
 }
 
 impl<'a> Db<'a> {
@@ -58,6 +59,12 @@ impl<'a> Db<'a> {
         if transaction.is_none() {
             self.serve_waiters();
         }
+    }
+
+    /// Has reads delete the expired keys that they name, as writes do. The ticket must allow writes.
+    #[inline]
+    pub fn set_expiry_on_reads(&mut self, is_on: bool) {
+        self.run.expires_on_reads = is_on;
     }
 
     /// Runs a command from a log. It succeeded once, so an error means that the data differs.
@@ -115,7 +122,8 @@ impl<'a> Db<'a> {
                 self.run.key_places.push((&raw const *key, place));
             }
         }
-        if command.flags.contains(Flags::WRITE) && self.may_have_expired() {
+        let deletes_expired = command.flags.contains(Flags::WRITE) || self.run.expires_on_reads;
+        if deletes_expired && self.may_have_expired() {
             command.keys.of(args).for_each(|key| self.expire_if_due(key));
         }
         let result = handler(self, args, reply);

@@ -4,12 +4,12 @@ use shardkeep_testkit::{Peer, Server, Value, cmd, wait_until};
 
 use super::{WITH_DEBUG, assert_answered_as_by};
 use crate::support::replies::spelled;
-use crate::support::{Shards, WITH_AOF};
+use crate::support::{Shards, WITH_AOF, spread_keys};
 
 on_1_and_4_shards!(
     debug_is_answered_as_by_redis,
     populated_keys_survive_a_restart,
-    an_expired_key_stays_while_the_sweep_is_off,
+    an_expired_key_stays_until_it_is_read_while_the_sweep_is_off,
 );
 
 fn debug_is_answered_as_by_redis(shards: Shards) {
@@ -26,6 +26,7 @@ fn debug_is_answered_as_by_redis(shards: Shards) {
     let samples: String = kinds.split(' ').map(|it| format!("; DEBUG PROTOCOL {it}")).collect();
     let in_scripts = "DEBUG SET-DISABLE-DENY-SCRIPTS 1; EVAL return(redis.call('debug','digest')) 0; \
         EVAL redis.setresp(3);return(redis.call('debug','protocol','attrib')) 0; \
+        EVAL return(redis.call('debug','sleep',0)) 0; \
         DEBUG SET-DISABLE-DENY-SCRIPTS 0; EVAL return(redis.pcall('debug','digest')) 0";
     let server = shards.start(WITH_DEBUG);
     assert_answered_as_by(Peer::Redis86, &server, &format!("{data}; {bad}{samples}; {in_scripts}"));
@@ -57,17 +58,24 @@ fn populated_keys_survive_a_restart(shards: Shards) {
     assert_eq!(spelled(server.client().call("GET key:7")), "value:7!");
 }
 
-fn an_expired_key_stays_while_the_sweep_is_off(shards: Shards) {
-    let server = shards.start(WITH_DEBUG);
-    let mut client = server.client();
+fn an_expired_key_stays_until_it_is_read_while_the_sweep_is_off(shards: Shards) {
+    let mut server = shards.start(&[WITH_AOF, WITH_DEBUG].concat());
+    let (mut client, keys) = (server.client(), spread_keys("k"));
     client.ok("DEBUG SET-ACTIVE-EXPIRE 0");
     client.ok("CONFIG SET maxmemory-samples 6");
-    client.ok(cmd!["SET", "k", "v", "PX", 1]);
+    keys.iter().for_each(|key| client.ok(cmd!["SET", key, "v", "PX", 20]));
     client.ok("DEBUG SLEEP 0.15");
-    assert!(client.call("GET k").is_null());
-    assert!(spelled(client.call("DEBUG OBJECT k")).starts_with("Value at:"));
+    assert!(spelled(client.call(cmd!["DEBUG", "OBJECT", &keys[0]])).starts_with("Value at:"));
+    assert_eq!(client.call("DBSIZE").int(), 4);
+    assert_eq!(spelled(client.call(cmd!["MGET", &keys[0], &keys[1]])), "nil nil");
+    assert!(client.call(cmd!["GET", &keys[2]]).is_null());
+    assert_eq!(client.call("DBSIZE").int(), 1);
     client.ok("DEBUG SET-ACTIVE-EXPIRE 1");
-    wait_until("the key is deleted", || client.call("DBSIZE").int() == 0);
+    wait_until("the last key is deleted", || client.call("DBSIZE").int() == 0);
+    // The log has the deletion, or this would be replayed onto the old value.
+    client.call(cmd!["APPEND", &keys[0], "new"]);
+    server.restart();
+    assert_eq!(spelled(server.client().call(cmd!["GET", &keys[0]])), "new");
 }
 
 #[test]

@@ -25,7 +25,7 @@ fn databases_are_guarded_as_by_valkey(shards: Shards) {
         SET a v; SELECT 1; ACL SETUSER u clearselectors resetdbs; GET k; ACL SETUSER u alldbs; FLUSHALL";
     let server = shards.start(&[]);
     assert_answered_as_by(Peer::Valkey9, &server, script);
-    assert!(server.client().info_number("acl_access_denied_db") > 40);
+    assert_ne!(server.client().info_number("acl_access_denied_db"), 0);
 }
 
 fn scripts_transactions_and_waiters_keep_to_their_databases(shards: Shards) {

@@ -8,6 +8,7 @@ mod digest;
 mod protocol;
 
 use std::sync::LazyLock;
+use std::time::Duration;
 
 use shardkeep_store::codec;
 
@@ -35,12 +36,18 @@ static FORMS: LazyLock<Vec<(&str, Command)>> = LazyLock::new(|| {
         ("digest", wide(Flags::empty(), digest::of_all)),
         ("digest-value", wide(Flags::empty(), digest::of_values)),
         ("populate", wide(GROW, populate).grows_freely()),
+        ("sleep", wide(Flags::empty(), sleep)),
     ]
 });
 
 impl Command {
     /// The data command that runs in this one's place, if it is such a call of DEBUG.
     pub fn debug_form(&self, args: Args<'_>) -> Option<&'static Command> {
+        // A client's SLEEP stops the cores as well as the shards.
+        self.debug_form_in_script(args).filter(|_| !args[1].eq_ignore_ascii_case(b"sleep"))
+    }
+
+    pub(crate) fn debug_form_in_script(&self, args: Args<'_>) -> Option<&'static Command> {
         let is = |at: usize, word: &str| {
             args.get(at).is_some_and(|arg| arg.eq_ignore_ascii_case(word.as_bytes()))
         };
@@ -63,6 +70,14 @@ fn stored<'d>(db: &'d Db, key: &[u8]) -> Option<&'d Entry> {
 
 fn error(_: &mut Db, args: Args, _: &mut Reply) -> Result {
     Err(String::from_utf8_lossy(only_argument(args)?).into_owned().into())
+}
+
+fn sleep(_: &mut Db, args: Args, out: &mut Reply) -> Result {
+    let seconds = parse::double(only_argument(args)?);
+    let time = seconds.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    std::thread::sleep(time.ok_or(Error::NOT_FLOAT)?);
+    out.ok();
+    Ok(())
 }
 
 fn object(db: &mut Db, args: Args, out: &mut Reply) -> Result {

@@ -100,7 +100,7 @@ impl<'h, 'a> ScriptHost<'h, 'a> {
         let (command, verdict) = match named.resolve(args) {
             Ok(command) if command.flags.contains(Flags::NO_SCRIPT) => {
                 match command
-                    .debug_form(args)
+                    .debug_form_in_script(args)
                     .filter(|_| self.db.settings().scripting.allows_debug())
                 {
                     Some(form) => (form, self.judge(form, args)),
