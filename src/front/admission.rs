@@ -1,5 +1,7 @@
 //! Decides whether a command may run, before it has a ticket, so that none is half refused.
 
+use std::time::Duration;
+
 use shardkeep_commands::{Command, Error, Flags, Group, Run, Special};
 use shardkeep_engine::Room;
 use shardkeep_resp::{Args, CommandList, Protocol};
@@ -122,7 +124,24 @@ impl Front {
             let trouble = self.disk_trouble().or_else(|| self.role_trouble());
             self.set_hardship(token, trouble.or_else(|| holds_writes.then_some(PAUSED)));
         }
+        let must_wait = must_wait || (caches && self.awaits_last_evictions(room));
         if is_paused || (runs_now && must_wait) { Verdict::Hold } else { Verdict::Admit }
+    }
+
+    /// Where evicting all that may go is not enough, the hub has nobody wait for it. A caching client
+    /// still should, but not for long.
+    fn awaits_last_evictions(&mut self, room: Room) -> bool {
+        const MOST_WAIT: Duration = Duration::from_millis(100);
+        if room != Room::None || !self.server.hub.is_evicting() {
+            self.evictions_awaited_since = None;
+            return false;
+        }
+        let must_wait =
+            self.now - *self.evictions_awaited_since.get_or_insert(self.now) < MOST_WAIT;
+        if must_wait {
+            self.ring_self();
+        }
+        must_wait
     }
 
     /// Whether this is a primary on which nothing holds up writes.

@@ -74,6 +74,7 @@ pub struct Front {
     submitted: VecDeque<Submitted>,
     /// Clients whose next command must wait. They are tried again on every turn.
     held: Vec<Handle>,
+    evictions_awaited_since: Option<Instant>,
     departures: moving::Departures,
     subscribers: Subscribers,
     trackers: Trackers,
@@ -105,6 +106,7 @@ impl Front {
             pace: Default::default(),
             submitted: VecDeque::new(),
             held: Vec::new(),
+            evictions_awaited_since: None,
             departures: Default::default(),
             timers: Default::default(),
             stats: Default::default(),

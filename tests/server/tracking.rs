@@ -14,6 +14,7 @@ on_1_and_4_shards!(
     caching_holds_for_one_command_or_transaction,
     broadcasts_follow_prefixes_and_spare_a_no_loop_writer,
     flushes_expiry_and_eviction_invalidate,
+    an_eviction_that_cannot_make_room_is_told_before_the_next_read,
     messages_are_redirected_until_the_target_goes,
     a_broken_redirect_is_told_before_the_next_reply,
     a_full_table_invalidates_what_it_drops,
@@ -105,6 +106,20 @@ fn flushes_expiry_and_eviction_invalidate(shards: Shards) {
     reader.call("HGETALL hash");
     other.ok("CONFIG SET maxmemory 1");
     assert_eq!(spelled(reader.read()), "invalidate hash");
+}
+
+fn an_eviction_that_cannot_make_room_is_told_before_the_next_read(shards: Shards) {
+    let server = shards.start(&["--maxmemory-policy", "volatile-random"]);
+    let (mut reader, [cached, large, ..]) = (tracker(&server, ""), spread_keys("k"));
+    let limit = server.client().info_number("used_memory") + (1 << 20);
+    reader.ok(cmd!["CONFIG", "SET", "maxmemory", limit]);
+    reader.pipeline([cmd!["SET", &cached, "v", "EX", 999], cmd!["GET", &cached]]);
+    reader.send(cmd!["SETRANGE", &large, 2 * limit, "v"]);
+    let mut seen = vec![reader.read()];
+    reader.send(cmd!["GET", &cached]);
+    seen.extend([reader.read(), reader.read()]);
+    assert!(seen.pop().unwrap().is_null(), "{seen:?}");
+    assert!(seen.into_iter().map(spelled).any(|it| it == format!("invalidate {cached}")));
 }
 
 fn messages_are_redirected_until_the_target_goes(shards: Shards) {

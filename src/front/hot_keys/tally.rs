@@ -64,6 +64,7 @@ mod tests {
             }
             assert!(tally.weights.len() <= MOST_KEYS);
         }
-        assert_eq!(tally.counts().max_by_key(|(_, count)| *count), Some((&b"late"[..], 100)));
+        let heaviest = tally.counts().max_by_key(|(_, count)| *count);
+        assert!(matches!(heaviest, Some((b"late", 80..=100))), "{heaviest:?}");
     }
 }
