@@ -12,7 +12,7 @@ const NAMES: &[&str] = &[
     "arcount", "ardel", "ardelrange", "arget", "argetrange", "argrep", "arinfo", "arinsert",
     "arlastitems", "arlen", "armget", "armset", "arnext", "arop", "arring", "arscan", "arseek",
     "arset",
-    "backup", "himport", "blmovem", "lmovem", "sdiffcard", "sunioncard", "increx", "xnack",
+    "backup", "himport",
     "clusterscan", "trimslots", "cluster|cancelslotmigrations", "cluster|flushslot",
     "cluster|getslotmigrations", "cluster|migrateslots", "cluster|migration", "cluster|slot-stats",
     "cluster|syncslots",
