@@ -15,7 +15,7 @@ pub(super) fn commands() -> Vec<Command> {
         session("discard", 1, control).doc("Drops the queued transaction."),
         data("watch", -2, (control | Flags::WATCHES) - Flags::WHILE_LOADING, watch)
             .keys(Keys::span(1, -1)).route(Route::SplitKeys(Merge::Same))
-            .doc("Makes the next transaction fail if one of the keys changes first."),
+            .doc("Makes the next transaction fail if one of the keys changes first.").syntax("key..."),
         session("unwatch", 1, common).doc("Forgets the watched keys."),
     ]
 }

@@ -162,7 +162,7 @@ mod tests {
     use shardkeep_resp::CommandList;
 
     use super::*;
-    use crate::Table;
+    use crate::{Special, Table};
 
     /// A command line, and the keys in it.
     #[derive(Default)]
@@ -207,7 +207,9 @@ mod tests {
             let name = command.name;
             assert!(parse(command.syntax).is_some(), "{name}");
             let [shortest, full] = [false, true].map(|is_full| Example::of(command, is_full));
-            assert_eq!(shortest.words.len(), command.arity.unsigned_abs() as usize, "{name}");
+            // As in Redis, HOTKEYS START has an error of its own for too few arguments.
+            let least = if name == "hotkeys|start" { 4 } else { command.arity.unsigned_abs() };
+            assert_eq!(shortest.words.len(), least as usize, "{name}");
             for Example { words, keys } in [shortest, full] {
                 assert!(command.accepts(words.len()), "{words:?}");
                 let line = CommandList::of(&words);
@@ -215,6 +217,18 @@ mod tests {
                 assert!(found.eq(keys.iter().map(String::as_bytes)), "{words:?}");
             }
         }
+    }
+
+    #[test]
+    fn every_command_with_arguments_has_a_syntax() {
+        let lacks_one = |command: &&Command| {
+            command.syntax.is_empty()
+                && command.subcommands.is_empty()
+                && command.arity != command.name.split('|').count() as i32
+        };
+        // QUIT ignores its arguments, and CLUSTER refuses all.
+        let rows = Table::get().all().filter(|row| !row.is(Special::Cluster));
+        assert_eq!(Vec::from_iter(rows.filter(lacks_one).map(|row| row.name)), ["quit"]);
     }
 
     #[test]

@@ -35,33 +35,41 @@ pub(super) fn commands() -> Vec<Command> {
     };
     vec![
         running("eval", Code::Source, writing, |db, args, out| eval(db, args, out, false))
-            .doc("Runs a Lua script."),
+            .doc("Runs a Lua script.").syntax("script numkeys:int [key...] [arg...]"),
         running("eval_ro", Code::Source, reading, |db, args, out| eval(db, args, out, true))
-            .doc("Runs a Lua script that may not write."),
+            .doc("Runs a Lua script that may not write.").syntax("script numkeys:int [key...] [arg...]"),
         running("evalsha", Code::Sha, writing, |db, args, out| evalsha(db, args, out, false))
-            .doc("Runs a known script, given its SHA-1."),
+            .doc("Runs a known script, given its SHA-1.").syntax("sha1 numkeys:int [key...] [arg...]"),
         running("evalsha_ro", Code::Sha, reading, |db, args, out| evalsha(db, args, out, true))
-            .doc("Runs a known script that may not write, given its SHA-1."),
+            .doc("Runs a known script that may not write, given its SHA-1.")
+            .syntax("sha1 numkeys:int [key...] [arg...]"),
         running("fcall", Code::FunctionName, writing, |db, args, out| functions::fcall(db, args, out, false))
-            .doc("Runs a library's function."),
+            .doc("Runs a library's function.").syntax("function numkeys:int [key...] [arg...]"),
         running("fcall_ro", Code::FunctionName, reading, |db, args, out| functions::fcall(db, args, out, true))
-            .doc("Runs a library's function that has the flag no-writes."),
+            .doc("Runs a library's function that has the flag no-writes.")
+            .syntax("function numkeys:int [key...] [arg...]"),
         container("script", vec![
-            managing("script|load", 3, own, load).doc("Stores a script, and gives its SHA-1."),
-            managing("script|exists", -3, own, exists).doc("Says which of some scripts are known."),
-            managing("script|show", 3, own, show).doc("Gives a known script's source."),
-            managing("script|flush", -2, any | changing, flush).on_all_shards().doc("Forgets all scripts."),
-            session("script|debug", 3, own).doc("Fails, as there is no debugger, and keeps the connection's scripts from running."),
+            managing("script|load", 3, own, load).doc("Stores a script, and gives its SHA-1.").syntax("script"),
+            managing("script|exists", -3, own, exists).doc("Says which of some scripts are known.").syntax("sha1..."),
+            managing("script|show", 3, own, show).doc("Gives a known script's source.").syntax("sha1"),
+            managing("script|flush", -2, any | changing, flush).on_all_shards().doc("Forgets all scripts.")
+                .syntax("[ASYNC | SYNC]"),
+            session("script|debug", 3, own).doc("Fails, as there is no debugger, and keeps the connection's scripts from running.")
+                .syntax("<YES | SYNC | NO>"),
             server("script|kill", 2, urgent).doc("Ends the running script, if it has not written."),
         ]).doc("Manages scripts."),
         container("function", vec![
-            managing("function|load", -3, GROW | changing, functions::load).doc("Adds or replaces a library."),
-            managing("function|delete", 3, WRITE | changing, functions::delete).doc("Deletes a library."),
+            managing("function|load", -3, GROW | changing, functions::load).doc("Adds or replaces a library.")
+                .syntax("[REPLACE] code"),
+            managing("function|delete", 3, WRITE | changing, functions::delete).doc("Deletes a library.")
+                .syntax("library"),
             managing("function|flush", -2, WRITE | changing, functions::flush).on_all_shards()
-                .doc("Deletes all libraries."),
-            managing("function|list", -2, own, functions::list).doc("Describes the libraries."),
+                .doc("Deletes all libraries.").syntax("[ASYNC | SYNC]"),
+            managing("function|list", -2, own, functions::list).doc("Describes the libraries.")
+                .syntax("[LIBRARYNAME pattern:glob] [WITHCODE]"),
             managing("function|dump", 2, own, functions::dump).doc("Serialises all libraries."),
-            managing("function|restore", -3, GROW | changing, functions::restore).doc("Adds serialised libraries."),
+            managing("function|restore", -3, GROW | changing, functions::restore).doc("Adds serialised libraries.")
+                .syntax("payload [FLUSH | APPEND | REPLACE]"),
             server("function|stats", 2, urgent).doc("Describes the running function, and counts all."),
             server("function|kill", 2, urgent).doc("Ends the running function, if it has not written."),
         ]).doc("Manages libraries of functions."),
