@@ -13,6 +13,7 @@ mod event;
 mod families;
 mod memory;
 mod parse;
+mod saved_usage;
 mod script_routes;
 mod scripting;
 mod settings;

@@ -7,7 +7,7 @@ use crate::packed::{Elements, Intset, Listpack, Ziplist, Zipmap};
 use crate::reader::Reader;
 use crate::stream::{self, Group, Idempotency, Metadata, StreamId};
 use crate::text::Text;
-use crate::{ModuleName, ValueType};
+use crate::{ModuleName, Unheld, ValueType, template};
 
 /// Receives the contents of one value. Only the methods for the value's [`Kind`](crate::Kind) are
 /// called, and an error from one of them ends the decoding.
@@ -122,10 +122,19 @@ fn value(value_type: ValueType, reader: &mut Reader, visitor: &mut impl Visitor)
             let (name, value, stored) = (reader.string()?, reader.string()?, reader.millis()?);
             field(name, value, (stored != -1).then_some(stored.into()), visitor)
         }),
+        HashWithTemplate | HashWithTemplateListpack => {
+            template::decode(value_type, reader, |name, value| {
+                visitor.hash_field(name, value, None)
+            })
+        }
+        HashByTemplate | HashByTemplateListpack => {
+            Err(Error::Corrupt("a hash names a template outside its file"))
+        }
 
         Stream | Stream2 | Stream3 | Stream4 | Stream5 => {
             stream::decode(value_type, reader, visitor)
         }
+        Array => Err(Error::Unheld(Unheld::Array)),
         Module | ModulePreRelease => Err(Error::Module(ModuleName::read(reader)?)),
     }
 }

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use crate::error::{Error, Result, ensure};
 use crate::format::opcode;
 use crate::reader::Reader;
-use crate::{Checksum, Flavour, ValueType};
+use crate::{Checksum, Flavour, ValueType, module};
 
 /// Makes a payload of `out[start..]`, which is a type byte and a value, or function libraries.
 pub fn seal(out: &mut Vec<u8>, start: usize, version: u16) {
@@ -18,9 +18,23 @@ pub fn seal(out: &mut Vec<u8>, start: usize, version: u16) {
 /// newer version is tried. A payload too short to have a checksum is [`Error::Incomplete`].
 pub fn open(payload: &[u8]) -> Result<(ValueType, &[u8])> {
     let (body, version) = unseal(payload)?;
-    let (&byte, value) = body.split_first().ok_or(Error::Corrupt("a payload holds no value"))?;
-    let value_type = ValueType::from_byte(byte, Flavour::of_version(version));
+    let (flavour, mut reader) = (Flavour::of_version(version), Reader::new(body));
+    let cut_short = |error: Error| error.incomplete_means("a payload holds no value");
+    let mut byte = reader.byte().map_err(cut_short)?;
+    if (byte, flavour) == (opcode::REDIS_KEY_METADATA, Flavour::Redis) {
+        if let Some(needed) = module::skip_key_metadata(&mut reader).map_err(cut_short)? {
+            return Err(Error::Unheld(needed));
+        }
+        byte = reader.byte().map_err(cut_short)?;
+    }
+    let (value_type, value) = (ValueType::from_byte(byte, flavour), reader.rest());
     Ok((value_type.ok_or(Error::UnknownType(byte))?, value))
+}
+
+/// The RDB version that a payload names. Nothing else is checked.
+#[inline]
+pub fn version(payload: &[u8]) -> Option<u16> {
+    Some(u16::from_le_bytes(*payload.split_last_chunk::<8>()?.0.last_chunk()?))
 }
 
 /// Checks a FUNCTION DUMP payload and gives the code of each library.
@@ -40,7 +54,8 @@ fn unseal(payload: &[u8]) -> Result<(&[u8], u16)> {
     let (covered, stored) = payload.split_last_chunk().ok_or(Error::Incomplete)?;
     let (body, version) = covered.split_last_chunk().ok_or(Error::Incomplete)?;
     let (stored, computed) = (u64::from_le_bytes(*stored), Checksum::of(covered));
-    if stored != computed {
+    // Redis 8.4 and later leave it zero in the payloads that they make for one another.
+    if stored != computed && stored != 0 {
         return Err(Error::Checksum { stored, computed });
     }
     Ok((body, u16::from_le_bytes(*version)))

@@ -1,4 +1,4 @@
-use crate::ModuleName;
+use crate::{ModuleName, Unheld};
 
 pub(crate) type Result<T> = std::result::Result<T, Error>;
 
@@ -18,6 +18,8 @@ pub enum Error {
     Unsupported(&'static str),
     #[error("data of the module type {0} cannot be read without that module")]
     Module(ModuleName),
+    #[error("shardkeep cannot hold {0}")]
+    Unheld(Unheld),
     #[error("damaged data: {0}")]
     Corrupt(&'static str),
     /// For a [`Visitor`](crate::Visitor) to return: only a value's builder sees this cheaply.
@@ -42,6 +44,11 @@ impl Error {
             shown.push_str("...");
         }
         Error::InKey { key: shown.into(), cause: Box::new(self) }
+    }
+
+    /// The cause, without the key in whose value it lies.
+    pub fn without_key(&self) -> &Error {
+        if let Error::InKey { cause, .. } = self { cause } else { self }
     }
 
     /// For input that is known to be whole, where running out of bytes is damage.

@@ -20,7 +20,7 @@ impl Flavour {
     /// The newest version of which every type and opcode is known here.
     pub fn newest_known_version(self) -> u16 {
         match self {
-            Flavour::Redis => 12,
+            Flavour::Redis => 15,
             Flavour::Valkey => Self::FIRST_VALKEY_VERSION,
         }
     }
@@ -43,6 +43,7 @@ pub enum Kind {
     Hash,
     Stream,
     Module,
+    Array,
 }
 
 macro_rules! value_types {
@@ -130,11 +131,28 @@ value_types! {
     Stream4 = 26 in Flavour::Redis, Stream, 13;
     /// Adds the pending entries that no consumer owns.
     Stream5 = 27 in Flavour::Redis, Stream, 14;
+    Array = 28 in Flavour::Redis, Array, 14;
+    /// The names of the fields, and then their values.
+    HashWithTemplateListpack = 29 in Flavour::Redis, Hash, 15;
+    /// The id of one of the file's [`Templates`](crate::Templates), and then the values.
+    HashByTemplateListpack = 30 in Flavour::Redis, Hash, 15;
+    HashWithTemplate = 31 in Flavour::Redis, Hash, 15;
+    HashByTemplate = 32 in Flavour::Redis, Hash, 15;
+}
+
+impl ValueType {
+    /// Such a value can be decoded only once [`Templates`](crate::Templates) has expanded it.
+    #[inline]
+    pub fn names_template(self) -> bool {
+        matches!(self, Self::HashByTemplate | Self::HashByTemplateListpack)
+    }
 }
 
 pub(crate) mod opcode {
     /// Types count up from 0 and opcodes down from 255; an unknown byte is named for its half.
     pub const LOWEST: u8 = 128;
+    pub const REDIS_HASH_TEMPLATE: u8 = 242;
+    pub const REDIS_KEY_METADATA: u8 = 243;
     pub const VALKEY_SLOT_IMPORT: u8 = 243;
     pub const SLOT_INFO: u8 = 244;
     pub const FUNCTION: u8 = 245;
@@ -175,7 +193,7 @@ mod tests {
 
     #[test]
     fn redis_types_after_the_fork_are_unknown_in_a_valkey_file() {
-        for byte in 23..=25 {
+        for byte in 23..=32 {
             assert_eq!(ValueType::from_byte(byte, Flavour::Valkey), None);
         }
     }

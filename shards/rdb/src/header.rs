@@ -60,7 +60,7 @@ mod tests {
 
     #[test]
     fn a_newer_version_is_accepted() {
-        assert!(read_header(b"REDIS0013").unwrap().is_newer_than_known());
+        assert!(read_header(b"REDIS0016").unwrap().is_newer_than_known());
         assert!(read_header(b"VALKEY081").unwrap().is_newer_than_known());
         assert!(!read_header(b"VALKEY080").unwrap().is_newer_than_known());
     }

@@ -39,7 +39,9 @@
 
 mod checksum;
 mod compress;
+mod contents;
 mod decode;
+mod dialect;
 pub mod dump;
 mod encoder;
 mod error;
@@ -51,11 +53,15 @@ mod packed;
 mod reader;
 mod skim;
 pub mod stream;
+mod template;
 mod text;
+mod unheld;
 pub mod write;
 
 pub use checksum::Checksum;
+pub use contents::Contents;
 pub use decode::{Visitor, decode};
+pub use dialect::Dialect;
 pub use encoder::Encoder;
 pub use error::Error;
 pub use expiring_hash::ExpiringHash;
@@ -63,4 +69,6 @@ pub use format::{Flavour, Kind, ValueType};
 pub use header::{Header, read_header};
 pub use module::ModuleName;
 pub use packed::ListpackBuilder;
-pub use skim::{Item, skim};
+pub use skim::{Item, skim, skim_with};
+pub use template::Templates;
+pub use unheld::Unheld;

@@ -2,6 +2,7 @@
 
 use std::fmt::{self, Write};
 
+use crate::Unheld;
 use crate::error::{Error, Result};
 use crate::reader::Reader;
 
@@ -20,16 +21,39 @@ impl ModuleName {
 
 impl fmt::Display for ModuleName {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        const ALPHABET: &[u8; 64] =
-            b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_";
-        (1..=9).try_for_each(|i| {
-            f.write_char(ALPHABET[(self.id >> (64 - 6 * i)) as usize % 64].into())
-        })
+        letters(self.id, 9).try_for_each(|letter| f.write_char(letter))
     }
+}
+
+/// The first `count` letters of six bits each, from the top of `bits` down.
+fn letters(bits: u64, count: u32) -> impl Iterator<Item = char> {
+    const ALPHABET: &[u8; 64] = b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_";
+    (1..=count).map(move |place| ALPHABET[(bits >> (64 - 6 * place)) as usize % 64].into())
 }
 
 /// Steps over a module's id and its tagged fields.
 pub(crate) fn skip(reader: &mut Reader) -> Result<ModuleName> {
+    let name = ModuleName::read(reader)?;
+    skip_fields(reader).map(|()| name)
+}
+
+/// Steps over what modules have attached to a key. Returns the first class that its module wants
+/// kept; Redis drops the others too when the module is missing.
+pub(crate) fn skip_key_metadata(reader: &mut Reader) -> Result<Option<Unheld>> {
+    const MAY_BE_DROPPED: u32 = 1;
+    let mut needed = None;
+    for _ in 0..reader.length()? {
+        // Four letters, five bits of version and three of flags.
+        let class = u32::from_le_bytes(reader.array()?);
+        skip_fields(reader)?;
+        if class & MAY_BE_DROPPED == 0 && needed.is_none() {
+            needed = Some(Unheld::KeyMetadata(letters(u64::from(class) << 32, 4).collect()));
+        }
+    }
+    Ok(needed)
+}
+
+fn skip_fields(reader: &mut Reader) -> Result<()> {
     const END: u64 = 0;
     const SIGNED: u64 = 1;
     const UNSIGNED: u64 = 2;
@@ -37,10 +61,9 @@ pub(crate) fn skip(reader: &mut Reader) -> Result<ModuleName> {
     const DOUBLE: u64 = 4;
     const STRING: u64 = 5;
 
-    let name = ModuleName::read(reader)?;
     loop {
         match reader.length()? {
-            END => return Ok(name),
+            END => return Ok(()),
             SIGNED | UNSIGNED => reader.skip_lengths(1)?,
             FLOAT => _ = reader.take(4)?,
             DOUBLE => _ = reader.take(8)?,

@@ -1,5 +1,7 @@
 //! Values to and from their RDB encodings, for snapshots, DUMP and RESTORE.
 
+use std::sync::Arc;
+
 use shardkeep_rdb::{self as rdb, Encoder, ValueType, write};
 
 use crate::value::{FrozenText, Stored, with_view};
@@ -15,10 +17,14 @@ pub(crate) const MAX_COMPRESSED_BYTES: usize = 16 << 20;
 /// Takes the bytes out of a buffer, which keeps memory bounded while a large value is written.
 pub(crate) type Spill<'a> = &'a mut dyn FnMut(&mut Vec<u8>);
 
+/// Appends the record that goes before a key, from its entry's [usage](Entry::usage).
+pub type UsageWriter = Arc<dyn Fn(u32, &mut Vec<u8>) + Send + Sync>;
+
 pub(crate) struct ValueWriter<'a> {
     pub(crate) out: &'a mut Vec<u8>,
     pub(crate) encoder: &'a mut Encoder,
     pub(crate) spill: Option<Spill<'a>>,
+    pub(crate) usage: Option<&'a UsageWriter>,
 }
 
 impl ValueWriter<'_> {
@@ -44,6 +50,9 @@ impl ValueWriter<'_> {
     fn head(&mut self, entry: &Entry) -> u16 {
         if let Some(expiry_ms) = entry.expiry_ms() {
             write::expiry_ms(self.out, expiry_ms);
+        }
+        if let Some(write_usage) = self.usage {
+            write_usage(entry.usage(), self.out);
         }
         let value_type = value_type(entry);
         write::value_type(self.out, value_type);
@@ -90,7 +99,7 @@ fn value_type(entry: &Entry) -> ValueType {
 /// Appends the entry's value, as [`decode`] takes it.
 #[inline]
 pub fn encode(entry: &Entry, encoder: &mut Encoder, out: &mut Vec<u8>) -> ValueType {
-    ValueWriter { out, encoder, spill: None }.value(entry);
+    ValueWriter { out, encoder, spill: None, usage: None }.value(entry);
     value_type(entry)
 }
 
@@ -118,7 +127,11 @@ pub fn decode(
         rdb::Kind::Hash => Kind::Hash,
         rdb::Kind::SortedSet => Kind::SortedSet,
         rdb::Kind::Stream => Kind::Stream,
-        rdb::Kind::Module => return Err(rdb::Error::Unsupported("a module's value")),
+        // The decoder names what it is.
+        rdb::Kind::Module | rdb::Kind::Array => {
+            rdb::decode(value_type, raw, &mut ())?;
+            return Err(rdb::Error::Unsupported("a value of this type"));
+        }
     };
     let entry = with_view!(kind, V => V::decode(key, value_type, raw))?;
     Ok(if expiry_ms.is_some() { entry.with_expiry(expiry_ms) } else { entry })

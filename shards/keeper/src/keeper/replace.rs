@@ -67,6 +67,7 @@ impl Keeper {
         let mut file = self.create_file(dir.base_path(entry.generation))?;
         for keyspace in keyspaces {
             keyspace.begin_snapshot(i64::MIN, self.policy.compress);
+            keyspace.save_usage(self.hub.settings().usage_writer(self.hub.clock_ms()));
             let mut is_done = false;
             while !is_done {
                 keyspace.advance_snapshot(SLICE_BYTES);

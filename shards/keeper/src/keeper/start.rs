@@ -13,7 +13,6 @@ use shardkeep_aof::{
 use shardkeep_commands::Shard;
 use shardkeep_disk::temporary_path;
 use shardkeep_engine::{Cut, LogChange};
-use shardkeep_rdb as rdb;
 
 use super::base::Site;
 use super::log::LiveLog;
@@ -49,20 +48,12 @@ enum Source {
 
 /// Adds the command that helps to an error that is about damage in `path`.
 fn with_remedy(error: LoadError, path: PathBuf) -> LoadError {
-    let is_module_data = |cause: &rdb::Error| match cause {
-        rdb::Error::InKey { cause, .. } => matches!(**cause, rdb::Error::Module(_)),
-        other => matches!(other, rdb::Error::Module(_)),
-    };
     match &error {
-        LoadError::Rdb { cause, .. } if is_module_data(cause) => {
-            LoadError::ModuleData(Box::new(error))
-        }
+        _ if error.is_beyond_this_server() => error,
         LoadError::Disk(_)
         | LoadError::Log(LogError::Disk(_) | LogError::NewerFormat { .. })
-        | LoadError::Library { .. }
         | LoadError::FailedReplay(_)
-        | LoadError::DumpApartFromLog { .. }
-        | LoadError::TooFewDatabases { .. } => error,
+        | LoadError::DumpApartFromLog { .. } => error,
         _ => LoadError::Damaged { cause: Box::new(error), path },
     }
 }

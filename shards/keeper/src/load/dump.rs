@@ -22,6 +22,7 @@ pub struct DumpOptions {
     /// A log's base keeps expired keys, because the commands after it saw them alive.
     pub keep_expired: bool,
     pub verify_checksum: bool,
+    /// It covers all that is [`Unheld`](rdb::Unheld).
     pub skip_module_data: bool,
 }
 
@@ -35,6 +36,7 @@ impl Loader<'_> {
         let (mut first, mut second) =
             (Window::new(file.clone(), BLOCK_BYTES)?, Window::new(file.clone(), BLOCK_BYTES)?);
         let (path, mut skimmer) = (file.path(), Skimmer::new(self, &mut first, options)?);
+        skimmer.left_out = std::mem::take(&mut self.left_out);
         let mut fillings: Vec<_> = self.shards.iter().map(|_| Filling::default()).collect();
         let mut block = skimmer.next_block(&mut first)?;
         while let Some(current) = block {
@@ -53,6 +55,7 @@ impl Loader<'_> {
             return Err(unreadable(path, offset, repeated(key)));
         }
         self.stream_db = skimmer.stream_db;
+        self.left_out = skimmer.left_out;
         Ok(skimmer.stored_checksum)
     }
 
@@ -111,7 +114,7 @@ impl Loader<'_> {
 
 #[inline]
 fn add(shard: &mut Shard, filling: &mut Filling, record: &Record) -> Result<(), rdb::Error> {
-    let entry = codec::decode(&record.key, record.value_type, record.value, record.expiry_ms)
+    let entry = codec::decode(&record.key, record.value_type, &record.value, record.expiry_ms)
         .map_err(|cause| cause.in_key(&record.key))?;
     entry.set_usage(record.usage);
     // Redis drops an empty collection too.

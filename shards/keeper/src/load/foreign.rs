@@ -5,10 +5,10 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use shardkeep_aof::{Break, CommandFile, LogError, Unit};
-use shardkeep_commands::{Db, Error, REDACTED};
+use shardkeep_commands::{Db, Error, REDACTED, Table, quoted};
 use shardkeep_disk::{Disk, DiskError, File};
-use shardkeep_rdb::{self as rdb, Header};
-use shardkeep_resp::{Args, CommandList};
+use shardkeep_rdb::{self as rdb, Header, Unheld};
+use shardkeep_resp::{Args, CommandList, parse_i64};
 
 use super::{DumpOptions, LoadError, Loader};
 
@@ -75,7 +75,7 @@ impl Loader<'_> {
         let mut reply = Vec::new();
         CommandFile::open(file.clone(), start)?.for_each(|offset, unit| {
             loaded.store(loaded_before + offset, Relaxed);
-            self.replay_unit(unit, (file.path(), offset), &mut reply, report)
+            self.replay_unit(unit, (file.path(), offset), options, &mut reply, report)
         })
     }
 
@@ -83,6 +83,7 @@ impl Loader<'_> {
         &mut self,
         unit: &Unit,
         (path, offset): (&Path, u64),
+        options: DumpOptions,
         reply: &mut Vec<u8>,
         report: &mut ForeignReport,
     ) -> Result<(), LoadError> {
@@ -95,7 +96,23 @@ impl Loader<'_> {
                 return Err(LoadError::TooFewDatabases { path, offset, db });
             }
             reply.clear();
-            let failure = match (Replay { db: &mut db, number, reply }).run(args) {
+            let mut replay = Replay { db: &mut db, number, reply };
+            let result = replay.run(args);
+            if let Some(unheld) =
+                result.as_ref().err().and_then(|_| Unheld::written_with(args.from(0)))
+            {
+                if !options.skip_module_data {
+                    let cause = rdb::Error::Unheld(unheld).in_key(args.get(1).unwrap_or_default());
+                    let (path, cause) = (path.to_owned(), format!("{}: {cause}", name_of(args)));
+                    let error = LoadError::Replay { path, offset, cause };
+                    return Err(LoadError::ModuleData(Box::new(error)));
+                }
+                self.left_out.add(unheld, number, args.get(1));
+            }
+            if !self.left_out.is_empty() && replay.settle_skipped(args, &result) {
+                continue;
+            }
+            let failure = match result {
                 // A script that failed is logged for what it wrote before that.
                 Ok(()) => {
                     reply.strip_prefix(b"-").map(|it| it.trim_ascii().escape_ascii().to_string())
@@ -104,7 +121,14 @@ impl Loader<'_> {
                     Some(error.to_string())
                 }
                 Err(error) => {
-                    let (path, cause) = (path.to_owned(), error.to_string());
+                    let name = name_of(args);
+                    let cause = match Table::get().resolve(args) {
+                        Err(unresolved) if unresolved.command.is_none() => {
+                            format!("{name}: there is no such command here")
+                        }
+                        _ => format!("{name}: {error}"),
+                    };
+                    let path = path.to_owned();
                     return Err(LoadError::ForeignCommand { path, offset, cause });
                 }
             };
@@ -122,6 +146,10 @@ impl Loader<'_> {
         self.shards.iter_mut().for_each(|shard| drop(shard.keyspace.take_garbage()));
         Ok(())
     }
+}
+
+fn name_of(args: Args) -> String {
+    quoted(&args[0]).to_uppercase()
 }
 
 /// Runs one logged command, in terms of those that this server has.
@@ -145,5 +173,25 @@ impl Replay<'_, '_> {
 
     fn call(&mut self, words: &[&[u8]]) -> Result<(), Error> {
         self.db.replay(self.number, CommandList::of(words).get(0), self.reply)
+    }
+
+    /// Once data has been skipped: whether this command was about such data. The key that it would
+    /// have replaced is then deleted, so that no stale value stays there.
+    fn settle_skipped(&mut self, args: Args<'_>, result: &Result<(), Error>) -> bool {
+        let is = |name: &str| args[0].eq_ignore_ascii_case(name.as_bytes());
+        let is_unheld = result.is_err() && Unheld::written_with(args.from(0)).is_some();
+        let target = if is("restore") && is_unheld {
+            args.get(1)
+        } else if (is("rename") || is("renamenx")) && result.is_err() {
+            args.get(2)
+        } else if is("copy") && *self.reply == b":0\r\n" {
+            let db = (3..args.len()).find(|at| args[*at].eq_ignore_ascii_case(b"db"));
+            let db = db.and_then(|at| parse_i64(args.get(at + 1)?)?.try_into().ok());
+            self.number = db.unwrap_or(self.number);
+            args.get(2)
+        } else {
+            return is_unheld;
+        };
+        target.is_some_and(|key| self.call(&[b"DEL", key]).is_ok())
     }
 }

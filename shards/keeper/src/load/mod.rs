@@ -4,20 +4,23 @@ mod choice;
 mod dump;
 mod foreign;
 mod lane;
+mod left_out;
 mod log;
 mod relay;
 mod skimmer;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 pub use choice::{Standing, StoredLog, dump_header};
 pub use dump::DumpOptions;
 pub use foreign::{ForeignReport, has_preamble};
+pub use left_out::LeftOut;
 use shardkeep_aof::{LogError, Placement, ShardId};
 use shardkeep_commands::{REDACTED, Settings, Shard, shard_under};
 use shardkeep_disk::DiskError;
+use shardkeep_rdb::{self as rdb, Header};
 
 use crate::Workers;
 use crate::workers::map;
@@ -31,7 +34,7 @@ pub enum LoadError {
     #[error("{0}. It is a torn tail, which `aof-load-truncated yes` would set aside")]
     TornTail(LogError),
     #[error("{} cannot be loaded at offset {offset}: {cause}", path.display())]
-    Rdb { path: PathBuf, offset: u64, cause: shardkeep_rdb::Error },
+    Rdb { path: PathBuf, offset: u64, cause: rdb::Error },
     #[error("{} has a function library at offset {offset} that does not load: {cause}", path.display())]
     Library { path: PathBuf, offset: u64, cause: String },
     #[error("{} uses database {db} at offset {offset}: raise `databases` above that", path.display())]
@@ -52,6 +55,11 @@ pub enum LoadError {
     Damaged { cause: Box<LoadError>, path: PathBuf },
     #[error("{0}. `rdb-skip-module-data yes` would load the rest")]
     ModuleData(Box<LoadError>),
+    #[error(
+        "{0}. The file has RDB version {1}, which is newer than this release of shardkeep knows. Use \
+         a later release, or copy the keys with commands"
+    )]
+    NewerDump(Box<LoadError>, u16),
     #[error("the log cannot be started: {0}")]
     CannotStartLog(String),
     #[error(
@@ -68,14 +76,43 @@ impl LoadError {
     /// Takes out the key, and any error text that may quote a command or a script.
     pub fn hide_user_data(&mut self) {
         match self {
-            Self::Rdb { cause: shardkeep_rdb::Error::InKey { key, .. }, .. } => {
-                *key = REDACTED.into()
-            }
+            Self::Rdb { cause: rdb::Error::InKey { key, .. }, .. } => *key = REDACTED.into(),
             Self::Library { cause, .. }
             | Self::Replay { cause, .. }
             | Self::ForeignCommand { cause, .. } => *cause = REDACTED.into(),
-            Self::Damaged { cause, .. } | Self::ModuleData(cause) => cause.hide_user_data(),
+            Self::Damaged { cause, .. } | Self::ModuleData(cause) | Self::NewerDump(cause, _) => {
+                cause.hide_user_data()
+            }
             _ => {}
+        }
+    }
+
+    /// For a fault at `offset` of an RDB file. It tells damage from what a sound file may have.
+    pub fn in_rdb(path: &Path, header: Option<Header>, offset: u64, cause: rdb::Error) -> Self {
+        let is_unknown = matches!(
+            cause.without_key(),
+            rdb::Error::UnknownType(_) | rdb::Error::UnknownOpcode(_)
+        );
+        let error = Box::new(Self::Rdb { path: path.to_owned(), offset, cause });
+        match header.filter(|header| is_unknown && header.is_newer_than_known()) {
+            Some(header) => Self::NewerDump(error, header.version),
+            None => *error,
+        }
+    }
+
+    /// Whether the file is sound, and has something that this server lacks. No repair helps then, nor
+    /// does trying again.
+    pub fn is_beyond_this_server(&self) -> bool {
+        match self {
+            Self::Rdb { cause, .. } => {
+                matches!(cause.without_key(), rdb::Error::Unsupported(_) | rdb::Error::Module(_))
+            }
+            Self::ModuleData(_)
+            | Self::NewerDump(..)
+            | Self::ForeignCommand { .. }
+            | Self::Library { .. }
+            | Self::TooFewDatabases { .. } => true,
+            _ => false,
         }
     }
 }
@@ -111,6 +148,7 @@ pub struct Loader<'a> {
     shards: Vec<Shard>,
     placement: Placement,
     stream_db: u32,
+    left_out: LeftOut,
 }
 
 fn empty_shards(count: usize) -> Vec<Shard> {
@@ -134,6 +172,7 @@ impl<'a> Loader<'a> {
             shards: empty_shards(shard_count),
             placement: Placement::default(),
             stream_db: 0,
+            left_out: LeftOut::default(),
         }
     }
 
@@ -144,6 +183,9 @@ impl<'a> Loader<'a> {
 
     /// The data, spread over `shard_count` shards.
     pub fn finish(mut self, shard_count: usize) -> Vec<Shard> {
+        for line in self.left_out.lines(self.settings.hides_user_data) {
+            tracing::warn!("Skipped, as rdb-skip-module-data says: {line}");
+        }
         self.reshard(shard_count, Placement::default());
         let dbs = self
             .shards

@@ -7,17 +7,17 @@ use std::sync::atomic::Ordering::Relaxed;
 use shardkeep_aof::Placement;
 use shardkeep_commands::{Settings, initial_usage, shard_under};
 use shardkeep_disk::Window;
-use shardkeep_rdb::{self as rdb, Checksum, Header, Item, ValueType};
+use shardkeep_rdb::{self as rdb, Checksum, Header, Item, Templates, ValueType};
 use shardkeep_resp::parse_i64;
 
-use super::{DumpOptions, LoadError, Loader, Progress};
+use super::{DumpOptions, LeftOut, LoadError, Loader, Progress};
 
 pub(super) struct Record<'a> {
     pub(super) offset: u64,
     pub(super) db: u32,
     pub(super) key: Cow<'a, [u8]>,
     pub(super) value_type: ValueType,
-    pub(super) value: &'a [u8],
+    pub(super) value: Cow<'a, [u8]>,
     pub(super) expiry_ms: Option<i64>,
     pub(super) usage: u32,
 }
@@ -42,6 +42,8 @@ pub(super) struct Skimmer<'a> {
     checksum: Checksum,
     has_ended: bool,
     db: u32,
+    templates: Templates,
+    pub(super) left_out: LeftOut,
     /// A little more than a shard's share of the last block.
     usual_records: usize,
     pub(super) stream_db: u32,
@@ -83,6 +85,8 @@ impl<'a> Skimmer<'a> {
             checksum,
             has_ended: false,
             db: 0,
+            templates: Templates::default(),
+            left_out: LeftOut::default(),
             usual_records: 0,
             stream_db: 0,
             stored_checksum: None,
@@ -103,7 +107,9 @@ impl<'a> Skimmer<'a> {
             return self.verify_checksum().map(|()| None);
         }
         window.seek(self.offset);
-        while let Err(rdb::Error::Incomplete) = rdb::skim(&self.header, window.bytes()) {
+        while let Err(rdb::Error::Incomplete) =
+            rdb::skim_with(&self.header, &self.templates, window.bytes())
+        {
             if !window.grow()? {
                 return Err(unreadable(&self.path, self.offset, rdb::Error::Incomplete));
             }
@@ -129,11 +135,22 @@ impl<'a> Skimmer<'a> {
         let mut unsummed_bytes = 0;
         while !self.has_ended {
             let offset = self.offset + block.len as u64;
-            let (item, len) = match rdb::skim(&self.header, &bytes[block.len..]) {
-                Ok(skimmed) => skimmed,
-                Err(rdb::Error::Incomplete) => break,
-                Err(cause) => return Err(unreadable(&self.path, offset, cause)),
-            };
+            let (mut item, len) =
+                match rdb::skim_with(&self.header, &self.templates, &bytes[block.len..]) {
+                    Ok(skimmed) => skimmed,
+                    Err(rdb::Error::Incomplete) => break,
+                    Err(cause) => {
+                        return Err(LoadError::in_rdb(
+                            &self.path,
+                            Some(self.header),
+                            offset,
+                            cause,
+                        ));
+                    }
+                };
+            if let Item::WithMetadata { .. } = item {
+                item = self.without_metadata(item, offset)?;
+            }
             match item {
                 Item::Key { expiry_ms: Some(at_ms), .. }
                     if at_ms < self.now_ms && !self.options.keep_expired =>
@@ -141,6 +158,12 @@ impl<'a> Skimmer<'a> {
                     self.progress.keys_expired.fetch_add(1, Relaxed);
                 }
                 Item::Key { key, expiry_ms, idle_seconds, frequency, value_type, value } => {
+                    let (value_type, value) = match value_type.names_template() {
+                        true => {
+                            (ValueType::Hash, self.expand(&key, value_type, value, offset)?.into())
+                        }
+                        false => (value_type, value.into()),
+                    };
                     let usage = initial_usage(&self.settings, self.now_ms, idle_seconds, frequency);
                     let shard = shard_under(self.placement, &key, self.shard_count);
                     let records = &mut block.by_shard[shard.index()];
@@ -163,32 +186,48 @@ impl<'a> Skimmer<'a> {
         Ok(block)
     }
 
+    fn expand(
+        &self,
+        key: &[u8],
+        value_type: ValueType,
+        value: &[u8],
+        offset: u64,
+    ) -> Result<Vec<u8>, LoadError> {
+        let expanded = self.templates.expand(value_type, value);
+        expanded.map_err(|cause| unreadable(&self.path, offset, cause.in_key(key)))
+    }
+
+    #[cold]
+    fn without_metadata<'b>(&mut self, item: Item<'b>, offset: u64) -> Result<Item<'b>, LoadError> {
+        self.skip_unheld(&item, offset)?;
+        Ok(if let Item::WithMetadata { item, .. } = item { *item } else { item })
+    }
+
     fn note(&mut self, item: Item, offset: u64) -> Result<(), LoadError> {
-        let mut module_data = match item {
+        match item {
             Item::SelectDb(db) if db >= self.settings.databases.into() => {
                 return Err(LoadError::TooFewDatabases { path: self.path.clone(), offset, db });
             }
-            Item::SelectDb(db) => {
-                self.db = db as u32;
-                return Ok(());
-            }
+            Item::SelectDb(db) => self.db = db as u32,
             Item::Aux { key, value } if *key == *b"repl-stream-db" => {
                 self.stream_db = parse_i64(&value).and_then(|db| db.try_into().ok()).unwrap_or(0);
-                return Ok(());
             }
-            Item::ModuleKey { key, module } => rdb::Error::Module(module).in_key(&key),
-            Item::ModuleAux { module } => rdb::Error::Module(module),
-            _ => return Ok(()),
-        };
+            Item::HashTemplate { id, names } => {
+                let added = self.templates.add(id, names);
+                added.map_err(|cause| unreadable(&self.path, offset, cause))?;
+            }
+            other => self.skip_unheld(&other, offset)?,
+        }
+        Ok(())
+    }
+
+    fn skip_unheld(&mut self, item: &Item, offset: u64) -> Result<(), LoadError> {
+        let Some((unheld, key)) = item.unheld() else { return Ok(()) };
         if !self.options.skip_module_data {
-            return Err(unreadable(&self.path, offset, module_data));
+            let cause = key.into_iter().fold(rdb::Error::Unheld(unheld), rdb::Error::in_key);
+            return Err(LoadError::ModuleData(Box::new(unreadable(&self.path, offset, cause))));
         }
-        if let rdb::Error::InKey { key, .. } = &mut module_data
-            && self.settings.hides_user_data
-        {
-            *key = shardkeep_commands::REDACTED.into();
-        }
-        tracing::warn!("Skipped in {}: {module_data}", self.path.display());
+        self.left_out.add(unheld, self.db, key);
         Ok(())
     }
 }

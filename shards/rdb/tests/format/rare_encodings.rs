@@ -137,11 +137,11 @@ fn what_cannot_be_read_is_named() {
     let valkey = Header { flavour: Flavour::Valkey, version: 81 };
     let old_module = [b"\x06\x03doc", MODULE_ID].concat();
     let cases: [(Header, &[u8], &str); 8] = [
-        (REDIS, b"\x1a\x04jobs", r#"key "jobs": unknown value type 26"#),
+        (REDIS, b"\x28\x04jobs", r#"key "jobs": unknown value type 40"#),
         (valkey, b"\x18\x04jobs", r#"key "jobs": unknown value type 24"#),
-        (REDIS, b"\x1a\xff", "unknown value type 26"),
-        (REDIS, b"\xf3", "unknown opcode 243"),
-        (REDIS, b"\xf9\x01\xf3", "unknown opcode 243"),
+        (REDIS, b"\x28\xff", "unknown value type 40"),
+        (REDIS, b"\xf0", "unknown opcode 240"),
+        (REDIS, b"\xf9\x01\xf0", "unknown opcode 240"),
         (valkey, b"\xf3", "slot import"),
         (REDIS, b"\xf6", "Redis 7.0 release candidate"),
         (REDIS, &old_module, r#"key "doc": data of the module type ReJSON-RL"#),

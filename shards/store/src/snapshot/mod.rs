@@ -14,7 +14,7 @@ use std::ops::ControlFlow;
 pub use piece::{Piece, PieceWriter, Saved};
 use shardkeep_rdb::{Encoder, write};
 
-use crate::codec::ValueWriter;
+use crate::codec::{UsageWriter, ValueWriter};
 use crate::{Entry, Keyspace, ScanPosition};
 
 const CHUNK_BYTES: usize = 256 * 1024;
@@ -35,6 +35,7 @@ pub(crate) struct Saver {
     /// Keys that had expired by then are left out.
     pub(crate) cut_ms: i64,
     encoder: Encoder,
+    usage: Option<UsageWriter>,
     chunk: Vec<u8>,
     chunk_db: Option<u32>,
     chunk_saved: Saved,
@@ -67,8 +68,8 @@ impl Saver {
             self.chunk.reserve(CHUNK_BYTES.saturating_sub(self.chunk.len()));
             write::select_db(&mut self.chunk, db.into());
         }
-        let mut writer =
-            ValueWriter { out: &mut self.chunk, encoder: &mut self.encoder, spill: None };
+        let (out, encoder, usage) = (&mut self.chunk, &mut self.encoder, self.usage.as_ref());
+        let mut writer = ValueWriter { out, encoder, spill: None, usage };
         self.chunk_saved.count(writer.record(entry));
         // Stop a little early, so that the usual last entry needs no second allocation.
         if self.chunk.len() >= CHUNK_BYTES - 8 * 1024 {
@@ -78,7 +79,7 @@ impl Saver {
     }
 
     pub(crate) fn adopt(&mut self, piece: Piece) {
-        self.pieces.push(piece);
+        self.pieces.push(piece.with_usage(self.usage.clone()));
     }
 
     fn finish_chunk(&mut self) {
@@ -103,11 +104,17 @@ impl Keyspace {
         self.saver = Some(Saver {
             cut_ms,
             encoder: Encoder::new(compress),
+            usage: None,
             chunk: Vec::new(),
             chunk_db: None,
             chunk_saved: Saved::default(),
             pieces: libraries.map(|records| Piece::encoded(records, saved)).into_iter().collect(),
         });
+    }
+
+    /// Right after the cut: the snapshot also says how each key has been used.
+    pub fn save_usage(&mut self, usage: Option<UsageWriter>) {
+        self.saver.as_mut().expect("a snapshot has begun").usage = usage;
     }
 
     /// The function libraries, as RDB records.

@@ -3,7 +3,7 @@
 use shardkeep_rdb::{Encoder, write};
 
 use crate::Entry;
-use crate::codec::{MAX_COMPRESSED_BYTES, OLDEST_VERSION, ValueWriter};
+use crate::codec::{MAX_COMPRESSED_BYTES, OLDEST_VERSION, UsageWriter, ValueWriter};
 use crate::table::Table;
 use crate::value::FrozenText;
 
@@ -40,7 +40,7 @@ impl Saved {
 }
 
 /// Some whole keys of a snapshot. Each piece selects its own database, so they go in any order.
-pub struct Piece(Contents);
+pub struct Piece(Contents, Option<UsageWriter>);
 
 enum Contents {
     Encoded {
@@ -52,7 +52,7 @@ enum Contents {
         entry: Entry,
         will_change: bool,
     },
-    /// The entry has only its key and its expiry.
+    /// The entry has only its key, its expiry and its usage.
     HugeString {
         db: u32,
         entry: Entry,
@@ -69,21 +69,27 @@ enum Contents {
 impl Piece {
     /// RDB records that are ready for the file.
     pub fn encoded(bytes: Vec<u8>, saved: Saved) -> Self {
-        Self(Contents::Encoded { bytes, saved })
+        Self(Contents::Encoded { bytes, saved }, None)
     }
 
     pub(super) fn frozen(db: u32, entry: &mut Entry, will_change: bool) -> Self {
-        Self(match entry.freeze_string(MAX_COMPRESSED_BYTES) {
+        let contents = match entry.freeze_string(MAX_COMPRESSED_BYTES) {
             Some(text) => {
-                let entry = Entry::string(entry.key(), b"", entry.expiry_ms());
-                Contents::HugeString { db, entry, text }
+                let head = Entry::string(entry.key(), b"", entry.expiry_ms());
+                head.set_usage(entry.usage());
+                Contents::HugeString { db, entry: head, text }
             }
             None => Contents::Frozen { db, entry: entry.clone(), will_change },
-        })
+        };
+        Self(contents, None)
     }
 
     pub(crate) fn flushed(db: u32, table: Table, saved_mark: bool, cut_ms: i64) -> Self {
-        Self(Contents::Flushed { db, table, saved_mark, cut_ms })
+        Self(Contents::Flushed { db, table, saved_mark, cut_ms }, None)
+    }
+
+    pub(super) fn with_usage(self, usage: Option<UsageWriter>) -> Self {
+        Self(self.0, usage)
     }
 
     /// What the piece counts against the bound on waiting output.
@@ -131,7 +137,8 @@ impl PieceWriter {
             buffer.clear();
         };
         let (out, encoder) = (&mut self.buffer, &mut self.encoder);
-        let mut writer = ValueWriter { out, encoder, spill: Some(&mut spill) };
+        let mut writer =
+            ValueWriter { out, encoder, spill: Some(&mut spill), usage: piece.1.as_ref() };
         match piece.0 {
             Contents::Encoded { bytes, saved } => {
                 self.saved.add(saved);

@@ -212,7 +212,7 @@ impl Entry {
 
     /// Once the clock has passed this, something in the entry has expired.
     #[inline]
-    pub(crate) fn due_ms(&self) -> i64 {
+    pub fn due_ms(&self) -> i64 {
         let field_due_ms = self.as_hash().and_then(Hash::due_ms);
         self.expiry_ms().unwrap_or(i64::MAX).min(field_due_ms.unwrap_or(i64::MAX))
     }
