@@ -9,6 +9,7 @@ use shardkeep_aof::{FrameBody, ShardId};
 use shardkeep_script::{Copies, Scripts};
 use shardkeep_store::{Footprint, Keyspace};
 
+use crate::db::OwnKeys;
 use crate::victims::Victims;
 use crate::{Waiter, Watch};
 
@@ -47,6 +48,7 @@ pub struct Shard {
     pub(crate) counted: Footprint,
     pub(crate) victims: Victims,
     pub(crate) next_swept_db: u32,
+    pub(crate) own_keys: OwnKeys,
 }
 
 impl Shard {
@@ -66,6 +68,7 @@ impl Shard {
             counted: Footprint::default(),
             victims: Victims::default(),
             next_swept_db: 0,
+            own_keys: OwnKeys::default(),
         }
     }
 }

@@ -160,6 +160,11 @@ impl Hub {
                 && self.feed.allows_replica_eviction.load(SeqCst))
     }
 
+    /// Whether a shard may delete the expired keys that it was given by a replica's own clients.
+    pub(crate) fn may_sweep_own_keys(&self) -> bool {
+        !self.is_following() || self.feed.allows_replica_eviction.load(SeqCst)
+    }
+
     /// The ticket step for a primary's commands. They came as `stream`, which leaves `db` selected.
     pub fn submit_relayed(
         self: &Arc<Self>,

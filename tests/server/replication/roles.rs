@@ -161,3 +161,21 @@ fn a_failover_that_comes_during_a_demotion_is_called_off() {
     client.wait_for_info("master_failover_state", "no-failover");
     assert_copy(&demoted, &primary);
 }
+
+#[test]
+fn a_writable_replica_frees_its_own_expired_keys_and_no_others() {
+    let mut primary = Shards(2).start(&[]);
+    let replica = Shards(4).start(&["--replica-read-only", "no", "--appendonly", "yes"]);
+    follow(&replica, &primary);
+    let mut client = replica.client();
+    client.ok("SET taken own PX 100000");
+    write(&mut primary.client(), ["SET theirs v PX 700", "SET taken theirs PX 700", "WAIT 1 0"]);
+    primary.freeze();
+    let own = "SET plain v PX 800; SET source v PX 800; RENAME source renamed; SET lasting v PX 800; \
+        PERSIST lasting; HSETEX fields PX 800 FIELDS 1 f v; SELECT 1; SET swapped v PX 800; SWAPDB 1 2; \
+        SELECT 0";
+    write(&mut client, own.split(';'));
+    client.wait_for_info("expired_keys", "3");
+    client.wait_for_info("expired_subkeys", "1");
+    assert_eq!(client.call("DBSIZE").int(), 3);
+}

@@ -39,6 +39,9 @@ impl Db<'_> {
         self.shard_mut(key).stats.changes += count as u64;
         self.alert(key);
         self.track_change(key);
+        if self.settings.is_replica {
+            self.note_writer(key);
+        }
         if usage::ranks_by_change(self.settings) {
             self.stamp_change(key);
         }
@@ -234,7 +237,10 @@ impl Db<'_> {
 
     pub(crate) fn swap_databases(&mut self, first: u32, second: u32) {
         self.alert_all_in(&[first, second]);
-        self.shards.iter_mut().for_each(|shard| shard.keyspace.swap(first, second));
+        for shard in self.shards.iter_mut() {
+            shard.keyspace.swap(first, second);
+            shard.own_keys.swap(first, second);
+        }
         self.shards[0].stats.changes += u64::from(self.shards[0].id.0 == 0);
         self.run.has_changed = true;
     }

@@ -10,6 +10,7 @@ mod evict;
 mod execute;
 mod lookahead;
 mod nested;
+mod own_keys;
 mod reclaim;
 mod replica;
 mod spell;
@@ -20,6 +21,7 @@ use std::sync::Arc;
 
 pub(crate) use blocking::Block;
 pub use lookahead::Lookahead;
+pub(crate) use own_keys::OwnKeys;
 use shardkeep_aof::{Origin, Placement, Position, ShardId};
 use shardkeep_resp::Bytes;
 use shardkeep_store::{Edit, Entry, Kind, View};

@@ -121,7 +121,7 @@ impl Db<'_> {
     }
 
     /// Looks at about `budget` fields of `key`, if it is still there, and leaves the rest for later.
-    fn sweep_fields(&mut self, key: &[u8], budget: &mut usize) {
+    pub(super) fn sweep_fields(&mut self, key: &[u8], budget: &mut usize) {
         let (horizon_ms, mut names) = (self.horizon_ms, Vec::new());
         if *budget > 0
             && let Some(mut hash) = self.hash_with_due_fields(key)

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use shardkeep_resp::Args;
 use shardkeep_store::Keyspace;
 
-use super::Db;
+use super::{Db, OwnKeys};
 
 impl Db<'_> {
     /// For a primary's commands. Nothing expires: the primary says what did.
@@ -37,6 +37,7 @@ impl Db<'_> {
                 figure.store(0, Relaxed);
             }
         }
+        shard.own_keys = OwnKeys::default();
         let old = std::mem::replace(&mut shard.keyspace, new);
         let keys = dbs.iter().map(|db| old.stats(*db).keys + shard.keyspace.stats(*db).keys);
         shard.stats.changes += keys.sum::<usize>() as u64;

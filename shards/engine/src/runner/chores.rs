@@ -66,14 +66,28 @@ impl ShardRunner {
         let may_reclaim = !self.chores.is_reclaiming
             && !self.chores.is_paused
             && !hub.has_log_fault()
-            && !hub.writers_must_wait()
-            && hub.may_evict();
-        if may_reclaim && (self.is_eviction_due() || self.is_sweep_due()) {
+            && !hub.writers_must_wait();
+        let may_evict = may_reclaim && hub.may_evict();
+        if (may_evict && (self.is_eviction_due() || self.is_sweep_due()))
+            || (may_reclaim && self.are_own_keys_due())
+        {
             self.chores.is_reclaiming = true;
             self.hub.submit_chore(self.id, Chore::Reclaim);
             // Any core may run it, but this turn does not, and none may come by.
             self.hub.environment.ring(Listener::Core(self.id));
         }
+    }
+
+    fn are_own_keys_due(&self) -> bool {
+        let (hub, shard) = (&*self.hub, self.shard.as_ref().expect("the shard is not lent"));
+        shard.has_own_keys_due(|| hub.environment.wall_ms()) && hub.may_sweep_own_keys()
+    }
+
+    fn sweep_own_keys(&mut self, Delivery { batch, stamp, .. }: &Delivery) {
+        let shards = self.shard.as_mut_slice();
+        let mut db = Db::new(shards, self.hub.shard_count(), &batch.settings, stamp.now_ms);
+        db.sweep_own_keys();
+        self.progress.events.append(&mut db.into_events());
     }
 
     fn is_eviction_due(&mut self) -> bool {
@@ -104,6 +118,9 @@ impl ShardRunner {
                 self.chores.is_reclaiming = false;
                 if self.is_sweep_due() {
                     self.go_on_sweeping(delivery);
+                }
+                if self.are_own_keys_due() {
+                    self.sweep_own_keys(delivery);
                 }
             }
         }
@@ -144,6 +161,7 @@ impl ShardRunner {
             let keeps_expired = keeps_expired || self.hub.is_following();
             let horizon_ms = if keeps_expired { i64::MIN } else { delivery.stamp.now_ms };
             shard.keyspace.begin_snapshot(horizon_ms, compress);
+            shard.keyspace.save_usage(delivery.batch.settings.usage_writer(delivery.stamp.now_ms));
             self.hub.shards[self.id.index()].report.lock().changes_at_cut = shard.stats.changes;
         }
     }
