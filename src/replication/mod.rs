@@ -11,6 +11,7 @@ mod state;
 pub mod threads;
 
 pub use state::{
-    Confirmed, Failover, FailoverStage, Filled, Goal, Introduction, LinkState, Outlet,
-    ReplicaStage, Replication, Report, Sender, Upstream,
+    Confirmed, Failover, FailoverStage, Filled, Goal, Introduction, LinkState, OWN_CAPABILITY,
+    Outlet, Release, Reload, ReplicaStage, Replication, Report, Sender, Upstream,
+    dialect_of_valkey,
 };

@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use shardkeep_commands::{Caller, Run, Special, Table, quoted};
 use shardkeep_engine::{BatchBuilder, Hub, InFlight};
-use shardkeep_resp::{Args, Limits, RequestParser, parse_i64};
+use shardkeep_rdb::{self as rdb, Unheld};
+use shardkeep_resp::{Args, CommandList, Limits, RequestParser, parse_i64};
 
 /// The primary sent what cannot be applied, so the data is no longer the primary's at any offset.
 #[derive(Debug, thiserror::Error)]
@@ -30,6 +31,8 @@ pub struct Decoder {
     draft: Draft,
     spare: BatchBuilder,
     batch_bytes: usize,
+    /// How many commands on data that cannot be held here it has passed over, if it does that.
+    skipped: Option<u64>,
 }
 
 /// A piece of the stream that has its ticket.
@@ -47,7 +50,16 @@ impl Decoder {
     /// For a stream that has `db` selected. A batch is full at `batch_bytes`.
     pub fn new(db: u32, batch_bytes: usize) -> Self {
         let (parser, spare) = Default::default();
-        Self { parser, draft: Draft { db, ..Draft::default() }, spare, batch_bytes }
+        Self { parser, draft: Draft { db, ..Draft::default() }, spare, batch_bytes, skipped: None }
+    }
+
+    /// `rdb-skip-module-data`.
+    pub fn skipping_unheld(self, skips: bool) -> Self {
+        Self { skipped: skips.then_some(0), ..self }
+    }
+
+    pub fn skipped_commands(&self) -> u64 {
+        self.skipped.unwrap_or(0)
     }
 
     /// Parses on in `received`, which is all that has come and is not submitted. True if a batch is
@@ -58,7 +70,13 @@ impl Decoder {
             let request = parsed.map_err(|error| Diverged(error.to_string()))?;
             let is_last = request.is_none();
             if let Some(request) = request {
-                self.draft.add(request.args, hub)?;
+                match &mut self.skipped {
+                    Some(count) if Unheld::written_with(request.args.from(0)).is_some() => {
+                        *count += 1;
+                        self.draft.skip(request.args, hub)?
+                    }
+                    _ => self.draft.add(request.args, hub)?,
+                }
                 self.draft.len_bytes += request.consumed;
             }
             let is_due = self.draft.len_bytes >= if is_last { 1 } else { self.batch_bytes };
@@ -88,6 +106,11 @@ impl Decoder {
             let args = answers.write_next(&mut reply).args;
             if let Some(error) = reply.strip_prefix(b"-") {
                 return Err(diverged(args, &String::from_utf8_lossy(error.trim_ascii())));
+            } else if reply == b":0\r\n"
+                && self.skipped.is_some()
+                && args[0].eq_ignore_ascii_case(b"copy")
+            {
+                return Err(diverged(args, "its source was skipped, and its target may be stale"));
             }
         }
         drop(answers);
@@ -108,6 +131,15 @@ fn diverged(args: Args, cause: &str) -> Diverged {
 }
 
 impl Draft {
+    /// A RESTORE has replaced whatever its key held.
+    #[cold]
+    fn skip(&mut self, args: Args, hub: &Hub) -> Result<(), Diverged> {
+        if !args[0].eq_ignore_ascii_case(b"restore") {
+            return Ok(());
+        }
+        self.add(CommandList::of(&[b"DEL", &args[1]]).get(0), hub)
+    }
+
     #[inline]
     fn add(&mut self, args: Args, hub: &Hub) -> Result<(), Diverged> {
         if args.is_empty() {
@@ -118,7 +150,12 @@ impl Draft {
             Err(unresolved) if unresolved.command.is_some() => {
                 return Err(diverged(args, unresolved.error.text()));
             }
-            Err(_) => return Err(diverged(args, "there is no such command here")),
+            Err(_) => {
+                return Err(match Unheld::written_with(args.from(0)) {
+                    Some(unheld) => diverged(args, &rdb::Error::Unheld(unheld).to_string()),
+                    None => diverged(args, "there is no such command here"),
+                });
+            }
         };
         if let Run::Data(_) = command.run {
             if !std::mem::replace(&mut self.is_caller_current, true) {

@@ -6,6 +6,10 @@
 
 mod decoder;
 mod encoder;
+mod novelty;
+mod snapshot;
 
 pub use decoder::{Decoder, Diverged, Relayed};
 pub use encoder::{Encoded, Encoder};
+pub use novelty::Novelty;
+pub use snapshot::{Untranslatable, translate, version_of};

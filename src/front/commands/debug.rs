@@ -11,6 +11,7 @@ use shardkeep_runtime::Token;
 
 use super::{Context, Handler};
 use crate::front::Front;
+use crate::replication::Reload;
 
 pub const HANDLERS: &[(&str, Handler)] = &[("debug", debug), ("lolwut", lolwut)];
 
@@ -24,6 +25,8 @@ const HELP: &[&str] = &[
     "    Gives a SHA-1 of each value.",
     "ERROR <text>",
     "    Answers with that error.",
+    "LOADAOF",
+    "    Replaces the data with what the AOF holds.",
     "LOG <message>",
     "    Writes to the server's log.",
     "OBJECT <key>",
@@ -34,6 +37,8 @@ const HELP: &[&str] = &[
     "    Adds string keys, and leaves those alone that exist.",
     "PROTOCOL <type>",
     "    Gives a sample of a type of reply.",
+    "RELOAD [NOSAVE]",
+    "    Saves the dump, unless told not to, and replaces the data with what it holds.",
     "SET-ACTIVE-EXPIRE <0|1>",
     "    Stops or resumes the sweep for expired keys. Without it, reads delete those that they name.",
     "SET-DISABLE-DENY-SCRIPTS <0|1>",
@@ -75,6 +80,8 @@ fn debug(context: &mut Context, args: Args) -> Result {
     match (args[1].to_ascii_lowercase().as_slice(), args.len()) {
         (b"sleep", 3) => return sleep(context, &args[2]),
         (b"step-aside", 4) => return step_aside(context, args),
+        (b"reload", _) => return reload(context, dump_to_reload(args)?),
+        (b"loadaof", 2) => return reload(context, Reload::Log),
         (b"protocol", 3) => return push_sample(context),
         (b"log", 3) => tracing::warn!("DEBUG LOG: {}", args[2].escape_ascii()),
         (b"set-active-expire", 3) => {
@@ -93,6 +100,22 @@ fn debug(context: &mut Context, args: Args) -> Result {
         _ => return Err(Error::subcommand_syntax(args)),
     }
     context.ok()
+}
+
+fn dump_to_reload(args: Args) -> Result<Reload> {
+    match args.from(2).all(|option| option.eq_ignore_ascii_case(b"nosave")) {
+        true if args.len() == 2 => Ok(Reload::NewDump),
+        true => Ok(Reload::OldDump),
+        false => Err(Error::new("ERR DEBUG RELOAD only supports the NOSAVE option.")),
+    }
+}
+
+fn reload(context: &mut Context, what: Reload) -> Result {
+    let server = context.front.server.clone();
+    server.replication.reload(what, || {
+        let later = context.later();
+        |outcome: Result| later.finish(|context| outcome.and_then(|()| context.ok()))
+    })
 }
 
 /// DEBUG PROTOCOL push

@@ -1,7 +1,9 @@
 //! The newest part of the stream. All replicas read from this one copy.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 
+use shardkeep_replication::Novelty;
 use shardkeep_resp::Bytes;
 
 const CHUNK_BYTES: usize = 64 * 1024;
@@ -17,6 +19,8 @@ pub struct Backlog {
     /// What follows them, up to `end`.
     tail: Vec<u8>,
     end: u64,
+    /// In their order.
+    novelties: VecDeque<Novelty>,
 }
 
 impl Backlog {
@@ -42,6 +46,17 @@ impl Backlog {
 
     pub fn reaches(&self, offset: u64) -> bool {
         (self.start()..=self.end).contains(&offset)
+    }
+
+    /// Before the bytes are appended in which their places count.
+    pub fn note(&mut self, novelties: impl Iterator<Item = Novelty>) {
+        self.novelties.extend(novelties.map(|novelty| novelty.shifted_by(self.end)));
+    }
+
+    /// Those that start within `offsets`.
+    pub fn novelties(&self, offsets: Range<u64>) -> impl Iterator<Item = &Novelty> {
+        let first = self.novelties.partition_point(|it| it.place.start < offsets.start);
+        self.novelties.range(first..).take_while(move |it| it.place.start < offsets.end)
     }
 
     pub fn append(&mut self, mut bytes: &[u8]) {
@@ -92,6 +107,8 @@ impl Backlog {
         {
             (*start, *bytes) = (offset, Bytes::copy_from_slice(&bytes[passed as usize..]));
         }
+        let start = self.start();
+        while self.novelties.pop_front_if(|it| it.place.start < start).is_some() {}
     }
 }
 

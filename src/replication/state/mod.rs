@@ -2,6 +2,9 @@
 //! the replicas that read it, and the primary that it may come from.
 
 mod backlog;
+mod misfits;
+mod reading;
+mod release;
 mod replicas;
 mod report;
 mod role;
@@ -14,11 +17,13 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 
 use backlog::Backlog;
+use misfits::Misfits;
 use parking_lot::{Mutex, MutexGuard};
+pub use release::{OWN_CAPABILITY, Release, dialect_of_valkey};
 pub use replicas::{Confirmed, Goal, Introduction};
 use replicas::{Replica, Transfer};
 pub use report::{Counts, ReplicaStage, Report};
-pub use role::{Failover, FailoverStage, LinkState, Order, Upstream};
+pub use role::{Failover, FailoverStage, LinkState, Order, Reload, Upstream};
 pub use sender::{Filled, Outlet, Sender};
 use shardkeep_config::Address;
 use shardkeep_engine::{Environment, Hub};
@@ -72,6 +77,7 @@ pub struct State {
     pub failover: Option<FailoverStage>,
     pub orders: VecDeque<(Order, Box<dyn FnOnce() + Send>)>,
     pub counts: Counts,
+    misfits: Misfits,
     transfers: u64,
 }
 
@@ -103,6 +109,7 @@ impl Replication {
             failover: None,
             orders: VecDeque::new(),
             counts: Counts::default(),
+            misfits: Misfits::default(),
             transfers: 0,
         };
         Self { state: Mutex::new(state), gate, hub, persistence, environment }

@@ -8,8 +8,9 @@ use shardkeep_config::{Address, OutputBufferLimit};
 use shardkeep_disk::File;
 use shardkeep_engine::Listener;
 use shardkeep_keeper::{Parcel, Request};
+use shardkeep_rdb::Dialect;
 
-use super::{Replication, Sender, State};
+use super::{Release, Replication, Sender, State};
 
 /// The offset that covers a client's writes, once they are in the stream.
 #[derive(Clone, Default)]
@@ -45,6 +46,7 @@ pub struct Introduction {
     pub port: u16,
     pub follows_new_ids: bool,
     pub wants_only_data: bool,
+    pub dialect: Option<Dialect>,
     /// It came with PSYNC. One that came with SYNC never says what it has.
     pub acknowledges: bool,
 }
@@ -137,6 +139,7 @@ impl Replication {
         client: ClientId,
         address: Address,
         introduction: Introduction,
+        release: Release,
         has: Option<(&[u8], u64)>,
         output: &mut Vec<u8>,
     ) -> Result<Sender> {
@@ -145,14 +148,18 @@ impl Replication {
             return Err(Error::new("NOMASTERLINK Can't SYNC while not connected with my master"));
         } else if state.failover.is_some() {
             return Err(Error::new("NOMASTERLINK Can't SYNC while failing over"));
+        } else if let Some(refusal) = state.misfits.refusal(&address) {
+            return Err(refusal.into());
         }
-        let resumed = has.filter(|(id, offset)| state.continues(id, *offset));
+        let may_resume = !state.misfits.is_stuck(&address);
+        let resumed = has.filter(|(id, offset)| may_resume && state.continues(id, *offset));
         let (stage, next) = if let Some((_, offset)) = resumed {
             tracing::info!("Replica {address} goes on from offset {offset}");
             state.counts.partial_syncs += 1;
             (Stage::Online, Some(offset))
         } else {
             tracing::info!("Replica {address} needs a full sync");
+            state.misfits.note_full_sync(&address);
             state.counts.full_syncs += 1;
             state.counts.refused_partial_syncs += u64::from(has.is_some());
             if !std::mem::replace(&mut state.is_recording, true) {
@@ -177,13 +184,13 @@ impl Replication {
             over_soft_limit_since: None,
         });
         if resumed.is_none() {
-            return Ok(Sender::for_full_sync(client));
+            return Ok(Sender::new(client, release, true));
         }
         let id = if follows_new_ids { format!(" {}", state.id) } else { String::new() };
         drop(state);
         output.extend(format!("+CONTINUE{id}\r\n").bytes());
         self.environment.ring(Listener::Feeder);
-        Ok(Sender::for_stream(client))
+        Ok(Sender::new(client, release, false))
     }
 
     pub fn remove_replica(&self, client: ClientId) {

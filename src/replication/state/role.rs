@@ -5,6 +5,7 @@
 //! changed.
 
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use shardkeep_commands::{Error, Result};
@@ -38,12 +39,21 @@ pub enum FailoverStage {
     HandingOver,
 }
 
-/// A change of role, for the link's thread to carry out.
+/// A change of role or of all data, for the link's thread to carry out.
 pub enum Order {
     Follow(Address),
     Lead,
     Failover(Failover),
     AbortFailover,
+    /// With the place for why it failed.
+    Reload(Reload, Arc<OnceLock<String>>),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Reload {
+    NewDump,
+    OldDump,
+    Log,
 }
 
 impl Order {
@@ -180,6 +190,23 @@ impl Replication {
             return Err(Error::new("ERR PSYNC FAILOVER replid must match my replid."));
         }
         self.order(&mut state, Order::Lead, on_accept());
+        Ok(())
+    }
+
+    /// DEBUG RELOAD or LOADAOF. The closure gets the outcome.
+    pub fn reload<Done: FnOnce(Result) + Send + 'static>(
+        &self,
+        what: Reload,
+        on_accept: impl FnOnce() -> Done,
+    ) -> Result {
+        let mut state = self.lock();
+        if state.failover.is_some() {
+            return Err(Error::new("ERR The data cannot be reloaded while failing over."));
+        }
+        let (failure, done) = (Arc::new(OnceLock::<String>::new()), on_accept());
+        self.order(&mut state, Order::Reload(what, failure.clone()), move || {
+            done(failure.get().map_or(Ok(()), |cause| Err(format!("ERR {cause}").into())))
+        });
         Ok(())
     }
 

@@ -46,6 +46,8 @@ pub struct Applier<'a> {
     last_sync_check: Instant,
     is_stalled: bool,
     has_excused_failure: bool,
+    /// The count of skipped commands at which the next warning is due.
+    next_skip_warning: u64,
 }
 
 impl<'a> Applier<'a> {
@@ -54,7 +56,8 @@ impl<'a> Applier<'a> {
         Self {
             server,
             connection,
-            decoder: Decoder::new(*db, READ_BYTES),
+            decoder: Decoder::new(*db, READ_BYTES)
+                .skipping_unheld(server.configuration.get().rdb_skip_module_data),
             submitted: VecDeque::new(),
             db,
             end: offset,
@@ -65,6 +68,7 @@ impl<'a> Applier<'a> {
             last_sync_check: Instant::now(),
             is_stalled: false,
             has_excused_failure: false,
+            next_skip_warning: 1,
         }
     }
 
@@ -94,6 +98,13 @@ impl<'a> Applier<'a> {
         let mut wants_ack = false;
         while self.decoder.parse(&self.server.hub, self.connection.received())? {
             wants_ack |= self.submit()?;
+        }
+        let skipped = self.decoder.skipped_commands();
+        if skipped >= self.next_skip_warning {
+            tracing::warn!(
+                "Skipped, as rdb-skip-module-data says: {skipped} of the primary's commands so far"
+            );
+            self.next_skip_warning = skipped.saturating_mul(10);
         }
         Ok(wants_ack)
     }

@@ -27,6 +27,9 @@ pub enum Break {
     Refused { command: &'static str, reply: String },
     #[error("the full sync failed, and the old data stands: {0}")]
     Sync(String),
+    /// It is sound, so another try fails as well until the primary's data changes.
+    #[error("the full sync cannot be loaded here, and the old data stands: {0}")]
+    Beyond(String),
     /// The data is no longer the primary's at any offset.
     #[error("the primary sent what cannot be applied, so a full sync is needed: {0}")]
     Diverged(String),

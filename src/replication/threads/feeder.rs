@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use shardkeep_config::Config;
 use shardkeep_engine::{Environment, Fed, Listener};
-use shardkeep_replication::{Encoded, Encoder};
+use shardkeep_replication::{Encoded, Encoder, Novelty};
 use shardkeep_resp::{SHARED_BYTES, Stretch};
 
 use crate::replication::state::State;
@@ -15,6 +15,7 @@ const TICK: Duration = Duration::from_millis(100);
 struct Feeder<'a> {
     server: &'a Server,
     encoder: Encoder,
+    novelties: Vec<Novelty>,
     breaks: u64,
     last_ping: Instant,
     last_needed: Instant,
@@ -25,6 +26,7 @@ pub fn feed(server: &Server) {
     let mut feeder = Feeder {
         server,
         encoder: Encoder::default(),
+        novelties: Vec::new(),
         breaks: 0,
         last_ping: Instant::now(),
         last_needed: Instant::now(),
@@ -35,9 +37,14 @@ pub fn feed(server: &Server) {
     }
 }
 
-fn record<'a>(server: &Server, stretches: impl IntoIterator<Item = Stretch<'a>>) {
+fn record<'a>(
+    server: &Server,
+    novelties: &[Novelty],
+    stretches: impl IntoIterator<Item = Stretch<'a>>,
+) {
     let mut state = server.replication.lock();
     if state.is_recording {
+        state.backlog.note(novelties.iter().cloned());
         for stretch in stretches {
             match stretch {
                 Stretch::Plain(bytes) => state.backlog.append(bytes),
@@ -76,14 +83,18 @@ impl Feeder<'_> {
     }
 
     fn pass_on(&mut self, fed: Fed) {
-        let len_bytes = fed.len_bytes();
+        let (len_bytes, novelties) = (fed.len_bytes(), &mut self.novelties);
+        novelties.clear();
         match fed {
             Fed::Relayed(bytes) if bytes.len() >= SHARED_BYTES => {
-                record(self.server, [Stretch::Shared(&bytes.into())])
+                Novelty::all_in(&bytes, novelties);
+                record(self.server, novelties, [Stretch::Shared(&bytes.into())])
             }
-            fed => match self.encoder.encode(&fed) {
-                Encoded::Bytes(bytes) => record(self.server, [Stretch::Plain(bytes)]),
-                Encoded::Spliced(bytes, splices) => record(self.server, splices.stretches(bytes)),
+            fed => match self.encoder.encode_noting(&fed, novelties) {
+                Encoded::Bytes(bytes) => record(self.server, novelties, [Stretch::Plain(bytes)]),
+                Encoded::Spliced(bytes, splices) => {
+                    record(self.server, novelties, splices.stretches(bytes))
+                }
                 Encoded::Cut(number) => self.server.replication.lock().note_cut(number),
             },
         }

@@ -65,7 +65,10 @@ pub fn load(server: &Server, file: Arc<dyn File>) -> Result<(Vec<Keyspace>, u32)
         Loader::new(&workers, &progress, &hub.settings(), hub.clock_ms(), hub.shard_count());
     let skip_module_data = server.configuration.get().rdb_skip_module_data;
     let options = DumpOptions { keep_expired: true, verify_checksum: true, skip_module_data };
-    loader.load_dump(file, options).map_err(|error| failed(server.fit_for_log(error)))?;
+    loader.load_dump(file, options).map_err(|error| {
+        let cause = if error.is_beyond_this_server() { Break::Beyond } else { Break::Sync };
+        cause(server.fit_for_log(error).to_string())
+    })?;
     let db = loader.stream_db();
     Ok((loader.finish(hub.shard_count()).into_iter().map(|shard| shard.keyspace).collect(), db))
 }

@@ -3,27 +3,31 @@
 //! One thread does both, so a role changes only while nothing of a primary's is being applied.
 
 use std::convert::Infallible;
-use std::sync::mpsc;
+use std::ops::RangeInclusive;
 use std::time::{Duration, Instant};
 
 use shardkeep_client::without_arguments;
 use shardkeep_config::{Address, OnPropagationError};
 use shardkeep_engine::Listener;
-use shardkeep_keeper::{Parcel, Request};
 
 use super::apply::Applier;
 use super::connection::{Break, Connection};
-use super::full_sync;
-use crate::replication::state::{Failover, FailoverStage, LinkState, Order, Upstream};
+use super::{full_sync, reload};
+use crate::replication::state::{
+    Failover, FailoverStage, LinkState, OWN_CAPABILITY, Order, Reload, Upstream,
+};
 use crate::server::Server;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(2);
 const IDLE_INTERVAL: Duration = Duration::from_secs(60);
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
-/// The pause before another try doubles up to these. A full sync costs the primary much more than a
-/// connection does.
+/// The pause before another try grows up to these. A full sync costs the primary much more than a
+/// connection does, so that pause also grows faster.
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 const LONGEST_PAUSE_BEFORE_SYNC: Duration = Duration::from_secs(60);
+/// After a sync that only an operator can make loadable.
+const PAUSES_AFTER_REFUSAL: RangeInclusive<Duration> =
+    Duration::from_secs(15)..=Duration::from_secs(300);
 
 pub struct Link<'a> {
     server: &'a Server,
@@ -32,6 +36,18 @@ pub struct Link<'a> {
     /// The database that the stream has selected.
     db: u32,
     pause: Duration,
+}
+
+/// `lasted` is for a link that was up.
+fn next_pause(last: Duration, cause: &Break, lasted: Option<Duration>) -> Duration {
+    let (growth, longest) = match cause {
+        Break::Beyond(_) => {
+            return (2 * last).clamp(*PAUSES_AFTER_REFUSAL.start(), *PAUSES_AFTER_REFUSAL.end());
+        }
+        Break::Diverged(_) | Break::Sync(_) => (8, LONGEST_PAUSE_BEFORE_SYNC),
+        _ => (2, LONGEST_PAUSE),
+    };
+    if lasted.is_some_and(|time| time > longest) { FIRST_PAUSE } else { longest.min(growth * last) }
 }
 
 impl<'a> Link<'a> {
@@ -69,6 +85,12 @@ impl<'a> Link<'a> {
             Order::Lead => self.promote(),
             Order::Failover(failover) => self.fail_over(failover),
             Order::AbortFailover => self.abort_failover("FAILOVER ABORT was given"),
+            Order::Reload(what, failure) => {
+                if let Err(error) = self.reload(what) {
+                    _ = failure
+                        .set(format!("The data stands, since it cannot be reloaded: {error}"));
+                }
+            }
         }
         if is_demotion {
             self.server.replication.end_demotion();
@@ -85,6 +107,35 @@ impl<'a> Link<'a> {
             self.server.host.link_bell.wait(IDLE_INTERVAL);
         }
         self.wait_for_feeder();
+    }
+
+    /// Runs `work` while nothing writes, expires or is evicted.
+    fn at_rest<T>(&self, work: impl FnOnce() -> T) -> T {
+        let Server { hub, replication, .. } = self.server;
+        replication.hold_writes(true);
+        hub.set_following(true);
+        hub.allow_replica_eviction(false);
+        self.settle();
+        let outcome = work();
+        hub.allow_replica_eviction(replication.is_replica());
+        hub.set_following(replication.is_replica());
+        replication.hold_writes(false);
+        hub.ring_cores();
+        outcome
+    }
+
+    fn reload(&self, what: Reload) -> anyhow::Result<()> {
+        self.at_rest(|| {
+            reload::reload(self.server, what)?;
+            if what == Reload::OldDump {
+                // The stream does not lead to this data.
+                let mut state = self.server.replication.lock();
+                let offset = state.offset();
+                self.server.hub.set_feeding(false);
+                state.restart(None, offset);
+            }
+            Ok(())
+        })
     }
 
     fn wait_for_feeder(&self) {
@@ -205,16 +256,14 @@ impl<'a> Link<'a> {
         }
         let is_news = std::mem::replace(&mut upstream.last_error, text.clone()) != text;
         drop(state);
-        let is_costly = matches!(cause, Break::Diverged(_) | Break::Sync(_));
+        let is_costly = matches!(cause, Break::Diverged(_) | Break::Sync(_) | Break::Beyond(_));
         if is_costly || (is_news && !is_ordered) {
             tracing::warn!("The link to {address} is down: {cause}");
         }
         if let Break::Refused { command: "PSYNC", .. } = cause {
             self.abort_failover(&text);
         }
-        let longest = if is_costly { LONGEST_PAUSE_BEFORE_SYNC } else { LONGEST_PAUSE };
-        let was_well = was_up && start.elapsed() > longest;
-        self.pause = if was_well { FIRST_PAUSE } else { longest.min(2 * self.pause) };
+        self.pause = next_pause(self.pause, &cause, was_up.then(|| start.elapsed()));
         let end = Instant::now() + self.pause;
         while let Some(left) = end
             .checked_duration_since(Instant::now())
@@ -272,6 +321,7 @@ impl<'a> Link<'a> {
             ("ip-address", &config.replica_announce_ip),
             ("capa", "eof"),
             ("capa", "psync2"),
+            ("capa", OWN_CAPABILITY),
             // Valkey picks the RDB format by this, and an older one has no field expiry.
             ("version", "9.0.0"),
         ];
@@ -325,20 +375,9 @@ impl<'a> Link<'a> {
                 return Err(Break::Ordered);
             }
             server.replication.lock().drop_replicas();
-            server.replication.hold_writes(true);
-            server.hub.allow_replica_eviction(false);
-            self.settle();
-            let (answer, answered) = mpsc::channel();
-            let request = Request::Replace(Parcel::new(Some(keyspaces)));
-            server.persistence.request(request, move |result| _ = answer.send(result));
-            let result = answered.recv().map_err(full_sync::failed)?;
-            if result.is_ok() {
-                server.hub.forget_evictions();
-            }
-            server.hub.allow_replica_eviction(true);
-            server.replication.hold_writes(false);
-            server.hub.ring_cores();
-            result.map(|_| db).map_err(full_sync::failed)
+            let install =
+                || reload::install(server, keyspaces).map(|()| server.hub.forget_evictions());
+            self.at_rest(install).map(|()| db).map_err(full_sync::failed)
         })?;
         server.replication.lock().restart(Some(id.to_owned()), offset);
         connection.restart_timeout();

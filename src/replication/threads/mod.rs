@@ -6,6 +6,7 @@ mod connection;
 mod feeder;
 mod full_sync;
 mod link;
+mod reload;
 
 pub use feeder::feed;
 pub use link::Link;

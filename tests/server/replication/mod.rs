@@ -4,6 +4,7 @@
 mod engines;
 mod large_values;
 mod primary;
+mod releases;
 mod replica;
 mod roles;
 mod switchover;

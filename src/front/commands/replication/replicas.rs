@@ -2,13 +2,16 @@
 
 use shardkeep_commands::{Error, Result, integer, quoted};
 use shardkeep_config::Address;
+use shardkeep_rdb::Dialect;
 use shardkeep_resp::{Args, parse_i64};
 use shardkeep_runtime::Token;
 
 use crate::front::Front;
 use crate::front::client::{Phase, Replies};
 use crate::front::commands::{Context, Handler};
-use crate::replication::{Filled, Introduction, Outlet, Sender};
+use crate::replication::{
+    Filled, Introduction, OWN_CAPABILITY, Outlet, Release, Sender, dialect_of_valkey,
+};
 
 pub const HANDLERS: &[(&str, Handler)] = &[
     ("sync", |context, _| attach(context, None, false)),
@@ -38,6 +41,14 @@ fn replconf(context: &mut Context, args: Args) -> Result {
                 let address = Address::new(value, 0);
                 let address = address.ok_or(Error::new("ERR REPLCONF ip-address is no host"))?;
                 introduction(context).host = Some(address.host);
+            }
+            b"capa" if value == OWN_CAPABILITY.as_bytes() => {
+                introduction(context).dialect = Some(Dialect::SHARDKEEP)
+            }
+            b"version" => {
+                let dialect = dialect_of_valkey(value);
+                let dialect = dialect.ok_or(Error::new("ERR Unrecognized version format"))?;
+                introduction(context).dialect.get_or_insert(dialect);
             }
             b"capa" => {
                 introduction(context).follows_new_ids |= value.eq_ignore_ascii_case(b"psync2")
@@ -85,7 +96,11 @@ fn attach(context: &mut Context, has: Option<(Vec<u8>, u64)>, acknowledges: bool
     let address = Address { host, port: introduction.port };
     let has = has.as_ref().map(|(id, offset)| (id.as_slice(), *offset));
     let (replication, id) = (&front.server.replication, client.caller.client);
-    let mut sender = replication.add_replica(id, address, introduction, has, &mut client.output)?;
+    let (source, tls) =
+        (front.config.bind_source_addr.clone(), front.server.configuration.tls().replication);
+    let release = Release::new(introduction.dialect, address.clone(), source, tls);
+    let mut sender =
+        replication.add_replica(id, address, introduction, release, has, &mut client.output)?;
     // A reply would land in the middle of the stream.
     (client.is_replica, client.replies) = (true, Replies::Off);
     front.poll(token, move |front, token| send_more(front, token, &mut sender));
@@ -101,6 +116,7 @@ fn send_more(front: &mut Front, token: Token, sender: &mut Sender) -> bool {
         is_closing: matches!(client.phase, Phase::Closing),
         now: front.now,
         timeout_seconds: front.config.repl_timeout_seconds,
+        hides_user_data: front.config.hide_user_data_from_log,
         run_blocking: &|work| server.host.run_blocking(|_| work()),
     };
     match sender.fill(&server.replication, outlet) {
