@@ -12,13 +12,13 @@ use std::io::Write;
 
 use anyhow::Context;
 use shardkeep_aof::{LogDir, Survey, Unit, merge};
-use shardkeep_rdb::stream::{Group, StreamId};
-use shardkeep_rdb::{self as rdb, Kind, ValueType, Visitor};
+use shardkeep_rdb::stream::{Group, Idempotency, Retention, StreamId};
+use shardkeep_rdb::{self as rdb, Contents, Kind, ValueType, Visitor};
+use shardkeep_replication::Novelty;
 use shardkeep_resp::{Args, DoubleText, parse_i64, put_command};
 use shardkeep_store::codec;
 
 use super::Target;
-use super::contents::Contents;
 use super::data::Data;
 
 const MOST_ELEMENTS: usize = 64;
@@ -90,7 +90,7 @@ impl<'a> AofWriter<'a> {
                 self.key(&args[1], &args[3], Some(expiry_ms).filter(|ms| *ms > 0), i64::MIN)?;
             } else if is(args, "hpexpireat") || is(args, "hpersist") {
                 self.has_deferred = true;
-            } else {
+            } else if Novelty::of(args, 0).is_none_or(|it| it.is_known_to(self.target.dialect())) {
                 self.out.extend_from_slice(args.encoded());
             }
         }
@@ -182,11 +182,15 @@ impl<'a> AofWriter<'a> {
         Ok(())
     }
 
-    /// XCLAIM makes only an entry that exists pending, so one that is gone is there for a while.
+    /// XCLAIM and XIDMPRECORD take only an entry that exists, so one that is gone is there for a while.
     fn stream(&mut self, key: &[u8], Contents { entries, stream, .. }: Contents) {
+        let stream = self.target.dialect().fit_stream(stream);
         let metadata = stream.metadata;
         let consumers = stream.groups.iter().flat_map(|group| &group.consumers);
-        let mut gone: BTreeSet<_> = consumers.flat_map(|it| &it.pending).map(|it| it.id).collect();
+        let released = stream.groups.iter().flat_map(|group| &group.released);
+        let pending = consumers.flat_map(|it| &it.pending).chain(released).map(|it| it.id);
+        let recorded = stream.idempotency.producers.iter().flat_map(|it| &it.ids).map(|it| it.1);
+        let mut gone: BTreeSet<_> = pending.chain(recorded).collect();
         let mut all = BTreeMap::from_iter(entries);
         gone.retain(|id| !all.contains_key(id));
         let first_id = all.keys().next().copied().unwrap_or(StreamId::MAX);
@@ -199,6 +203,7 @@ impl<'a> AofWriter<'a> {
             self.put(&[&[b"XADD", key, &id_text(*id)], &fields[..]].concat());
         }
         stream.groups.iter().for_each(|group| self.group(key, group));
+        self.idempotency(key, &stream.idempotency);
         // Unlike XDEL, a trim leaves the highest deleted id alone.
         gone.range(first_id..).for_each(|id| self.put(&[b"XDEL", key, &id_text(*id)]));
         if gone.first().is_some_and(|id| *id < first_id) {
@@ -227,6 +232,22 @@ impl<'a> AofWriter<'a> {
                     [b"XCLAIM", key, &group.name, &consumer.name, b"0", &id_text(pending.id)];
                 let terms = [&b"TIME"[..], &time, b"RETRYCOUNT", &count, b"JUSTID", b"FORCE"];
                 self.put(&[claim, terms].concat());
+            }
+        }
+        for released in &group.released {
+            let nack = [b"XNACK", key, &group.name, b"FAIL", b"IDS", b"1", &id_text(released.id)];
+            self.put(&[&nack[..], &[b"RETRYCOUNT", &text(released.deliveries), b"FORCE"]].concat());
+        }
+    }
+
+    fn idempotency(&mut self, key: &[u8], Idempotency { retention, producers, .. }: &Idempotency) {
+        if *retention != Retention::default() {
+            let (seconds, ids) = (text(retention.seconds), text(retention.ids));
+            self.put(&[b"XCFGSET", key, b"IDMP-DURATION", &seconds, b"IDMP-MAXSIZE", &ids]);
+        }
+        for producer in producers {
+            for (own_id, id) in &producer.ids {
+                self.put(&[b"XIDMPRECORD", key, &producer.name, own_id, &id_text(*id)]);
             }
         }
     }

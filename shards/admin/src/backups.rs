@@ -197,7 +197,7 @@ impl Workspace<'_> {
         let unfinished = self.scratch.path().join("restored");
         let unwritable = |error| anyhow!("cannot write {}: {error}", path.display());
         let file = File::create_new(&unfinished).map_err(unwritable)?;
-        let keys = write_dump(&data, crate::Target::Redis, &file)?;
+        let keys = write_dump(&data, crate::Target::Redis, &file)?.keys;
         dispose(data);
         file.sync_all().map_err(unwritable)?;
         OsDisk.rename(&unfinished, path)?;

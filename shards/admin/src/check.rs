@@ -38,7 +38,12 @@ struct Plan {
 
 /// How many keys there are, or else the first fault.
 fn examine(place: &Place) -> Result<usize, LoadError> {
-    let mut data = Data::load(&place.open()?)?;
+    let source = place.open()?;
+    let mut data = Data::load(&source).map_err(|fault| match fault {
+        // Damage may lie beyond it, and that can be repaired.
+        LoadError::ModuleData(_) => Data::load_held(&source).err().unwrap_or(fault),
+        other => other,
+    })?;
     data.torn.take().map_or(Ok(data.entries().count()), |torn| Err(LoadError::TornTail(torn)))
 }
 
@@ -79,12 +84,16 @@ impl Check {
 
     /// Also returns the dump that takes a log's place, if that is the repair.
     fn plan(&self, place: &Place, fault: &LoadError) -> anyhow::Result<(Plan, Option<PathBuf>)> {
+        ensure!(
+            !fault.is_beyond_this_server(),
+            "that is no damage, so there is nothing to repair. `shardkeep-admin inspect` lists what \
+             would not come along"
+        );
         let (path, offset) = match fault {
             LoadError::Log(LogError::Damaged { path, offset, .. })
             | LoadError::TornTail(LogError::Damaged { path, offset, .. })
             | LoadError::Rdb { path, offset, .. }
-            | LoadError::Replay { path, offset, .. }
-            | LoadError::ForeignCommand { path, offset, .. } => (path, *offset),
+            | LoadError::Replay { path, offset, .. } => (path, *offset),
             LoadError::Log(LogError::Missing { path }) => (path, 0),
             _ => bail!("this is nothing that a repair can mend"),
         };
@@ -182,8 +191,7 @@ fn cut_dump(path: &Path) -> anyhow::Result<Plan> {
     let mut scan = rdb_scan::scan(file.clone(), true)?;
     let (keys, end, dropped) = (scan.keys, scan.end, file.size()? - scan.end);
     let (Some(header), Some(damage)) = (scan.header, &scan.damage) else {
-        ensure!(scan.header.is_some(), "no part of it can be kept: restore a backup");
-        bail!("the file is not damaged: `rdb-skip-module-data yes` loads it without module data");
+        bail!("no part of it can be kept: restore a backup");
     };
     let outcome = if let rdb::Error::Checksum { .. } = damage {
         format!("keeps all {keys} keys under a new checksum, though any of them may be altered")

@@ -28,13 +28,22 @@ pub struct Data {
 impl Data {
     /// The final state.
     pub fn load(source: &Source) -> Result<Self, LoadError> {
+        Self::load_with(source, OPTIONS)
+    }
+
+    /// Likewise, without what shardkeep cannot hold.
+    pub fn load_held(source: &Source) -> Result<Self, LoadError> {
+        Self::load_with(source, DumpOptions { skip_module_data: true, ..OPTIONS })
+    }
+
+    fn load_with(source: &Source, options: DumpOptions) -> Result<Self, LoadError> {
         Self::read(now_ms(), |loader| match source {
-            Source::Dump(path) => loader.load_dump(open(path)?, OPTIONS).map(|_| None),
+            Source::Dump(path) => loader.load_dump(open(path)?, options).map(|_| None),
             Source::Log(dir, manifest) => {
                 let survey = good_part(dir, manifest)?;
                 loader.load_log(dir, &survey).map(|()| survey.torn_frame())
             }
-            Source::Foreign(paths) => Ok(loader.load_foreign_log(&OsDisk, paths, OPTIONS)?.torn),
+            Source::Foreign(paths) => Ok(loader.load_foreign_log(&OsDisk, paths, options)?.torn),
         })
     }
 

@@ -4,10 +4,9 @@ use std::fs::File;
 use std::io::Write;
 use std::os::unix::fs::FileExt;
 
-use shardkeep_rdb::{Checksum, Encoder, ExpiringHash, Flavour, Header, Kind, ValueType, write};
+use shardkeep_rdb::{Checksum, Contents, Encoder, Header, ValueType, write};
 use shardkeep_store::{Entry, codec};
 
-use super::contents::Contents;
 use super::data::Data;
 use super::{Target, now_ms};
 
@@ -21,13 +20,30 @@ struct DumpWriter {
     version: u16,
 }
 
-/// Returns the number of keys.
-pub fn write_dump(data: &Data, target: Target, mut file: &File) -> anyhow::Result<u64> {
-    let flavour = if target == Target::Valkey { Flavour::Valkey } else { Flavour::Redis };
+pub struct Written {
+    pub keys: u64,
+    version: u16,
+}
+
+impl Written {
+    /// The servers that load it.
+    pub fn reader(&self) -> &'static str {
+        match self.version {
+            ..=10 => "Redis 7.0 or later, or Valkey",
+            11 => "Redis 7.2 or later, or Valkey",
+            12 => "Redis 7.4 or later",
+            13 => "Redis 8.6 or later",
+            80.. => "Valkey 9 or later",
+            _ => "Redis 8.8 or later",
+        }
+    }
+}
+
+pub fn write_dump(data: &Data, target: Target, mut file: &File) -> anyhow::Result<Written> {
     let mut writer = DumpWriter {
         target,
         horizon_ms: data.horizon_ms,
-        encoder: Encoder::for_flavour(true, flavour),
+        encoder: Encoder::new(true),
         out: Vec::new(),
         version: codec::OLDEST_VERSION,
     };
@@ -65,23 +81,28 @@ pub fn write_dump(data: &Data, target: Target, mut file: &File) -> anyhow::Resul
     write::header(&mut header, writer.version);
     file.write_all(&Checksum::combine(Checksum::of(&header), checksum.value(), len).to_le_bytes())?;
     file.write_all_at(&header, 0)?;
-    Ok(keys)
+    Ok(Written { keys, version: writer.version })
 }
 
 impl DumpWriter {
     fn key(&mut self, entry: &Entry, value_type: ValueType, raw: &[u8]) -> anyhow::Result<()> {
-        if value_type == ValueType::HashExpiring {
-            return self.expiring_hash(entry, Contents::of(value_type, raw)?);
-        } else if value_type.kind() == Kind::Stream && self.target != Target::Redis {
-            let Contents { entries, stream, .. } = Contents::of(value_type, raw)?;
-            let is_too_new = self.target == Target::OldRedis && value_type == ValueType::Stream3;
-            let value_type = if is_too_new { ValueType::Stream2 } else { value_type };
-            self.begin(entry, value_type);
-            self.encoder.stream::<Vec<u8>>(&mut self.out, value_type, &stream, entries);
+        let (dialect, mut translated) = (self.target.dialect(), Vec::new());
+        let (value_type, value) = if value_type == ValueType::HashExpiring {
+            let mut hash = Contents::of(value_type, raw)?;
+            hash.drop_fields_expired_before(self.horizon_ms);
+            if hash.fields.is_empty() {
+                return Ok(());
+            } else if hash.fields.iter().any(|(.., expiry_ms)| expiry_ms.is_some()) {
+                self.target.ensure_field_expiry(entry.key())?;
+            }
+            (dialect.put_hash(&hash, &mut translated)?, &translated[..])
+        } else if dialect.takes(value_type, raw) {
+            (value_type, raw)
         } else {
-            self.begin(entry, value_type);
-            self.out.extend_from_slice(raw);
-        }
+            (dialect.translate(value_type, raw, &mut translated)?, &translated[..])
+        };
+        self.begin(entry, value_type);
+        self.out.extend_from_slice(value);
         Ok(())
     }
 
@@ -92,27 +113,5 @@ impl DumpWriter {
         write::value_type(&mut self.out, value_type);
         self.encoder.string(&mut self.out, entry.key());
         self.version = self.version.max(value_type.oldest_version());
-    }
-
-    fn expiring_hash(&mut self, entry: &Entry, mut hash: Contents) -> anyhow::Result<()> {
-        hash.drop_fields_expired_before(self.horizon_ms);
-        let count = hash.fields.len() as u64;
-        if let Some(earliest_ms) = hash.fields.iter().filter_map(|field| field.2).min() {
-            self.target.ensure_field_expiry(entry.key())?;
-            let is_valkey = self.target == Target::Valkey;
-            let flavour = if is_valkey { Flavour::Valkey } else { Flavour::Redis };
-            self.begin(entry, ExpiringHash::value_type(flavour));
-            let form = ExpiringHash::begin(&mut self.out, flavour, count, earliest_ms);
-            for (name, value, expiry_ms) in &hash.fields {
-                form.field(&mut self.encoder, &mut self.out, name, value, *expiry_ms);
-            }
-        } else if count > 0 {
-            self.begin(entry, ValueType::Hash);
-            write::length(&mut self.out, count);
-            for text in hash.fields.iter().flat_map(|(name, value, _)| [name, value]) {
-                self.encoder.string(&mut self.out, text);
-            }
-        }
-        Ok(())
     }
 }

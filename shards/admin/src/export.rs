@@ -7,11 +7,11 @@ use anyhow::{anyhow, ensure};
 use shardkeep_aof::LogError;
 use shardkeep_disk::{Disk, OsDisk};
 
-use super::Target;
 use super::aof_writer::{write_history, write_state};
 use super::data::Data;
 use super::dump_writer::write_dump;
 use super::source::{Names, Source, good_part};
+use super::{Target, in_place};
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 enum Format {
@@ -25,11 +25,14 @@ pub struct Export {
     #[arg(long, value_name = "PATH")]
     dir: PathBuf,
     /// A dump, or an AOF in one file.
-    #[arg(long)]
-    format: Format,
+    #[arg(long, required_unless_present = "in_place")]
+    format: Option<Format>,
     /// The file to write. It must not exist.
-    #[arg(long, value_name = "FILE")]
-    out: PathBuf,
+    #[arg(long, value_name = "FILE", required_unless_present = "in_place")]
+    out: Option<PathBuf>,
+    /// Replace the files in a stopped server's directory, so that the other server starts on it.
+    #[arg(long, conflicts_with_all = ["out", "compact"])]
+    in_place: bool,
     /// For an AOF: the shortest commands for the final state, instead of the log's history.
     #[arg(long)]
     compact: bool,
@@ -42,7 +45,11 @@ pub struct Export {
 
 impl Export {
     pub fn run(self) -> anyhow::Result<()> {
-        let out = std::path::absolute(&self.out)?;
+        let Some(out) = &self.out else {
+            let wants_aof = self.format == Some(Format::Aof);
+            return in_place::export(&self.dir, &self.names, self.target, wants_aof);
+        };
+        let out = std::path::absolute(out)?;
         ensure!(!out.exists(), "{} exists: remove it, or choose another name", out.display());
         let place = self.names.find(&self.dir)?;
         let unwritable = |error| anyhow!("cannot write {}: {error}", out.display());
@@ -63,7 +70,7 @@ impl Export {
 
     /// Returns why the end of a log was left out, if it was.
     fn write(&self, source: &Source, file: &File) -> anyhow::Result<Option<LogError>> {
-        if let (Format::Aof, Source::Log(dir, manifest), false) =
+        if let (Some(Format::Aof), Source::Log(dir, manifest), false) =
             (self.format, source, self.compact)
         {
             let survey = good_part(dir, manifest)?;
@@ -72,8 +79,8 @@ impl Export {
         }
         let data = Data::load(source)?;
         match self.format {
-            Format::Rdb => _ = write_dump(&data, self.target, file)?,
-            Format::Aof => write_state(&data, self.target, file)?,
+            Some(Format::Aof) => write_state(&data, self.target, file)?,
+            _ => eprintln!("It is for {}", write_dump(&data, self.target, file)?.reader()),
         }
         Ok(data.torn)
     }

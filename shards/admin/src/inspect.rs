@@ -5,12 +5,14 @@ use std::collections::{BTreeMap, BinaryHeap};
 use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
 
+use anyhow::ensure;
 use shardkeep_aof::{FORMAT_VERSION, Loss, Unit};
 use shardkeep_commands::Table;
 use shardkeep_keeper::load::has_preamble;
 use shardkeep_resp::{Args, glob_match};
 
 use super::data::Data;
+use super::preview::{Preview, Url};
 use super::source::{Names, Source, open};
 use super::{rdb_scan, span_text, time_text};
 
@@ -18,7 +20,7 @@ const LARGEST_SHOWN: usize = 10;
 
 #[derive(clap::Args)]
 pub struct Inspect {
-    /// A server's directory, an AOF or a dump.
+    /// A server's directory, an AOF, a dump, or a running server as redis://[USER:PASSWORD@]HOST:PORT.
     path: PathBuf,
     /// Print the log's commands, each with its time and database.
     #[arg(long)]
@@ -35,13 +37,20 @@ pub struct Inspect {
 
 impl Inspect {
     pub fn run(self) -> anyhow::Result<()> {
-        let source = self.names.find(&self.path)?.open()?;
         let mut out = BufWriter::new(io::stdout().lock());
-        if self.log || self.key.is_some() || !self.command.is_empty() {
+        let prints_log = self.log || self.key.is_some() || !self.command.is_empty();
+        if let Some(url) = Url::parse(&self.path)? {
+            ensure!(!prints_log, "only a log on the disk can be printed");
+            describe_preview(&Preview::of_server(&url)?, &mut out)?;
+            return Ok(out.flush()?);
+        }
+        let source = self.names.find(&self.path)?.open()?;
+        if prints_log {
             source.for_each_unit(|unit| Ok(self.print(unit, &mut out)?))?;
         } else {
             describe_files(&source, &mut out)?;
-            describe_data(&Data::load(&source)?, &mut out)?;
+            describe_preview(&Preview::of_files(&source)?, &mut out)?;
+            describe_data(&Data::load_held(&source)?, &mut out)?;
         }
         Ok(out.flush()?)
     }
@@ -128,6 +137,17 @@ fn describe_rdb(role: &str, path: &Path, out: &mut impl Write) -> anyhow::Result
         write!(out, ", saved {}", time_text(time_ms))?;
     }
     Ok(writeln!(out)?)
+}
+
+fn describe_preview(preview: &Preview, out: &mut impl Write) -> io::Result<()> {
+    preview.facts.iter().try_for_each(|fact| writeln!(out, "{fact}"))?;
+    let lines = preview.lines();
+    if !lines.is_empty() {
+        writeln!(out, "would not come along to shardkeep:")?;
+    } else if !preview.facts.is_empty() {
+        writeln!(out, "all of it would come along to shardkeep")?;
+    }
+    lines.iter().try_for_each(|line| writeln!(out, "  {line}"))
 }
 
 fn describe_data(data: &Data, out: &mut impl Write) -> io::Result<()> {

@@ -7,15 +7,16 @@ mod aof_writer;
 mod backup;
 mod backups;
 mod check;
-mod contents;
 mod data;
 mod doctor;
 mod dump_writer;
 mod export;
+mod in_place;
 mod inspect;
 #[path = "../../../packaging/manuals.rs"]
 mod manuals;
 mod moment;
+mod preview;
 mod rdb_scan;
 mod restore;
 mod source;
@@ -28,14 +29,15 @@ use clap::CommandFactory;
 use jiff::Timestamp;
 use shardkeep_backup::restore::{span_text, time_text};
 use shardkeep_config::Config;
+use shardkeep_rdb::Dialect;
 
 /// Works on the dumps, AOFs and backups of shardkeep, Redis or Valkey, and checks a host.
 #[derive(clap::Parser)]
 #[command(name = "shardkeep-admin", version)]
 pub enum Task {
-    /// Writes the data as one standard file that Redis or Valkey loads.
+    /// Writes the data as standard files that Redis or Valkey loads.
     Export(export::Export),
-    /// Summarises a dump or an AOF, or prints the log.
+    /// Summarises a dump, an AOF or a running server, or prints the log.
     Inspect(inspect::Inspect),
     /// Says whether a dump or an AOF is whole, and can cut it back to its good part.
     Check(check::Check),
@@ -73,8 +75,17 @@ impl Task {
 /// The server that an export is for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 enum Target {
-    /// Redis 7.4 or later.
+    /// The oldest Redis that holds all of the data: 7.4 will do, unless streams use what came later.
     Redis,
+    /// Redis 8.8 or later.
+    #[value(name = "redis-8.8")]
+    Redis88,
+    /// Redis 8.6. Entries that XNACK released go to a consumer.
+    #[value(name = "redis-8.6")]
+    Redis86,
+    /// Redis 7.4 to 8.4. Streams also lose the ids of idempotent XADDs.
+    #[value(name = "redis-7.4")]
+    Redis74,
     /// Redis 7.0 or 7.2, or Valkey before 9. They have no expiry for hash fields.
     #[value(name = "redis-7.0")]
     OldRedis,
@@ -83,9 +94,20 @@ enum Target {
 }
 
 impl Target {
+    fn dialect(self) -> Dialect {
+        match self {
+            Self::Redis => Dialect::SHARDKEEP,
+            Self::Redis88 => Dialect::REDIS_8_8,
+            Self::Redis86 => Dialect::REDIS_8_6,
+            Self::Redis74 => Dialect::REDIS_7_4,
+            Self::OldRedis => Dialect::REDIS_7_0,
+            Self::Valkey => Dialect::VALKEY_9_1,
+        }
+    }
+
     fn ensure_field_expiry(self, key: &[u8]) -> anyhow::Result<()> {
         anyhow::ensure!(
-            self != Self::OldRedis,
+            self.dialect().has_field_expiry(),
             "the hash \"{}\" has fields that expire, which that server cannot load",
             key.escape_ascii()
         );

@@ -5,8 +5,8 @@ use std::path::Path;
 use std::sync::Arc;
 
 use shardkeep_disk::{DiskError, File, Window};
-use shardkeep_keeper::load::LoadError;
-use shardkeep_rdb::{self as rdb, Checksum, Header, Item};
+use shardkeep_keeper::load::{LeftOut, LoadError};
+use shardkeep_rdb::{self as rdb, Checksum, Header, Item, Templates, ValueType};
 use shardkeep_store::codec;
 
 #[derive(Default)]
@@ -19,6 +19,8 @@ pub struct Scan {
     /// Of all before `end`.
     pub checksum: Checksum,
     pub damage: Option<rdb::Error>,
+    pub left_out: LeftOut,
+    templates: Templates,
     db: u64,
     seen: HashSet<(u64, Vec<u8>)>,
 }
@@ -58,15 +60,22 @@ impl Scan {
             self.header = Some(rdb::read_header(bytes)?);
             return Ok((Header::LENGTH, false));
         };
-        let (item, len) = rdb::skim(&header, bytes)?;
+        let (mut item, len) = rdb::skim_with(&header, &self.templates, bytes)?;
+        if let Some((unheld, key)) = item.unheld() {
+            self.left_out.add(unheld, self.db as u32, key);
+        }
+        if let Item::WithMetadata { item: key, .. } = item {
+            item = *key;
+        }
         match item {
             Item::Aux { key, value } => {
                 self.aux.insert(key.escape_ascii().to_string(), value.escape_ascii().to_string());
             }
             Item::SelectDb(db) => self.db = db,
+            Item::HashTemplate { id, names } => self.templates.add(id, names)?,
             Item::Key { key, value_type, value, .. } => {
                 if verifies {
-                    codec::decode(&key, value_type, value, None).map_err(|it| it.in_key(&key))?;
+                    self.verify(&key, value_type, value).map_err(|it| it.in_key(&key))?;
                     if !self.seen.insert((self.db, key.to_vec())) {
                         return Err(rdb::Error::Corrupt("the key is there twice").in_key(&key));
                     }
@@ -86,9 +95,16 @@ impl Scan {
         Ok((len, false))
     }
 
+    fn verify(&self, key: &[u8], value_type: ValueType, value: &[u8]) -> Result<(), rdb::Error> {
+        if value_type.names_template() {
+            return self.verify(key, ValueType::Hash, &self.templates.expand(value_type, value)?);
+        }
+        codec::decode(key, value_type, value, None).map(drop)
+    }
+
     pub fn into_whole(mut self, path: &Path) -> Result<Self, LoadError> {
         match self.damage.take() {
-            Some(cause) => Err(LoadError::Rdb { path: path.to_owned(), offset: self.end, cause }),
+            Some(cause) => Err(LoadError::in_rdb(path, self.header, self.end, cause)),
             None => Ok(self),
         }
     }

@@ -60,7 +60,7 @@ pub fn resolve_in(dir: &Path, path: &Path) -> PathBuf {
     }
 }
 
-fn log_dir(path: &Path, prefix: &str) -> LogDir {
+pub fn log_dir(path: &Path, prefix: &str) -> LogDir {
     LogDir::new(Arc::new(OsDisk), path.to_owned(), prefix)
 }
 

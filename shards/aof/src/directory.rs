@@ -175,8 +175,7 @@ impl LogDir {
         let (next, aside) = if let Some(Ok(StoredManifest::Superseded { next, aside })) = old {
             (next, aside)
         } else {
-            let newest = self.data_files()?.into_iter().map(|(_, generation)| generation).max();
-            let next = newest.unwrap_or_default().next();
+            let next = self.unused_generation()?;
             let aside = self.unused_name("displaced", now_ms)?;
             if let Some(bytes) = &old_bytes {
                 let copy = self.create_subdir(&aside)?.join(self.manifest_name());

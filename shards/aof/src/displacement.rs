@@ -27,8 +27,7 @@ impl LogDir {
             _ => None,
         };
         self.settle_displacement(old.as_ref())?;
-        let newest = self.data_files()?.into_iter().map(|(_, generation)| generation).max();
-        let next = newest.unwrap_or_default().next();
+        let next = self.unused_generation()?;
         let next = old.map_or(next, |old| next.max(old.next_generation()));
         let pending = self.create_subdir(&format!("{}{next}", self.pending_prefix()))?;
         if let Some(bytes) = bytes {

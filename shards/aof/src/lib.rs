@@ -10,6 +10,7 @@ mod displacement;
 mod error;
 mod foreign;
 mod frame;
+mod hand_back;
 mod ids;
 mod manifest;
 mod meeting;

@@ -3,9 +3,12 @@
 mod check;
 mod export;
 mod fixtures;
+mod in_place;
+mod newer_servers;
 mod process;
 mod round_trips;
 mod takeover;
+mod unheld;
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -82,7 +85,9 @@ fn assert_says(text: &str, phrases: &[&str]) {
 fn export_to(peer: Peer, dir: &Path, format: &str) -> Server {
     let target = match peer {
         Peer::Redis7 => "redis-7.0",
-        Peer::Redis8 | Peer::Redis86 | Peer::Redis88 => "redis",
+        Peer::Redis8 => "redis-7.4",
+        Peer::Redis86 => "redis-8.6",
+        Peer::Redis88 => "redis-8.8",
         Peer::Valkey9 => "valkey",
     };
     let (name, appendonly) =

@@ -1,6 +1,5 @@
 //! What Redis added after 7.4, and Valkey since its fork.
 
 mod data;
-mod files;
 mod server;
 mod streams;

@@ -3,6 +3,7 @@
 //! It takes no lock, opens no port, and writes only to a file without a name, so it is safe beside a
 //! running server.
 
+mod data;
 mod host;
 mod storage;
 
@@ -22,6 +23,10 @@ pub struct Doctor {
     /// The server's flags, such as --shards 8.
     #[arg(last = true, value_name = "FLAGS")]
     flags: Vec<OsString>,
+    /// Say whether this data would come along: a directory, an AOF, a dump, or a running server as
+    /// redis://[USER:PASSWORD@]HOST:PORT. Without it, another server's files in `dir` are looked at.
+    #[arg(long, value_name = "PATH_OR_URL")]
+    from: Option<PathBuf>,
     /// Print one JSON object.
     #[arg(long)]
     json: bool,
@@ -105,7 +110,8 @@ impl Doctor {
                     |file| format!("{} loads", file.display()),
                 );
                 let first = vec![("config", Finding::fine(found))];
-                [first, host::examine(&config), storage::examine(&config)]
+                let data = data::examine(&config, self.from.as_deref()).map(|it| ("data", it));
+                [first, host::examine(&config), storage::examine(&config), Vec::from_iter(data)]
                     .into_iter()
                     .flatten()
                     .collect()

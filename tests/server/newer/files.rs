@@ -1,1 +1,0 @@
-//! The dumps and AOFs of newer servers.
