@@ -114,7 +114,11 @@ impl Front {
         } else if needs_input && matches!(client.phase, Phase::Ready) {
             client.phase = Phase::Closing;
         }
-        self.clients.mark_writable(token);
+        // The replies to MULTI and its commands go with EXEC's. If a crash came between them, some
+        // clients would give the transaction up instead of sending it again.
+        if !matches!(client.phase, Phase::InBatch) || client.output.is_empty() {
+            self.clients.mark_writable(token);
+        }
     }
 
     fn input_limit_of(&self, token: Token) -> usize {
