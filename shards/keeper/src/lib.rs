@@ -19,4 +19,4 @@ pub use policy::{Policy, SaveRule, SyncPolicy};
 pub use workers::{InTurn, Job, Workers};
 
 /// The Redis release whose commands and formats this server has.
-pub const REDIS_VERSION: &str = "7.4.0";
+pub const REDIS_VERSION: &str = "8.6.0";

@@ -6,7 +6,7 @@ use smallvec::SmallVec;
 use crate::lua::{Native, Outcome, Raise, Stack, Type};
 use crate::{LogLevel, Sha, convert};
 
-const VERSION: (&str, u32) = ("7.4.0", 0x07_04_00);
+const VERSION: (&str, u32) = ("8.6.0", 0x08_06_00);
 const MOST_ARGUMENT_BYTES: usize = 512 << 20;
 const MOST_COMMAND_BYTES: usize = 1 << 30;
 /// A buffer that has grown past this is not reused.
