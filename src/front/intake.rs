@@ -130,7 +130,12 @@ impl Front {
     fn take_commands(&mut self, token: Token, most_bytes: usize) -> End {
         if let Some(sequel) = self.clients[token].sequel.take() {
             self.draft.is_caller_current = false;
-            match self.take_resolved(token, sequel.0, sequel.1.get(0)) {
+            // Its client has been waiting all along, so it gets no BUSY.
+            let flow = match self.scripting.with_long_script(|_| ()) {
+                Some(()) => self.hold(token),
+                None => self.take_resolved(token, sequel.0, sequel.1.get(0)),
+            };
+            match flow {
                 Flow::Continue => self.clients.mark_readable(token),
                 Flow::Stop => {}
                 Flow::Leave => self.clients[token].sequel = Some(sequel),

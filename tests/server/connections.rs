@@ -196,3 +196,13 @@ fn large_values_and_long_pipelines_arrive_intact(shards: Shards) {
     let counts = client.pipeline((0..20_000).map(|n| cmd!["INCR", format!("n:{}", n % 10)]));
     assert!(counts.iter().map(Value::int).eq((0..20_000).map(|n| n / 10 + 1)));
 }
+
+#[test]
+fn the_replies_to_a_pipelined_transaction_come_together() {
+    let server = Shards(4).start(&["--appendonly", "yes", "--appendfsync", "always"]);
+    let mut socket = std::net::TcpStream::connect(("127.0.0.1", server.port())).unwrap();
+    std::io::Write::write_all(&mut socket, b"MULTI\r\nINCR a\r\nINCR b\r\nEXEC\r\n").unwrap();
+    let mut replies = [0; 99];
+    let len = std::io::Read::read(&mut socket, &mut replies).unwrap();
+    assert_eq!(&replies[..len], b"+OK\r\n+QUEUED\r\n+QUEUED\r\n*2\r\n:1\r\n:1\r\n");
+}

@@ -26,7 +26,7 @@ fn absent_features_are_answered_as_by_redis(shards: Shards) {
     assert_eq!(spelled(client.call(cmd!["EVAL", waits, 0])), "0 0 0");
     assert!(client.call("MODULE LIST").into_items().is_empty());
     assert_eq!(client.call("MODULE UNLOAD any").error_code(), Some("ERR"));
-    assert!(client.call("LOLWUT").text().contains("Redis ver. 7.4"));
+    assert!(client.call("LOLWUT").text().contains("Redis ver. 8.6"));
 }
 
 fn waitaof_answers_once_the_log_is_synced(shards: Shards) {

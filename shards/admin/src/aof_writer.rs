@@ -77,6 +77,7 @@ impl<'a> AofWriter<'a> {
 
     fn unit(&mut self, unit: &Unit) -> anyhow::Result<()> {
         let is = |args: Args, name: &str| args[0].eq_ignore_ascii_case(name.as_bytes());
+        let dialect = self.target.dialect();
         let is_block = unit.is_transaction || unit.commands().any(|(_, it)| is(it, "restore"));
         if is_block {
             self.put(&[b"MULTI"]);
@@ -90,7 +91,12 @@ impl<'a> AofWriter<'a> {
                 self.key(&args[1], &args[3], Some(expiry_ms).filter(|ms| *ms > 0), i64::MIN)?;
             } else if is(args, "hpexpireat") || is(args, "hpersist") {
                 self.has_deferred = true;
-            } else if Novelty::of(args, 0).is_none_or(|it| it.is_known_to(self.target.dialect())) {
+            } else if let Some(novelty) = Novelty::of(args, 0).filter(|it| !it.is_known_to(dialect))
+            {
+                let substitute = novelty.substitute(args, dialect);
+                self.out
+                    .extend(substitute.context("that server cannot replay one of the commands")?);
+            } else {
                 self.out.extend_from_slice(args.encoded());
             }
         }

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::Write;
 use std::os::unix::fs::FileExt;
 
-use shardkeep_rdb::{Checksum, Contents, Encoder, Header, ValueType, write};
+use shardkeep_rdb::{Checksum, Contents, Dialect, Encoder, Header, ValueType, write};
 use shardkeep_store::{Entry, codec};
 
 use super::data::Data;
@@ -18,23 +18,32 @@ struct DumpWriter {
     encoder: Encoder,
     out: Vec<u8>,
     version: u16,
+    depends_on_listpacks: bool,
 }
 
 pub struct Written {
     pub keys: u64,
     version: u16,
+    /// If some servers cannot read its streams: whether it has the earlier layout.
+    has_earlier_layout: Option<bool>,
 }
 
 impl Written {
     /// The servers that load it.
     pub fn reader(&self) -> &'static str {
-        match self.version {
-            ..=10 => "Redis 7.0 or later, or Valkey",
-            11 => "Redis 7.2 or later, or Valkey",
-            12 => "Redis 7.4 or later",
-            13 => "Redis 8.6 or later",
-            80.. => "Valkey 9 or later",
-            _ => "Redis 8.8 or later",
+        match (self.version, self.has_earlier_layout) {
+            (..=10, None) => "Redis 7.0 or later, or Valkey",
+            (11, None) => "Redis 7.2 or later, or Valkey",
+            (12, None) => "Redis 7.4 or later",
+            (13, None) => "Redis 8.6 or later",
+            (80.., None) => "Valkey 9 or later",
+            (80.., Some(_)) => "Valkey 9.1 or later",
+            (_, None | Some(false)) => "Redis 8.8 or later",
+            (..=10, Some(true)) => "Redis 7.0 to 8.6; others need --for",
+            (11, Some(true)) => "Redis 7.2 to 8.6; others need --for",
+            (12, Some(true)) => "Redis 7.4 to 8.6; others need --for",
+            (13, Some(true)) => "Redis 8.6; others need --for",
+            (_, Some(true)) => "shardkeep alone; Redis needs --for redis-8.8",
         }
     }
 }
@@ -46,6 +55,7 @@ pub fn write_dump(data: &Data, target: Target, mut file: &File) -> anyhow::Resul
         encoder: Encoder::new(true),
         out: Vec::new(),
         version: codec::OLDEST_VERSION,
+        depends_on_listpacks: false,
     };
     write::aux(&mut writer.out, b"ctime", (now_ms() / 1000).to_string().as_bytes());
     write::aux(&mut writer.out, b"shardkeep-ver", env!("CARGO_PKG_VERSION").as_bytes());
@@ -81,11 +91,15 @@ pub fn write_dump(data: &Data, target: Target, mut file: &File) -> anyhow::Resul
     write::header(&mut header, writer.version);
     file.write_all(&Checksum::combine(Checksum::of(&header), checksum.value(), len).to_le_bytes())?;
     file.write_all_at(&header, 0)?;
-    Ok(Written { keys, version: writer.version })
+    let has_earlier_layout =
+        writer.depends_on_listpacks.then(|| target.dialect().reads_all_streams());
+    Ok(Written { keys, version: writer.version, has_earlier_layout })
 }
 
 impl DumpWriter {
     fn key(&mut self, entry: &Entry, value_type: ValueType, raw: &[u8]) -> anyhow::Result<()> {
+        self.depends_on_listpacks =
+            self.depends_on_listpacks || Dialect::differ_on(value_type, raw);
         let (dialect, mut translated) = (self.target.dialect(), Vec::new());
         let (value_type, value) = if value_type == ValueType::HashExpiring {
             let mut hash = Contents::of(value_type, raw)?;

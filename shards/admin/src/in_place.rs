@@ -30,14 +30,22 @@ pub fn export(dir: &Path, names: &Names, target: Target, wants_aof: bool) -> any
         .iter()
         .map(|place| names.lock(place))
         .collect::<anyhow::Result<Vec<_>>>()?;
-    let data = Data::load(&names.find(&dir)?.open()?)?;
+    let place = names.find(&dir).map_err(|error| {
+        anyhow!("{error}. With --in-place, move the one that you do not want out of the way")
+    })?;
+    let data = Data::load(&place.open()?)?;
     if let Some(torn) = &data.torn {
         eprintln!("A torn tail is left out: {torn}");
     }
 
     let draft = temporary_path(&dump);
     let unwritable = |error| anyhow!("cannot write {}: {error}", draft.display());
-    let file = File::create(&draft).map_err(unwritable)?;
+    // After an interrupted export, it may be another name of the AOF's base.
+    OsDisk.remove(&draft)?;
+    let file = File::create_new(&draft).map_err(unwritable)?;
+    if let Ok(old) = dump.metadata().or_else(|_| log.manifest_path().metadata()) {
+        file.set_permissions(old.permissions()).map_err(unwritable)?;
+    }
     let written = write_dump(&data, target, &file).inspect_err(|_| _ = fs::remove_file(&draft))?;
     give_to_owner_of(&dir, &draft)?;
     file.sync_all().map_err(unwritable)?;
@@ -74,7 +82,7 @@ fn hand_back(log: &LogDir, dump: &Path, dir: &Path) -> anyhow::Result<Option<Pat
         OsDisk.create_dir(log.path())?;
         give_to_owner_of(dir, log.path())?;
     }
-    let generation = log.unused_generation()?;
+    let generation = log.begin_hand_back(now_ms())?;
     link_or_copy(dump, &log.base_path(generation))?;
     give_to_owner_of(dir, &log.base_path(generation))?;
     let aside = log.hand_back(generation, now_ms())?;

@@ -49,6 +49,11 @@ fn parse_manifest(path: &Path, bytes: &[u8]) -> Result<Vec<Listed>, LogError> {
     Ok(files)
 }
 
+/// A manifest of Redis's kind, for an AOF that is only this file.
+pub(crate) fn manifest_of_base(name: &[u8], sequence: u64) -> Vec<u8> {
+    format!("file \"{}\" seq {sequence} type b\n", name.escape_ascii()).into_bytes()
+}
+
 impl LogDir {
     /// Where Redis kept its whole AOF before 7.0.
     pub fn single_file_path(&self) -> PathBuf {
@@ -84,10 +89,8 @@ impl LogDir {
         let (disk, path) = (self.disk(), self.manifest_path());
         disk.create_dir(self.path())?;
         disk.sync_parent(self.path())?;
-        let bytes = disk.read(&path)?.unwrap_or_else(|| {
-            let name = self.prefix().as_bytes().escape_ascii();
-            format!("file \"{name}\" seq 1 type b\n").into_bytes()
-        });
+        let bytes =
+            disk.read(&path)?.unwrap_or_else(|| manifest_of_base(self.prefix().as_bytes(), 1));
         // Written even if it is there: it must be durable before any file of ours is.
         disk.replace(&path, &bytes)?;
         disk.replace(&self.create_subdir(PENDING_DIR)?.join(self.manifest_name()), &bytes)?;

@@ -57,9 +57,14 @@ impl Dialect {
 
     /// Whether it reads this value, which was written here, as it is.
     pub fn takes(self, value_type: ValueType, raw: &[u8]) -> bool {
-        let is_in_doubt = value_type.kind() == Kind::Stream && !self.reads_all_streams();
         self.reads(value_type.oldest_version())
-            && (!is_in_doubt || decode(value_type, raw, &mut SameInBothFlavours).is_ok())
+            && (self.reads_all_streams() || !Self::differ_on(value_type, raw))
+    }
+
+    /// Whether it is a stream that servers with different listpacks cannot both read.
+    pub fn differ_on(value_type: ValueType, raw: &[u8]) -> bool {
+        value_type.kind() == Kind::Stream
+            && decode(value_type, raw, &mut SameInBothFlavours).is_err()
     }
 
     pub fn has_field_expiry(self) -> bool {

@@ -42,8 +42,8 @@ pub enum Kind {
     SortedSet,
     Hash,
     Stream,
+    /// Also any other type that cannot be decoded here.
     Module,
-    Array,
 }
 
 macro_rules! value_types {
@@ -131,7 +131,7 @@ value_types! {
     Stream4 = 26 in Flavour::Redis, Stream, 13;
     /// Adds the pending entries that no consumer owns.
     Stream5 = 27 in Flavour::Redis, Stream, 14;
-    Array = 28 in Flavour::Redis, Array, 14;
+    Array = 28 in Flavour::Redis, Module, 14;
     /// The names of the fields, and then their values.
     HashWithTemplateListpack = 29 in Flavour::Redis, Hash, 15;
     /// The id of one of the file's [`Templates`](crate::Templates), and then the values.

@@ -71,11 +71,8 @@ impl Decoder {
             let is_last = request.is_none();
             if let Some(request) = request {
                 match &mut self.skipped {
-                    Some(count) if Unheld::written_with(request.args.from(0)).is_some() => {
-                        *count += 1;
-                        self.draft.skip(request.args, hub)?
-                    }
-                    _ => self.draft.add(request.args, hub)?,
+                    Some(count) => *count += u64::from(self.draft.add_or_skip(request.args, hub)?),
+                    None => self.draft.add(request.args, hub)?,
                 }
                 self.draft.len_bytes += request.consumed;
             }
@@ -104,13 +101,10 @@ impl Decoder {
         for _ in 0..calls {
             reply.clear();
             let args = answers.write_next(&mut reply).args;
-            if let Some(error) = reply.strip_prefix(b"-") {
+            if self.skipped.is_some() && is_move(args) && reply.starts_with(b"-ERR no such key") {
+                continue;
+            } else if let Some(error) = reply.strip_prefix(b"-") {
                 return Err(diverged(args, &String::from_utf8_lossy(error.trim_ascii())));
-            } else if reply == b":0\r\n"
-                && self.skipped.is_some()
-                && args[0].eq_ignore_ascii_case(b"copy")
-            {
-                return Err(diverged(args, "its source was skipped, and its target may be stale"));
             }
         }
         drop(answers);
@@ -126,18 +120,39 @@ impl Relayed {
     }
 }
 
+fn is(args: Args, at: usize, word: &str) -> bool {
+    args.get(at).is_some_and(|arg| arg.eq_ignore_ascii_case(word.as_bytes()))
+}
+
+fn is_move(args: Args) -> bool {
+    is(args, 0, "rename") || is(args, 0, "renamenx")
+}
+
 fn diverged(args: Args, cause: &str) -> Diverged {
     Diverged(format!("{}: {cause}", quoted(&args[0]).to_uppercase()))
 }
 
 impl Draft {
-    /// A RESTORE has replaced whatever its key held.
-    #[cold]
-    fn skip(&mut self, args: Args, hub: &Hub) -> Result<(), Diverged> {
-        if !args[0].eq_ignore_ascii_case(b"restore") {
-            return Ok(());
+    /// Returns whether it was skipped. What a skipped value would replace is deleted, and any key
+    /// that is moved or copied may be such a one.
+    fn add_or_skip(&mut self, args: Args, hub: &Hub) -> Result<bool, Diverged> {
+        let is_unheld = Unheld::written_with(args.from(0)).is_some();
+        let (db, option) = (self.db, |name| (3..args.len()).find(|at| is(args, *at, name)));
+        let replaced = if is_unheld && is(args, 0, "restore") {
+            args.get(1)
+        } else if is(args, 0, "copy") && option("replace").is_some() {
+            let other = option("db").and_then(|at| parse_i64(args.get(at + 1)?)?.try_into().ok());
+            self.db = other.filter(|db| *db < hub.settings().databases).unwrap_or(db);
+            args.get(2)
+        } else {
+            args.get(2).filter(|target| is_move(args) && *target != &args[1])
+        };
+        if let Some(key) = replaced {
+            self.is_caller_current = false;
+            self.add(CommandList::of(&[b"DEL", key]).get(0), hub)?;
+            (self.db, self.is_caller_current) = (db, false);
         }
-        self.add(CommandList::of(&[b"DEL", &args[1]]).get(0), hub)
+        if is_unheld { Ok(true) } else { self.add(args, hub).map(|()| false) }
     }
 
     #[inline]

@@ -111,7 +111,8 @@ impl Output<'_> {
             if selected.replace(db) != Some(db) {
                 put_command(out, &[b"SELECT", db.to_string().as_bytes()]);
             }
-            self.novelties.extend(Novelty::of(args, out.len() + self.spliced_bytes));
+            let novelty = Novelty::of(args, out.len() + self.spliced_bytes);
+            self.novelties.extend(novelty.map(|novelty| novelty.padded(out)));
             match args.buffer() {
                 Some(buffer) => {
                     self.splices.add(out.len(), buffer.clone());

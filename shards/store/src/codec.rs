@@ -128,7 +128,7 @@ pub fn decode(
         rdb::Kind::SortedSet => Kind::SortedSet,
         rdb::Kind::Stream => Kind::Stream,
         // The decoder names what it is.
-        rdb::Kind::Module | rdb::Kind::Array => {
+        rdb::Kind::Module => {
             rdb::decode(value_type, raw, &mut ())?;
             return Err(rdb::Error::Unsupported("a value of this type"));
         }

@@ -53,9 +53,9 @@ impl Backlog {
         self.novelties.extend(novelties.map(|novelty| novelty.shifted_by(self.end)));
     }
 
-    /// Those that start within `offsets`.
+    /// Those that lie at least partly within `offsets`.
     pub fn novelties(&self, offsets: Range<u64>) -> impl Iterator<Item = &Novelty> {
-        let first = self.novelties.partition_point(|it| it.place.start < offsets.start);
+        let first = self.novelties.partition_point(|it| it.place.end <= offsets.start);
         self.novelties.range(first..).take_while(move |it| it.place.start < offsets.end)
     }
 

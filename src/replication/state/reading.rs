@@ -20,7 +20,7 @@ pub(super) enum Read {
 /// `output` returns whether more is wanted.
 pub(super) fn read_snapshot(
     file: Arc<dyn File>,
-    release: &Release,
+    release: &Arc<Release>,
     output: impl Fn(Read) -> bool,
 ) -> Result<(), Untranslatable> {
     let (dialect, mut size) = (release.find_out(), 0);
@@ -29,7 +29,8 @@ pub(super) fn read_snapshot(
     }
     let measured = translate(file.clone(), dialect, |piece| {
         size += piece.len() as u64;
-        true
+        // The replica's sender has the other reference.
+        Arc::strong_count(release) > 1
     });
     match measured {
         Err(refusal @ Untranslatable::Data(_)) => _ = output(Read::Refusal(refusal)),

@@ -189,11 +189,12 @@ fn read_stream(
         if dialect.is_some_and(|dialect| novelty.is_known_to(dialect)) {
             continue;
         }
-        *next = backlog.read(*next, (place.start - *next) as usize, output);
+        *next = backlog.read(*next, place.start.saturating_sub(*next) as usize, output);
         let (dialect, mut command) = (dialect.ok_or(Halt::ReleaseUnknown)?, Vec::new());
         backlog.read(place.start, (place.end - place.start) as usize, &mut command);
         match novelty.stand_in(&command, dialect) {
-            Some(stand_in) => output.extend_from_slice(&stand_in),
+            // A replica may have come back in the middle of the padding.
+            Some(stand_in) => output.extend_from_slice(&stand_in[(*next - place.start) as usize..]),
             None if output.is_empty() => return Err(Halt::Untranslatable),
             // What comes before it goes out first.
             None => return Ok(()),

@@ -127,7 +127,8 @@ impl<'a> Link<'a> {
     fn reload(&self, what: Reload) -> anyhow::Result<()> {
         self.at_rest(|| {
             reload::reload(self.server, what)?;
-            if what == Reload::OldDump {
+            let has_log = self.server.configuration.get().appendonly;
+            if what == Reload::OldDump || (what == Reload::Log && !has_log) {
                 // The stream does not lead to this data.
                 let mut state = self.server.replication.lock();
                 let offset = state.offset();

@@ -30,10 +30,8 @@ pub fn reload(server: &Server, what: Reload) -> anyhow::Result<()> {
     if what == Reload::Log {
         let path = config.dir.join(&config.appenddirname);
         let dir = LogDir::new(std::sync::Arc::new(OsDisk), path, &config.appendfilename);
-        let (Some(StoredManifest::Live(manifest)), true) =
-            (dir.read_manifest()?, config.appendonly)
-        else {
-            bail!("the AOF is off");
+        let Some(StoredManifest::Live(manifest)) = dir.read_manifest()? else {
+            bail!("there is no AOF");
         };
         let survey = survey_live(&dir, &manifest)?;
         survey.check()?;

@@ -70,7 +70,9 @@ fn use_group(g: &mut Generator, key: &str) -> Command {
         5 => cmd!["XGROUP", "SETID", key, group, place],
         6 => {
             let action = g.pick(&["CREATE", "SETID"]);
-            cmd!["XGROUP", action, key, group, place, "ENTRIESREAD", g.between(-2, 0)]
+            // Only a recent Redis holds the count to that of the stream.
+            let most = if matches!(g.peer(), Peer::Redis86 | Peer::Redis88) { 9 } else { 0 };
+            cmd!["XGROUP", action, key, group, place, "ENTRIESREAD", g.between(-2, most)]
         }
         7 => cmd!["XGROUP", g.pick(&["CREATECONSUMER", "DELCONSUMER"]), key, group, consumer],
         8 if g.one_in(2) => cmd!["XGROUP", "DESTROY", key, group],

@@ -83,6 +83,10 @@ fn a_lone_dump_gets_an_aof_on_request_and_a_refusal_changes_nothing() {
 
     assert_says(&stdout(&mut admin("export --in-place --dir", &dir)), &["has no AOF"]);
     stdout(&mut admin("export --in-place --format aof --dir", &dir));
+    // As after a kill before the dump got its name.
+    let base = dir.join("appendonlydir/appendonly.aof.1.base.rdb");
+    fs::hard_link(base, dir.join("dump.rdb.tmp")).unwrap();
+    failure(&mut admin("export --in-place --for redis-7.0 --dir", &dir));
     let theirs = peer_on_copy(Peer::Redis8, &ours, &["--appendonly", "yes"]);
     dataset(&mut theirs.client()).assert_same(&expected);
 }

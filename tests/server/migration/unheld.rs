@@ -95,6 +95,9 @@ fn a_replica_backs_off_or_skips() {
     let (strict, lenient) = (Shards(2).start(&[]), Shards(4).start(SKIP));
     follow(&lenient, &redis);
     write_unheld(&redis);
+    let moves =
+        "MSET a stale b stale; COPY array a REPLACE; RENAME a b; RENAME plain c; RENAME c plain";
+    write(&mut redis.client(), moves.split(';'));
     catch_up(&lenient, &redis);
     assert_has_only_plain(&lenient);
     assert_says(&lenient.log(), &["of the primary's commands so far"]);

@@ -2,7 +2,7 @@
 
 use shardkeep_testkit::{Peer, Server, Value, cmd, wait_until};
 
-use crate::support::data::write;
+use crate::support::data::{noise, write};
 use crate::support::replicas::{PROMPT_PEER, assert_copy, catch_up, follow, syncs};
 use crate::support::{Shards, spread_keys};
 
@@ -16,7 +16,11 @@ fn write_streams(server: &Server, label: &str) {
     // At this length, servers differ on the layout of a listpack.
     write(&mut client, [cmd!["XADD", &long, "1-1", "f", "x".repeat(16_378)]]);
     write(&mut client, [cmd!["XADD", &long, "IDMP", "p", "i", "*", "f", "y".repeat(40_000)]]);
-    for source in [key, long] {
+    let noisy = format!("{label}:noisy");
+    let add =
+        |seed| cmd!["XADD", &noisy, "IDMPAUTO", "p", "*", "f", noise(1 + seed as usize % 90, seed)];
+    write(&mut client, (0..500).map(add));
+    for source in [key, long, noisy] {
         let payload = client.call(cmd!["DUMP", source]);
         client.ok(cmd!["RESTORE", format!("{restored}:{source}"), 0, payload.bytes()]);
     }
@@ -53,8 +57,16 @@ fn an_entry_that_xnack_released_stays_pending_on_an_older_release() {
     write(&mut primary.client(), commands.split(';'));
     follow(&replica, &primary);
     write(&mut primary.client(), ["MULTI", "XNACK s g FAIL IDS 1 2-1", "SET after 1", "EXEC"]);
+    let more = "XADD s 3-1 a 3; XNACK s g FATAL IDS 1 3-1 FORCE; XGROUP DELCONSUMER s g ann";
+    write(&mut primary.client(), more.split(';'));
+    let payload = primary.client().call("DUMP s");
+    primary.client().ok(cmd!["RESTORE", "copy", 0, payload.bytes()]);
     catch_up(&replica, &primary);
-    assert_eq!(replica.client().call("XPENDING s g").into_items()[0], Value::Int(2));
+    for key in ["s", "copy"] {
+        let claimed =
+            replica.client().call(cmd!["XPENDING", key, "g", "IDLE", 99_000, "-", "+", 9]);
+        assert_eq!(claimed.into_items().len(), 3, "{key}");
+    }
     assert_eq!(replica.client().call("GET after"), Value::bulk("1"));
     assert_eq!(syncs(&primary), [1, 0]);
 }

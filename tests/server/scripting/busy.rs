@@ -34,6 +34,7 @@ fn an_endless_script_gives_busy_until_it_is_killed(shards: Shards) {
         "spin()",
         "while true do pcall(function() while true do redis.call('GET', 'key') end end) end",
         "while true do xpcall(spin, spin) end",
+        "while true do redis.pcall('INFO') end",
         "local function nest(depth) while true do
             coroutine.resume(coroutine.create(depth > 0 and nest or spin), depth - 1) end end
          nest(5)",

@@ -79,5 +79,5 @@ fn uses_selected(command: &Command) -> bool {
     let has_keys = !matches!(command.keys, Keys::None) && !command.flags.contains(Flags::PUBSUB);
     let is_about_data =
         command.flags.intersects(Flags::READ | Flags::WRITE) || command.group == Group::Generic;
-    has_keys || (is_about_data && command.name != "swapdb")
+    has_keys || command.name == "debug" || (is_about_data && command.name != "swapdb")
 }

@@ -67,7 +67,8 @@ impl Loader<'_> {
     ) -> Result<Option<Break>, LoadError> {
         let (loaded, mut start) = (&self.progress.loaded_bytes, 0);
         let loaded_before = loaded.load(Relaxed);
-        if has_preamble(&*file)? {
+        // A base of nothing but zeros must not pass for a torn tail.
+        if has_preamble(&*file)? || file.path().to_string_lossy().ends_with(".base.rdb") {
             self.load_dump(file.clone(), DumpOptions { keep_expired: true, ..options })?;
             // The progress counts all of an RDB file but its header.
             start = loaded.load(Relaxed) - loaded_before + Header::LENGTH as u64;

@@ -214,13 +214,19 @@ impl Contents {
                 Item::ModuleKey { module, .. } | Item::ModuleAux { module } => {
                     return Err(Error::Module(module));
                 }
+                Item::UnheldKey { unheld, .. } | Item::WithMetadata { unheld, .. } => {
+                    return Err(Error::Unheld(unheld));
+                }
                 Item::End { checksum: Some(stored) } => {
                     let computed = Checksum::of(&file[..file.len() - 8]);
                     if stored != computed {
                         return Err(Error::Checksum { stored, computed });
                     }
                 }
-                Item::Aux { .. } | Item::Hint { .. } | Item::End { checksum: None } => {}
+                Item::Aux { .. }
+                | Item::Hint { .. }
+                | Item::HashTemplate { .. }
+                | Item::End { checksum: None } => {}
             }
         }
         Ok(contents)

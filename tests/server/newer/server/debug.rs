@@ -1,14 +1,17 @@
 //! DEBUG.
 
-use shardkeep_testkit::{Peer, Server, Value, cmd, wait_until};
+use shardkeep_testkit::{Peer, Server, Value, cmd, dataset, wait_until};
 
 use super::{WITH_DEBUG, assert_answered_as_by};
+use crate::support::data::write_sample;
+use crate::support::replicas::{assert_copy, follow, syncs};
 use crate::support::replies::spelled;
 use crate::support::{Shards, WITH_AOF, spread_keys};
 
 on_1_and_4_shards!(
     debug_is_answered_as_by_redis,
     populated_keys_survive_a_restart,
+    a_reload_takes_the_data_from_the_files,
     an_expired_key_stays_until_it_is_read_while_the_sweep_is_off,
 );
 
@@ -87,4 +90,29 @@ fn rates_are_not_sampled_while_the_housekeeping_is_paused() {
     assert_eq!(client.info_field("instantaneous_input_kbps"), "0.00");
     client.ok("DEBUG PAUSE-CRON 0");
     wait_until("a rate shows", || client.info_field("instantaneous_input_kbps") != "0.00");
+}
+
+fn a_reload_takes_the_data_from_the_files(shards: Shards) {
+    let (mut server, replica) =
+        (shards.start(&[WITH_DEBUG, WITH_AOF].concat()), Shards(2).start(&[]));
+    let mut client = server.client();
+    assert_eq!(client.call("DEBUG RELOAD NOSAVE").error_code(), Some("ERR"));
+    follow(&replica, &server);
+    for reload in ["RELOAD", "LOADAOF"] {
+        write_sample(&mut client, reload);
+        let expected = dataset(&mut client);
+        client.ok(cmd!["DEBUG", reload]);
+        dataset(&mut client).assert_same(&expected);
+    }
+    assert_copy(&replica, &server);
+    assert_eq!(syncs(&server), [1, 0]);
+
+    client.ok("DEBUG RELOAD NOSAVE");
+    assert_eq!(client.call("EXISTS RELOAD:empty LOADAOF:empty").int(), 1);
+    client.ok("SET later 1");
+    wait_until("the replica syncs again", || syncs(&server) == [2, 0]);
+    assert_copy(&replica, &server);
+    let expected = dataset(&mut client);
+    server.restart();
+    dataset(&mut server.client()).assert_same(&expected);
 }

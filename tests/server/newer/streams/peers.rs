@@ -107,7 +107,7 @@ fn older_replicas_follow_the_newer_commands_for_groups() {
     client.ok(cmd!["RESTORE", "restored", 0, payload.bytes()]);
     for replica in &replicas {
         assert_copy(replica, &primary);
-        assert_eq!(ask(&mut replica.client(), "INFO errorstats").trim(), "# Errorstats");
+        assert_eq!(replica.client().info_number("unexpected_error_replies"), 0);
     }
 }
 

@@ -60,10 +60,10 @@ fn payload(entry: &Entry, most_bytes: usize) -> Option<Vec<u8>> {
         Kind::String => None,
         // Redis and Valkey each have a payload of their own for fields with an expiry.
         Kind::Hash if Hash::of(entry).may_have_due(i64::MAX) => None,
-        Kind::Stream if stream::defies_xadd(Stream::of(entry)) => {
-            within(MOST_REQUEST_BYTES.saturating_sub(entry.key().len()))
-        }
-        Kind::Stream if stream::defies_restore(Stream::of(entry)) => None,
+        Kind::Stream => within(most_bytes).or_else(|| {
+            let most_bytes = MOST_REQUEST_BYTES.saturating_sub(entry.key().len());
+            stream::defies_xadd(Stream::of(entry)).then(|| within(most_bytes)).flatten()
+        }),
         _ => within(most_bytes),
     }
 }

@@ -3,7 +3,6 @@
 
 use std::collections::BTreeSet;
 
-use shardkeep_rdb::ListpackBuilder;
 use shardkeep_store::value::{ConsumerGroup, Producers, Record, Stream, StreamId};
 
 use super::Sink;
@@ -16,14 +15,6 @@ pub(super) fn defies_xadd(stream: Stream) -> bool {
             || record.field_count() == 0
             || record.items().map(|item| item.len()).sum::<usize>() > MAX_RECORD_BYTES
     })
-}
-
-/// Whether some replicas could not load its dump. As commands, it reaches each as far as it can.
-pub(super) fn defies_restore(stream: Stream) -> bool {
-    let mut items = records(stream).flat_map(Record::items);
-    stream.producers().is_some()
-        || stream.groups().any(|(_, group)| group.released_len() > 0)
-        || items.any(|item| ListpackBuilder::depends_on_flavour(item.len()))
 }
 
 fn records(stream: Stream<'_>) -> impl Iterator<Item = Record<'_>> {
@@ -90,15 +81,9 @@ fn add_group(key: &[u8], name: &[u8], group: &ConsumerGroup, out: Sink) {
     for consumer in group.consumers() {
         out(&[b"XGROUP", b"CREATECONSUMER", key, name, consumer.name()]);
     }
-    // On a replica without XNACK, the released ids stay with some consumer.
-    let heir = group.consumers().next().map(|consumer| consumer.name());
-    for (id, delivery) in group.pending_from(StreamId::MIN) {
-        let Some(owner) = (if delivery.is_released() { heir } else { Some(delivery.owner()) })
-        else {
-            continue;
-        };
+    for (id, delivery) in group.pending_from(StreamId::MIN).filter(|(_, it)| !it.is_released()) {
         let (time, count) = (delivery.time_ms.to_string(), count_text(delivery.count));
-        let claim = [b"XCLAIM", key, name, owner, b"0", &id::text(id)];
+        let claim = [b"XCLAIM", key, name, delivery.owner(), b"0", &id::text(id)];
         let terms = [b"TIME", time.as_bytes(), b"RETRYCOUNT", &count, b"JUSTID", b"FORCE"];
         out(&[claim, terms].concat());
     }

@@ -165,7 +165,7 @@ pub(super) fn hsetex(db: &mut Db, args: Args, out: &mut Reply) -> Result {
             Ttl::Persist => None,
             Ttl::Keep => {
                 let old_ms = hash.view().field(name).and_then(|old| old.expiry_ms);
-                old_ms.inspect(|old_ms| kept.push((name, *old_ms)))
+                old_ms.inspect(|old_ms| kept.push((*old_ms, name)))
             }
         };
         hash.put(HashField { name, value, expiry_ms });
@@ -177,6 +177,11 @@ pub(super) fn hsetex(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     if let Ttl::At(at_ms) = ttl {
         expiry::report(db, key, at_ms, &names);
     }
-    kept.into_iter().for_each(|(name, at_ms)| fields::log_expiry(db, key, at_ms, &[name]));
+    // Each command repeats the key, so there are as few as can be.
+    kept.sort_unstable();
+    kept.dedup();
+    for alike in kept.chunk_by(|a, b| a.0 == b.0) {
+        fields::log_expiry(db, key, alike[0].0, &Vec::from_iter(alike.iter().map(|it| it.1)));
+    }
     Ok(())
 }

@@ -28,6 +28,8 @@ pub(super) struct ScriptHost<'h, 'a> {
     has_written: bool,
     /// The first check-in: most scripts end before it, and never read the clock.
     started: Option<Instant>,
+    /// What its commands have taken since they last made it check in.
+    called_nanos: u64,
     /// Once it is a [`LongScript`]: its number, and when it last served the core's clients.
     attended: Option<(u64, Instant)>,
     /// An error reply that is not counted yet, since it may become the script's own.
@@ -61,6 +63,7 @@ impl<'h, 'a> ScriptHost<'h, 'a> {
             allows_oom,
             has_written: false,
             started: None,
+            called_nanos: 0,
             attended: None,
             last_error: Vec::new(),
         })
@@ -96,6 +99,9 @@ impl<'h, 'a> ScriptHost<'h, 'a> {
         const UNKNOWN: Error = Error::new("ERR Unknown Redis command called from script");
         const ARITY: Error =
             Error::new("ERR Wrong number of args calling Redis command from script");
+        if self.called_nanos >= LONG.as_nanos() as u64 {
+            self.check_in_after_slow_calls()?;
+        }
         let named = self.find(&args[0]).ok_or(UNKNOWN)?;
         let (command, verdict) = match named.resolve(args) {
             Ok(command) if command.flags.contains(Flags::NO_SCRIPT) => {
@@ -128,9 +134,20 @@ impl<'h, 'a> ScriptHost<'h, 'a> {
             self.run_own(command, args, reply).unwrap_or_else(|error| reply.error(error));
         }
         let nanos = (stopwatch.lap() as f64 * Stopwatch::nanos_a_tick()) as u64;
+        self.called_nanos += nanos;
         let failed = reply.since(mark)[0] == b'-';
         self.db.tell_attendant(|attendant| attendant.count_call(command, nanos, failed));
         self.db.note_nested_call(command, args, nanos);
+        Ok(())
+    }
+
+    /// Lua's hook counts instructions, so it comes late to a script whose commands are slow.
+    #[cold]
+    fn check_in_after_slow_calls(&mut self) -> Result {
+        let spent = Duration::from_nanos(self.called_nanos);
+        self.started = self.started.or_else(|| Instant::now().checked_sub(spent));
+        self.check_in().map_err(|cause| Error::from(format!("ERR {cause}")))?;
+        self.called_nanos = 0;
         Ok(())
     }
 

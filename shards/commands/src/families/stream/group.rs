@@ -36,6 +36,26 @@ impl Placement {
         }
         Ok(parsed)
     }
+
+    /// A group cannot have read more than was added. Returns whether that lowered its count.
+    /// A replay takes any count, since an older primary, or a group's reads, may have left it so.
+    fn hold_to(&mut self, db: &Db, stream: Option<Stream>) -> bool {
+        if db.is_repeating() {
+            return false;
+        }
+        let added = stream.map_or(0, |stream| stream.body.counters.entries_added);
+        let held = self.entries_read.map(|count| count.min(added.try_into().unwrap_or(i64::MAX)));
+        std::mem::replace(&mut self.entries_read, held) != held
+    }
+}
+
+/// Logs the count that a group got in place of the one it was given, which older servers would keep.
+fn log_held_count(db: &mut Db, args: Args, place: StreamId, count: Option<i64>) {
+    let (key, count) = (&args[2], count.unwrap_or(-1).to_string());
+    db.log(
+        key,
+        &[b"XGROUP", b"SETID", key, &args[3], &id::text(place), b"ENTRIESREAD", count.as_bytes()],
+    );
 }
 
 fn changed(db: &mut Db, args: Args, event: &str) {
@@ -50,7 +70,7 @@ pub(super) fn consumer_created(db: &mut Db, key: &[u8], group: &[u8], consumer: 
 }
 
 pub(super) fn create(db: &mut Db, args: Args, out: &mut Reply) -> Result {
-    let (key, name, placement) = (&args[2], &args[3], Placement::parse(args, true)?);
+    let (key, name, mut placement) = (&args[2], &args[3], Placement::parse(args, true)?);
     let stream = db.read::<Stream>(key)?;
     if stream.is_none() && !placement.makes_stream {
         return Err(NEEDS_KEY);
@@ -64,13 +84,16 @@ pub(super) fn create(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     if stream.is_some_and(|stream| stream.group(name).is_some()) {
         return Err(Error::new("BUSYGROUP Consumer Group name already exists"));
     }
-    let is_new = stream.is_none();
+    let (is_new, is_held) = (stream.is_none(), placement.hold_to(db, stream));
     let group = ConsumerGroup::new(place, placement.entries_read);
     db.edit_or_create::<StreamMut>(key)?.insert_group(name, group);
     if is_new {
         db.changed_quietly(key, 0);
     }
     changed(db, args, "xgroup-create");
+    if is_held {
+        log_held_count(db, args, place, placement.entries_read);
+    }
     out.ok();
     Ok(())
 }
@@ -83,14 +106,20 @@ fn named_group<'a>(db: &'a mut Db, args: Args) -> Result<(StreamId, &'a mut Cons
 }
 
 pub(super) fn setid(db: &mut Db, args: Args, out: &mut Reply) -> Result {
-    let placement = Placement::parse(args, false)?;
+    let mut placement = Placement::parse(args, false)?;
+    let stream = db.peek(&args[2]).filter(|entry| entry.kind() == Kind::Stream).map(Stream::of);
+    let is_held = placement.hold_to(db, stream);
     let (last_id, group) = named_group(db, args)?;
     if args.len() > 7 {
         return Err(subcommand_syntax(args));
     }
     group.last_delivered_id = if &args[4] == b"$" { last_id } else { id::or_extreme(&args[4], 0)? };
     group.entries_read = placement.entries_read;
+    let place = group.last_delivered_id;
     changed(db, args, "xgroup-setid");
+    if is_held {
+        log_held_count(db, args, place, placement.entries_read);
+    }
     out.ok();
     Ok(())
 }

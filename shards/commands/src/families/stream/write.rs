@@ -171,6 +171,9 @@ pub(super) fn xadd(db: &mut Db, args: Args, out: &mut Reply) -> Result {
     let id = new_id.after(before.last_id, now_ms)?;
     let (records, bytes) = (settings.stream_node_max_entries, settings.stream_node_max_bytes);
     stream.append(id, &fields, NodeLimits { records, bytes });
+    if let Some(retention) = stream.view().producers().map(|all| all.retention()) {
+        stream.edit_producers(retention, |all| all.drop_expired(id, now_ms));
+    }
     // Most trims are logged within the XADD. But XIDMPRECORD must still find its entry.
     let references = head.references.unwrap_or_default();
     let is_plain = receipt.is_none() && references == References::Keep;

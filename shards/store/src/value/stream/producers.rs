@@ -1,7 +1,7 @@
 //! The ids that idempotent producers have given their records, by which a retry is recognised.
 //!
-//! An id expires by the time in its record's id. It is hidden from then on, and goes when later ids
-//! are recorded, so that nothing here changes but by a logged command.
+//! An id expires by the time in its record's id. It is hidden from then on, and goes when later records
+//! are added, so that nothing here changes but by a logged command.
 
 use std::borrow::Borrow;
 
@@ -129,14 +129,19 @@ impl Producers {
 
     /// Makes `own_id` a producer's newest, whatever it stood for before.
     pub fn record(&mut self, name: &[u8], own_id: &[u8], id: StreamId, now_ms: i64) {
+        self.drop_expired(id, now_ms);
+        self.insert(name, own_id, id);
+        self.added = self.added.wrapping_add(1);
+    }
+
+    /// Drops a few expired ids, as the record `id` is added.
+    pub fn drop_expired(&mut self, id: StreamId, now_ms: i64) {
         // A replica's clock is later than that of its primary was, and the record's id is not.
         let now_ms = now_ms.min(id.ms.try_into().unwrap_or(i64::MAX));
         for _ in 0..DROPS_PER_RECORD {
             let Some(stale) = self.with_expired_ids(now_ms).next().cloned() else { break };
             self.name_bytes -= self.edit(stale.borrow(), Producer::remove_oldest);
         }
-        self.insert(name, own_id, id);
-        self.added = self.added.wrapping_add(1);
     }
 
     pub(super) fn insert(&mut self, name: &[u8], own_id: &[u8], id: StreamId) {
