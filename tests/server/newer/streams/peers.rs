@@ -4,7 +4,7 @@ use std::fs;
 
 use shardkeep_testkit::{Client, Peer, Server, Value, cmd, dataset, wait_until};
 
-use super::{ask, fill, ids, info, pending};
+use super::{fill, ids, info, pending};
 use crate::support::data::write;
 use crate::support::log_files::{aof_dir, entries, file_name};
 use crate::support::replicas::{PROMPT_PEER, assert_copy, follow};
